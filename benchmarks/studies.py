@@ -55,12 +55,14 @@ def estimators() -> Iterator[Row]:
                 .iloc[0]
             )
             excess = row["width"] - row["gap"]
-            cells.append(f"{excess / naive.setdefault(name, excess):.2f} / {row['coverage']:.3f}")
+            coverage = "certain" if estimator == "guarded" and row["gap"] == 0 else f"{row['coverage']:.3f}"
+            cells.append(f"{excess / naive.setdefault(name, excess):.2f} / {coverage}")
         yield f"`{estimator}`", n, k, rotation, *cells
 
 
 def guarded() -> Iterator[Row]:
-    """A nearly optimal candidate lies a tenth of the way from the optimum to the poor one."""
+    """Candidates lie a hundredth, a tenth and all of the way from the optimum to a poor one. At the optimum itself
+    the estimator's cap makes coverage certain, so that would measure nothing."""
     problems = {
         "etf14": (jk.examples.etf14(), np.eye(14)[0]),
         **{
@@ -84,11 +86,11 @@ def guarded() -> Iterator[Row]:
         safe = (large.upper >= truth - slack) | large.sharp
         return f"{width:.2f} / {_share(small.upper >= truth - slack)} / {safe.sum()} of {len(safe)}"
 
-    yield "problem", "optimal", "nearly optimal", "poor"
+    yield "problem", "a hundredth", "a tenth", "poor"
     yield "etf14, benchmark candidate", "", cell(jk.examples.etf14(), CANDIDATE), ""
     for name, (problem, poor) in problems.items():
         best = jk.exact(problem).x
-        yield name, *(cell(problem, best + share * (np.array(poor) - best)) for share in (0, 0.1, 1))
+        yield name, *(cell(problem, best + share * (np.array(poor) - best)) for share in (0.01, 0.1, 1))
     yield "Bermudan call's price", cell(jk.examples.bermudan(), None), "", ""
 
 
@@ -162,13 +164,22 @@ def verdicts() -> Iterator[Row]:
     yield "tolerance / gap", "budget", "within", "outside", "undecided", "mean scenarios"
     for factor, budget in ((2, 10**7), (0.5, 10**7), (0.99, 200_000), (1.01, 200_000)):
         results = [
-            jk.certify(problem, CANDIDATE, tolerance=factor * gap, max_scenarios=budget, seed=seed)
+            jk.certify(problem, CANDIDATE, tolerance=factor * gap, max_scenarios=budget, exact=False, seed=seed)
             for seed in range(RUNS)
         ]
         shares = (
             _share(result.verdict == verdict for result in results) for verdict in ("within", "outside", "undecided")
         )
         yield factor, f"{budget:,}", *shares, f"{np.mean([result.scenarios for result in results]):,.0f}"
+
+
+def units() -> Iterator[Row]:
+    """Random linear programs with rows and columns in units from 1e-6 to 1e9, against SciPy in natural units."""
+    from tests.random_programs import outcome
+
+    outcomes = [outcome(seed) for seed in range(2 * RUNS)]
+    yield "right", "refused", "wrong"
+    yield tuple(map(outcomes.count, ("right", "refused", "wrong")))
 
 
 def samplers() -> Iterator[Row]:
@@ -249,7 +260,8 @@ def logit() -> Iterator[Row]:
 
 
 STUDIES = {
-    study.__name__: study for study in (estimators, guarded, procedures, verdicts, samplers, stratified, insurer, logit)
+    study.__name__: study
+    for study in (estimators, guarded, procedures, verdicts, units, samplers, stratified, insurer, logit)
 }
 
 if __name__ == "__main__":

@@ -48,7 +48,7 @@ def show(value: Any, digits: int = 4) -> str:
 def show_decision(names: Sequence[str], x: Any, most: int = 8) -> str:
     """The largest nonzero entries of a decision, in the problem's order."""
     x = np.ravel(x)
-    held = np.flatnonzero(np.abs(x) > 1e-9 * np.abs(x).max())
+    held = np.flatnonzero(x)  # Variables may be in any units, so none is negligible beside another.
     largest = np.sort(held[np.argsort(-np.abs(x[held]), kind="stable")[:most]])
     text = ", ".join(f"{names[j]} {x[j]:.4g}" for j in largest) or "all zero"
     return text + (f" and {len(held) - most} more" if len(held) > most else "")

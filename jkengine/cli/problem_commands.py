@@ -144,6 +144,7 @@ def certify(
     max_scenarios: Annotated[int | None, Option(help="A budget of scenarios.")] = None,
     max_seconds: Annotated[float | None, Option(help="A budget of time.")] = None,
     confidence: flag.Confidence = 0.95,
+    exact: Annotated[bool, Option("--exact/--sample", help="Use the exact gap where it is cheap, or sample.")] = True,
     out: Annotated[Path | None, Option(help="Write the better decision, if one is found, to this CSV file.")] = None,
     seed: flag.Seed = 0,
     backend: flag.Backend = "auto",
@@ -164,6 +165,7 @@ def certify(
         max_scenarios=max_scenarios,
         max_seconds=max_seconds,
         confidence=confidence,
+        exact=exact,
         progress=True,
         **engine,
     )

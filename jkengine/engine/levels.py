@@ -12,6 +12,7 @@ from jkengine.solvers.batch import Job, Partition, Solves
 
 _ROUNDING = {"float64": 1e-11, "float32": 1e-5}
 _FLOAT32_EPS = 2.0**-23
+_KEPT_SOLUTIONS = 32
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ class Levels:
     backend: str
     sound: bool
     """False if something shows that the sampled optima are not optima."""
+    solutions: Floats
+    """Of the first few replications' whole samples."""
     guarantee: str
     doubts: tuple[str, ...]
 
@@ -43,12 +46,19 @@ def _proven_statistic(problem: Model, job: Job, solves: Solves, upward: float) -
     return solves.statistic + upward * np.where(counted, np.nan_to_num(solves.certificate), 0.0)
 
 
-def assurance(problem: Model, certificates: Floats) -> tuple[str, list[str]]:
+def assurance(problem: Model, certificates: Floats, missed: int, total: int) -> tuple[str, list[str]]:
     """What solves with these certificates are worth, and the doubts that follow."""
     if np.isnan(certificates).any():
         text = "The solves are unchecked: the solver gave no bound, so its values are taken as optimal."
         return "unchecked", [text, *problem._doubts]
-    return problem._guarantee, list(problem._doubts)
+    return guarantee_of(problem, missed, total), list(problem._doubts)
+
+
+def guarantee_of(problem: Model, missed: int, total: int) -> str:
+    """The model's guarantee is claimed only for the solves that met their tolerance."""
+    if missed == total:
+        return "unconverged"
+    return f"{missed:,} unconverged, the others {problem._guarantee}" if missed else problem._guarantee
 
 
 def unconverged_doubt(problem: Model, missed: int, total: int, worst: float) -> str:
@@ -66,12 +76,13 @@ def solve_levels(problem: Model, job: Job, settings: Settings, count: int, items
     is_gap = job.candidate is not None
     upward = 1.0 if is_gap else -problem._sign
     missed = disordered = beaten = 0
-    magnitude, opposite = 0.0, []
+    magnitude, opposite, solutions = 0.0, [], list[Floats]()
     for place, solves in run.chunks(items):
         statistic = _proven_statistic(problem, job, solves, upward)
         certificates[place] = solves.certificate.max(axis=1)
         converged[place] = solves.converged.all(axis=1)
         opposite += [] if solves.opposite is None else [solves.opposite]
+        solutions += list(solves.x[: _KEPT_SOLUTIONS - len(solutions)])
         missed += int((~solves.converged).sum())
         size = np.abs(statistic).max(axis=1) + solves.magnitude
         magnitude += float(solves.magnitude.sum()) / count
@@ -83,9 +94,10 @@ def solve_levels(problem: Model, job: Job, settings: Settings, count: int, items
         disordered += problem._is_expectation * int((upward * np.diff(means, axis=1) < -slack).any(axis=1).sum())
         values[place, 3 - depth :] = means[:, ::-1]
 
-    guarantee, doubts = assurance(problem, certificates)
+    total = count * len(job.partition.subsamples)
+    guarantee, doubts = assurance(problem, certificates, missed, total)
     if missed:
-        worst, total = float(certificates.max()), count * len(job.partition.subsamples)
+        worst = float(certificates.max())
         doubts.append(unconverged_doubt(problem, missed, total, worst) + " They count with their proven bounds.")
     if job.dtype == "float32":
         rounding = float(np.mean(certificates, where=converged) if converged.any() else 0) + _FLOAT32_EPS * magnitude
@@ -113,6 +125,7 @@ def solve_levels(problem: Model, job: Job, settings: Settings, count: int, items
         np.concatenate(opposite) if opposite else None,
         run.backend,
         not (beaten or disordered or problem._doubts),
-        guarantee,
+        np.array(solutions),
+        "some short of the optimum" if (beaten or disordered) and guarantee != "unchecked" else guarantee,
         tuple(doubts),
     )

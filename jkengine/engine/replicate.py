@@ -1,16 +1,17 @@
 """Replications: independent samples, each solved at three nested sizes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from jkengine import _checks, _limits
 from jkengine._errors import warn
-from jkengine._results import Result, Rows, show
+from jkengine._results import DETAIL, Result, Rows, show
 from jkengine._types import Bools, Floats, Sense
 from jkengine.engine.levels import solve_levels
 from jkengine.engine.partitions import check_n, nested_partition
+from jkengine.engine.rare import RareOutcomes, Unseen
 from jkengine.engine.settings import Settings
 from jkengine.problems.model import Model, require_problem
 from jkengine.sampling.samplers import Design
@@ -48,6 +49,8 @@ class Replications(Result):
     guarantee: str
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    _unseen: Unseen = field(metadata=DETAIL)
+    """Whoever makes a bound of the levels compares this with its margin."""
 
     def _run_rows(self) -> Rows:
         options = [f"{name} {value}" for name, value in (("rotation", self.rotation), ("sampler", self.sampler))]
@@ -108,6 +111,11 @@ def run_study(
     levels = solve_levels(
         problem, job, settings, study.m, lambda start, stop: replication_ids(np.arange(start, stop), repetition)
     )
+    rare = RareOutcomes(problem, study.n * study.m)
+    if candidate is None:
+        unseen = rare.on_optimal_value(levels.solutions[0, ...], float(levels.values[:, 2].mean()), settings)
+    else:
+        unseen = rare.on_gap(candidate, settings)
     return Replications(
         levels=levels.values,
         certificate=levels.certificates,
@@ -119,8 +127,9 @@ def run_study(
         dtype=settings.dtype,
         solves=study.m * len(partition.subsamples),
         guarantee=levels.guarantee,
-        notes=notes,
+        notes=(*notes, *problem._remarks(levels.solutions)),
         warnings=levels.doubts,
+        _unseen=unseen,
     )
 
 

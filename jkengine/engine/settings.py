@@ -35,6 +35,15 @@ class Settings:
     def host_memory(self) -> int:
         return self.max_memory or _limits.DEFAULT_MEMORY
 
+    def unmet(self, backend: str, dtype: str) -> list[str]:
+        """A doubt for each setting that work on this backend and in this precision does not follow."""
+        asked = [("backend", self.backend, backend)] * (self.backend != "auto") + [("dtype", self.dtype, dtype)]
+        return [
+            f"{name}={wanted!r} is not available for these values, so they were computed with {name} {used}."
+            for name, wanted, used in asked
+            if wanted != used
+        ]
+
     def require_room(self, scenarios: int, bytes_each: int) -> None:
         if scenarios * bytes_each > self.host_memory:
             raise InputError(

@@ -33,6 +33,7 @@ class Solution(Result):
     converged: bool
     method: str
     guarantee: str
+    notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
     def _rows(self) -> Rows:
@@ -74,7 +75,7 @@ def solve_items(
     run = Run(problem, Job(design, Partition.whole(), stream, None, settings.backend, settings.dtype), settings, count)
     parts = [(s.x, s.statistic[:, 0], s.certificate[:, 0], s.converged[:, 0]) for _, s in run.chunks(items)]
     x, value, certificate, converged = map(np.concatenate, zip(*parts, strict=True))
-    guarantee, doubts = assurance(problem, certificate)
+    guarantee, doubts = assurance(problem, certificate, int((~converged).sum()), count)
     if not converged.all():
         doubts.append(unconverged_doubt(problem, int((~converged).sum()), count, certificate.max()))
     return Solutions(x, value, certificate, converged, run.backend, guarantee, tuple(doubts))
@@ -132,5 +133,6 @@ def solve(
         converged=bool(batch.converged[0]),
         method=f"a sample of {design.n:,} scenarios ({sampler}, seed {seed})",
         guarantee=batch.guarantee,
+        notes=tuple(problem._remarks(batch.x)),
         warnings=warn(batch.warnings),
     )

@@ -9,6 +9,7 @@ import numpy as np
 
 from jkengine._errors import InputError
 from jkengine._types import Floats
+from jkengine.engine.settings import Settings
 from jkengine.problems.model import Model
 from jkengine.problems.performance import Performance
 from jkengine.sampling.distributions import require_distribution
@@ -75,13 +76,27 @@ class ScenarioFeed:
 
 
 def checked_values(problem: Model, x: Floats, scenarios: Any) -> Floats:
-    values = problem._values(x, scenarios)
+    return _require_finite(problem._values(x, scenarios), scenarios)
+
+
+def _require_finite(values: Floats, scenarios: Any) -> Floats:
     if not np.isfinite(values).all():
         bad = scenarios[int(np.argmin(np.isfinite(values)))]
         raise InputError(
             f"The objective is NaN or infinite in the scenario {np.array2string(np.asarray(bad), threshold=8)}."
         )
     return values
+
+
+class Valuation:
+    """The values of one decision on a batch of scenarios, computed where the settings say if the model can."""
+
+    def __init__(self, problem: Model, x: Floats, settings: Settings) -> None:
+        self._x, (self._values, self.backend, self.dtype) = x, problem._valuer(settings.backend, settings.dtype)
+        self.doubts = settings.unmet(self.backend, self.dtype)
+
+    def __call__(self, scenarios: Any) -> Floats:
+        return _require_finite(self._values(self._x, scenarios), scenarios)
 
 
 def as_performance(subject: Any, argument: Any) -> tuple[Model, Floats, list[str]]:

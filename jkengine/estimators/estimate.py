@@ -1,12 +1,12 @@
 """From levels to an estimate and its one-sided bound."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from jkengine import _checks
+from jkengine import _checks, _labels
 from jkengine._errors import InputError, warn
 from jkengine._results import Result, Rows, show
 from jkengine._types import Floats, Sense
@@ -43,6 +43,11 @@ class Estimate(Result):
     sense: Sense
     confidence: float
     warnings: tuple[str, ...]
+
+    @property
+    def _margin(self) -> Any:
+        """How far the naive bound lies beyond the estimate."""
+        return abs((self.naive_upper if self.sense == "max" else self.naive_lower) - self.estimate)
 
     def _rows(self) -> Rows:
         side = "upper" if self.sense == "max" else "lower"
@@ -131,7 +136,8 @@ def solver_tolerance(certificates: Floats) -> Floats:
 
 
 def _check_levels(levels: Any) -> Floats:
-    array = _checks.floats("levels", levels)
+    order = _labels.permutation(_labels.named_labels(levels, 1), "qht")
+    array = _checks.floats("levels", levels if order is None else levels.take(order, axis=1))
     if array.ndim < 2 or array.shape[-1] != 3 or array.size == 0:
         raise InputError(f"levels must have shape (..., m, 3), not {array.shape}.")
     _checks.integer("m, the number of replications in levels,", array.shape[-2], 2)
@@ -162,6 +168,7 @@ def estimate(
     chosen, tolerance = as_estimator(estimator), 0.0
     if isinstance(chosen, DeleteOne):
         raise InputError("DeleteOne needs leave-one-out solves, not levels. Pass it to jk.gap or jk.optimal_value.")
+    unseen = getattr(levels, "_unseen", None)
     if hasattr(levels, "levels"):
         for name, given in (("k", k), ("sense", sense)):
             if given not in (None, getattr(levels, name)):
@@ -178,5 +185,5 @@ def estimate(
         _checks.probability("confidence", confidence),
         tolerance,
     )
-    warn(result.warnings)
-    return result
+    doubts = [] if unseen is None else unseen.doubts(result._margin)
+    return replace(result, warnings=warn([*result.warnings, *doubts]))

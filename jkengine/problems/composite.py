@@ -71,7 +71,7 @@ class Composite(Problem):
         drawn = scenarios if correction_draws == "common" else Mirrored(scenarios)
         super().__init__(inner, drawn, domain, sense, parameters=parameters, names=names)
         if self.correct:
-            self._guarantee = "local"
+            self._guarantee_if_convex = "local"
             self._advice = "The correction can be unbounded where outer is singular. Raise n, or tighten the domain."
 
     def _check_functions(self) -> None:
@@ -145,6 +145,9 @@ class Composite(Problem):
         support, method = finite_rule(self._plain)
         return support._replace(rows=np.tile(support.rows, self.scenarios.dim // self._plain.dim)), method
 
+    def _details(self) -> list[Any]:
+        return self._function.constants + self._outer.constants
+
     def _probe_values(self, x: Floats, pilot: Floats) -> Any:
         terms = self._simulated_terms(x, pilot, np.full((1, len(pilot)), 1 / len(pilot)))
         return np.append(terms[0], terms[1] * self.correct)
@@ -159,5 +162,5 @@ class Composite(Problem):
             correct=self.correct,
             correction_draws=self.correction_draws,
             parameters={**self.parameters, **changes},
-            names=self.names,
+            names=None if self._aliases else self.names,
         )

@@ -17,6 +17,7 @@ from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Stream
 
 _IDENTITY_SIZE = 16
+_SOLVER_ERROR = 1e-6
 
 
 class ExternalProblem(Model):
@@ -103,7 +104,11 @@ class ExternalProblem(Model):
                 raise ValueError
         except ValueError as error:
             raise SolverError(f"solve returned no usable solution: {answer!r:.80}. {error}") from None
-        if bound and self._sign * (bound[0] - value) > 1e-6 * (1 + abs(value)):
+        if (
+            bound
+            and self._sign * (bound[0] - value) > _SOLVER_ERROR * abs(value)
+            and self._is_beyond_rounding(value - bound[0], x, scenarios)
+        ):
             raise SolverError(
                 f"solve returned the bound {bound[0]:g} on the wrong side of its value {value:g}, for "
                 f"sense={self.sense!r}."
@@ -112,11 +117,16 @@ class ExternalProblem(Model):
             self._check_scale(x, value, scenarios)
         return x, value, abs(value - bound[0]) if bound else math.nan
 
+    def _is_beyond_rounding(self, difference: float, x: Floats, scenarios: Any) -> bool:
+        """A value near zero may be a mean of large terms, whose size then sets the solver's error."""
+        return bool(abs(difference) > _SOLVER_ERROR * (np.abs(self._values(x, scenarios)).mean() or 1.0))
+
     def _check_scale(self, x: Floats, value: float, scenarios: Any) -> None:
         """Catch the two usual slips once: a sum in place of a mean, and a sign that a minimiser flipped."""
-        mean = float(self._values(x, scenarios).mean())
+        values = self._values(x, scenarios)
+        mean = float(values.mean())
         for factor, slip in ((len(scenarios), "a sum where the mean is needed"), (-1, "of the opposite sign")):
-            if abs(mean) > 1e-6 and math.isclose(value, factor * mean, rel_tol=1e-4):
+            if abs(mean) > _SOLVER_ERROR * np.abs(values).mean() and math.isclose(value, factor * mean, rel_tol=1e-4):
                 raise InputError(
                     f"solve returned the value {value:g}, but evaluate gives its x a mean of {mean:g}. The value "
                     f"is {slip}."
@@ -131,7 +141,8 @@ class ExternalProblem(Model):
         return super()._scenario_bytes if isinstance(self.sample, Distribution) else 1024
 
     def _admit_scenarios(self, name: str, scenarios: Any, rank: int) -> Any:
-        array = np.asarray(scenarios)
+        labelled = isinstance(self.sample, Distribution)
+        array = np.asarray(self._in_own_order(name, scenarios) if labelled else scenarios)
         if array.ndim < rank - 1 or array.size == 0:
             raise InputError(
                 f"{name} must have at least {rank - 1} axes and not be empty, but its shape is {array.shape}."

@@ -11,10 +11,10 @@ from jax import lax
 from jkengine import _checks
 from jkengine._errors import InputError
 from jkengine._types import Array, Floats
+from jkengine.problems.names import check_names, weight_domain
 from jkengine.problems.smooth import Problem
 from jkengine.problems.utilities import Utility
-from jkengine.sampling.distributions import Discrete, Distribution, Independent, require_distribution
-from jkengine.solvers.domains import Simplex
+from jkengine.sampling.distributions import Discrete, Distribution, Independent, in_order_of, require_distribution
 
 _MAX_PERIODS = 120
 _MAX_STARTS = 100
@@ -57,7 +57,7 @@ class FixedMix(Problem):
         starts: The number of starting points.
     """
 
-    _guarantee = "local, the best of several starts"
+    _guarantee_if_convex = "local, the best of several starts"
     _advice = "The utility must be differentiable."
 
     def __init__(
@@ -92,10 +92,13 @@ class FixedMix(Problem):
             **({"expansion": np.array(utility._about(wealth))} if isinstance(utility, Utility) else {}),
         }
         objective = _FinalUtility(None if isinstance(utility, Utility) else utility)
-        scenarios = Independent(*[gross_returns, outflow] * self.periods)
-        domain = Simplex(dim, *_checks.lower_and_upper("bounds", bounds))
         names = gross_returns._labels if names is None else names
-        super().__init__(objective, scenarios, domain, "max", parameters=parameters, names=names)
+        assets = check_names(names, dim)
+        scenarios = Independent(*[in_order_of(assets, gross_returns), outflow] * self.periods)
+        domain = weight_domain(assets, names is not None, bounds)
+        super().__init__(
+            objective, scenarios, domain, "max", parameters=parameters, names=None if names is None else assets
+        )
         self._default_n = 1_000
 
     @property

@@ -4,17 +4,17 @@ Members with a leading underscore are for jkengine's own layers and are not publ
 """
 
 import copy
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jkengine import _checks
+from jkengine import _checks, _labels
 from jkengine._errors import InputError
 from jkengine._types import Floats, Ints, Sense
 from jkengine.problems.names import by_name
 from jkengine.sampling import host
-from jkengine.sampling.distributions import Distribution, Empirical
+from jkengine.sampling.distributions import Distribution, Empirical, Support
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
 from jkengine.solvers.batch import HostKernel, Job, Kernel, Solves
@@ -28,6 +28,22 @@ class Optimum(NamedTuple):
     method: str
     certificate: float = 0.0
     converged: bool = True
+
+
+class Valuer(NamedTuple):
+    values: Callable[[Floats, Floats], Floats]
+    """Of a decision and scenarios."""
+    backend: str
+    dtype: str
+
+
+class BasisPoints(Protocol):
+    """Turns a candidate's gap into basis points a period."""
+
+    def estimate(self, gap: float) -> float: ...
+
+    def bound(self, gap: float) -> float:
+        """An upper bound, given one on the gap. It may be infinite."""
 
 
 class Model:
@@ -45,7 +61,10 @@ class Model:
     _is_expectation: bool = True
     """Whether a sample's objective is a mean over its scenarios, as the ordering of levels needs."""
     _default_n: int = 1_000
+    _value_backend: str = "python"
     _exact_is_cheap: bool = False
+    _aliases: tuple[str, ...] = ()
+    """The labels that came with the data of a problem that was given no names. A decision may use them."""
 
     @property
     def _doubts(self) -> tuple[str, ...]:
@@ -91,6 +110,11 @@ class Model:
         """Scenarios of shape (len(ids), n, dim)."""
         return host.draw(self.scenarios._transform, stream, design, ids)
 
+    def _listed_parts(self) -> list[tuple[int, Support]]:
+        """The outcomes that the user listed with their probabilities; see ``Distribution``."""
+        own = getattr(self, "scenarios", None)
+        return [] if own is None or not self._is_expectation else own._listed_parts()
+
     def _draw_pilot(self, design: Design) -> Any:
         """A sample that no seed changes."""
         return self._draw(Stream.of(0, Purpose.PILOT), design, replication_ids(0))[0]
@@ -105,13 +129,24 @@ class Model:
 
     def _admit_scenarios(self, name: str, scenarios: Any, rank: int) -> Any:
         """A user's scenarios, checked: ``rank`` axes, of which the last runs over one scenario."""
-        array = _checks.finite_array(name, scenarios)
+        array = _checks.finite_array(name, self._in_own_order(name, scenarios))
         if array.ndim == rank - 1 and self.scenarios.dim == 1:
             array = array[..., None]
         if array.ndim != rank or array.shape[-1] != self.scenarios.dim:
             axes = ", ".join(["batch", "n"][3 - rank :])
             raise InputError(f"{name} must have shape ({axes}, {self.scenarios.dim}), not {array.shape}.")
         return array
+
+    def _scenario_labels(self) -> Sequence[Any] | None:
+        return self.scenarios._labels
+
+    def _in_own_order(self, name: str, scenarios: Any) -> Any:
+        """Tables, alone or in a list, with their columns matched to the scenario's coordinates."""
+        if isinstance(scenarios, list | tuple) and scenarios and hasattr(scenarios[0], "columns"):
+            return [self._in_own_order(name, table) for table in scenarios]
+        if not hasattr(scenarios, "columns"):
+            return scenarios
+        return _labels.aligned(name, scenarios, self._scenario_labels(), axis=1)
 
     def _admit_data(self, data: Any) -> tuple[Any, list[str]]:
         """A user's fixed rows as scenarios, with notes; by default the problem's own."""
@@ -149,9 +184,17 @@ class Model:
     def _exact_value(self, x: Floats) -> float:
         raise NotImplementedError
 
-    def _basis_points(self, x: Floats, gaps: Floats) -> Floats | None:
-        """Gaps of x as certainty-equivalent returns a period, where that means something."""
+    def _basis_points(self, x: Floats, seed: int) -> BasisPoints | None:
+        """Gaps of x as returns a period, where that means something."""
         return None
+
+    def _remarks(self, solutions: Floats) -> list[str]:
+        """Notes on where some sampled solutions lie."""
+        return []
+
+    def _valuer(self, backend: str, dtype: str) -> Valuer:
+        """``_values`` on the backend and in the precision that come nearest to those asked for."""
+        return Valuer(self._values, self._value_backend, "float64")
 
     def _equal_weights(self) -> Floats:
         raise InputError(f"'equal' is a candidate for weights that sum to 1, which {self!r} does not have.")
@@ -177,9 +220,11 @@ class Model:
         elif hasattr(decision, "columns") and 1 in decision.shape:
             return self._vector(name, decision.squeeze(axis=int(decision.shape[1] == 1)))
         elif isinstance(decision, Mapping) or _checks.labels_of(decision):
-            decision, notes = by_name(name, decision.items(), self.names)
+            by_alias = self._aliases and not set(decision.keys()) <= set(self.names)
+            decision, notes = by_name(name, decision.items(), self._aliases if by_alias else self.names)
         elif hasattr(decision, "x") and hasattr(decision, "certificate"):
-            decision = decision.x
+            order = _labels.permutation(getattr(decision, "names", None), self.names)
+            decision = decision.x if order is None else decision.x[order]
         x = np.atleast_1d(_checks.finite_array(name, decision, 0, 1))
         if len(x) != len(self.names):
             raise InputError(f"{name} has {len(x)} entries, but the problem has {len(self.names)} decision variables.")
@@ -189,6 +234,10 @@ class Model:
         """Strings and arrays that tell this problem from any other of its class. Sweeps store a summary
         of them, so a change here needs a new format version."""
         raise NotImplementedError
+
+    def _details(self) -> list[Any]:
+        """Arrays that tell problems apart where ``_identity`` cannot. They may change between versions."""
+        return []
 
     def _parameter_names(self) -> tuple[str, ...]:
         """What a sweep's grid may vary through ``_with_parameters``."""

@@ -7,7 +7,7 @@ from typing import Any
 from jkengine import _checks
 from jkengine._errors import InputError
 from jkengine._types import Floats
-from jkengine.problems.model import Model
+from jkengine.problems.model import Model, Valuer
 from jkengine.sampling.distributions import Distribution
 
 
@@ -15,8 +15,10 @@ def call_user(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call code that may be JAX's, in float64. If JAX is not loaded yet, the code does not use it."""
     if "jax" not in sys.modules:
         return function(*arguments)
+    from jkengine.sampling.array_cache import captured_arrays_are_safe
     from jkengine.sampling.device import scope
 
+    captured_arrays_are_safe()
     with scope():
         return function(*arguments)
 
@@ -37,3 +39,6 @@ class Performance(Model):
 
     def _values(self, x: Floats, scenarios: Floats) -> Floats:
         return one_value_each("The function", call_user(self.function, scenarios.copy()), len(scenarios))
+
+    def _valuer(self, backend: str, dtype: str) -> Valuer:
+        return Valuer(lambda x, scenarios: self._values(x, scenarios.astype(dtype)), "python", dtype)

@@ -1,25 +1,25 @@
 """The asset allocation model of Partani, Morton and Popova (2006)."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from jkengine import _checks, _limits
+from jkengine import _checks, _labels, _limits
 from jkengine._errors import InputError
 from jkengine._types import Floats
 from jkengine.problems import return_models
-from jkengine.problems.model import Model, Optimum
-from jkengine.problems.names import check_names
+from jkengine.problems.certainty_equivalent import CertaintyEquivalent
+from jkengine.problems.model import Model, Optimum, Valuer
+from jkengine.problems.names import check_names, weight_domain
 from jkengine.problems.portfolio_exact import TrueLoss, true_loss
 from jkengine.problems.utilities import Power, Utility
 from jkengine.sampling import host
-from jkengine.sampling.distributions import Distribution, Normal, require_distribution
+from jkengine.sampling.distributions import Distribution, Normal, in_order_of, require_distribution
 from jkengine.sampling.samplers import Design
 from jkengine.solvers.accelerators import accelerator_present
 from jkengine.solvers.batch import Job, Kernel, Units
-from jkengine.solvers.domains import Simplex
 from jkengine.solvers.spectral import minimise
 from jkengine.solvers.utility_loss import LOG_EXPONENT, RELATIVE_TOLERANCE, UtilityLoss, tolerance_for
 
@@ -37,7 +37,7 @@ class Portfolio(Model):
         utility: ``Power``, ``Log``, ``CRRA`` or ``Exponential``.
         target: The weights that the penalty draws towards, in order or by name.
         penalty: The cost of squared distance from the target.
-        bounds: The least and the greatest weight: two numbers, or two sequences.
+        bounds: The least and the greatest weight: each a number, a sequence, or a dict or Series by name.
         names: One for each asset. By default the pandas labels that the distribution was made with.
     """
 
@@ -52,14 +52,15 @@ class Portfolio(Model):
         bounds: tuple[Any, Any] = (0.0, 1.0),
         names: Iterable[str] | None = None,
     ) -> None:
-        self.scenarios = require_distribution("gross_returns", gross_returns)
-        dim = gross_returns.dim
-        self.names = check_names(gross_returns._labels if names is None else names, dim)
+        dim = require_distribution("gross_returns", gross_returns).dim
+        names = gross_returns._labels if names is None else names
+        self.names, self._is_named = check_names(names, dim), names is not None
+        self.scenarios = gross_returns = in_order_of(self.names, gross_returns)
         if not isinstance(utility, Utility):
             raise InputError(
                 f"utility must be jk.Power(g), jk.Log(), jk.CRRA(a) or jk.Exponential(a), not {utility!r}."
             )
-        self.utility, self.domain = utility, Simplex(dim, *_checks.lower_and_upper("bounds", bounds))
+        self.utility, self.domain = utility, weight_domain(self.names, self._is_named, bounds)
         self.penalty = _checks.number("penalty", penalty, least=0)
         if self.penalty and target is None:
             raise InputError(f"penalty = {penalty} needs a target to measure the distance from.")
@@ -95,7 +96,10 @@ class Portfolio(Model):
         """
         rows, names = return_models.net_returns(table)
         horizon = _checks.integer("horizon", horizon, 1, _limits.MAX_HORIZON)
-        portfolio = cls(return_models.fit(rows, model, horizon), **{"names": names, **options})
+        if options.get("names") is not None:
+            columns, names = names, list(check_names(options["names"], rows.shape[1]))
+            rows = rows[:, _labels.permutation(columns, names) or slice(None)]
+        portfolio = cls(return_models.fit(rows, model, horizon), **{**options, "names": names})
         portfolio.horizon = horizon
         return portfolio
 
@@ -168,11 +172,25 @@ class Portfolio(Model):
         with np.errstate(all="ignore"):
             return self._units.of(loss.losses(x, scenarios.T / loss.wealth - 1, host.xp))
 
+    def _valuer(self, backend: str, dtype: str) -> Valuer:
+        if backend == "numba" or (backend == "auto" and dtype == "float64"):
+            return Valuer(self._values, "numba", "float64")
+        from jkengine.solvers.nested import losses_on_device
+
+        def values(x: Floats, scenarios: Floats) -> Floats:
+            self._require_wealth(scenarios @ x, "The portfolio")
+            return self._units.of(losses_on_device(self._loss(dtype), x, scenarios, dtype))
+
+        return Valuer(values, "jax", dtype)
+
     def _inspect(self, scenarios: Floats) -> None:
         super()._inspect(scenarios)
         if self.domain.lower.min() >= 0:
             scenarios = scenarios[scenarios.min(axis=1) <= 0]
         self._require_wealth((scenarios * self.domain._vertex(scenarios)).sum(axis=1), "A feasible portfolio")
+
+    def _scenario_labels(self) -> Sequence[Any]:
+        return self.names
 
     def _admit_data(self, data: Any) -> tuple[Floats, list[str]]:
         if data is None:
@@ -182,10 +200,11 @@ class Portfolio(Model):
                 f"Rows of data are single periods, but this portfolio compounds {self.horizon}. Use horizon=1."
             )
         if hasattr(data, "columns") and self.names != check_names(None, len(self.names)):
-            columns = {str(column).strip(): column for column in data.columns}
-            if absent := [name for name in self.names if name not in columns]:
-                raise InputError(f"data has no column for the asset {absent[0]!r}.")
-            data = data[[columns[name] for name in self.names]]
+            places = _labels.positions(list(data.columns), self.names)
+            if None in places:
+                raise InputError(f"data has no column for the asset {self.names[places.index(None)]!r}.")
+            data = data[[data.columns[place] for place in places]]
+        data = self._in_own_order("data", data)
         rows = self._admit_scenarios("data", data, 2)
         if np.median(rows) < 0.5:
             return 1 + return_models.net_returns(data)[0], ["Took data as net returns."]
@@ -225,15 +244,8 @@ class Portfolio(Model):
         with np.errstate(all="ignore"):
             return float(self._units.of(self._true_loss.value_and_gradient(x)[0]))
 
-    def _basis_points(self, x: Floats, gaps: Floats) -> Floats:
-        """The rise in x's certainty-equivalent return that a gain of each gap in utility stands for."""
-        design = Design(int(np.clip(100_000 // self.scenarios._transform.width, 64, 4096)), 1, "antithetic")
-        pilot = self._draw_pilot(design)
-        with np.errstate(all="ignore"):
-            own = -np.nanmean(self._loss()._replace(penalty=0.0).losses(x, pilot.T / self._wealth - 1, host.xp))
-            sure = self._wealth * self._expansion.growth(own + np.append(gaps, 0) / self._expansion.slope)
-            per_period = sure ** (1 / self.horizon)
-        return 1e4 * (per_period[:-1] - per_period[-1])
+    def _basis_points(self, x: Floats, seed: int) -> CertaintyEquivalent:
+        return CertaintyEquivalent(x, self.scenarios, self._loss(), self._expansion, self.domain, self.horizon, seed)
 
     def _equal_weights(self) -> Floats:
         return np.full(self.domain.dim, 1 / self.domain.dim)

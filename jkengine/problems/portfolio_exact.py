@@ -26,7 +26,7 @@ class TrueLoss(NamedTuple):
 
 def true_loss(returns: Distribution, loss: UtilityLoss, domain: Simplex, inspect: Callable[[Floats], None]) -> TrueLoss:
     if isinstance(returns, Normal):
-        return _normal_loss(returns, loss, domain)
+        return normal_loss(returns, loss, domain)
     (rows, weights), method = finite_rule(returns)
     inspect(rows)
     relative = loss.prepare(rows.T, host.xp)[0]
@@ -34,7 +34,7 @@ def true_loss(returns: Distribution, loss: UtilityLoss, domain: Simplex, inspect
     return TrueLoss(lambda x: loss.value_and_gradient(x, relative, 0.0, weights, host.xp), scale, method)
 
 
-def _normal_loss(returns: Normal, loss: UtilityLoss, domain: Simplex) -> TrueLoss:
+def normal_loss(returns: Normal, loss: UtilityLoss, domain: Simplex) -> TrueLoss:
     """A portfolio's wealth is normal, so the expectation has one dimension."""
     mean, cov = returns.mean / loss.wealth - 1, returns.cov / loss.wealth**2
     nodes, weights = gauss_hermite(_NODES)

@@ -52,6 +52,7 @@ class PowerPenalty(Model):
     _guarantee = "in closed form"
     _default_n = 100_000
     _exact_is_cheap = True
+    _value_backend = "numba"
 
     def __init__(self, delta: float) -> None:
         self.delta, self.scenarios = _checks.number("delta", delta, above=1), Normal(0.0, 1.0)

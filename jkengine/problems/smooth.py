@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jkengine import _checks
+from jkengine import _checks, _labels
 from jkengine._errors import InputError
-from jkengine._types import Array, Floats, Sense
-from jkengine.problems.model import Model, Optimum
+from jkengine._types import Floats, Sense
+from jkengine.problems.model import Model, Optimum, Valuer
 from jkengine.problems.names import check_names
 from jkengine.sampling import device
 from jkengine.sampling.distributions import Distribution, Support, require_distribution
@@ -22,10 +22,11 @@ from jkengine.solvers.batch import Job, Kernel, Units
 from jkengine.solvers.calibration import Calibration, calibrate, solve_weighted
 from jkengine.solvers.domains import Domain, Simplex
 from jkengine.solvers.mean_loss import MeanLoss, Scaling
-from jkengine.solvers.nested import nested_kernel
+from jkengine.solvers.nested import losses_on_device, nested_kernel
 
 PILOT_SIZE = 256
 _EXACT_ROUNDS = 10
+_CHEAP_NUMBERS = 1e5
 
 
 def traced(name: str, call: str, function: Any, *examples: Any) -> UserFunction:
@@ -34,6 +35,8 @@ def traced(name: str, call: str, function: Any, *examples: Any) -> UserFunction:
         raise InputError(f"{name} must be a function, not {function!r}.")
     try:
         return UserFunction(function, *examples)
+    except InputError:
+        raise
     except Exception as error:
         reason = (str(error).splitlines() or [""])[0]
         raise InputError(
@@ -42,9 +45,13 @@ def traced(name: str, call: str, function: Any, *examples: Any) -> UserFunction:
         ) from error
 
 
-@jax.jit
-def _losses(loss: MeanLoss, x: Array, data: Array) -> Array:
-    return loss.scenario_losses(x, data)
+def _in_order(leaf: Any, *orders: Any) -> Any:
+    """A pandas parameter, with each axis that is labelled like the variables or the scenario in their order."""
+    for axis in range(len(getattr(leaf, "axes", ()))):
+        places = (_labels.permutation(_labels.named_labels(leaf, axis), wanted) for wanted in orders)
+        if order := next(filter(None, places), None):
+            leaf = leaf.take(order, axis=axis)
+    return leaf
 
 
 class Problem(Model):
@@ -63,9 +70,9 @@ class Problem(Model):
         names: One for each decision variable.
     """
 
-    _guarantee = "certified if the problem is convex"
+    _guarantee_if_convex = "certified if the problem is convex"
     _advice = (
-        "An objective with kinks (abs, max, a recourse cost) cannot be certified by gradients: write it as a "
+        "Gradients cannot prove an optimum at a kink (abs, max, a recourse cost): write such an objective as a "
         "jk.TwoStageLP, or bring a solver with jk.ExternalProblem."
     )
 
@@ -84,7 +91,15 @@ class Problem(Model):
         self.objective, self.domain, self.sense = objective, domain, _checks.sense(sense)
         self.scenarios = require_distribution("scenarios", scenarios)
         self.names = check_names(names, domain.dim)
-        self.parameters = jax.tree.map(lambda leaf: _checks.finite_array("parameters", leaf), parameters)
+        if names is not None:
+            self.domain = domain._in_order_of(self.names)
+        elif domain._labels is not None:
+            self._aliases = tuple(map(str, domain._labels))
+        orders = (self._aliases or self.names, scenarios._labels)
+        self.parameters = jax.tree.map(
+            lambda leaf: _checks.finite_array("parameters", _in_order(leaf, *orders)), parameters
+        )
+        self._exact_is_cheap = scenarios._support_size() * max(scenarios.dim, domain.dim) <= _CHEAP_NUMBERS
         self._default_n = int(np.clip(100_000 / max(scenarios.dim, domain.dim), 1_000, 20_000))
         self._check_functions()
 
@@ -118,6 +133,12 @@ class Problem(Model):
         return calibration
 
     @property
+    def _guarantee(self) -> str:  # type: ignore[override]
+        return (
+            self._guarantee_if_convex if self._calibration.convex or "local" in self._guarantee_if_convex else "local"
+        )
+
+    @property
     def _doubts(self) -> tuple[str, ...]:
         shape = "convex" if self.sense == "min" else "concave"
         text = f"The objective is not {shape}, so its solves are local: certificates and bounds prove nothing."
@@ -137,11 +158,14 @@ class Problem(Model):
             job, self.scenarios._transform, self.scenarios.dim, loss, self.domain, start, Units(0.0, self._sign)
         )
 
-    def _values(self, x: Floats, scenarios: Floats) -> Floats:
-        # Padded to a power of two, so that calls of many sizes share few compilations.
-        padded = np.resize(scenarios, (max(256, 1 << (len(scenarios) - 1).bit_length()), scenarios.shape[1]))
-        with device.scope():
-            return self._sign * np.asarray(_losses(self._loss(), x, padded.T))[: len(scenarios)]
+    def _values(self, x: Floats, scenarios: Floats, dtype: str = "float64") -> Floats:
+        return self._sign * losses_on_device(self._loss(dtype), x, scenarios, dtype)
+
+    def _valuer(self, backend: str, dtype: str) -> Valuer:
+        return Valuer(functools.partial(self._values, dtype=dtype), "jax", dtype)
+
+    def _remarks(self, solutions: Floats) -> list[str]:
+        return self.domain._remarks(solutions, self._aliases or self.names)
 
     def _rule(self) -> tuple[Support, str]:
         return finite_rule(self.scenarios)
@@ -179,6 +203,10 @@ class Problem(Model):
             *values,
         ]
 
+    def _details(self) -> list[Any]:
+        """A constant may matter only in a rare scenario, or far from the points that ``_identity`` tries."""
+        return self._function.constants
+
     def _probe_values(self, x: Floats, pilot: Floats) -> Any:
         return self._values(x, pilot)
 
@@ -186,8 +214,8 @@ class Problem(Model):
         return tuple(self.parameters) if isinstance(self.parameters, dict) else ()
 
     def _with_parameters(self, changes: dict[str, Any]) -> "Problem":
-        parameters = {**self.parameters, **changes}
-        return Problem(self.objective, self.scenarios, self.domain, self.sense, parameters=parameters, names=self.names)
+        parameters, names = {**self.parameters, **changes}, None if self._aliases else self.names
+        return Problem(self.objective, self.scenarios, self.domain, self.sense, parameters=parameters, names=names)
 
     def _equal_weights(self) -> Floats:
         return (

@@ -14,114 +14,19 @@ from jkengine._errors import InputError
 from jkengine._types import Floats, Sense
 from jkengine.problems.model import Model, Optimum
 from jkengine.problems.names import check_names
+from jkengine.problems.two_stage_input import Stage, read_program, variable_labels
 from jkengine.sampling.distributions import Distribution, Support, require_distribution
 from jkengine.solvers.batch import HostKernel, Job, Kernel, Solves
 from jkengine.solvers.lp import extensive
 from jkengine.solvers.lp.decomposition import MAX_DECISIONS, Decomposition
 from jkengine.solvers.lp.pool import POOL_BYTES
-from jkengine.solvers.lp.program import Program, RandomEntries
+from jkengine.solvers.lp.program import TYPICAL_SIDE
+from jkengine.solvers.lp.scaling import equilibrate
 
-_SLACKS = {"<=": (-np.inf, 0.0), ">=": (0.0, np.inf), "=": (0.0, 0.0), "==": (0.0, 0.0)}
 _EXACT_NONZEROS = 2e6
 _CHEAP_NONZEROS = 1e5
 _FEASIBLE = 1e-6
-_SMALL_COST, _LARGE_COST = 0.1, 1e5
-_SMALL_COEFFICIENT, _SMALL_SIDE = 1e-9, 1e-6
-
-
-def _matrix(name: str, value: Any, shape: tuple[int, int]) -> Any:
-    matrix = sparse.csc_array(
-        value if sparse.issparse(value) else np.atleast_2d(_checks.floats(name, value)), dtype=float, copy=True
-    )
-    if matrix.shape != shape:
-        raise InputError(
-            f"{name} must have shape {shape} to go with the costs and right-hand sides, not {matrix.shape}."
-        )
-    _checks.finite_array(name, np.append(matrix.data, 0))
-    return matrix
-
-
-def _slack_bounds(name: str, senses: str | Sequence[str], count: int) -> Floats:
-    listed = [senses] * count if isinstance(senses, str) else list(senses)
-    if len(listed) != count:
-        raise InputError(f"{name} must be one sense, or one for each of {count} rows, not {len(listed)}.")
-    return np.array([_SLACKS[_checks.choice(name, sense, _SLACKS)] for sense in listed]).reshape(count, 2).T
-
-
-def _variable_bounds(name: str, bounds: Any, count: int) -> Floats:
-    lower, upper = _checks.lower_and_upper(name, bounds)
-    try:
-        pair = [
-            np.broadcast_to(np.where(np.equal(side, np.array(None)), default, side).astype(float), count)
-            for side, default in ((lower, -np.inf), (upper, np.inf))
-        ]
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be (lower, upper), each one number or {count} numbers.") from None
-    bad = ~(pair[0] <= pair[1]) | (pair[0] == np.inf) | (pair[1] == -np.inf)
-    if bad.any():
-        j = int(bad.argmax())
-        raise InputError(f"The problem is infeasible: {name} at index {j} are ({pair[0][j]:g}, {pair[1][j]:g}).")
-    return np.array(pair)
-
-
-def _random_entries(random: Iterable[Sequence[Any]], arrays: dict[str, Any], dim: int) -> dict[str, RandomEntries]:
-    """Also sets those entries of ``arrays`` to zero."""
-    places: dict[str, dict[tuple[int, ...], int]] = {name: {} for name in arrays}
-    listed = list(random)
-    if len(listed) != dim:
-        raise InputError(f"random lists {len(listed)} entries, but a scenario has {dim} coordinates.")
-    for coordinate, place in enumerate(listed):
-        name = str(place[0]).lower() if isinstance(place, tuple | list) and place else ""
-        if name not in arrays or len(place) != 1 + arrays[name].ndim:
-            raise InputError(
-                "Each entry of random must be ('h', row), ('q', column), ('T', row, column) or ('W', row, "
-                f"column), not {place!r}."
-            )
-        index = tuple(
-            _checks.integer(f"The index in {place!r}", at, 0, size - 1)
-            for at, size in zip(place[1:], arrays[name].shape, strict=True)
-        )
-        if places[name].setdefault(index, coordinate) != coordinate:
-            raise InputError(f"random lists {place!r} twice.")
-    entries = {}
-    for name, found in places.items():
-        rows, columns, coordinates = (
-            np.array([(index[0], index[-1], at) for index, at in found.items()], np.int64).reshape(-1, 3).T
-        )
-        entries[name] = RandomEntries(rows, columns, coordinates)
-        if arrays[name].ndim == 1:
-            arrays[name][rows] = 0.0
-        else:
-            arrays[name] = arrays[name] - arrays[name] * sparse.csc_array(
-                (np.ones(len(rows)), (rows, columns)), shape=arrays[name].shape
-            )
-    return entries
-
-
-def _cost_unit(sizes: Floats) -> float:
-    """A power of two. Large costs are judged by their median, so that one huge penalty shrinks no others."""
-    if not sizes.any():
-        return 1.0
-    largest, median = sizes.max(), np.median(sizes[sizes > 0])
-    if largest < _SMALL_COST:
-        return float(2.0 ** np.round(np.log2(largest)))
-    return float(2.0 ** np.round(np.log2(median))) if median > _LARGE_COST else 1.0
-
-
-def _require_visible(program: Program, scenarios: Distribution) -> None:
-    """HiGHS would take a whole variable or row of tiny coefficients for zeros, and so tiny right-hand sides."""
-    sides = np.abs(program.vectors("h", scenarios.sample(64))).max()
-    if 0 < sides <= _SMALL_SIDE:
-        raise InputError(f"All of h is {sides:g} or less, which a solver can hardly tell from zero. Change its unit.")
-    matrix = abs(sparse.block_array([[program.a, None], [program.t, program.w]], format="csc"))
-    for axis, kind in enumerate(("variable", "row")):
-        largest = matrix.max(axis=axis).toarray()
-        tiny = (largest > 0) & (largest <= _SMALL_COEFFICIENT)
-        if tiny.any():
-            raise InputError(
-                f"The coefficients of {kind} {int(tiny.argmax())}, counted over both stages, are at most "
-                f"{largest[tiny][0]:g}, which a solver cannot tell from zero. Change its unit."
-            )
+_DUST = 1e-13 * TYPICAL_SIDE
 
 
 class TwoStageLP(Model):
@@ -174,46 +79,38 @@ class TwoStageLP(Model):
         method: str = "auto",
     ) -> None:
         self.scenarios, self.sense = require_distribution("scenarios", scenarios), _checks.sense(sense)
-        c, q, h = (np.array(_checks.finite_array(name, value, 1)) for name, value in (("c", c), ("q", q), ("h", h)))
-        if (A is None) != (b is None):
-            raise InputError("Give both A and b, or neither.")
-        b = np.empty(0) if b is None else np.atleast_1d(_checks.finite_array("b", b, 0, 1))
-        arrays = {"h": h, "q": q, "t": _matrix("T", T, (len(h), len(c))), "w": _matrix("W", W, (len(h), len(q)))}
-        entries = _random_entries(random, arrays, scenarios.dim)
-        # The solvers minimise, with tolerances that suit costs of about 1. Random costs are converted as they come in.
-        typical = scenarios._centre()[entries["q"].coordinates] if len(entries["q"].rows) else np.empty(0)
-        self._unit = _cost_unit(np.abs(np.concatenate([c, q, typical])))
-        factor = self._sign / self._unit
-        self._flips = np.ones(scenarios.dim)
-        self._flips[entries["q"].coordinates] = factor
-        self._program = Program(
-            offset=factor * _checks.number("offset", offset),
-            c=factor * c,
-            a=_matrix("A", np.empty((0, len(c))) if A is None else A, (len(b), len(c))),
-            row_bounds=b + _slack_bounds("senses", senses, len(b)),
-            x_bounds=_variable_bounds("bounds", bounds, len(c)),
-            q=factor * arrays["q"],
-            w=arrays["w"],
-            t=arrays["t"],
-            h=arrays["h"],
-            slack_bounds=_slack_bounds("recourse_senses", recourse_senses, len(h)),
-            y_bounds=_variable_bounds("recourse_bounds", recourse_bounds, len(q)),
-            random=entries,
+        labels = None if names is None else (names,) if isinstance(names, str) else tuple(names)
+        first, second = Stage(c, A, b, senses, bounds), Stage(q, W, h, recourse_senses, recourse_bounds)
+        x_labels = variable_labels(first, T, labels)
+        self._given = read_program(
+            first, second, T, random, scenarios, x_labels=x_labels, names=labels, offset=offset, sign=self._sign
         )
-        self.names, fixed = check_names(names, len(c)), self._program.has_fixed_recourse
+        self.names = check_names(labels, len(self._given.c))
+        if labels is None and x_labels is not None:
+            self._aliases = tuple(map(str, x_labels))
+        self._program, self._scales = equilibrate(self._given, scenarios._magnitudes())
+        fixed, decisions = self._program.has_fixed_recourse, len(self.names)
         if _checks.choice("method", method, ["auto", "lshaped", "extensive"]) == "lshaped" and not fixed:
             raise InputError("method='lshaped' needs q and W to be fixed: only then do scenarios share dual solutions.")
-        self.method = method if method != "auto" else "lshaped" if fixed and len(c) <= MAX_DECISIONS else "extensive"
+        self.method = method if method != "auto" else "lshaped" if fixed and decisions <= MAX_DECISIONS else "extensive"
         self._counts_certificate = self.method == "extensive"
-        _require_visible(self._program, scenarios)
+        self._value_backend = "numba" if self.method == "lshaped" else "highs"
         extensive.first_stage_point(self._program)
-        self._nonzeros = arrays["w"].nnz + arrays["t"].nnz + scenarios.dim + len(q)
+        self._nonzeros = self._program.w.nnz + self._program.t.nnz + scenarios.dim + len(self._program.q)
         self._default_n = int(np.clip((2e5 if self.method == "lshaped" else 1e4) / self._nonzeros, 40, 4_000))
         self._exact_is_cheap = scenarios._support_size() * self._nonzeros <= _CHEAP_NONZEROS
 
     @functools.cached_property
     def _decomposition(self) -> Decomposition:
-        return Decomposition(self._program, self.scenarios._centre())
+        return Decomposition(self._program, self._scaled(self.scenarios._centre()))
+
+    def _scaled(self, scenarios: Floats) -> Floats:
+        self._inspect(scenarios)
+        return scenarios / self._scales.scenario
+
+    def _unscaled(self, x: Floats) -> Floats:
+        """In the user's units, where rounding left in a zero could pass for a small number."""
+        return self._scales.x * np.clip(np.where(np.abs(x) > _DUST, x, 0.0), *self._program.x_bounds)
 
     def _kernel(self, job: Job) -> Kernel:
         n = job.design.n
@@ -222,16 +119,17 @@ class TwoStageLP(Model):
                 self._separate_solves(job, "highs"), fixed_bytes=400 * n * self._nonzeros, threads=True
             )
         self._require_backend(job, "numba")
-        decomposition = self._decomposition
+        decomposition, unit = self._decomposition, self._scales.cost
+        candidate = None if job.candidate is None else job.candidate / self._scales.x
 
         def run(items: Any) -> Solves:
             samples = items if job.stream is None else self._draw(job.stream, job.design, items)
-            self._inspect(samples)
-            solves = decomposition.solve(samples, job.partition, job.candidate)
+            solves = decomposition.solve(self._scaled(samples), job.partition, candidate)
             return solves._replace(
-                statistic=self._unit * (1 if job.candidate is not None else self._sign) * solves.statistic,
-                certificate=self._unit * solves.certificate,
-                magnitude=self._unit * solves.magnitude,
+                statistic=unit * (1 if job.candidate is not None else self._sign) * solves.statistic,
+                certificate=unit * solves.certificate,
+                x=self._unscaled(solves.x),
+                magnitude=unit * solves.magnitude,
             )
 
         chunk = max(1, int(2e6 / (n * job.partition.passes * self._nonzeros * (1 + len(self.names) / 10))))
@@ -239,16 +137,15 @@ class TwoStageLP(Model):
             run, "numba", decomposition.working_bytes(n) + POOL_BYTES, n * self._scenario_bytes, chunk, threads=True
         )
 
-    def _solve_one(self, scenarios: Floats) -> tuple[Floats, float, float]:
-        self._inspect(scenarios)
-        x, value, certificate = extensive.solve_extensive(self._program, scenarios * self._flips)
-        return x, self._sign * self._unit * value, self._unit * certificate
+    def _solve_one(self, scenarios: Floats, weights: Floats | None = None) -> tuple[Floats, float, float]:
+        x, value, certificate = extensive.solve_extensive(self._program, self._scaled(scenarios), weights)
+        return self._unscaled(x), self._sign * self._scales.cost * value, self._scales.cost * certificate
 
     def _values(self, x: Floats, scenarios: Floats) -> Floats:
-        self._inspect(scenarios)
+        point, scaled = x / self._scales.x, self._scaled(scenarios)
         if self.method == "lshaped":
-            return self._sign * self._unit * self._decomposition.total_costs(x, scenarios)
-        return self._sign * self._unit * extensive.total_costs(self._program, x, scenarios * self._flips)
+            return self._sign * self._scales.cost * self._decomposition.total_costs(point, scaled)
+        return self._sign * self._scales.cost * extensive.total_costs(self._program, point, scaled)
 
     def _support(self) -> Support:
         size = self.scenarios._support_size()
@@ -261,49 +158,43 @@ class TwoStageLP(Model):
 
     def _exact(self) -> Optimum:
         rows, weights = self._support()
-        x, _, certificate = extensive.solve_extensive(self._program, rows * self._flips, weights)
+        x, blurred, certificate = self._solve_one(rows, weights)
         # Valued scenario by scenario, because the whole program's tolerance blurs the unlikely ones.
-        return Optimum(x, self._exact_value(x), f"all {len(rows):,} scenarios", self._unit * certificate)
+        value = self._exact_value(x)
+        return Optimum(x, value, f"all {len(rows):,} scenarios", certificate + abs(value - blurred))
 
     def _exact_value(self, x: Floats) -> float:
         rows, weights = self._support()
         return float(self._values(x, rows) @ weights)
 
     def _admit_values(self, name: str, x: Floats) -> tuple[Floats, list[str]]:
-        program = self._program
-        for labels, values, bounds, size in (
-            (self.names, x, program.x_bounds, np.abs(x)),
-            (
-                [f"first-stage constraint {i}" for i in range(program.a.shape[0])],
-                program.a @ x,
-                program.row_bounds,
-                abs(program.a) @ np.abs(x),
-            ),
+        program, scales = self._program, self._scales
+        point = x / scales.x
+        rows = [f"first-stage constraint {i}" for i in range(program.a.shape[0])]
+        for labels, values, bounds, size, unit in (
+            (self.names, point, program.x_bounds, np.abs(point), scales.x),
+            (rows, program.a @ point, program.row_bounds, abs(program.a) @ np.abs(point), scales.first_rows),
         ):
-            outside = np.maximum(bounds[0] - values, values - bounds[1]) > _FEASIBLE * (1 + size)
+            outside = np.maximum(bounds[0] - values, values - bounds[1]) > _FEASIBLE * (TYPICAL_SIDE + size)
             if outside.any():
                 j = int(outside.argmax())
-                raise InputError(
-                    f"{name} is infeasible: {labels[j]} is {values[j]:.9g}, outside [{bounds[0, j]:g}, "
-                    f"{bounds[1, j]:g}]."
-                )
-        return extensive.nearest_feasible(program, np.clip(x, *program.x_bounds)), []
+                value, lower, upper = unit[j] * np.array([values[j], *bounds[:, j]])
+                raise InputError(f"{name} is infeasible: {labels[j]} is {value:.9g}, outside [{lower:g}, {upper:g}].")
+        return scales.x * extensive.nearest_feasible(program, np.clip(point, *program.x_bounds)), []
 
     def _identity(self) -> list[Any]:
-        p = self._program
+        p = self._given
         matrices = [part for matrix in (p.a, p.t, p.w) for part in sparse.find(matrix)]
         places = [part for entries in p.random.values() for part in vars(entries).values()]
-        return [
-            *self.scenarios._identity(),
-            *(self._unit * costs for costs in (p.offset, p.c, p.q)),
-            p.h,
-            p.row_bounds,
-            p.x_bounds,
-            p.slack_bounds,
-            p.y_bounds,
-            *matrices,
-            *places,
-        ]
+        bounds = [p.row_bounds, p.x_bounds, p.slack_bounds, p.y_bounds]
+        return [*self.scenarios._identity(), p.offset, p.c, p.q, p.h, *bounds, *matrices, *places]
+
+    def _details(self) -> list[Any]:
+        """Logarithms, in which a number in a tiny unit counts like any other."""
+        p = self._given
+        matrices = [sparse.find(matrix)[2] for matrix in (p.a, p.t, p.w)]
+        arrays = [p.c, p.q, p.h, p.row_bounds, p.x_bounds, p.y_bounds, *matrices, self.scenarios._magnitudes()]
+        return [np.log(np.abs(array[array != 0])) for array in arrays]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_decomposition"}

@@ -64,20 +64,17 @@ class Bootstrap(Result):
         return [*rows, ("resamples", f"{self.resamples:,}, seed {self.seed}")]
 
 
-def resample_uniforms(seed: int, start: int, stop: int, rows: int) -> Floats:
+def resample_uniforms(stream: Stream, start: int, stop: int, rows: int) -> Floats:
     """One uniform for each row, in each of a range of resamples."""
-    return host.design_uniforms(
-        Stream.of(seed, Purpose.RESAMPLE), Design(rows), replication_ids(np.arange(start, stop)), 1
-    )[:, 0]
+    return host.design_uniforms(stream, Design(rows), replication_ids(np.arange(start, stop)), 1)[:, 0]
 
 
-def resample_rows(seed: int, start: int, stop: int, rows: int) -> Ints:
-    return np.minimum((resample_uniforms(seed, start, stop, rows) * rows).astype(np.int64), rows - 1)
+def resample_rows(stream: Stream, start: int, stop: int, rows: int) -> Ints:
+    return np.minimum((resample_uniforms(stream, start, stop, rows) * rows).astype(np.int64), rows - 1)
 
 
-def solve_resamples(problem: Model, rows: Any, count: int, seed: int, settings: Settings) -> Solutions:
+def solve_resamples(problem: Model, rows: Any, count: int, stream: Stream, settings: Settings) -> Solutions:
     """The kernel draws the rows itself, so resamples are never held."""
-    stream = Stream.of(seed, Purpose.RESAMPLE)
     return solve_items(
         problem._on_rows(rows),
         Design(len(rows)),
@@ -109,12 +106,12 @@ def _summarise(estimate: Floats, replicates: Floats, confidence: float, seed: in
     )
 
 
-def _over_people(fit: Any, count: int, confidence: float, seed: int, progress: bool) -> Bootstrap:
-    refits = []
-    with progress_bar(progress, "Resamples", count) as advance:
+def _over_people(fit: Any, count: int, confidence: float, seed: int, settings: Settings) -> Bootstrap:
+    refits, stream = [], Stream.of(seed, Purpose.BOOTSTRAP)
+    with progress_bar(settings.progress, "Resamples", count) as advance:
         for index in range(count):
             refits.append(
-                fit._refit(np.bincount(resample_rows(seed, index, index + 1, fit.people)[0], minlength=fit.people))
+                fit._refit(np.bincount(resample_rows(stream, index, index + 1, fit.people)[0], minlength=fit.people))
             )
             advance(1)
     replicates, converged = map(np.array, zip(*refits, strict=True))
@@ -124,7 +121,12 @@ def _over_people(fit: Any, count: int, confidence: float, seed: int, progress: b
         else [f"{(~converged).sum()} of {count} resamples did not converge, and count where they stopped."]
     )
     return _summarise(
-        fit.estimate, replicates, confidence, seed, names=fit.names, warnings=warn([*fit.warnings, *doubts])
+        fit.estimate,
+        replicates,
+        confidence,
+        seed,
+        names=fit.names,
+        warnings=warn([*fit.warnings, *doubts, *settings.unmet("numba", "float64")]),
     )
 
 
@@ -159,11 +161,12 @@ def bootstrap(
     confidence = _checks.probability("confidence", confidence)
     seed, settings = _checks.integer("seed", seed, 0), Settings.of(backend, dtype, max_memory, progress)
     if is_fit:
-        return _over_people(statistic, count, confidence, seed, progress)
+        return _over_people(statistic, count, confidence, seed, settings)
+    stream = Stream.of(seed, Purpose.BOOTSTRAP)
     if isinstance(statistic, Model):
         rows, notes = statistic._admit_data(data)
         own = solve_samples(statistic, rows[None], settings)
-        solved = solve_resamples(statistic, rows, count, seed, settings)
+        solved = solve_resamples(statistic, rows, count, stream, settings)
         decision = _summarise(own.x[0], solved.x, confidence, seed)
         return _summarise(
             own.value[0],
@@ -184,7 +187,7 @@ def bootstrap(
     step, parts = function.batch_size(size), []
     with progress_bar(progress, "Resamples", count) as advance:
         for start in range(0, count, step):
-            parts.append(function(resample_rows(seed, start, min(start + step, count), size)))
+            parts.append(function(resample_rows(stream, start, min(start + step, count), size)))
             advance(len(parts[-1]))
     replicates = np.concatenate(parts)
     doubts = (
@@ -192,4 +195,5 @@ def bootstrap(
         if not np.ptp(replicates, axis=0).any()
         else []
     )
+    doubts += settings.unmet("jax" if function.batched else "python", "float64")
     return _summarise(function(np.arange(size)[None])[0], replicates, confidence, seed, warnings=warn(doubts))

@@ -1,6 +1,7 @@
 """Bounds on a candidate's optimality gap, and on the optimal value."""
 
 import dataclasses
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,6 +22,10 @@ from jkengine.problems.model import Model, require_problem
 from jkengine.procedures.comparison import named
 
 _DELETE_ONE_N = 200
+_NO_BASIS_POINTS = (
+    "There is no bound in basis points: this utility has a ceiling, and the bound on the gap reaches it. Raise n, or "
+    "lower the risk aversion."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -61,11 +66,13 @@ class Gap(Bound):
     estimate_bp: float | None
     """For a portfolio, the estimate as a certainty-equivalent return in basis points a period."""
     upper_bp: float | None
+    """The same for the bound. It is infinite, with a note, where no return is worth that much utility."""
 
     def _rows(self) -> Rows:
         rows = super()._rows()
         if self.upper_bp is not None:
-            text = f"at most {max(self.upper_bp, 0):.3g} basis points a period (estimate {self.estimate_bp:.3g})"
+            bound = f"at most {max(self.upper_bp, 0):.3g}" if math.isfinite(self.upper_bp) else "no bound in"
+            text = f"{bound} basis points a period (estimate {self.estimate_bp:.3g})"
             rows.insert(1, ("certainty equivalent", text))
         return [("candidate", show_decision(list(self.candidate), list(self.candidate.values()))), *rows]
 
@@ -107,6 +114,7 @@ def _bound(
         doubts.append(
             "The bound is below zero, which a gap cannot be: the estimator overcorrects. Rely on the naive bound."
         )
+    doubts += replications._unseen.doubts(result._margin)
     shared = {name: getattr(replications, name) for name in (*vars(plan), "backend", "guarantee", "notes")}
     if result.naive_stderr <= tolerance and replications.converged.all() and not problem._counts_certificate:
         draws = plan.n * plan.m
@@ -157,9 +165,11 @@ def gap(
     bound = _bound(
         problem, x, notes, estimator, confidence, settings, n=n, m=m, k=k, rotation=rotation, sampler=sampler, seed=seed
     )
-    points = problem._basis_points(x, np.array([bound.estimate, bound.upper]))
-    estimate_bp, upper_bp = points.tolist() if points is not None and np.isfinite(points).all() else (None, None)
-    return Gap(**vars(bound), candidate=named(problem, x), estimate_bp=estimate_bp, upper_bp=upper_bp)
+    points = problem._basis_points(x, bound.seed)
+    estimate_bp = None if points is None else points.estimate(bound.estimate)
+    upper_bp = None if points is None else points.bound(bound.upper)
+    fields = {**vars(bound), "notes": bound.notes + (_NO_BASIS_POINTS,) * (upper_bp == math.inf)}
+    return Gap(**fields, candidate=named(problem, x), estimate_bp=estimate_bp, upper_bp=upper_bp)
 
 
 def optimal_value(

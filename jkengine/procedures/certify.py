@@ -15,13 +15,14 @@ from jkengine._results import Result, Rows, show, show_decision
 from jkengine._types import Floats
 from jkengine.engine.levels import solve_levels
 from jkengine.engine.partitions import nested_partition
+from jkengine.engine.rare import RareOutcomes, Unseen
 from jkengine.engine.settings import Settings
 from jkengine.engine.solve import solve_items
 from jkengine.engine.values import ScenarioFeed
 from jkengine.estimators.estimate import Estimate, apply_estimator, solver_tolerance
 from jkengine.estimators.formulas import Adaptive
 from jkengine.problems.model import Model, require_problem
-from jkengine.procedures.comparison import compare, named
+from jkengine.procedures.comparison import compare, losses_against, named
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
 from jkengine.solvers.batch import Job
@@ -29,8 +30,11 @@ from jkengine.solvers.batch import Job
 _M = 32
 _ROUNDING = 1e-9
 _SMALLEST_N = 4
+_NOTABLE = 0.05
 _GROWTH = (2, 16)
 _BUDGET_IN_SAMPLES = 1_000
+_SELDOM = 10.0
+"""An outcome that a look holds less often than this, on average, is too rare for the central limit theorem."""
 _PLANNER = Adaptive(gamma=math.inf)
 
 
@@ -52,6 +56,8 @@ class Verdict(Result):
     """A decision that beats the candidate by at least ``lower``, if one was found."""
     candidate: dict[str, float]
     confidence: float
+    exact: bool
+    """Whether the gap was computed, with no sampling."""
     n: int
     m: int
     looks: int
@@ -68,25 +74,19 @@ class Verdict(Result):
             "outside": "the gap is above",
             "undecided": "the budget ended with the gap near",
         }
+        basis = "by the exact gap" if self.exact else f"{100 * self.confidence:g}% confidence"
+        bounds = f"from {show(self.lower)} to {show(self.upper)}, estimate " * (not self.exact)
         rows = [
-            (
-                "verdict",
-                f"{self.verdict}: {meaning[self.verdict]} {self.tolerance:g} ({100 * self.confidence:g}% confidence)",
-            ),
-            ("gap", f"from {show(self.lower)} to {show(self.upper)}, estimate {show(self.estimate)}"),
+            ("verdict", f"{self.verdict}: {meaning[self.verdict]} {self.tolerance:g} ({basis})"),
+            ("gap", bounds + show(self.estimate)),
             ("candidate", show_decision(list(self.candidate), list(self.candidate.values()))),
         ]
         if self.tolerance_bp is not None:
             rows.insert(1, ("tolerance", f"worth {self.tolerance_bp:.3g} basis points a period"))
         if self.better is not None:
             rows.append(("better decision", show_decision(list(self.candidate), self.better)))
-        return [
-            *rows,
-            (
-                "work",
-                f"{self.looks} look(s), {self.scenarios:,} scenarios, {self.solves:,} solves, {self.seconds:.2g} s",
-            ),
-        ]
+        sampled = f"{self.looks} look(s), {self.scenarios:,} scenarios, {self.solves:,} solves, " * (not self.exact)
+        return [*rows, ("work", f"{sampled}{self.seconds:.2g} s")]
 
 
 class _Search:
@@ -94,10 +94,13 @@ class _Search:
 
     def __init__(self, problem: Model, x: Floats, confidence: float, seed: int, settings: Settings) -> None:
         self.problem, self.x, self.confidence, self.settings = problem, x, confidence, settings
-        self.stream = Stream.of(seed, Purpose.SEARCH)
+        self.stream = Stream.of(seed, Purpose.CERTIFY)
         self.upper, self.lower, self.sound = math.inf, 0.0, True
         self.better: Floats | None = None
         self.doubts: list[str] = []
+        self.remarks: list[str] = []
+        self.unseen = Unseen()
+        """What rare outcomes did to the latest look."""
         self.scenarios = self.solves = self.upper_looks = self.lower_looks = 0
         self.is_large = self.wants_more = False
 
@@ -127,8 +130,10 @@ class _Search:
         error = solver_tolerance(levels.certificates)
         result = apply_estimator(levels.values, _PLANNER, 2, "max", self.confidence, error)
         margin = self._quantile(self.upper_looks, m - 1) * result.naive_stderr
+        self.unseen = RareOutcomes(self.problem, n * m, _SELDOM).on_gap(self.x, self.settings)
+        self.remarks = self.problem._remarks(levels.solutions)
         if self._counts(result.naive_stderr > error + _ROUNDING * abs(result.naive_estimate), n * m):
-            self.upper = min(self.upper, float(result.naive_estimate + margin + error))
+            self.upper = min(self.upper, float(result.naive_estimate + margin + error + self.unseen.effect))
         self.sound, self.doubts = self.sound and levels.sound, self.doubts + list(levels.doubts)
         self.scenarios += n * m
         self.solves += m * len(partition.subsamples)
@@ -148,6 +153,10 @@ class _Search:
         except InputError:  # A rival without recourse in a new scenario shows nothing.
             return
         lower = gain.mean - self._quantile(self.lower_looks, comparisons - 1) * gain.stderr
+        if lower > self.lower:  # The rival may owe its lead to ignoring a rare outcome.
+            rare = RareOutcomes(self.problem, comparisons, _SELDOM)
+            unseen = rare.on_advantage(lambda rows: losses_against(self.problem, self.x, rival, rows))
+            lower, self.unseen = lower - unseen.effect, max(self.unseen, unseen)
         if lower > max(self.lower, 1e-6 * tolerance) and self._counts(
             gain.deviation > _ROUNDING * abs(gain.mean), comparisons
         ):
@@ -155,7 +164,7 @@ class _Search:
 
     def growth(self, last: Estimate, tolerance: float) -> float:
         """The factor on n at which bias and sampling error would fit between the gap and the tolerance."""
-        if self.wants_more:
+        if self.wants_more or self.unseen.effect > tolerance:
             return _GROWTH[1]
         room = max(abs(tolerance - max(last.estimate, 0)) - last.stderr, 0)
         bias, order = 2 * max(last.bias, 0), float(np.clip(last.order or 0.5, 0.5, 1))
@@ -176,6 +185,35 @@ def _shape(work: float, largest_n: int) -> tuple[int, int]:
     return n, int(work // n)
 
 
+def _from_exact_gap(problem: Model, x: Floats, tolerance: float, notes: list[str]) -> dict[str, Any] | None:
+    """The fields of a verdict; None unless the true problem is cheap, and its solve settles the question."""
+    if not problem._exact_is_cheap or problem._doubts:
+        return None
+    try:
+        best = problem._exact()
+    except InputError:  # Such as a normal model that can ruin a portfolio, whose samples hardly ever do.
+        return None
+    gap = max(problem._sign * (problem._exact_value(x) - best.value), 0.0)
+    upper = gap + best.certificate
+    if not (best.converged and (gap > tolerance or upper <= tolerance)):
+        return None
+    return {
+        "verdict": "outside" if gap > tolerance else "within",
+        "exact": True,
+        "upper": upper,
+        "lower": gap,
+        "estimate": gap,
+        "better": best.x if gap > max(best.certificate, _ROUNDING * tolerance) else None,
+        "n": 0,
+        "m": 0,
+        "looks": 0,
+        "scenarios": 0,
+        "solves": 1,
+        "notes": (*notes, f"The gap is exact, from {best.method}.", *problem._remarks(best.x[None])),
+        "warnings": (),
+    }
+
+
 def certify(
     problem: Model,
     candidate: Any,
@@ -184,6 +222,7 @@ def certify(
     max_scenarios: int | None = None,
     max_seconds: float | None = None,
     confidence: float = 0.95,
+    exact: bool = True,
     seed: int = 0,
     backend: str = "auto",
     dtype: str = "float64",
@@ -192,9 +231,11 @@ def certify(
 ) -> Verdict:
     """Sample until the candidate's gap is shown to be below the tolerance, or above it.
 
+    Where the true problem is cheap to solve, the verdict rests on the exact gap. Otherwise
     'within' rests on the naive bound. 'outside' rests on a better decision, compared with the
     candidate on fresh scenarios. A false verdict has probability at most 1 − confidence, as far as the
     central limit theorem holds: no sample can know of an event that is too rare to occur in it.
+    Rare outcomes that a ``Discrete`` or a weighted ``Empirical`` lists are allowed for.
 
     Args:
         problem: Any model whose objective is an expectation.
@@ -203,6 +244,7 @@ def certify(
         max_scenarios: A budget of scenarios. With neither budget it is 1000 of the problem's default samples.
         max_seconds: A budget of time. A look that has begun is finished.
         confidence: Of the verdict.
+        exact: Whether to use the exact gap where it is cheap. With False the verdict is always sampled.
         seed: See ``replicate``, also for the remaining keywords.
     """
     started = time.monotonic()
@@ -215,6 +257,16 @@ def certify(
     budget = _BUDGET_IN_SAMPLES * problem._default_n if max_seconds is None else math.inf
     budget = budget if max_scenarios is None else _checks.integer("max_scenarios", max_scenarios, _SMALLEST_N * _M)
     search = _Search(problem, x, confidence, seed, Settings.of(backend, dtype, max_memory, False))
+    points = problem._basis_points(x, seed)
+    shared: dict[str, Any] = {
+        "tolerance": tolerance,
+        "tolerance_bp": None if points is None else points.estimate(tolerance),
+        "candidate": named(problem, x),
+        "confidence": confidence,
+        "seed": int(seed),
+    }
+    if exact and (found := _from_exact_gap(problem, x, tolerance, notes)):
+        return Verdict(**shared, **found, seconds=time.monotonic() - started)
     largest_n = min(
         _limits.MAX_N, 32 * problem._default_n, search.settings.host_memory // (8 * problem._scenario_bytes)
     )
@@ -255,24 +307,22 @@ def certify(
     if verdict == "within" and not search.sound:
         verdict = "undecided"
         search.doubts.append("The bound is below the tolerance, but it cannot be trusted, for the reasons above.")
-    points = problem._basis_points(x, np.array([tolerance]))
+    if verdict == "undecided":
+        search.doubts += search.unseen.doubts(_NOTABLE * tolerance)
     return Verdict(
+        **shared,
         verdict=verdict,
-        tolerance=tolerance,
-        tolerance_bp=None if points is None else float(np.nan_to_num(points[0], nan=np.inf, posinf=np.inf)),
+        exact=False,
         upper=search.upper,
         lower=search.lower,
         estimate=max(min(last.estimate, search.upper), search.lower),
         better=search.better,
-        candidate=named(problem, x),
-        confidence=confidence,
         n=n,
         m=m,
         looks=looks,
         scenarios=search.scenarios,
         solves=search.solves,
         seconds=elapsed,
-        seed=int(seed),
-        notes=tuple(notes),
+        notes=(*notes, *search.remarks),
         warnings=warn(search.doubts),
     )

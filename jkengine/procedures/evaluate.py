@@ -12,9 +12,9 @@ from jkengine import _checks
 from jkengine._errors import InputError, warn
 from jkengine._progress import progress_bar
 from jkengine._results import Result, Rows, show
-from jkengine._types import Floats
+from jkengine.engine.rare import RareOutcomes
 from jkengine.engine.settings import Settings
-from jkengine.engine.values import RunningMoments, ScenarioFeed, as_performance, checked_values, design_means, page_size
+from jkengine.engine.values import RunningMoments, ScenarioFeed, Valuation, as_performance, design_means, page_size
 from jkengine.problems.model import Model
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Purpose, Stream
@@ -43,6 +43,8 @@ class Evaluation(Result):
     method: str
     sampler: str
     seed: int
+    backend: str
+    dtype: str
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
@@ -59,10 +61,10 @@ class _Observations:
     """Independent observations: single scenarios, or the means of whole designs under another sampler."""
 
     def __init__(
-        self, problem: Model, x: Floats, stream: Stream, design: Design, advance: Callable[[int], None]
+        self, problem: Model, values: Valuation, stream: Stream, design: Design, advance: Callable[[int], None]
     ) -> None:
         self.problem, self.stream, self.design, self.advance = problem, stream, design, advance
-        self.values = lambda scenarios: checked_values(problem, x, scenarios)
+        self.values = values
         self.feed, self.used = ScenarioFeed(problem, stream), 0
 
     def add_to(self, moments: RunningMoments, count: int) -> RunningMoments:
@@ -122,7 +124,8 @@ def evaluate(
         confidence: Of the two-sided interval.
         sampler: With any but 'iid', the error comes from at least 32 independent designs.
         seed: Fixes the scenarios, which no other procedure draws.
-        backend: Checked, like ``dtype``. Nothing is solved, so the values are the same float64 under all.
+        backend: Where the values are computed. If the model cannot, the result warns and says where they were.
+        dtype: Their precision, likewise. A function gets its scenarios in it.
         max_memory: See ``replicate``, also for ``progress``.
     """
     model, decision, notes = as_performance(problem, x)
@@ -142,9 +145,11 @@ def evaluate(
         first = max(_checks.integer("pilot", pilot, 2) // size, 2 if size == 1 else _DESIGNS)
         budget = _checks.integer("max_scenarios", max_scenarios, 2 * first * size)
 
-    Settings.of(backend, dtype, max_memory, progress).require_room(max(size, page_size(model)), model._scenario_bytes)
+    settings = Settings.of(backend, dtype, max_memory, progress)
+    settings.require_room(max(size, page_size(model)), model._scenario_bytes)
+    values = Valuation(model, decision, settings)
     with progress_bar(progress, "Scenarios", budget) as advance:
-        source = _Observations(model, decision, stream, Design(size, 1, sampler), advance)
+        source = _Observations(model, values, stream, Design(size, 1, sampler), advance)
         moments, converged = source.add_to(RunningMoments(), first), True
         while tolerance is not None:
             needed = _needed(moments, confidence, tolerance, relative)
@@ -160,7 +165,8 @@ def evaluate(
             step = min(needed - moments.count, max((needed - moments.count) / 2, _GROWTH * moments.count))
             source.add_to(moments, math.ceil(min(step, moments.count, left)))
 
-    half, doubts = _half_width(moments, confidence), []
+    half = _half_width(moments, confidence)
+    doubts = values.doubts + RareOutcomes(model, moments.count * size).on_mean(values, moments.mean).doubts(half)
     if not converged:
         doubts.append(f"The budget of {budget:,} scenarios ended at an error of {half:.3g}, short of the tolerance.")
     if moments.stderr == 0 and tolerance is not None:
@@ -178,6 +184,8 @@ def evaluate(
         method=method,
         sampler=sampler,
         seed=int(seed),
+        backend=values.backend,
+        dtype=values.dtype,
         notes=tuple(notes),
         warnings=warn(doubts),
     )

@@ -3,7 +3,7 @@
 from typing import Any
 
 from jkengine._errors import warn
-from jkengine.engine.levels import unconverged_doubt
+from jkengine.engine.levels import guarantee_of, unconverged_doubt
 from jkengine.engine.solve import Solution
 from jkengine.problems.model import Model, require_problem
 
@@ -19,7 +19,8 @@ def exact(problem: Model) -> Solution:
         best.certificate,
         best.converged,
         best.method,
-        problem._guarantee,
+        guarantee_of(problem, int(not best.converged), 1),
+        tuple(problem._remarks(best.x[None])),
         warn(doubts),
     )
 

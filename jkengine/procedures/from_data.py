@@ -24,6 +24,7 @@ from jkengine.problems.model import Model, require_problem
 from jkengine.procedures.bootstrap import resample_rows, resample_uniforms, solve_resamples
 from jkengine.procedures.comparison import named
 from jkengine.sampling.samplers import Design
+from jkengine.sampling.stream import Purpose, Stream
 from jkengine.solvers.batch import Job, Partition
 
 METHODS = ("bagging", "bootstrap", "batches")
@@ -75,22 +76,22 @@ class DataGap(Result):
         ]
 
 
-def _subsets(seed: int, start: int, stop: int, rows: int, size: int) -> Ints:
+def _subsets(stream: Stream, start: int, stop: int, rows: int, size: int) -> Ints:
     """Rows chosen without replacement: those with the least uniforms, in order."""
-    return np.sort(np.argpartition(resample_uniforms(seed, start, stop, rows), size - 1, axis=1)[:, :size], axis=1)
+    return np.sort(np.argpartition(resample_uniforms(stream, start, stop, rows), size - 1, axis=1)[:, :size], axis=1)
 
 
-def bagging_stderr(gaps: Floats, seed: int, rows: int, size: int) -> float:
+def bagging_stderr(gaps: Floats, stream: Stream, rows: int, size: int) -> float:
     """The infinitesimal jackknife of Lam and Qian, for resamples without replacement."""
     centred, covariances, step = gaps - gaps.mean(), np.zeros(rows), max(1, _NUMBERS_AT_ONCE // rows)
     for start in range(0, len(gaps), step):
-        chosen = _subsets(seed, start, min(start + step, len(gaps)), rows, size)
+        chosen = _subsets(stream, start, min(start + step, len(gaps)), rows, size)
         covariances += np.bincount(chosen.ravel(), np.repeat(centred[start : start + step], size), rows) / len(gaps)
     return rows / (rows - size) * math.sqrt(covariances @ covariances)
 
 
-def _optimism(problem: Model, rows: Any, count: int, seed: int, settings: Settings) -> float:
-    solved = solve_resamples(problem, rows, count, seed, settings)
+def _optimism(problem: Model, rows: Any, count: int, stream: Stream, settings: Settings) -> float:
+    solved = solve_resamples(problem, rows, count, stream, settings)
     try:
         on_all = np.array([checked_values(problem, solved.x[j, ...], rows).mean() for j in range(count)])
     except InputError:  # A resample's solution has no recourse in a row that it never saw.
@@ -138,6 +139,7 @@ def gap_from_data(
     total = _checks.integer("The number of rows of data", len(rows), _LEAST_ROWS)
     confidence = _checks.probability("confidence", confidence)
     settings, seed = Settings.of(backend, dtype, max_memory, progress), _checks.integer("seed", seed, 0)
+    stream = Stream.of(seed, Purpose.FROM_DATA)
 
     def gaps(size: int, partition: Partition, count: int, items: Items) -> Levels:
         return solve_levels(
@@ -153,7 +155,7 @@ def gap_from_data(
     if _checks.choice("method", method, METHODS) == "batches":
         k, chosen = _checks.integer("k", k, 2, _limits.MAX_K), as_estimator(estimator)
         size, count = _batch_shape(total, n, m, k, chosen)
-        shuffled = rows[np.argsort(resample_uniforms(seed, 0, 1, total)[0])[: size * count].reshape(count, size)]
+        shuffled = rows[np.argsort(resample_uniforms(stream, 0, 1, total)[0])[: size * count].reshape(count, size)]
         levels = gaps(size, nested_partition(k, rotation, chosen._depth), count, lambda a, b: shuffled[a:b])
         result = apply_estimator(levels.values, chosen, k, "max", confidence, solver_tolerance(levels.certificates))
         estimate = result.estimate
@@ -164,21 +166,21 @@ def gap_from_data(
         size = total // 2 if n is None else _checks.integer("n", n, 1, total - 1)
         # With fewer resamples than a few times the rows, their own noise inflates the variance.
         count = int(np.clip(10 * total, 2_000, 20_000)) if m is None else _checks.integer("m", m, 2, _limits.MAX_M)
-        levels = gaps(size, Partition.whole(), count, lambda a, b: rows[_subsets(seed, a, b, total, size)])
+        levels = gaps(size, Partition.whole(), count, lambda a, b: rows[_subsets(stream, a, b, total, size)])
         estimate = float(levels.values[:, 2].mean())
-        stderr = bagging_stderr(levels.values[:, 2], seed, total, size)
+        stderr = bagging_stderr(levels.values[:, 2], stream, total, size)
         upper = estimate + float(special.ndtri(confidence)) * stderr
     else:
         if n not in (None, total):
             raise InputError(f"The bootstrap resamples all {total} rows, so n cannot be {n}.")
         size, count = total, 2_000 if m is None else _checks.integer("m", m, 2, _limits.MAX_M)
-        levels = gaps(size, Partition.whole(), count, lambda a, b: rows[resample_rows(seed, a, b, total)])
+        levels = gaps(size, Partition.whole(), count, lambda a, b: rows[resample_rows(stream, a, b, total)])
         resampled = levels.values[:, 2]
         estimate = 2 * in_sample - float(resampled.mean())
         stderr = float(resampled.std(ddof=1))
         upper = float(np.quantile(resampled, confidence))
 
-    optimism = _optimism(problem, rows, min(_OPTIMISM_RESAMPLES, 10 * count), seed, settings)
+    optimism = _optimism(problem, rows, min(_OPTIMISM_RESAMPLES, 10 * count), stream, settings)
     if in_sample <= 0.05 * optimism < math.inf and optimism > 0:
         doubts.append("The candidate is about optimal on these rows. If it was fitted on them, the bound is not valid.")
     return DataGap(

@@ -14,6 +14,8 @@ from jkengine.engine.settings import Settings
 from jkengine.engine.solve import solve_samples
 from jkengine.problems.model import Model
 from jkengine.procedures.bootstrap import resample_rows, solve_resamples
+from jkengine.sampling.samplers import Design
+from jkengine.sampling.stream import Purpose, Stream, replication_ids
 
 
 class Bias(NamedTuple):
@@ -120,7 +122,11 @@ def simulation_bias(
         if x is not None or n is not None:
             raise InputError("A fit brings its own parameters and draws, so x and n do not apply.")
         terms = problem._resampled_draws(count, seed)
-        fields = {"optimisation_bias": problem.optimisation_bias, "n": problem.n, "warnings": ()}
+        fields = {
+            "optimisation_bias": problem.optimisation_bias,
+            "n": problem.n,
+            "warnings": warn(settings.unmet("numba", "float64")),
+        }
         return _summarise(problem.estimate, terms, resamples=count, seed=seed, **fields)
     if not isinstance(problem, Model) or not hasattr(problem, "_simulated_terms"):
         raise InputError(f"simulation_bias takes a jk.Composite or the result of MixedLogit.fit, not {problem!r}.")
@@ -130,11 +136,14 @@ def simulation_bias(
         raise InputError(
             f"{count:,} resamples of n = {size:,} do not fit in max_memory. Lower one, or raise max_memory."
         )
-    rows = problem.scenarios.sample(size, seed=seed)
-    resampled = np.array([np.bincount(chosen, minlength=size) for chosen in resample_rows(seed, 0, count, size)]) / size
+    stream = Stream.of(seed, Purpose.SIMULATION_BIAS)
+    rows = problem._draw(stream, Design(size), replication_ids(0, 1))[0]  # Resamples are of repetition 0.
+    resampled = (
+        np.array([np.bincount(chosen, minlength=size) for chosen in resample_rows(stream, 0, count, size)]) / size
+    )
     weights = np.vstack([np.full(size, 1 / size), resampled.mean(axis=0), resampled])
     own = solve_samples(problem, rows[None], settings)
-    solved = solve_resamples(problem, rows, count, seed, settings)
+    solved = solve_resamples(problem, rows, count, stream, settings)
     # Among resamples the sample is the truth, so its solution is the true optimum that each could have kept.
     values, corrections = terms = problem._simulated_terms(own.x[0], rows, weights)
     gain = float((solved.value - (values - problem.correct * corrections)[2:]).mean())  # type: ignore[attr-defined]

@@ -12,6 +12,7 @@ from jkengine import _checks, _limits
 from jkengine._errors import InputError, warn
 from jkengine._results import Result, Rows, show, show_decision
 from jkengine._types import Floats
+from jkengine.engine.rare import RareOutcomes
 from jkengine.engine.replicate import default_n
 from jkengine.engine.settings import Settings
 from jkengine.engine.solve import solve_items, solve_samples
@@ -79,9 +80,8 @@ def _assess(
     error = float(np.nan_to_num(solved.certificate).mean())
     deviation = math.sqrt(losses.var(axis=1, ddof=1).mean())
     doubts = list(solved.warnings)
-    if deviation <= error + 1e-9 * np.abs(solved.value).max() * (
-        np.abs(solved.x - x).max() <= 1e-7 * (1 + np.abs(x).max())
-    ):
+    is_candidate = np.allclose(solved.x, x, rtol=1e-7, atol=1e-12 * np.abs(x).max())
+    if deviation <= error + 1e-9 * np.abs(solved.value).max() * is_candidate:
         doubts.append(
             "The sample's solution is the candidate itself, so the bound has no width and may be too small. Check "
             "it with jk.gap."
@@ -89,7 +89,10 @@ def _assess(
     return _Assessment(max(float(losses.mean()), 0.0) + error, deviation, n, error, doubts)
 
 
-def _result(problem: Model, x: Floats, last: _Assessment, upper: float, doubts: list[str], **fields: Any) -> SampleGap:
+def _result(
+    problem: Model, x: Floats, last: _Assessment, upper: float, doubts: list[str], settings: Settings, **fields: Any
+) -> SampleGap:
+    doubts = doubts + RareOutcomes(problem, last.n).on_gap(x, settings).doubts(upper - last.gap)
     stderr = last.deviation / math.sqrt(last.n)
     return SampleGap(
         x, named(problem, x), last.gap, stderr, upper, (0.0, upper), n=last.n, warnings=warn(doubts), **fields
@@ -121,17 +124,10 @@ def gap_single(
     size = default_n(problem, parts) if n is None else _checks.integer("n", n, 2 * parts, _limits.MAX_N)
     if size % parts:
         raise InputError(f"n must be even for 'a2rp', not {size}.")
-    found = _assess(
-        problem,
-        x,
-        size,
-        parts,
-        Stream.of(seed, Purpose.REPLICATE),
-        0,
-        Settings.of(backend, dtype, max_memory, progress),
-    )
+    settings = Settings.of(backend, dtype, max_memory, progress)
+    found = _assess(problem, x, size, parts, Stream.of(seed, Purpose.SINGLE_SAMPLE), 0, settings)
     fields = {"confidence": confidence, "method": method, "converged": True, "scenarios": size, "seed": int(seed)}
-    return _result(problem, x, found, found.upper(confidence), found.doubts, notes=tuple(notes), **fields)
+    return _result(problem, x, found, found.upper(confidence), found.doubts, settings, notes=tuple(notes), **fields)
 
 
 def relative_width_size(look: int, spread: float, confidence: float) -> float:
@@ -178,7 +174,7 @@ def solve_sequential(
         if max_scenarios is None
         else _checks.integer("max_scenarios", max_scenarios, 1)
     )
-    stream = Stream.of(seed, Purpose.SEARCH)
+    stream = Stream.of(seed, Purpose.SEQUENTIAL)
     settings = Settings.of(backend, dtype, max_memory, progress)
     used = 0
 
@@ -210,4 +206,5 @@ def solve_sequential(
     doubts = last.doubts + ([] if stop else ["The budget of scenarios or memory ended before the tolerance was met."])
     method = "sequential, relative width" if relative else "sequential, fixed width"
     fields = {"confidence": confidence, "method": method, "converged": stop, "scenarios": used, "seed": int(seed)}
-    return _result(problem, x, last, upper if stop else last.upper(confidence), doubts, notes=(), **fields)
+    notes = tuple(problem._remarks(x[None]))
+    return _result(problem, x, last, upper if stop else last.upper(confidence), doubts, settings, notes=notes, **fields)

@@ -1,14 +1,15 @@
 """Distributions of scenarios. Each is a transform of uniforms, so every sampler works with every one."""
 
+import copy
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jkengine import _checks, _limits
+from jkengine import _checks, _labels, _limits
 from jkengine._errors import InputError
 from jkengine._types import Array, Floats
 from jkengine.sampling import host, transforms
@@ -27,6 +28,10 @@ class Support(NamedTuple):
 
     rows: Floats
     weights: Floats
+
+
+def _usual_sizes(rows: Floats, weights: Floats) -> Floats:
+    return weights @ np.abs(rows) / np.maximum(weights @ (rows != 0), np.finfo(float).tiny)
 
 
 class Distribution:
@@ -56,6 +61,19 @@ class Distribution:
         pilot = host.draw(self._transform, Stream.of(0, Purpose.PILOT), Design(256), replication_ids(0))
         return np.median(pilot[0], axis=0)
 
+    def _reordered(self, order: list[int]) -> "Distribution":
+        """The same draws with their coordinates in another order. Every law that has labels can do this."""
+        raise NotImplementedError
+
+    def _listed_parts(self) -> list[tuple[int, Support]]:
+        """The parts whose outcomes the user listed with probabilities, each with its first coordinate."""
+        return []
+
+    def _magnitudes(self) -> Floats:
+        """The usual size of each coordinate, where it is not zero."""
+        pilot = host.draw(self._transform, Stream.of(0, Purpose.PILOT), Design(256), replication_ids(0))[0]
+        return _usual_sizes(pilot, np.ones(len(pilot)))
+
     def _identity(self) -> list[Any]:
         """Strings and arrays that tell this law from any other; see ``Model._identity``."""
         design = Design(int(np.clip(2**20 // self._transform.width, 16, IDENTITY_DRAWS)))
@@ -66,6 +84,16 @@ class Distribution:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(dim={self.dim})"
+
+
+def in_order_of(names: Sequence[str] | None, distribution: Distribution) -> Distribution:
+    """The distribution with its labelled coordinates in the order of ``names``, if those are its labels."""
+    order = _labels.permutation(distribution._labels, names)
+    if names is None or order is None or order == sorted(order):
+        return distribution
+    twin = distribution._reordered(order)
+    twin._labels = list(names)
+    return twin
 
 
 def require_distribution(name: str, value: Any) -> Distribution:
@@ -79,21 +107,18 @@ def require_distribution(name: str, value: Any) -> Distribution:
     return value
 
 
-def _in_order(cov: Any, labels: list[Any] | None) -> Any:
-    """A labelled covariance is matched to the mean by name, never by position."""
-    own = _checks.labels_of(cov)
-    if own is None or labels is None or not hasattr(cov, "columns"):
-        return cov
-    if len(own) != len(labels) or len(set(own)) < len(own) or set(own) != set(labels):
-        raise InputError(f"cov has the labels {own!r:.80}, but mean has {labels!r:.80}. Give both the same ones.")
-    rows = cov if set(cov.index) == set(own) else cov.set_axis(own) if len(cov) == len(own) else None
-    return cov if rows is None else rows.loc[labels, labels]
-
-
 class _Elliptical(Distribution):
-    def __init__(self, mean: ArrayLike, cov: ArrayLike) -> None:
-        self._labels = _checks.labels_of(mean) or _checks.labels_of(cov)
-        cov = _in_order(cov, self._labels)
+    def __init__(self, mean: Any, cov: Any) -> None:
+        self._labels = _labels.first_labels((mean, 0), (cov, 1), (cov, 0))
+        columns = _labels.named_labels(cov, 1)
+        if columns and _labels.named_labels(mean) and _labels.permutation(columns, self._labels) is None:
+            raise InputError(
+                f"cov has the labels {columns!r:.80}, but mean has {self._labels!r:.80}. Give both the same ones."
+            )
+        if columns and _labels.permutation(_labels.axis_labels(cov), columns) is None and len(cov) == len(columns):
+            cov = cov.set_axis(columns)  # As read_csv leaves it: the rows follow the columns.
+        mean = _labels.aligned("mean", mean, self._labels)
+        cov = _labels.aligned("cov", _labels.aligned("cov", cov, self._labels), self._labels, axis=1)
         self.mean = np.atleast_1d(_checks.finite_array("mean", mean, 0, 1))
         self.cov = np.atleast_2d(_checks.finite_array("cov", cov))
         self.dim = len(self.mean)
@@ -104,6 +129,13 @@ class _Elliptical(Distribution):
             )
         self._affine = transforms.Affine(self.mean, covariance_factor(self.cov), _NONE)
         self._transform = self._affine
+
+    def _reordered(self, order: list[int]) -> Distribution:
+        twin = copy.copy(self)
+        twin.mean, twin.cov = self.mean[order], self.cov[np.ix_(order, order)]
+        twin._affine = self._affine._replace(mean=twin.mean, factor=self._affine.factor[order])
+        twin._transform = twin._affine if self._transform is self._affine else transforms.Exponentiated(twin._affine)
+        return twin
 
     def _centre(self) -> Floats:
         return self.mean if self._transform is self._affine else np.exp(self.mean)
@@ -155,15 +187,18 @@ class Empirical(Distribution):
     """Rows of a table, drawn with replacement, in proportion to ``weights`` if they are given."""
 
     _names = ("rows", "weights")
+    _transform: transforms.Lookup
 
     def __init__(self, rows: ArrayLike, weights: ArrayLike | None = None) -> None:
         table = _checks.finite_array(self._names[0], rows, 1, 2)
         self.rows = table.reshape(len(table), -1)
         self.dim, self._labels = self.rows.shape[1], _checks.labels_of(rows) if table.ndim == 2 else None
+        self._is_weighted = weights is not None
         if weights is None:
             self.weights = np.full(len(table), 1 / len(table))
             self._transform = transforms.Lookup(self.rows, _NONE)
             return
+        weights = _labels.aligned(self._names[1], weights, _labels.first_labels((rows, 0), (weights, 0)))
         given = _checks.finite_array(self._names[1], weights, 1)
         if len(given) != len(table):
             raise InputError(f"There are {len(table)} {self._names[0]} but {len(given)} {self._names[1]}.")
@@ -181,6 +216,18 @@ class Empirical(Distribution):
 
     def _centre(self) -> Floats:
         return self.weights @ self.rows
+
+    def _magnitudes(self) -> Floats:
+        return _usual_sizes(self.rows, self.weights)
+
+    def _reordered(self, order: list[int]) -> Distribution:
+        twin = copy.copy(self)
+        twin.rows = self.rows[:, order]
+        twin._transform = self._transform._replace(rows=self._transform.rows[:, order])
+        return twin
+
+    def _listed_parts(self) -> list[tuple[int, Support]]:
+        return [(0, self._support())] if self._is_weighted else []
 
     def _identity(self) -> list[Any]:
         return [type(self).__name__, self.rows, self.weights]
@@ -211,7 +258,7 @@ class Uniform(Distribution):
         self._transform = transforms.Stretched(np.float64(lower), np.float64(upper - lower))
 
 
-def _cross(first: Support, second: Support, join: Callable[[Floats, Floats], Floats]) -> Support:
+def cross(first: Support, second: Support, join: Callable[[Floats, Floats], Floats]) -> Support:
     left, right = np.divmod(np.arange(len(first.rows) * len(second.rows)), len(second.rows))
     return Support(join(first.rows[left], second.rows[right]), first.weights[left] * second.weights[right])
 
@@ -232,10 +279,21 @@ class Independent(Distribution):
 
     def _support(self) -> Support:
         supports = (part._support() for part in self.parts)
-        return functools.reduce(lambda a, b: _cross(a, b, lambda x, y: np.hstack([x, y])), supports)
+        return functools.reduce(lambda a, b: cross(a, b, lambda x, y: np.hstack([x, y])), supports)
 
     def _centre(self) -> Floats:
         return np.concatenate([part._centre() for part in self.parts])
+
+    def _magnitudes(self) -> Floats:
+        return np.concatenate([part._magnitudes() for part in self.parts])
+
+    def _listed_parts(self) -> list[tuple[int, Support]]:
+        starts = np.cumsum([0, *(part.dim for part in self.parts)]).tolist()
+        return [
+            (start + offset, support)
+            for start, part in zip(starts, self.parts, strict=False)
+            for offset, support in part._listed_parts()
+        ]
 
     def _identity(self) -> list[Any]:
         return ["Independent", *(item for part in self.parts for item in part._identity())]
@@ -252,7 +310,7 @@ class Compounded(Distribution):
         return math.prod([float(self.period._support_size())] * self.periods)
 
     def _support(self) -> Support:
-        return functools.reduce(lambda a, b: _cross(a, b, np.multiply), [self.period._support()] * self.periods)
+        return functools.reduce(lambda a, b: cross(a, b, np.multiply), [self.period._support()] * self.periods)
 
     def _centre(self) -> Floats:
         return self.period._centre() ** self.periods

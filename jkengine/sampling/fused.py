@@ -52,7 +52,7 @@ def recipe(transform: Any) -> Recipe | None:
     if isinstance(transform, transforms.Affine):
         return _affine_recipe(transform)
     if isinstance(transform, transforms.Lookup):
-        rows, thresholds = np.array(transform.rows), np.array(transform.thresholds)
+        rows, thresholds = np.array(transform.rows, order="C"), np.array(transform.thresholds)
         return empty_recipe(rows.shape[1])._replace(width=1, periods=1, rows=rows, thresholds=thresholds)
     return None
 

@@ -19,15 +19,25 @@ _CHILD_LANE = 15 << LANE_SHIFT
 
 
 class Purpose(IntEnum):
-    """What draws are for. Draws for different purposes are independent under one seed."""
+    """What draws are for. Draws for different purposes are independent under one seed.
+
+    Each procedure has its own. ``gap``, ``optimal_value`` and sweeps are ``replicate`` with an estimator.
+    """
 
     REPLICATE = 0
     SOLVE = 1
     EVALUATE = 2
     PILOT = 3
-    RESAMPLE = 4
-    SEARCH = 5
-    SIMULATE = 6
+    BOOTSTRAP = 4
+    CERTIFY = 5
+    STRATIFIED = 6
+    SEQUENTIAL = 7
+    SINGLE_SAMPLE = 8
+    FROM_DATA = 9
+    SIMULATION_BIAS = 10
+    LOGIT = 11
+    EXCHANGE = 12
+    """The rate between a portfolio's utility and basis points."""
 
 
 class Stream(NamedTuple):

@@ -62,7 +62,7 @@ class CompositeLoss(NamedTuple):
         """The inner values, which is what a candidate's objective on a subsample needs."""
         return self._inner(x, data).reshape(1, *jax.eval_shape(self._inner, x, data).shape)
 
-    def scenario_losses(self, x: Array, data: Array) -> Array:
+    def scenario_losses(self, x: Array, data: Array, xp: Namespace) -> Array:
         """Their mean is the loss only if g is affine."""
         return self.sign * jax.vmap(self._outer, in_axes=-1)(self._inner(x, data))
 

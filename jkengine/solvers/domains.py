@@ -1,17 +1,20 @@
 """Feasible sets: what users write, and the projection and certificate that the solver needs of each."""
 
+import copy
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jkengine import _checks, _limits
+from jkengine import _checks, _labels, _limits
 from jkengine._errors import InputError
 from jkengine._types import Array, Floats, Namespace
 
 _ROUNDED_SUM = 2e-3
 _FEASIBLE = 1e-7
 _PROJECTION_TURNS = 300
+_MOST_FACES = 4
 
 
 class SimplexSet(NamedTuple):
@@ -78,11 +81,32 @@ class BoxSet(NamedTuple):
 class Domain:
     """A bounded convex set of decisions."""
 
-    def __init__(self, lower: Floats, upper: Floats) -> None:
+    def __init__(self, dim: int | None, given_lower: Any, given_upper: Any) -> None:
+        self._labels = _labels.first_labels((given_lower, 0), (given_upper, 0))
+        lower, upper = _bounds(
+            dim,
+            _labels.aligned("lower", given_lower, self._labels),
+            _labels.aligned("upper", given_upper, self._labels),
+        )
         if (lower > upper).any():
             j = int(np.argmax(lower > upper))
             raise InputError(f"The lower bound {lower[j]:g} is above the upper bound {upper[j]:g} at index {j}.")
         self.lower, self.upper, self.dim = lower, upper, len(lower)
+
+    def _in_order_of(self, names: Sequence[str]) -> "Domain":
+        """With labelled bounds put in the order of the variables' names."""
+        if self._labels is None:
+            return self
+        if all(place is None for place in _labels.positions(self._labels, names)):
+            return self  # The names replace the labels.
+        twin, places = copy.copy(self), dict(zip(self._labels, range(self.dim), strict=True))
+        order = _labels.aligned("domain", places, names)
+        twin.lower, twin.upper, twin._labels = self.lower[order], self.upper[order], list(names)
+        return twin
+
+    def _remarks(self, solutions: Floats, names: tuple[str, ...]) -> list[str]:
+        """What a user should know about where these solutions lie."""
+        return []
 
     def _set(self, dtype: Any = np.float64) -> SimplexSet | BoxSet:
         raise NotImplementedError
@@ -96,7 +120,8 @@ class Domain:
 
     def _admit(self, name: str, x: Floats, names: tuple[str, ...]) -> tuple[Floats, list[str]]:
         """``x`` with its rounding removed, and notes on that; an error if it is infeasible."""
-        slack = _FEASIBLE * np.maximum(self.upper - self.lower, np.abs(x))
+        # A wide box must not excuse a wide miss.
+        slack = _FEASIBLE * np.maximum(np.minimum(self.upper - self.lower, 1.0), np.abs(x))
         for outside, side, bound in (
             (x < self.lower - slack, "below its lower", self.lower),
             (x > self.upper + slack, "above its upper", self.upper),
@@ -122,9 +147,13 @@ class Box(Domain):
     """lower ≤ x ≤ upper. The bounds are finite, because the certificate needs that."""
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
-        if np.isinf(_checks.floats("lower", lower)).any() or np.isinf(_checks.floats("upper", upper)).any():
+        sides = (
+            _checks.floats(name, _labels.aligned(name, side, None))
+            for name, side in (("lower", lower), ("upper", upper))
+        )
+        if any(np.isinf(side).any() for side in sides):
             raise InputError("A Box needs finite bounds for its certificate. Give ones that surely hold the optimum.")
-        super().__init__(*_bounds(None, lower, upper))
+        super().__init__(None, lower, upper)
 
     def _set(self, dtype: Any = np.float64) -> BoxSet:
         return BoxSet(self.lower.astype(dtype), self.upper.astype(dtype))
@@ -135,12 +164,26 @@ class Box(Domain):
     def _vertex(self, costs: Floats) -> Floats:
         return np.where(costs > 0, self.lower, self.upper)
 
+    def _remarks(self, solutions: Floats, names: tuple[str, ...]) -> list[str]:
+        """Bounds are often meant only to enclose the optimum, and then one that binds changes the problem."""
+        faces = [
+            f"{names[j]} at its {side} bound {bound[j]:g}"
+            for side, bound in (("lower", self.lower), ("upper", self.upper))
+            # In single precision a solution meets the rounded bound.
+            for on_face in [(solutions == bound) | (solutions == bound.astype(np.float32))]
+            for j in np.flatnonzero((on_face.mean(axis=0) >= 0.5) & (self.lower < self.upper))
+        ]
+        shown = ", ".join(faces[:_MOST_FACES]) + (", ..." if len(faces) > _MOST_FACES else "")
+        return [f"The optimum lies on a face of the Box: {shown}. If that is no real limit, widen the Box."] * bool(
+            faces
+        )
+
 
 class Simplex(Domain):
     """``d`` weights that sum to 1, each between its bounds. A negative lower bound allows short sales."""
 
     def __init__(self, d: int, lower: ArrayLike = 0.0, upper: ArrayLike = 1.0) -> None:
-        super().__init__(*_bounds(_checks.integer("d", d, 1, _limits.MAX_ASSETS), lower, upper))
+        super().__init__(_checks.integer("d", d, 1, _limits.MAX_ASSETS), lower, upper)
         if self.lower.sum() > 1 + 1e-12 or self.upper.sum() < 1 - 1e-12:
             raise InputError(
                 f"No weights within the bounds sum to 1: the lower bounds sum to {self.lower.sum():g} and the "

@@ -44,7 +44,7 @@ class MeanLoss(NamedTuple):
     def losses(self, x: Array, data: Array, xp: Namespace) -> Array:
         return self.scenario_losses(x, data)
 
-    def scenario_losses(self, x: Array, data: Array) -> Array:
+    def scenario_losses(self, x: Array, data: Array, xp: Namespace = jnp) -> Array:
         return jax.vmap(self.loss, in_axes=(None, 1))(x, data)
 
     def mean(self, x: Array, data: Array, weights: Array, baseline: Array = 0.0) -> Array:

@@ -29,6 +29,9 @@ class Objective(Protocol):
     def losses(self, x: Array, data: Array, xp: Namespace) -> Array:
         """One loss a scenario."""
 
+    def scenario_losses(self, x: Array, data: Array, xp: Namespace) -> Array:
+        """The same as ``losses``, unless the objective is no mean."""
+
     def solve(self, data: Array, baseline: Array, scale: Array, domain: Any, start: Array, xp: Namespace) -> Solution:
         """Minimise the mean of loss − baseline."""
 
@@ -95,6 +98,19 @@ class _Replication:
         order = np.minimum(np.arange(batches * -(-count // batches)), count - 1).reshape(batches, -1)
         solved = lax.map(jax.vmap(solve_blocks), (members[order], starts[order]))
         return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:count], solved)
+
+
+@jax.jit
+def _losses(objective: Objective, x: Array, scenarios: Array) -> Array:
+    return objective.scenario_losses(x, objective.prepare(scenarios, device.xp)[0], device.xp)
+
+
+def losses_on_device(objective: Objective, x: Floats, scenarios: Floats, dtype: str) -> Floats:
+    """The loss of x in each row of ``scenarios``."""
+    # Padded to a power of two, so that calls of many sizes share few compilations.
+    padded = np.resize(scenarios, (max(256, 1 << (len(scenarios) - 1).bit_length()), scenarios.shape[1]))
+    with device.scope():
+        return np.asarray(_losses(objective, x.astype(dtype), padded.T.astype(dtype)), np.float64)[: len(scenarios)]
 
 
 def nested_kernel(

@@ -68,6 +68,9 @@ class UtilityLoss(NamedTuple):
         utility = utility_terms(x @ returns, self.exponent, self.exponential, xp)[0]
         return self.penalty * ((x - self.target) ** 2).sum() - utility
 
+    def scenario_losses(self, x: Array, returns: Array, xp: Namespace) -> Array:
+        return self.losses(x, returns, xp)
+
     def value_and_gradient(
         self, x: Array, returns: Array, baseline: Array, weights: Array, xp: Namespace
     ) -> tuple[Array, Array]:

@@ -27,6 +27,11 @@ def fingerprint(problem: Model) -> list[Any]:
     return [type(problem).__name__, problem.sense, *map(_summary, problem._identity())]
 
 
+def details(problem: Model) -> list[Any]:
+    """A finer fingerprint, which means something only to the versions of jkengine and JAX that made it."""
+    return [_summary(item) for item in problem._details()]
+
+
 def same_problem(first: list[Any], second: list[Any]) -> bool:
     def same(a: Any, b: Any) -> bool:
         if isinstance(a, str) or isinstance(b, str):

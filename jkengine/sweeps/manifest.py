@@ -10,7 +10,7 @@ from jkengine import _checks
 from jkengine._errors import InputError
 from jkengine._version import __version__
 from jkengine.procedures.exact import exact, exact_gap
-from jkengine.sweeps.fingerprint import fingerprint, same_problem
+from jkengine.sweeps.fingerprint import details, fingerprint, same_problem
 from jkengine.sweeps.spec import AXES, Case, Cell, Spec
 from jkengine.sweeps.store import key_of
 
@@ -53,7 +53,7 @@ def _require_same(folder: Any, spec: Spec, old: dict[str, Any]) -> None:
         except InputError:
             raise refuse("problem") from None
     for stored, case in pairs:
-        if not same_problem(stored["fingerprint"], fingerprint(case.problem)):
+        if not same_problem(stored["fingerprint"], fingerprint(case.problem)) or _details_differ(stored, case):
             raise refuse("problem or data")
         before, now = stored["candidate"], case.candidate
         if (before is None) != (now is None) or (now is not None and not _same_decision(np.array(before), now)):
@@ -61,8 +61,19 @@ def _require_same(folder: Any, spec: Spec, old: dict[str, Any]) -> None:
 
 
 def _same_decision(before: Any, now: Any) -> bool:
-    """To solver tolerance, because 'optimal' is computed afresh."""
-    return bool(before.shape == now.shape and np.abs(before - now).max() <= 1e-7 * np.abs(now).max())
+    """To solver tolerance, because 'optimal' is computed afresh. A large entry excuses little in a small one."""
+    largest = np.abs(now).max()
+    allowed = np.minimum(1e-7 * largest, 1e-4 * np.abs(now) + 1e-12 * largest)
+    return bool(before.shape == now.shape and (np.abs(before - now) <= allowed).all())
+
+
+def _details_version() -> str:
+    return f"jkengine {__version__}, jax {importlib.metadata.version('jax')}"
+
+
+def _details_differ(stored: dict[str, Any], case: Case) -> bool:
+    found = stored.get("details", {})
+    return found.get("made_by") == _details_version() and not same_problem(found["fingerprint"], details(case.problem))
 
 
 def updated_manifest(folder: Any, spec: Spec, old: dict[str, Any] | None) -> dict[str, Any]:
@@ -75,6 +86,7 @@ def updated_manifest(folder: Any, spec: Spec, old: dict[str, Any] | None) -> dic
         entry = cases.get(key) or {
             "parameters": case.parameters,
             "fingerprint": fingerprint(case.problem),
+            "details": {"made_by": _details_version(), "fingerprint": details(case.problem)},
             "candidate": None if case.candidate is None else case.candidate.tolist(),
             "sense": case.problem.sense if case.candidate is None else "max",
         }

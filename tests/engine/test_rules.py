@@ -1,4 +1,4 @@
-"""The five rules of the engine, and the hardware paths."""
+"""The rules of the engine, and the hardware paths."""
 
 import json
 import tracemalloc
@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jkengine as jk
@@ -14,6 +15,7 @@ from jkengine.engine.partitions import nested_partition
 from jkengine.engine.replicate import Study
 from jkengine.engine.settings import Settings
 from jkengine.sampling.device import scope
+from jkengine.sampling.stream import Stream
 from tests.helpers import CANDIDATE, run_python
 
 SMALL = {"n": 120, "m": 50, "seed": 3}
@@ -104,8 +106,9 @@ def test_the_kernel_lowers_for_accelerators_with_no_host_callback(etf14, dtype):
         exported = jax.export.export(function, platforms=["cuda", "tpu"])(
             kernel.arguments, np.zeros((1, 64, 2), int), np.int32(1)
         )
-    assert exported.platforms == ("cuda", "tpu")
-    assert "custom_call" not in exported.mlir_module()
+    module = exported.mlir_module()
+    assert "stablehlo.while" in module and "stablehlo.log_plus_one" in module  # The solver, with the native logarithm.
+    assert "custom_call" not in module
 
 
 def test_float32_gives_the_same_bound_and_warns_where_it_cannot(etf14):
@@ -148,3 +151,46 @@ assert "jax" not in sys.modules
 print(sum(fused.normal_quantiles.stats.cache_hits.values()))
 """
     assert [run_python(code, XDG_CACHE_HOME=str(tmp_path / "cache")).strip() for _ in range(2)] == ["0", "1"]
+
+
+def test_no_two_procedures_share_a_draw(monkeypatch):
+    """Every counter holds its stream's purpose, so procedures that open different streams share none."""
+    opened, of = [], Stream.of
+    monkeypatch.setattr(Stream, "of", lambda seed, purpose: opened.append((seed, int(purpose))) or of(seed, purpose))
+    problem, rows = jk.examples.power_penalty(2), np.linspace(-1, 1, 32)
+    composite = jk.Composite(lambda x, xi: (x - xi) ** 2, lambda mean: mean[0] ** 2, jk.Normal(0, 1), jk.Box(-1, 1))
+    choices = pd.DataFrame({"task": np.arange(80) // 2, "x": np.sin(np.arange(80)), "chosen": np.arange(80) % 2})
+    logit = jk.MixedLogit(choices, {"x": "normal"}, choice="chosen", situation="task")
+    procedures = [
+        lambda: jk.gap(problem, [0.5], n=8, seed=7),
+        lambda: jk.solve(problem, n=8, seed=7),
+        lambda: jk.evaluate(problem, [0.5], n=8, seed=7),
+        lambda: jk.certify(problem, [0.5], tolerance=0.1, exact=False, seed=7),
+        lambda: jk.solve_sequential(problem, tolerance=0.1, seed=7),
+        lambda: jk.gap_single(problem, [0.5], n=8, seed=7),
+        lambda: jk.gap_from_data(problem, [0.5], rows, m=8, seed=7),
+        lambda: jk.bootstrap(problem, rows, resamples=8, seed=7),
+        lambda: jk.stratified(problem, [0.5], stderr=1, pilot=100, seed=7),
+        lambda: jk.simulation_bias(composite, n=8, resamples=8, seed=7),
+        lambda: logit.fit(n=8, sampler="iid", seed=7),
+    ]
+    streams = []
+    for procedure in procedures:
+        opened.clear()
+        procedure()
+        streams.append({stream for stream in opened if stream[0] == 7})
+    assert all(streams) and sum(map(len, streams)) == len(set().union(*streams))
+
+
+def test_a_sequential_solution_is_certified_on_other_scenarios():
+    seen = []
+    problem = jk.ExternalProblem(
+        jk.Normal(0, 1),
+        lambda y: seen.append(y) or (y.mean(), y.var(), y.var()),
+        lambda x, y: seen.append(y) or (y - x) ** 2,
+    )
+    x = jk.solve_sequential(problem, tolerance=0.02).x
+    fitted = np.concatenate(seen)
+    seen.clear()
+    jk.certify(problem, x, tolerance=0.005, max_scenarios=50_000)
+    assert not np.isin(np.concatenate(seen), fitted).any()

@@ -6,6 +6,8 @@ from scipy import optimize, special, stats
 
 import jkengine as jk
 from jkengine.problems.logit.likelihood import halton
+from jkengine.sampling.samplers import Design
+from jkengine.sampling.stream import Purpose, Stream, replication_ids
 from tests.helpers import assert_mean, outside_data
 
 EXPONENTIAL = jk.FromUniform(lambda u: -jnp.log(u), 1)
@@ -40,7 +42,7 @@ def test_the_bias_falls_as_one_over_r_and_faster_with_the_correction():
 
 def test_the_bootstrap_measures_each_bias():
     result = jk.simulation_bias(composite(), n=200, resamples=2000)
-    draws = EXPONENTIAL.sample(200)[:, 0]
+    draws = composite()._draw(Stream.of(0, Purpose.SIMULATION_BIAS), Design(200), replication_ids(0, 1))[0, :, 0]
     taylor = draws.var(ddof=1) / draws.mean() ** 2 / 400
     assert result.correction == pytest.approx(taylor) and result.value == pytest.approx(-np.log(2 * draws.mean()))
     assert (

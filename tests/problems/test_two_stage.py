@@ -192,9 +192,9 @@ def test_a_huge_capacity_and_the_unit_of_cost_change_nothing(method, unit, capac
     np.testing.assert_allclose(levels[0] / unit, levels[1], rtol=1e-8)
 
 
-def test_coefficients_that_highs_would_drop_are_refused():
-    with pytest.raises(jk.InputError, match="variable 0.*Change its unit"):
-        jk.TwoStageLP([1e-9], [3], [[1e-9]], [[1]], [0], DEMAND, [("h", 0)])
+def test_coefficients_that_highs_would_drop_count():
+    problem = jk.TwoStageLP([1e-13], [3], [[1e-13]], [[1]], [0], DEMAND, [("h", 0)])
+    assert jk.exact(problem).value == pytest.approx(4.6) and jk.exact(problem).x == pytest.approx([4e13])
 
 
 def test_the_callers_own_highs_can_still_choose_its_threads():

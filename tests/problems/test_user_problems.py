@@ -286,3 +286,9 @@ def test_far_steep_regions_do_not_loosen_the_solves(loss, parameters, upper, x, 
     problem = jk.Problem(loss, jk.Normal([0, 0], np.eye(2)), jk.Box(0, [upper] * 2), parameters=parameters)
     result = jk.gap(problem, x, n=4000, estimator="naive")
     assert gap - 4 * result.stderr < result.estimate < gap + 4 * result.stderr + 0.002
+
+
+def test_an_optimum_on_a_face_of_the_box_is_noted():
+    inside, pressed = line_problem(), line_problem(domain=jk.Box(1, 5))
+    for call in (jk.exact, lambda problem: jk.solve(problem, n=80), lambda problem: jk.gap(problem, [2], n=80)):
+        assert not call(inside).notes and "x0 at its lower bound 1" in call(pressed).notes[0]

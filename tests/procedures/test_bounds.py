@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 import json
 
 import jax.numpy as jnp
@@ -115,3 +116,18 @@ def test_a_budget_ends_run_length_control():
 
 def test_streaming_moments_survive_a_large_mean():
     assert jk.evaluate(lambda x: 1e9 + x, jk.Normal(0, 1), n=40_000).stderr == pytest.approx(0.005, rel=0.02)
+
+
+@pytest.mark.parametrize("procedure", [jk.evaluate, functools.partial(jk.stratified, stderr=1, pilot=256)])
+def test_means_follow_backend_and_dtype_or_say_that_they_cannot(etf14, procedure):
+    options = {"n": 256} if procedure is jk.evaluate else {}
+    plain, double, single = (
+        procedure(etf14, CANDIDATE, **options, **engine) for engine in ({}, {"backend": "jax"}, {"dtype": "float32"})
+    )
+    assert (double.backend, single.backend, single.dtype) == ("jax", "jax", "float32")
+    assert abs(double.estimate - plain.estimate) < 1e-14 < abs(single.estimate - plain.estimate) < 1e-7
+    kinds = set()
+    procedure(lambda z: kinds.add(z.dtype.name) or z, jk.Normal(0, 1), dtype="float32", **options)
+    assert kinds == {"float32"}
+    unmet = procedure(jk.examples.farmer(), [170, 80, 250], backend="jax", dtype="float32", **options)
+    assert sum("is not available" in text for text in unmet.warnings) == 2

@@ -23,15 +23,18 @@ def test_guarded_narrows_the_bound_on_etf14(etf14):
 
 
 @pytest.mark.parametrize("m", [30, 1000])
-@pytest.mark.parametrize(("mu", "x"), [(0.18, 0), (0.18, 0.01), (0.12, 1), (0.06, 0.1), (0.09, 1)])
+@pytest.mark.parametrize(("mu", "x"), [(0.18, 0.002), (0.18, 0.01), (0.12, 1), (0.06, 0.1), (0.09, 1)])
 def test_guarded_covers_on_sharp_problems(m, mu, x):
     levels = sharp_levels(np.random.default_rng(0), (30_000 // m + 200, m), mu, x, k=3, groups=groups(3, "balanced"))
     at_least(jk.estimate(levels, jk.Guarded(), k=3).upper >= mu * x, 0.93)
 
 
 @pytest.mark.parametrize("delta", [4 / 3, 2, 5])
-@pytest.mark.parametrize("x", [0, 0.001, 0.05, 0.5])
-def test_guarded_covers_on_power_penalties(delta, x):
+@pytest.mark.parametrize("share", [0.003, 0.03, 0.3, 3, 30])
+def test_guarded_covers_on_power_penalties(delta, share):
+    """Gaps are shares of the naive bias. Guarded's cap would cover a gap of zero whatever the levels."""
+    bias = repeated_levels(jk.examples.power_penalty(delta), [0], 1, 4000, **GUARDED)[..., 2].mean()
+    x = (share * bias) ** (1 / delta)
     levels = repeated_levels(jk.examples.power_penalty(delta), [x], 400, 30, **GUARDED)
     at_least(jk.estimate(levels, jk.Guarded(), k=3).upper >= x**delta, 0.93)
 
@@ -39,7 +42,7 @@ def test_guarded_covers_on_power_penalties(delta, x):
 @pytest.mark.parametrize(("factor", "verdict"), [(2, "within"), (0.5, "outside")])
 def test_certify_decides_clear_cases(etf14, factor, verdict):
     results = [
-        jk.certify(etf14, CANDIDATE, tolerance=factor * CANDIDATE_GAP, max_scenarios=10**7, seed=seed)
+        jk.certify(etf14, CANDIDATE, tolerance=factor * CANDIDATE_GAP, max_scenarios=10**7, exact=False, seed=seed)
         for seed in range(25)
     ]
     at_least([result.verdict == verdict for result in results], 0.95)
@@ -50,7 +53,8 @@ def test_certify_decides_clear_cases(etf14, factor, verdict):
 @pytest.mark.parametrize(("factor", "wrong"), [(0.999, "within"), (1.001, "outside")])
 def test_certify_is_rarely_wrong_at_the_edge(factor, wrong):
     results = [
-        jk.certify(QUADRATIC, [0.5], tolerance=0.25 * factor, max_scenarios=500_000, seed=seed) for seed in range(100)
+        jk.certify(QUADRATIC, [0.5], tolerance=0.25 * factor, max_scenarios=500_000, exact=False, seed=seed)
+        for seed in range(100)
     ]
     at_least([result.verdict != wrong for result in results], 0.95)
     assert max(result.scenarios for result in results) <= 500_000 and max(result.looks for result in results) > 1
@@ -166,10 +170,10 @@ def test_certify_does_not_take_a_small_look_without_the_rare_event_for_proof(x, 
     """Cover costs 1, and a loss of 3000 comes once in 1000: the gap is 2 without cover, and 0 with it."""
     loss = jk.Discrete([0, 1], [0.999, 0.001])
     problem = jk.TwoStageLP([1], [3000], [[1]], [[1]], [0], loss, [("h", 0)], bounds=(0, 1))
-    verdicts = [jk.certify(problem, [x], tolerance=0.5, seed=seed).verdict for seed in range(30)]
+    verdicts = [jk.certify(problem, [x], tolerance=0.5, exact=False, seed=seed).verdict for seed in range(30)]
     assert verdicts.count(wrong) <= 1 and "undecided" not in verdicts
 
 
 def test_certify_says_when_a_verdict_has_no_margin():
-    result = jk.certify(jk.Portfolio(jk.Normal([1.1, 1.0], 1e-6 * np.eye(2))), [1, 0], tolerance=1e-6)
+    result = jk.certify(jk.Portfolio(jk.Normal([1.1, 1.0], 1e-6 * np.eye(2))), [1, 0], tolerance=1e-6, exact=False)
     assert result.verdict == "within" and "no variation" in result.warnings[0]

@@ -102,5 +102,11 @@ def test_unconverged_replications_count_with_their_bounds(monkeypatch, etf14):
     monkeypatch.setattr(fused_portfolio, "MAX_ITERATIONS", 1)
     with pytest.warns(jk.JKWarning, match="did not converge"):
         cut = jk.gap(etf14, "equal", n=120, m=20)
-    assert cut.estimator == "naive"
+    assert cut.estimator == "naive" and "unconverged" in cut.guarantee
     assert (cut.replications.levels >= full.levels - 1e-12).all()
+
+
+def test_a_run_in_which_every_solve_failed_is_not_called_certified(monkeypatch, etf14):
+    monkeypatch.setattr(fused_portfolio, "MAX_ITERATIONS", 0)
+    for result in (jk.gap(etf14, "equal", n=120, m=4), jk.solve(etf14, n=400)):
+        assert result.guarantee == "unconverged" and "certified" not in str(result)

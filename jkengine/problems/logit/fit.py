@@ -134,7 +134,7 @@ class LogitFit(Result):
 
     def _resampled_draws(self, count: int, seed: int) -> tuple[Floats, Floats]:
         """The log-likelihood and its Taylor bias: on the draws, at the resamples' mean weights, and on each one."""
-        likelihood, stream = self._fitted.likelihood, Stream.of(seed, Purpose.RESAMPLE)
+        likelihood, stream = self._fitted.likelihood, Stream.of(seed, Purpose.SIMULATION_BIAS)
         groups, totals = likelihood.groups, np.zeros((2, count + 2))
         if groups < 2:
             raise InputError(

@@ -34,7 +34,7 @@ def halton(first: int, count: int, dim: int) -> Floats:
 
 def normal_draws(people: int, dim: int, n: int, sampler: str, groups: int, seed: int) -> Floats:
     """Shape (people, dim, n). A person's draws come in ``groups`` independent randomisations."""
-    stream, ids = Stream.of(seed, Purpose.SIMULATE), replication_ids(np.arange(people))
+    stream, ids = Stream.of(seed, Purpose.LOGIT), replication_ids(np.arange(people))
     if dim == 0:
         return np.empty((people, 0, n))
     if sampler != "halton":

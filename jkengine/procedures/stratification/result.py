@@ -41,6 +41,8 @@ class Stratified(Result):
     """Equations (1) and (2), which take the pilot's probabilities as exact. For comparison only."""
     plan: pd.DataFrame
     seed: int
+    backend: str
+    dtype: str
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 

@@ -11,8 +11,9 @@ from jkengine import _checks
 from jkengine._errors import InputError, warn
 from jkengine._progress import progress_bar
 from jkengine._types import Floats
+from jkengine.engine.rare import RareOutcomes
 from jkengine.engine.settings import Settings
-from jkengine.engine.values import ScenarioFeed, as_performance, checked_values
+from jkengine.engine.values import ScenarioFeed, Valuation, as_performance
 from jkengine.problems.model import Model
 from jkengine.problems.performance import call_user
 from jkengine.procedures.stratification import design
@@ -35,15 +36,15 @@ class _Simulation:
     def __init__(
         self,
         problem: Model,
-        x: Floats,
+        values: Valuation,
         features: Any,
         seed: int,
         max_evaluations: int,
         max_scenarios: int,
         advance: Callable[[int], None],
     ) -> None:
-        stream = Stream.of(seed, Purpose.SIMULATE)
-        self._problem, self._x, self._features, self._advance = problem, x, features, advance
+        stream = Stream.of(seed, Purpose.STRATIFIED)
+        self._values, self._features, self._advance = values, features, advance
         self.feed, self._coins = ScenarioFeed(problem, stream), stream.generator(0, 0)
         self.evaluations_left, self.max_scenarios = max_evaluations, max_scenarios
         self.accepted_others = self.accepted_tail = 0
@@ -55,7 +56,7 @@ class _Simulation:
     def evaluate(self, scenarios: Any) -> Floats:
         self.evaluations_left -= len(scenarios)
         self._advance(len(scenarios))
-        return checked_values(self._problem, self._x, scenarios) if len(scenarios) else np.empty(0)
+        return self._values(scenarios) if len(scenarios) else np.empty(0)
 
     def features(self, scenarios: Any) -> Floats:
         table = _checks.finite_array(
@@ -217,10 +218,12 @@ def stratified(
         _checks.integer("max_scenarios", max_scenarios, 100),
     )
     pilot = min(_checks.integer("pilot", pilot, 100), *budgets)
-    Settings.of(backend, dtype, max_memory, progress).require_room(pilot, problem._scenario_bytes)
+    settings = Settings.of(backend, dtype, max_memory, progress)
+    settings.require_room(pilot, problem._scenario_bytes)
+    valuation = Valuation(problem, x, settings)
 
     with progress_bar(progress, "Budget of evaluations", budgets[0]) as advance:
-        simulation = _Simulation(problem, x, features, seed, *budgets, advance)
+        simulation = _Simulation(problem, valuation, features, seed, *budgets, advance)
         drawn, values, blind, doubts = _run_pilot(simulation, pilot, boundaries)
         pilot_sums, screened = blind.sums[0].copy(), Tally(blind.boundaries, blind.origin)
         best = _best_screen(simulation, drawn, values, blind, classifier, target) if search == "filtered" else None
@@ -236,6 +239,8 @@ def stratified(
         notes.append("No filter would have saved evaluations, so every scenario was evaluated.")
     plan = plan_table(pilot_sums, blind, screened, filtered, target)
     margin = float(special.ndtri((1 + confidence) / 2)) * error
+    # A screened draw of an outcome that the filter never met is not sure to be evaluated.
+    doubts += valuation.doubts + RareOutcomes(problem, blind.draws).on_mean(valuation, estimate).doubts(margin)
     probabilities, members = plan["probability"].to_numpy(), screened.sums[1, 0, filtered].sum()
     tail = (blind.sums + screened.sums)[1][:, filtered].sum(axis=1) / (blind.draws + screened.draws)
     second_moment = tail[2] + blind.sums[0, 2, ~filtered].sum() / blind.draws
@@ -261,6 +266,8 @@ def stratified(
         ),
         plan=plan,
         seed=int(seed),
+        backend=valuation.backend,
+        dtype=valuation.dtype,
         notes=tuple(notes),
         warnings=warn(doubts),
     )

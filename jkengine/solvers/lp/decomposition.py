@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -93,18 +94,17 @@ class Decomposition:
         start = self._first_start if candidate is None else candidate
         radius = _FIRST_RADIUS * (np.abs(start).max() or 10.0)
         solves.x[:] = start
+        samples, item, hard = np.array(samples, order="C"), 0, defaultdict[int, list[int]](list)
         with self._borrowed() as recourse:
-            for sample, x, bounds in zip(np.array(samples, order="C"), solves.x, out, strict=True):
-                hard: list[int] = []
-                while True:
-                    with recourse.sample() as pool:
-                        failed = lshaped.solve_replication(
-                            self._data, pool, cuts, rows, sample, blocks, offsets, x, radius, bounds
-                        )
-                    if failed < 0 or candidate is not None or not self._restart(sample, hard, failed, x):
-                        break
-                if failed != -1:
-                    bounds[:] = (np.nan, np.nan, -np.inf, 0.0)
+            while item < count:
+                with recourse.sample() as pool:
+                    item, failed = lshaped.solve_replications(
+                        self._data, pool, cuts, rows, samples, blocks, offsets, solves.x, radius, out, item
+                    )
+                may_move = failed >= 0 and candidate is None
+                if failed != -1 and not (may_move and self._restart(samples[item], hard[item], failed, solves.x[item])):
+                    out[item] = (np.nan, np.nan, -np.inf, 0.0)
+                    item += 1
         own, upper, lower, scale = np.moveaxis(out, -1, 0)
         # Whatever the decomposition could not close, the extensive form solves or explains.
         for item, subsample in np.argwhere(~(np.abs(upper - lower) <= lshaped.ACCEPTABLE * scale)):

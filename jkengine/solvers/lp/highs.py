@@ -10,11 +10,11 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from jkengine._errors import InputError, SolverError
+from jkengine._errors import InputError
 from jkengine._types import Floats
 
-OPTIMAL, INFEASIBLE, UNBOUNDED = "optimal", "infeasible", "unbounded"
-_TOLERANCE, _LENIENT = 1e-9, 1e-7
+OPTIMAL, INFEASIBLE, UNBOUNDED, UNKNOWN = "optimal", "infeasible", "unbounded", "unknown"
+TOLERANCE = 1e-9
 _STATUS = highspy.HighsModelStatus
 _OUTCOMES = {_STATUS.kOptimal: OPTIMAL, _STATUS.kInfeasible: INFEASIBLE, _STATUS.kUnbounded: UNBOUNDED}
 
@@ -48,8 +48,8 @@ def load(costs: Floats, matrix: Any, column_bounds: Floats, row_bounds: Floats, 
         "output_flag": False,
         "threads": 1,
         "small_matrix_value": 1e-12,
-        "primal_feasibility_tolerance": _TOLERANCE,
-        "dual_feasibility_tolerance": _TOLERANCE,
+        "primal_feasibility_tolerance": TOLERANCE,
+        "dual_feasibility_tolerance": TOLERANCE,
     }
     for name, value in {**settings, **options}.items():
         highs.setOptionValue(name, value)
@@ -69,7 +69,7 @@ def load(costs: Floats, matrix: Any, column_bounds: Floats, row_bounds: Floats, 
         np.zeros(len(costs), np.int32),
     )
     if status == highspy.HighsStatus.kError:
-        raise InputError("HiGHS refuses the linear program. Does it hold a coefficient of 1e15 or more? Rescale it.")
+        raise InputError("HiGHS refuses the linear program: even in the best units it holds a number of 1e15 or more.")
     return highs
 
 
@@ -85,16 +85,4 @@ def solve(highs: Any) -> str:
         highs.clearSolver()
         highs.setOptionValue("presolve", "off")
         status = _run(highs)
-    if status not in _OUTCOMES:
-        raise SolverError(f"HiGHS stopped with the status {highs.modelStatusToString(status)!r}. Rescale the problem.")
-    return _OUTCOMES[status]
-
-
-def solve_recourse(highs: Any) -> str:
-    """An optimal decision often lies on the edge of feasibility, to rounding, so infeasible gets a second look."""
-    outcome = solve(highs)
-    if outcome == INFEASIBLE:
-        highs.setOptionValue("primal_feasibility_tolerance", _LENIENT)
-        outcome = solve(highs)
-        highs.setOptionValue("primal_feasibility_tolerance", _TOLERANCE)
-    return outcome
+    return _OUTCOMES.get(status, UNKNOWN)

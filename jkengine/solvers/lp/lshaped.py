@@ -11,7 +11,6 @@ import numpy as np
 from jkengine._types import Floats, Ints
 from jkengine.sampling.compiled import entry, piece
 from jkengine.sampling.simd import advance, pointer
-from jkengine.solvers.lp import master
 from jkengine.solvers.lp.master import Rows, solve_master
 from jkengine.solvers.lp.pool import FAILED, INFEASIBLE, SOLVED, Pool, PoolView, dot, second_stage, view
 
@@ -189,8 +188,8 @@ def _descend(
     floor = 1e-3 * scale + 1e-12
     for _ in range(_MAX_ITERATIONS):
         x, confining = centre.copy(), _gather(rows, data, cuts, members, centre, radius, scale + floor)
-        status, bound = solve_master(rows, len(members) + 1, data.c, x, basic, multipliers)
-        if status != master.OPTIMAL or radius > 1e15:
+        bound = solve_master(rows, len(members) + 1, data.c, x, basic, multipliers)
+        if bound == -math.inf or radius > 1e15:
             break
         confined = False
         for j in range(d):
@@ -244,8 +243,8 @@ def _merge(scenarios: Floats) -> Ints:
     return first
 
 
-@entry
-def solve_replication(
+@piece
+def _solve_replication(
     data: Data,
     pool: Pool,
     cuts: Cuts,
@@ -291,3 +290,16 @@ def solve_replication(
         if subsample == 0:
             x[:], whole = centre, values
     return -1
+
+
+@entry
+def solve_replications(
+    data: Data, pool: Pool, cuts: Cuts, rows: Rows, samples: Floats, blocks: Ints, offsets: Ints, xs: Floats,
+    radius: float, out: Floats, first: int,
+) -> tuple[int, int]:  # fmt: skip
+    """Solve samples from ``first`` on. Returns the one that failed and how, or their count and −1."""
+    for item in range(first, len(samples)):
+        failed = _solve_replication(data, pool, cuts, rows, samples[item], blocks, offsets, xs[item], radius, out[item])
+        if failed != -1:
+            return item, failed
+    return len(samples), -1

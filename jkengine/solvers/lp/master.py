@@ -14,12 +14,14 @@ from jkengine._types import Floats, Ints
 from jkengine.sampling.compiled import piece
 from jkengine.sampling.simd import advance, pointer
 from jkengine.solvers.lp.pool import dot
+from jkengine.solvers.lp.program import BACKWARD_ERROR, TYPICAL_SIDE
 
 OPTIMAL, UNBOUNDED, STALLED = 0, 1, 2
 _FREE = -1
 _PIVOT = 1e-9
 _PRICE = 1e-11
 _OUTSIDE = 1e3
+_ROUNDING = 1e-13
 # Wear is the sum of the pivots' reciprocal relative sizes: about the factor by which rounding has grown.
 _HARMLESS_WEAR, _MOST_WEAR = 1e3, 1e5
 
@@ -228,14 +230,19 @@ def _refresh(s: _State, rows: Rows, c: Any, x: Any, normal: Any) -> None:
 
 
 @piece
-def _dual_bound(s: _State, rows: Rows, c: Any, x: Any, multipliers: Any, shares: Any) -> float:
+def _dual_bound(s: _State, rows: Rows, c: Any, x: Any, multipliers: Any, shares: Any, sizes: Any) -> float:
     """The Lagrangian of the rows without their jitter, less what its leftover gradient could gain.
 
-    It is computed afresh, so it holds whatever rounding the pivots gathered.
+    It is computed afresh, so it holds whatever rounding the pivots gathered. A leftover that is more
+    than the rounding of its own terms could gain without end, so then there is no bound.
     """
     _sum_gradient(s, c)
-    bound, extent = dot(c, x, s.d), 1.0
+    bound, extent, largest = dot(c, x, s.d), TYPICAL_SIDE, 0.0
+    for j in range(s.d):
+        sizes[j] = abs(c[j])
     for group in range(1, s.groups):
+        for j in range(s.d):
+            sizes[j] += s.weights[group] * abs(s.slopes[s.keys[group] * s.d + j])
         bound += s.weights[group] * (
             rows.intercepts[s.keys[group]] + dot(advance(s.slopes, s.keys[group] * s.d), x, s.d)
         )
@@ -251,15 +258,20 @@ def _dual_bound(s: _State, rows: Rows, c: Any, x: Any, multipliers: Any, shares:
             for j in range(s.d):
                 normal = multipliers[place] * (s.slopes[row * s.d + j] - s.slopes[s.keys[group] * s.d + j])
                 s.gradient[j] += normal
+                sizes[j] += abs(normal)
                 bound += normal * x[j]
     for j in range(s.d):
+        largest = max(largest, sizes[j])
+    for j in range(s.d):
+        if abs(s.gradient[j]) > BACKWARD_ERROR * sizes[j] + _ROUNDING * largest:
+            return -math.inf
         bound -= abs(s.gradient[j]) * extent
     return bound
 
 
 @piece
-def solve_master(rows: Rows, groups: int, c: Floats, x: Floats, basic: Ints, multipliers: Floats) -> tuple[int, float]:
-    """Move the feasible x to the optimum. Returns the outcome and a lower bound, and leaves the final basis."""
+def solve_master(rows: Rows, groups: int, c: Floats, x: Floats, basic: Ints, multipliers: Floats) -> float:
+    """Move the feasible x to the optimum, and leave the final basis. Returns a lower bound, or −∞ on failure."""
     d, count = len(x), rows.starts[groups]
     real, integer = pointer(rows.reals), pointer(rows.integers)
     rows.integers[: 4 * groups + d] = 0
@@ -332,4 +344,6 @@ def solve_master(rows: Rows, groups: int, c: Floats, x: Floats, basic: Ints, mul
             s.levels[row] += time * s.rates[row]
         s.ties[group] += 1
         _enter(s, place, rival, group, normal)
-    return outcome, _dual_bound(s, rows, pointer(c), point, prices, shares) if outcome == OPTIMAL else -math.inf
+    if outcome != OPTIMAL:
+        return -math.inf
+    return _dual_bound(s, rows, pointer(c), point, prices, shares, normal)

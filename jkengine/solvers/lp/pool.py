@@ -18,6 +18,7 @@ from jkengine._types import Floats, Ints
 from jkengine.sampling.compiled import piece, summation
 from jkengine.sampling.simd import advance, pointer
 from jkengine.solvers.lp import highs
+from jkengine.solvers.lp.checked import CheckedProgram, Optimum
 from jkengine.solvers.lp.program import Program
 
 POOL_BYTES = 2**25
@@ -26,6 +27,9 @@ _SIZE, _NEWEST, _HITS = 0, 1, 2
 _SEARCH_NUMBERS = 100_000
 _TRIAL_NUMBERS = 2e6
 _FEASIBLE = 1e-11
+_TOLERANCE = highs.TOLERANCE
+"""Within this, HiGHS would only hand back a basis that the pool has."""
+_WORST_INVERSE = 1e-10
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
 
 
@@ -97,7 +101,7 @@ def _fits(pool: PoolView, basis: int) -> bool:
         inverse = advance(pool.inverses, row * rows)
         level = dot(inverse, pool.right_side, rows)
         excess = max(pool.limits[2 * row] - level, level - pool.limits[2 * row + 1])
-        if excess > 0:
+        if excess > _TOLERANCE:
             # Rounding is judged by this row's own terms, so that a huge capacity elsewhere excuses nothing.
             size = 0.0
             for column in range(rows):
@@ -150,7 +154,7 @@ class Recourse:
         self._capacity = int(min(POOL_BYTES // (8 * rows * (rows + 4)), _SEARCH_NUMBERS // rows))
         self._rows = np.arange(rows, dtype=np.int32)
         # Each solve is a few pivots from the last, so all that HiGHS does to prepare for many is waste.
-        self._model = highs.load(
+        self._lp = CheckedProgram(
             program.q,
             program.w,
             program.y_bounds,
@@ -160,6 +164,7 @@ class Recourse:
             simplex_scale_strategy=0,
             dual_simplex_cost_perturbation_multiplier=0.0,
         )
+        self._model = self._lp.model
         self._callback = _CALLBACK(self._guarded)
         self.pool = Pool(
             duals=np.empty((self._capacity, rows + 1)),
@@ -177,7 +182,7 @@ class Recourse:
 
     @contextmanager
     def sample(self) -> Iterator[Pool]:
-        """Around compiled code that works on one sample. It raises what the callback could not."""
+        """Around compiled code that works on samples. It raises what the callback could not."""
         self._warm_starts = {}
         yield self.pool
         error, self._error = self._error, None
@@ -194,17 +199,18 @@ class Recourse:
     def _solve(self, scenario: int) -> int:
         model, pool = self._model, self.pool
         self.calls += 1
-        model.changeRowsBounds(len(self._rows), self._rows, *(pool.right_side + self._program.slack_bounds))
+        self._lp.set_row_bounds(pool.right_side + self._program.slack_bounds)
         if scenario in self._warm_starts:
             model.setBasis(self._warm_starts[scenario])
-        outcome = highs.solve_recourse(model)
-        if outcome != highs.OPTIMAL:
+        outcome = self._lp.solve(lenient=True)
+        if not isinstance(outcome, Optimum):
             return self._separate() if outcome == highs.INFEASIBLE else FAILED
-        solution = model.getSolution()
-        pool.answer[:-1], pool.answer[-1] = solution.row_dual, model.getObjectiveValue()
+        pool.answer[:-1], pool.answer[-1] = outcome.duals, self._program.q @ outcome.z
+        if not outcome.has_basis:
+            return SOLVED
         # Where scenarios hardly ever share a basis, as in a large network, each keeps its own instead.
         if self._capacity and (self.calls * len(self._rows) ** 2 < _TRIAL_NUMBERS or pool.counters[_HITS] > self.calls):
-            self._add_basis(np.array(solution.col_value))
+            self._add_basis(outcome.z)
         elif scenario >= 0:
             self._warm_starts[scenario] = model.getBasis()
         return SOLVED
@@ -215,18 +221,23 @@ class Recourse:
         basic = self._model.getBasicVariables()[1] if program.w.nnz else -1 - self._rows
         columns, slacks = basic[basic >= 0], -1 - basic[basic < 0]
         y[columns] = 0.0
+        identity = np.eye(len(basic))
+        basis = np.hstack([program.w[:, columns].toarray(), -identity[:, slacks]])
         try:
-            inverse = np.linalg.inv(np.hstack([program.w[:, columns].toarray(), -np.eye(len(basic))[:, slacks]]))
+            inverse = np.linalg.inv(basis)
         except np.linalg.LinAlgError:
             return
-        inverse[:, slacks] = -np.eye(len(basic))[:, len(columns) :]  # Exactly, since a loose row's side may be huge.
+        inverse[:, slacks] = -identity[:, len(columns) :]  # Exactly, since a loose row's side may be huge.
+        if np.abs(basis @ inverse - identity).max() > _WORST_INVERSE:
+            return
+        held = program.w @ y
         slot = self._added % self._capacity
         self._added += 1
         pool.inverses[slot] = inverse
         pool.limits[slot] = (
-            np.hstack([program.y_bounds[:, columns], program.slack_bounds[:, slacks]]) + inverse @ (program.w @ y)
+            np.hstack([program.y_bounds[:, columns], program.slack_bounds[:, slacks]]) + inverse @ held
         ).T
-        pool.duals[slot] = np.append(pool.answer[:-1], pool.answer[-1] - pool.answer[:-1] @ pool.right_side)
+        pool.duals[slot] = np.append(pool.answer[:-1], program.q @ y - pool.answer[:-1] @ held)
         pool.counters[_SIZE], pool.counters[_NEWEST] = min(self._added, self._capacity), slot
 
     def _separate(self) -> int:

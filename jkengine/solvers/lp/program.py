@@ -8,6 +8,13 @@ from scipy import sparse
 
 from jkengine._types import Floats, Ints
 
+INFINITE = 1e20
+"""A bound of this size means none, as in HiGHS and in MPS files."""
+TYPICAL_SIDE, TYPICAL_COST = 64.0, 16.0
+"""The sizes that scaling aims for: far above the solvers' tolerances, which are still far above their rounding."""
+BACKWARD_ERROR = 1e-9
+"""A certificate is exact for data that differ from the given ones by this share at most."""
+
 
 @dataclass(frozen=True)
 class RandomEntries:
@@ -37,10 +44,17 @@ class Program:
     slack_bounds: Floats
     y_bounds: Floats
     random: dict[str, RandomEntries]
+    scenario_units: Floats
+    """A scenario times these is the user's."""
 
     @property
     def has_fixed_recourse(self) -> bool:
         return not (len(self.random["w"].rows) or len(self.random["q"].rows))
+
+    def describe(self, scenario: Floats) -> str:
+        """A scenario as the user gave it."""
+        given = scenario * self.scenario_units
+        return np.array2string(given, precision=6, threshold=10, max_line_width=1000, separator=", ")
 
     def vectors(self, name: str, scenarios: Floats) -> Floats:
         """h or q in each scenario."""

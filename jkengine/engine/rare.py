@@ -1,0 +1,211 @@
+"""Listed outcomes that a sample is unlikely to hold, and how far they could move an answer.
+
+No sample can know of an event that is too rare to be drawn. But where the user listed the outcomes with their
+probabilities, we can look at them one by one.
+"""
+
+import functools
+import math
+import weakref
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jkengine._errors import JKError
+from jkengine._types import Floats
+from jkengine.engine.chunks import Run
+from jkengine.engine.settings import Settings
+from jkengine.problems.model import Model
+from jkengine.sampling.distributions import Support, cross
+from jkengine.sampling.samplers import Design
+from jkengine.solvers.batch import Job, Partition
+
+MISSED_ONE_TIME_IN_TWENTY = 3.0
+"""The expected number of draws of outcomes that a sample lacks altogether with probability e⁻³."""
+_COMPANIONS = 8
+"""Draws of a scenario's other parts that each outcome is tried with."""
+_ORDINARY_DRAWS = 16
+_APART = 8
+"""An outcome counts only if it does this many times what ordinary scenarios do. The standard error covers those."""
+_MOST_OUTCOMES = 1_024
+_MOST_COMBINATIONS, _TRIED_COMBINATIONS = 4_096, 16
+
+
+class Unseen(NamedTuple):
+    """How far unlikely outcomes could move an answer, with the one that does most."""
+
+    effect: float = 0.0
+    probability: float = 0.0
+    outcome: str = ""
+    draws: int = 0
+
+    @property
+    def doubt(self) -> str:
+        effect = "without limit" if math.isinf(self.effect) else f"by up to {self.effect:.2g}"
+        return (
+            f"The listed outcome {self.outcome} has probability {self.probability:.2g}, so {self.draws:,} scenarios "
+            f"may well lack it. Such rare outcomes could change the answer {effect}. Draw at least "
+            f"{10 / self.probability:,.0f} scenarios, or use jk.exact_gap if all can be listed."
+        )
+
+    def doubts(self, margin: float) -> list[str]:
+        """A warning, if the effect is beyond a bound's margin for sampling error."""
+        return [self.doubt] if self.effect > margin else []
+
+
+_LAST_GAP: "weakref.WeakKeyDictionary[Model, tuple[object, Unseen]]" = weakref.WeakKeyDictionary()
+"""No seed changes the effect on a gap, so a study that repeats one bound pays for it once."""
+
+
+class _Outcomes(NamedTuple):
+    probabilities: Floats
+    rows: list[Floats]
+    samples: Floats
+    """Shape (outcomes, companions, dim)."""
+
+
+Shifts = Callable[[Floats], Floats]
+"""For each of a batch of samples, how far the answer moves for each unit of probability that the sample has."""
+
+
+class RareOutcomes:
+    """Those that ``draws`` scenarios hold at most ``expected`` times, on average."""
+
+    def __init__(self, problem: Model, draws: int, expected: float = MISSED_ONE_TIME_IN_TWENTY) -> None:
+        self._problem, self._draws, self._rare = problem, draws, expected / draws
+        self._parts = problem._listed_parts()
+
+    @functools.cached_property
+    def _ordinary(self) -> Floats:
+        pilot: Floats = self._problem._draw_pilot(Design(_ORDINARY_DRAWS))
+        return pilot
+
+    def _with_companions(self, places: np.ndarray, rows: Floats) -> Floats:
+        samples = np.tile(self._ordinary[:_COMPANIONS], (len(rows), 1, 1))
+        samples[..., places] = rows[:, None]
+        return samples
+
+    def _of_each_part(self) -> list[_Outcomes]:
+        found = []
+        for start, (rows, weights) in self._parts:
+            chosen = np.flatnonzero(weights <= self._rare)
+            most = max(min(_MOST_OUTCOMES, self._draws) // len(self._parts), 2)
+            if len(chosen) > most:  # Those furthest from the mean, in some coordinate.
+                distances = np.abs(rows - weights @ rows)
+                spread = np.maximum(weights @ distances, np.finfo(float).tiny)
+                chosen = chosen[np.argsort(-(distances[chosen] / spread).max(axis=1))[:most]]
+            if len(chosen):
+                samples = self._with_companions(start + np.arange(rows.shape[1]), rows[chosen])
+                found.append(_Outcomes(weights[chosen], list(rows[chosen]), samples))
+        return found
+
+    def _combinations(self, values: Callable[[Floats], Floats]) -> list[_Outcomes]:
+        """Outcomes of several parts that are rare only together. Those whose values stand apart are kept."""
+        parts = [(start, support) for start, support in self._parts if len(support.weights) > 1]
+        if len(parts) < 2 or math.prod(len(support.weights) for _, support in parts) > _MOST_COMBINATIONS:
+            return []
+        if math.prod(support.weights.min() for _, support in parts) > self._rare:
+            return []
+        joint: Support = functools.reduce(
+            lambda a, b: cross(a, b, lambda x, y: np.hstack([x, y])), (s for _, s in parts)
+        )
+        places = np.concatenate([start + np.arange(support.rows.shape[1]) for start, support in parts])
+        scenarios = np.tile(self._ordinary[0], (len(joint.rows), 1))
+        scenarios[:, places] = joint.rows
+        found = _each_or_infinite(values, scenarios)
+        order = np.argsort(found)
+        lower, middle, upper = found[order[np.searchsorted(np.cumsum(joint.weights[order]), [0.1, 0.5, 0.9])]]
+        with np.errstate(invalid="ignore"):
+            distance = np.abs(found - middle)
+            chosen = np.flatnonzero((joint.weights <= self._rare) & (distance > _APART * (upper - lower)))
+        chosen = chosen[np.argsort(-(distance * joint.weights)[chosen])[:_TRIED_COMBINATIONS]]
+        if not len(chosen):
+            return []
+        rows = joint.rows[chosen]
+        return [_Outcomes(joint.weights[chosen], list(rows), self._with_companions(places, rows))]
+
+    def _worst(self, shifts_of: Shifts, values: Callable[[Floats], Floats]) -> Unseen:
+        """The largest effect of any set of outcomes that is rare as a whole."""
+        alone, together = self._of_each_part(), self._combinations(values)
+        if not alone and not together:
+            return Unseen()
+        ordinary = np.repeat(self._ordinary[:, None], _COMPANIONS, axis=1)
+        shifts = _each_or_infinite(shifts_of, np.concatenate([ordinary, *(one.samples for one in alone + together)]))
+        usual, shifts = np.quantile(np.abs(shifts[:_ORDINARY_DRAWS]), 0.75, method="lower"), shifts[_ORDINARY_DRAWS:]
+        shifts = np.where((shifts > _APART * usual) | np.isposinf(shifts), shifts, 0.0)
+        # A combination holds outcomes of single parts, so the two kinds are not added up.
+        split = sum(len(one.rows) for one in alone)
+        return max(self._effect(alone, shifts[:split]), self._effect(together, shifts[split:]))
+
+    def _effect(self, groups: list[_Outcomes], shifts: Floats) -> Unseen:
+        if not shifts.any():
+            return Unseen()
+        probabilities = np.concatenate([group.probabilities for group in groups])
+        order = np.argsort(-shifts)
+        shares = np.diff(np.minimum(np.cumsum(probabilities[order]), self._rare), prepend=0.0)
+        effects = shares * np.where(shares > 0, shifts[order], 0.0)
+        worst = order[effects.argmax()]
+        row = [row for group in groups for row in group.rows][worst]
+        shown = f"{row[0]:g}" if len(row) == 1 else np.array2string(row, precision=4, threshold=8, separator=", ")
+        return Unseen(float(effects.sum()), float(probabilities[worst]), shown, self._draws)
+
+    def _solved(self, samples: Floats, candidate: Floats | None, settings: Settings) -> Floats:
+        job = Job(Design(_COMPANIONS), Partition.whole(), None, candidate, settings.backend, settings.dtype)
+        run = Run(self._problem, job, Settings(max_memory=settings.max_memory, threads=1), len(samples))
+        return np.concatenate([solves.statistic[:, 0] for _, solves in run.chunks(lambda a, b: samples[a:b])])
+
+    def on_mean(self, values: Callable[[Floats], Floats], mean: float) -> Unseen:
+        """Of any function of a batch of scenarios, on either side."""
+        return self._worst(lambda samples: np.abs(_means(values, samples) - mean), values)
+
+    def on_advantage(self, advantage: Callable[[Floats], Floats]) -> Unseen:
+        """How much they could take from the mean of one decision's advantage over another."""
+        return self._worst(lambda samples: -_means(advantage, samples), advantage)
+
+    def on_gap(self, candidate: Floats, settings: Settings) -> Unseen:
+        """A gap is convex in the distribution, so an outcome adds at most its probability times its own gap."""
+        values = functools.partial(self._problem._values, candidate)
+
+        def regrets(samples: Floats) -> Floats:
+            try:
+                return self._solved(samples, candidate, settings)
+            except JKError:  # Perfect foresight may gain without limit. Then only the candidate's costs can tell.
+                return np.abs(_means(values, samples) - np.median(values(self._ordinary)))
+
+        if not self._parts:
+            return Unseen()
+        question = (candidate.tobytes(), self._draws, self._rare, settings.dtype)
+        asked, answer = _LAST_GAP.get(self._problem, (None, Unseen()))
+        if asked != question:
+            answer = self._worst(regrets, values)
+            _LAST_GAP[self._problem] = (question, answer)
+        return answer
+
+    def on_optimal_value(self, solution: Floats, value: float, settings: Settings) -> Unseen:
+        """Between what an outcome does to a sampled solution, and what could be made of it with foresight."""
+        values = functools.partial(self._problem._values, solution)
+
+        def changes(samples: Floats) -> Floats:
+            unprepared = np.abs(_means(values, samples) - value)
+            try:
+                return np.maximum(unprepared, np.abs(self._solved(samples, None, settings) - value))
+            except JKError:
+                return unprepared
+
+        return self._worst(changes, values)
+
+
+def _means(values: Callable[[Floats], Floats], samples: Floats) -> Floats:
+    return values(samples.reshape(-1, samples.shape[-1])).reshape(len(samples), -1).mean(axis=1)
+
+
+def _each_or_infinite(function: Callable[[Floats], Floats], items: Floats) -> Floats:
+    """Infinite for an item on which the function is undefined, as where there is no recourse."""
+    try:
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(function(items), nan=np.inf, posinf=np.inf, neginf=-np.inf)
+    except JKError:
+        if len(items) == 1:
+            return np.array([np.inf])
+    return np.concatenate([_each_or_infinite(function, half) for half in np.array_split(items, 2)])

@@ -1,0 +1,159 @@
+"""Units in which a linear program's numbers are of one size, whatever units it came in.
+
+The scales are powers of two, so the scaled program is the user's own to the last bit. They come from a fit
+of the entries' logarithms (Curtis and Reid 1972), which other units of a row or a column merely shift.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph, linalg
+
+from jkengine._types import Floats, Ints
+from jkengine.solvers.lp.program import INFINITE, TYPICAL_COST, TYPICAL_SIDE, Program
+
+_REWEIGHTINGS = 6
+_ORDINARY_MISFIT = 2.0
+"""In bits. An entry that is further off is an outlier, and pulls no harder."""
+_MARGIN_WEIGHT = 0.25
+"""Of a cost or a right-hand side beside a coefficient: big-M values must not bend the matrix."""
+_SMALLEST_BITS, _MOST_BITS = 10, 17
+"""The smallest number is kept within 2¹⁰ of typical, as long as the median stays within 2¹⁷ of it."""
+
+
+class Scales(NamedTuple):
+    """Multiply the solver's numbers by these to get the user's."""
+
+    x: Floats
+    first_rows: Floats
+    cost: float
+    scenario: Floats
+
+
+def equilibrate(program: Program, magnitudes: Floats) -> tuple[Program, Scales]:
+    """``magnitudes`` are the usual sizes of a scenario's coordinates."""
+    typical = magnitudes[None]
+    matrix = sparse.block_array([[program.a, None], [program.stacked("t", typical), program.stacked("w", typical)]])
+    first_sides = np.where(np.isfinite(program.row_bounds[0]), *program.row_bounds)
+    row_bits, column_bits, cost_bits = _choose_bits(
+        sparse.coo_array(matrix),
+        costs=np.concatenate([program.c, program.vectors("q", typical)[0]]),
+        sides=np.concatenate([first_sides, program.vectors("h", typical)[0]]),
+        bounds=np.hstack([program.x_bounds, program.y_bounds]),
+    )
+    first, second = np.split(2.0**row_bits, [len(first_sides)])
+    x, y = np.split(2.0**column_bits, [len(program.c)])
+    cost = 2.0**cost_bits
+
+    factors = np.empty(len(magnitudes))
+    h, q, t, w = (program.random[name] for name in "hqtw")
+    factors[h.coordinates] = second[h.rows]
+    factors[q.coordinates] = cost * y[q.rows]
+    factors[t.coordinates] = second[t.rows] * x[t.columns]
+    factors[w.coordinates] = second[w.rows] * y[w.columns]
+    scales = Scales(x, 1 / first, 1 / cost, program.scenario_units / factors)
+    scaled = dataclasses.replace(
+        program,
+        offset=cost * program.offset,
+        c=cost * x * program.c,
+        a=_scaled_matrix(program.a, first, x),
+        row_bounds=first * _without_huge(program.row_bounds),
+        x_bounds=_without_huge(program.x_bounds) / x,
+        q=cost * y * program.q,
+        w=_scaled_matrix(program.w, second, y),
+        t=_scaled_matrix(program.t, second, x),
+        h=second * program.h,
+        slack_bounds=second * program.slack_bounds,
+        y_bounds=_without_huge(program.y_bounds) / y,
+        scenario_units=scales.scenario,
+    )
+    return scaled, scales
+
+
+def _without_huge(bounds: Floats) -> Floats:
+    return np.array(
+        [np.where(bounds[0] <= -INFINITE, -np.inf, bounds[0]), np.where(bounds[1] >= INFINITE, np.inf, bounds[1])]
+    )
+
+
+def _scaled_matrix(matrix: sparse.csc_array, rows: Floats, columns: Floats) -> sparse.csc_array:
+    scaled = sparse.csc_array(matrix, copy=True)
+    scaled.data *= rows[scaled.indices] * np.repeat(columns, np.diff(scaled.indptr))
+    return scaled
+
+
+def _bits(values: Floats) -> Floats:
+    """log₂ of the sizes; NaN for zero and for what stands for infinity."""
+    sizes = np.abs(values)
+    return np.log2(np.where((sizes > 0) & (sizes < INFINITE), sizes, np.nan))
+
+
+def _choose_bits(
+    matrix: sparse.coo_array, costs: Floats, sides: Floats, bounds: Floats
+) -> tuple[Floats, Floats, float]:
+    """Exponents of two for the rows, the columns and the objective. Rows and columns are the nodes of a graph."""
+    height, width = matrix.shape
+    cost_node, side_node = height + width, height + width + 1
+    rows, columns = np.arange(height), height + np.arange(width)
+    tails = np.concatenate([matrix.row, np.full(width, cost_node), rows])
+    heads = np.concatenate([height + matrix.col, columns, np.full(height, side_node)])
+    bits = _bits(np.concatenate([matrix.data, costs, sides]))
+    in_matrix, known = np.arange(len(bits)) < matrix.nnz, ~np.isnan(bits)
+    weights = np.where(in_matrix, 1.0, _MARGIN_WEIGHT)
+    level = _fit_levels(tails[known], heads[known], bits[known], weights[known], side_node + 1)
+
+    # A block of rows and columns can still shift as a whole, which sets the size of its variables.
+    blocks = _components(tails[known & in_matrix], heads[known & in_matrix], cost_node)
+    side_bits = _bits(sides) + level[rows]
+    bound_bits = _bits(bounds) + level[columns]
+    every_bits = np.concatenate([side_bits, *bound_bits])
+    owners = np.concatenate([blocks[rows], blocks[columns], blocks[columns]])
+    shifts = np.full(blocks.max() + 1, np.nan)
+    for block in np.unique(owners[~np.isnan(every_bits)]):
+        usual = np.fmin(_lower_median(side_bits[blocks[rows] == block]), _lower_median(every_bits[owners == block]))
+        shifts[block] = np.log2(TYPICAL_SIDE) - _unit_bits(every_bits[owners == block], usual)
+    shifts[np.isnan(shifts)] = np.nan_to_num(_lower_median(shifts))
+    level = np.round(level[:cost_node] + shifts[blocks])
+
+    cost_bits = _bits(costs) - level[columns]
+    cost_unit = _unit_bits(cost_bits, _lower_median(cost_bits)) if costs.any() else 0.0
+    return level[rows], -level[columns], float(np.round(np.log2(TYPICAL_COST) - cost_unit))
+
+
+def _lower_median(bits: Floats) -> float:
+    """Big-M values are common and tiny ones are not, so of two middle values the lower is the typical one."""
+    known = np.sort(bits[~np.isnan(bits)])
+    return float(known[(len(known) - 1) // 2]) if len(known) else np.nan
+
+
+def _unit_bits(bits: Floats, usual: float) -> float:
+    """The usual size, lowered where a solver's tolerance would otherwise swallow the smallest number."""
+    return float(np.clip(np.nanmin(bits) + _SMALLEST_BITS, usual - _MOST_BITS, usual))
+
+
+def _components(tails: Ints, heads: Ints, nodes: int) -> Ints:
+    graph = sparse.coo_array((np.ones(len(tails)), (tails, heads)), shape=(nodes, nodes))
+    return np.asarray(csgraph.connected_components(graph, directed=False)[1])
+
+
+def _fit_levels(tails: Ints, heads: Ints, bits: Floats, weights: Floats, nodes: int) -> Floats:
+    """Levels with level[head] − level[tail] close to each edge's bits, under Huber's loss."""
+    # Only differences count, so one node of each component is tied to zero.
+    anchors = np.unique(_components(tails, heads, nodes), return_index=True)[1]
+    rows, columns = (
+        np.concatenate([tails, heads, tails, heads, anchors]),
+        np.concatenate([tails, heads, heads, tails, anchors]),
+    )
+    pull = weights
+    for _ in range(_REWEIGHTINGS):
+        entries = np.concatenate([pull, pull, -pull, -pull, np.ones(len(anchors))])
+        laplacian = sparse.csc_array((entries, (rows, columns)), shape=(nodes, nodes))
+        forces = np.bincount(heads, pull * bits, nodes) - np.bincount(tails, pull * bits, nodes)
+        level = linalg.spsolve(laplacian, forces.astype(float), permc_spec="MMD_AT_PLUS_A")
+        misfit = np.abs(bits + level[tails] - level[heads])
+        if (misfit <= _ORDINARY_MISFIT).all():
+            break
+        pull = weights / np.maximum(misfit / _ORDINARY_MISFIT, 1.0)
+    return np.asarray(level)
