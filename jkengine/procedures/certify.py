@@ -100,7 +100,8 @@ class _Search:
         self.doubts: list[str] = []
         self.remarks: list[str] = []
         self.unseen = Unseen()
-        """What rare outcomes did to the latest look."""
+        """What rare outcomes added to the latest upper bound."""
+        self.unseen_below = Unseen()
         self.scenarios = self.solves = self.upper_looks = self.lower_looks = 0
         self.is_large = self.wants_more = False
 
@@ -155,8 +156,8 @@ class _Search:
         lower = gain.mean - self._quantile(self.lower_looks, comparisons - 1) * gain.stderr
         if lower > self.lower:  # The rival may owe its lead to ignoring a rare outcome.
             rare = RareOutcomes(self.problem, comparisons, _SELDOM)
-            unseen = rare.on_advantage(lambda rows: losses_against(self.problem, self.x, rival, rows))
-            lower, self.unseen = lower - unseen.effect, max(self.unseen, unseen)
+            self.unseen_below = rare.on_advantage(lambda rows: losses_against(self.problem, self.x, rival, rows))
+            lower -= self.unseen_below.effect
         if lower > max(self.lower, 1e-6 * tolerance) and self._counts(
             gain.deviation > _ROUNDING * abs(gain.mean), comparisons
         ):
@@ -308,7 +309,7 @@ def certify(
         verdict = "undecided"
         search.doubts.append("The bound is below the tolerance, but it cannot be trusted, for the reasons above.")
     if verdict == "undecided":
-        search.doubts += search.unseen.doubts(_NOTABLE * tolerance)
+        search.doubts += max(search.unseen, search.unseen_below).doubts(_NOTABLE * tolerance)
     return Verdict(
         **shared,
         verdict=verdict,
