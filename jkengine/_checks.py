@@ -50,10 +50,10 @@ def probability(name: str, value: Any) -> float:
     return result
 
 
-def nearest(value: Any, options: Iterable[str]) -> str:
+def nearest(value: Any, options: Iterable[str], cutoff: float = 0.5) -> str:
     """A sentence that offers the closest valid name, or nothing if none is close."""
     by_folded = {option.casefold(): option for option in options}
-    close = difflib.get_close_matches(str(value).casefold(), by_folded, n=1, cutoff=0.5)
+    close = difflib.get_close_matches(str(value).casefold(), by_folded, n=1, cutoff=cutoff)
     return f" Did you mean {by_folded[close[0]]!r}?" if close else ""
 
 

@@ -15,6 +15,9 @@ Source = Annotated[
         help="An example such as etf14, a table of returns or prices (- for standard input), or SMPS files.",
     ),
 ]
+MoreFiles = Annotated[
+    list[str] | None, Argument(metavar="[FILES]", help="The other SMPS files, if their stems differ.")
+]
 Candidate = Annotated[
     str | None,
     Option(

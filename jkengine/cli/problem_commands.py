@@ -19,9 +19,10 @@ def takes_source(command: Callable[..., None]) -> Callable[..., None]:
     shared = inspect.signature(flag.source_flags).parameters
 
     @functools.wraps(command)
-    def run(source: str, **given: Any) -> None:
+    def run(source: str, more_files: list[str] | None, **given: Any) -> None:
         from jkengine.procedures.sources import load_source, option_names
 
+        source = ",".join([source, *(more_files or [])])
         options = {name: value for name in shared if (value := given.pop(name)) is not None}
         stray = [name for name in options if name not in option_names(source)]
         if stray:
@@ -31,7 +32,9 @@ def takes_source(command: Callable[..., None]) -> Callable[..., None]:
         command(problem, **given)
 
     first, *own = inspect.signature(command).parameters.values()
-    parameters = [first.replace(name="source", annotation=flag.Source), *own, *shared.values()]
+    more = first.replace(name="more_files", annotation=flag.MoreFiles, default=None)
+    keywords = [one.replace(kind=one.KEYWORD_ONLY) for one in (*own, *shared.values())]
+    parameters = [first.replace(name="source", annotation=flag.Source), more, *keywords]
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run
@@ -118,7 +121,7 @@ def gap(
         "confidence": confidence,
     }
     if from_data:
-        if candidate in (None, "optimal"):
+        if candidate is None or candidate.strip().lower() == "optimal":
             raise InputError("--from-data needs a --candidate that was not fitted on these rows.")
         if sampler != "iid" or plot is not None:
             raise InputError("--sampler and --plot do not apply to --from-data.")

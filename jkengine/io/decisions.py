@@ -1,21 +1,29 @@
 """Reading and writing a decision, such as a portfolio's weights."""
 
+import ast
 import csv
 import io
 import json
 import os
 import re
 from collections.abc import Sequence
-from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
 from jkengine._errors import InputError
 from jkengine._types import Floats
+from jkengine.io.formats import from_text, read_grid
+from jkengine.io.grid import Grid
+from jkengine.io.holdings import Entries, HoldingsTable, as_weights, numbers_of
+from jkengine.io.layout import is_summary
+from jkengine.io.numbers import is_number
 from jkengine.io.text import decode, label_of, read_bytes
 
 _FORMULA_START = "=+-@\t\r"
-_VALUE_NAMES = ("weight", "value")
+_STRUCTURED = re.compile(r"[{\[]|OrderedDict\(|array\(")
+_REMARK = re.compile(r"^\s*(//|```).*", re.MULTILINE)
+_WRAPPER = re.compile(r"OrderedDict|array|np\.(float64|float32|int64|str_)")
+_CONTAINERS = ("candidate", "weights", "x", "holdings", "positions")
 
 
 class Pairs:
@@ -44,121 +52,119 @@ def write_decision(path: str | os.PathLike[str], names: Sequence[str], x: Floats
         csv.writer(file).writerows([("name", "value"), *zip(map(inert, names), x.tolist(), strict=True)])
 
 
-def read_decision(source: Any, names: Sequence[str]) -> Pairs | list[Any]:
-    """A decision from JSON or a table, or from numbers typed in place of a path."""
-    from jkengine.io.formats import from_text, read_grid
+def read_decision(source: Any, names: Sequence[str], weights: bool) -> tuple[Pairs | list[Any], list[str]]:
+    """A decision from JSON, a table or numbers typed in place of a path, with notes on what was inferred.
 
-    label = label_of(source)
+    If it is the ``weights`` of a portfolio, percentages and market values are turned into shares of 1.
+    """
+    label, reader = label_of(source), _Reader(names, weights, label_of(source))
     if isinstance(source, str) and re.fullmatch(r"[-+\d.eE%\s,;]*\d[\d.%\s]*", source) and not Path(source).exists():
-        return _from_grid(from_text(f"sep={';' if ';' in source else ','}\n{source}", "the candidate", []), names)
-    data = read_bytes(source)
-    if data[:4] not in (b"PK\x03\x04", b"PAR1") and (text := decode(data, label)[0].strip())[:1] in ("{", "["):
-        return _from_json(text, label)
-    file = io.BytesIO(data)
-    file.name = label
-    return _from_grid(read_grid(file), names)
-
-
-def _from_json(text: str, label: str) -> Pairs | list[Any]:
-    try:
-        content = json.loads(text, object_pairs_hook=Pairs)
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise InputError(f"{label} is not valid JSON: {error}.") from None
-    if isinstance(content, Pairs):
-        fields = dict(content.items())
-        nested = [fields[key] for key in ("candidate", "weights", "x") if isinstance(fields.get(key), Pairs | list)]
-        content = nested[0] if nested else content
-        if isinstance(content, list) and isinstance(fields.get("names"), list) and len(fields["names"]) == len(content):
-            content = Pairs(list(zip(fields["names"], content, strict=True)))
-    if isinstance(content, list) and content and all(isinstance(record, Pairs) and record for record in content):
-        one = len(content) == 1 and not any(isinstance(value, str) for _, value in content[0].items())
-        content = content[0] if one else Pairs([_from_record(record, label) for record in content])
-    values = [value for _, value in content.items()] if isinstance(content, Pairs) else content
-    if values and all(isinstance(value, str) for value in values):
-        values = _numbers(values, label, ",")
-    return Pairs(list(zip(content.keys(), values, strict=True))) if isinstance(content, Pairs) else values
-
-
-def _from_record(record: Pairs, label: str) -> tuple[str, Any]:
-    """A name and a value, whatever their keys; among more fields, the value's key must say so."""
-    fields = sorted(
-        record.items(), key=lambda field: (field[0].casefold() in _VALUE_NAMES, not isinstance(field[1], str))
-    )
-    if len(fields) != 2 and sum(key.casefold() in _VALUE_NAMES for key, _ in fields) != 1:
-        raise InputError(f"In {label}, a record must hold a name and one weight or value, not {record.keys()}.")
-    return fields[0][1], fields[-1][1]
-
-
-def _numbers(cells: list[str], label: str, delimiter: str) -> list[float]:
-    import numpy as np
-    import pyarrow as pa
-
-    from jkengine.io.numbers import decimal_mark, parse_column
-
-    column = parse_column(
-        pa.array([cell.strip() for cell in cells], pa.large_string()), decimal_mark(cells, delimiter, label)
-    )
-    if np.isnan(column.values).any():
-        raise InputError(
-            f"In {label}, {cells[int(np.isnan(column.values).argmax())]!r} is not a number. Write 0 for nothing."
-        )
-    return [float(value) for value in np.where(column.percent, column.values / 100, column.values)]
-
-
-def _from_grid(grid: Any, names: Sequence[str]) -> Pairs | list[Any]:
-    from jkengine.io.layout import is_summary
-    from jkengine.io.numbers import is_number
-
-    known = {name.casefold() for name in names}
-
-    def unescaped(cell: str) -> str:
-        return cell[1:] if cell[:1] == "'" and inert(cell[1:]) == cell else cell
-
-    def is_name(cell: str) -> bool:
-        return unescaped(cell).casefold() in known
-
-    def named(labels: list[str], cells: list[str]) -> Pairs:
-        return Pairs(list(zip(map(unescaped, labels), _numbers(cells, grid.label, grid.delimiter), strict=True)))
-
-    rows = [
-        row for row in map(grid.row, range(len(grid.counts))) if row and not (row[0][:1] == "#" and not is_name(row[0]))
-    ]
-    indent = min((next(j for j, cell in enumerate(row) if cell) for row in rows), default=0)
-    rows = [row[indent:] for row in rows]
-    # Titles and footers are single cells that are neither a name nor a number.
-    rows = [row for row in rows if sum(map(bool, row)) > 1 or is_name(row[-1]) or is_number(row[-1])]
-    rows = [row for row in rows if is_name(row[0]) or not is_summary(row[0])]
-    if not rows:
-        raise InputError(f"{grid.label} holds no decision. Write one row a variable: name, value.")
-    across = (
-        len(rows) == 2 and not is_name(rows[1][0]) and all(is_name(cell) or not is_number(cell) for cell in rows[0])
-    )
-    if across and (any(map(is_name, rows[0])) or all(map(is_number, rows[1]))):
-        labels, cells = rows[0], rows[1] + [""] * (len(rows[0]) - len(rows[1]))
-        skip = int(not is_name(labels[0]) and (not labels[0] or not is_number(cells[0])))
-        if len(cells) == len(labels):
-            return named(labels[skip:], cells[skip:])
-    header: list[str] = []
-    if len(rows) > 1 and not any(map(is_name, rows[0])) and (not any(map(is_number, rows[0])) or rows[0] == ["", "0"]):
-        header, rows = rows[0], rows[1:]
-    if all(is_number(cell) and not is_name(cell) for row in rows for cell in row) and 1 in (
-        len(rows),
-        max(map(len, rows)),
+        found = reader.grid(from_text(f"sep={';' if ';' in source else ','}\n{source}", "the candidate", []))
+    elif (data := read_bytes(source))[:4] not in (b"PK\x03\x04", b"PAR1") and _STRUCTURED.match(
+        text := _REMARK.sub("", decode(data, label)[0]).strip()
     ):
-        return _numbers([cell for row in rows for cell in row], grid.label, grid.delimiter)
-    if all(len(row) == 3 and row[0].isdecimal() for row in rows):
-        rows = [row[1:] for row in rows]
-        header = header[1:]
-    columns = list(zip_longest(*rows, fillvalue=""))
-    labels_at = [j for j, column in enumerate(columns) if any(map(is_name, column))]
-    values_at = [j for j, column in enumerate(columns) if j not in labels_at and any(map(is_number, column))]
-    if len(values_at) > 1:
-        values_at = [j for j in values_at if j < len(header) and header[j].casefold() in _VALUE_NAMES]
-    if len(labels_at) == len(values_at) == 1 and (header or len(columns) == 2):
-        return named(list(columns[labels_at[0]]), list(columns[values_at[0]]))
-    odd = next((row for row in rows if len(row) != 2), None)
-    if odd is not None:
-        raise InputError(
-            f"{grid.label} must have two columns (name, value) or one row of values, but has the row {odd}."
+        found = reader.structure(_parse(text, label))
+    else:
+        file = io.BytesIO(data)
+        file.name = label
+        found = reader.grid(read_grid(file))
+    if found.names is None and len(found.values) == len(names) + 1 and found.values[0] == len(names):
+        found = Entries(None, found.values[1:], ["Took the first number as the count of the others."])
+    labels, values, notes = as_weights(found) if weights else found
+    return values if labels is None else Pairs(list(zip(map(_unescaped, labels), values, strict=True))), notes
+
+
+def _unescaped(cell: str) -> str:
+    return cell[1:] if cell[:1] == "'" and inert(cell[1:]) == cell else cell
+
+
+def _parse(text: str, label: str) -> Any:
+    """JSON, or what Python prints of a dict. Nothing is evaluated."""
+    try:
+        return json.loads(text, object_pairs_hook=Pairs)
+    except (json.JSONDecodeError, RecursionError) as error:
+        try:
+            return _from_syntax(ast.parse(text, mode="eval").body)
+        except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
+            raise InputError(f"{label} is not valid JSON: {error}.") from None
+
+
+def _from_syntax(node: Any) -> Any:
+    if isinstance(node, ast.Call) and len(node.args) == 1 and _WRAPPER.fullmatch(ast.unparse(node.func)):
+        return _from_syntax(node.args[0])
+    if isinstance(node, ast.Dict):
+        return Pairs(
+            [(str(_from_syntax(key)), _from_syntax(value)) for key, value in zip(node.keys, node.values, strict=True)]
         )
-    return named([row[0] for row in rows], [row[1] for row in rows])
+    if isinstance(node, ast.List | ast.Tuple):
+        return [_from_syntax(item) for item in node.elts]
+    return ast.literal_eval(node)
+
+
+class _Reader:
+    def __init__(self, names: Sequence[str], weights: bool, label: str) -> None:
+        self._known, self._weights, self._label = {name.casefold() for name in names}, weights, label
+
+    def is_name(self, cell: str) -> bool:
+        return _unescaped(cell).casefold() in self._known
+
+    def structure(self, content: Any) -> Entries:
+        if isinstance(content, Pairs):
+            fields = dict(content.items())
+            nested = [fields[key] for key in _CONTAINERS if isinstance(fields.get(key), Pairs | list)]
+            content, labels = nested[0] if nested else content, fields.get("names")
+            if isinstance(content, list) and isinstance(labels, list) and len(labels) == len(content):
+                content = Pairs(list(zip(map(str, labels), content, strict=True)))
+        if isinstance(content, list) and content and all(isinstance(record, Pairs) and record for record in content):
+            if len(content) > 1 or any(isinstance(value, str) for _, value in content[0].items()):
+                return self._records(content)
+            content = content[0]
+        if isinstance(content, list) and content and all(isinstance(pair, list) and len(pair) == 2 for pair in content):
+            content = Pairs([(str(name), value) for name, value in content])
+        if not isinstance(content, Pairs | list):
+            raise InputError(f"{self._label} holds no decision.")
+        values = [value for _, value in content.items()] if isinstance(content, Pairs) else content
+        if values and all(isinstance(value, str) for value in values):
+            values = numbers_of(values, self._label, ",")
+        return Entries(content.keys() if isinstance(content, Pairs) else None, values, [])
+
+    def _records(self, records: list[Pairs]) -> Entries:
+        keys = list(dict.fromkeys(key for record in records for key, _ in record.items()))
+        header = [re.sub(r"(?<=[a-z])(?=[A-Z])", " ", key) for key in keys]
+        rows = [[str(dict(record.items()).get(key, "")).strip() for key in keys] for record in records]
+        return HoldingsTable([header, *rows], self.is_name, self._label, ",", self._weights).entries()
+
+    def grid(self, grid: Grid) -> Entries:
+        rows = self._rows(grid)
+        if not rows:
+            raise InputError(f"{grid.label} holds no decision. Write one row a variable: name, value.")
+        if across := self._across(rows):
+            return Entries(across[0], numbers_of(across[1], grid.label, grid.delimiter), [])
+        has_header = not any(map(self.is_name, rows[0])) and not any(map(is_number, rows[0]))
+        body = rows[1:] if has_header and len(rows) > 1 else rows
+        cells = [cell for row in body for cell in row]
+        if 1 in (len(body), max(map(len, body))) and all(is_number(cell) and not self.is_name(cell) for cell in cells):
+            return Entries(None, numbers_of(cells, grid.label, grid.delimiter), [])
+        return HoldingsTable(rows, self.is_name, grid.label, grid.delimiter, self._weights).entries()
+
+    def _rows(self, grid: Grid) -> list[list[str]]:
+        rows = [row for row in map(grid.row, range(len(grid.counts))) if row]
+        rows = [row for row in rows if row[0][:1] != "#" or row[0] == "#" or self.is_name(row[0])]
+        indent = min((next(j for j, cell in enumerate(row) if cell) for row in rows), default=0)
+        rows = [row[indent:] for row in rows]
+        # Titles and footers are single cells that are neither a name nor a number.
+        rows = [row for row in rows if sum(map(bool, row)) > 1 or self.is_name(row[-1]) or is_number(row[-1])]
+        return [row for row in rows if self.is_name(row[0]) or not is_summary(row[0])]
+
+    def _across(self, rows: list[list[str]]) -> tuple[list[str], list[str]] | None:
+        """The names and the cells of a table that is one row of each."""
+        if len(rows) != 2 or any(map(self.is_name, rows[1][:1])):
+            return None
+        labels, cells = rows[0], rows[1] + [""] * (len(rows[0]) - len(rows[1]))
+        if len(cells) > len(labels) or any(is_number(cell) and not self.is_name(cell) for cell in labels):
+            return None
+        if not any(map(self.is_name, labels)) and not all(map(is_number, rows[1])):
+            return None
+        skip = int(not self.is_name(labels[0]) and (not labels[0] or not is_number(cells[0])))
+        kept = [j for j in range(skip, len(labels)) if self.is_name(labels[j]) or not is_summary(labels[j])]
+        return [labels[j] for j in kept], [cells[j] for j in kept]

@@ -27,6 +27,36 @@ _WITH_TICKER = (
 )
 
 
+_NET_ASSET_VALUE = re.compile(
+    r"(?:.* )?(?:nav|net asset value)(?: per (?:share|unit))?(?: \(.*\)| [$€£]| usd| eur| gbp)?"
+)
+_NEVER_AN_ASSET = re.compile(
+    r"\b(?:(?:shares?|units?|shrs?) (?:outstanding|out|in issue|count|held)|(?:outstanding|number of|no of|total) "
+    r"(?:shares|units|trades)|shrout|aum|assets under management|(?:net|total|fund) assets|tna|fund size|"
+    r"fondsvolumen|market ?cap(?:itali[sz]ation)?|mkt ?cap|open interest|(?:net|fund) flows?)(?: \(.*\)| [$€£%]\w*)?$"
+)
+_ABOUT_ONE_FUND = re.compile(
+    r"(?:shares|units|assets|turnover|flows?|(?:ex[- ])?dividends?|distributions?|income|.*\b(?:change|chg|premium|"
+    r"discount|yield|volume)\b.*|.*%.*)(?: \(.*\))?"
+)
+"""Alone, Shares or Income may well be an asset. Beside a NAV it describes that fund."""
+
+
+def is_net_asset_value(name: str) -> bool:
+    return _NET_ASSET_VALUE.fullmatch(name_key(name)) is not None
+
+
+def side_columns(names: list[str]) -> list[str]:
+    """Those that describe a fund, such as its share count, and are no investment."""
+    of_one_fund = any(is_net_asset_value(name) or is_price(name) for name in names[:100])
+    return [
+        name
+        for name in names
+        if _NEVER_AN_ASSET.search(name_key(name))
+        or (of_one_fund and _ABOUT_ONE_FUND.fullmatch(name_key(name)) and not is_net_asset_value(name))
+    ]
+
+
 def name_key(name: str) -> str:
     return re.sub(r"[\s_./*<>]+", " ", name.casefold()).strip()
 

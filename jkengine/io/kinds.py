@@ -26,19 +26,23 @@ def _ask(label: str, *options: str) -> InputError:
     return InputError(f"The numbers in {label} could be {described}. Say which with {flags}.")
 
 
-def infer_kind(frame: Any, periods_a_year: float | None, label: str) -> str:
+def infer_kind(frame: Any, periods_a_year: float | None, in_percent: bool, label: str) -> str:
     """The one reading that the numbers allow; an error that asks, if there are two."""
     columns = [_first_values(column) for column in frame.to_numpy().T]
     names = [name for name, column in zip(frame.columns, columns, strict=True) if len(column)]
     columns = [column for column in columns if len(column)]
     medians = np.array([np.median(column) for column in columns])
     # One bad price must not turn prices into returns: it is reported by row later.
-    positive = np.array([(column <= 0).sum() <= len(column) // 20 for column in columns])
+    positive = np.array([_is_nearly_positive(column) for column in columns])
+    columns = [
+        column[column > 0] if keep and len(column) < 20 else column
+        for keep, column in zip(positive, columns, strict=True)
+    ]
     wandering = (
         np.array([len(column) >= 12 and _roughness(column) < 0.3 for column in columns]) if positive.any() else False
     )
     levels = positive & ((medians > 0.5) | (wandering & (medians > 0.02)))
-    in_percent = all(_PERCENT_NAME.search(name) for name in names)
+    in_percent = in_percent or all(_PERCENT_NAME.search(name) for name in names)
     # Penny stocks and a riskless rate are both small, positive and smooth.
     smooth = positive.all() and all(len(column) > 3 and _relative_step(column) < _PRICE_STEP for column in columns)
     if smooth and (in_percent or medians.max() <= 0.5) and any(map(np.ptp, columns)):
@@ -65,6 +69,15 @@ def infer_kind(frame: Any, periods_a_year: float | None, label: str) -> str:
             "--kind."
         )
     return kind
+
+
+def _is_nearly_positive(column: Floats) -> bool:
+    """In a short table, one bad cell counts only among values that move like prices."""
+    bad = int((column <= 0).sum())
+    if bad <= len(column) // 20:
+        return True
+    good = column[column > 0] if bad == 1 else column[:0]
+    return len(good) > 1 and good.min() > 2 and _relative_step(good) < _PRICE_STEP / 2
 
 
 def _first_values(column: Floats) -> Floats:
@@ -95,6 +108,9 @@ def _gross_or_prices(columns: list[Floats], medians: Floats, label: str) -> str:
             return "gross"
         raise _ask(label, "gross", "prices")
     jumps = [_relative_step(column) for column in varying]
+    # Of ranks, so that one price in other units does not make a random walk look rough.
+    if roughness > 1.3:
+        roughness = np.median([_roughness(column.argsort(kind="stable").argsort().astype(float)) for column in varying])
     if varying and (np.median(jumps) > _PRICE_STEP or (length >= 30 and roughness > 1.3)):
         raise _ask(label, "prices", "percent")
     return "prices"

@@ -10,7 +10,7 @@ from jkengine._errors import InputError
 from jkengine._types import Ints
 from jkengine.io.dates import is_date, is_date_name
 from jkengine.io.grid import Grid
-from jkengine.io.numbers import MISSING, is_number
+from jkengine.io.numbers import CURRENCY, MISSING, is_number
 
 FIELDS = frozenset(
     {"open", "high", "low", "close", "adj close", "volume", "dividends", "stock splits", "capital gains", "repaired?"}
@@ -21,6 +21,13 @@ _SUMMARY = re.compile(
     re.IGNORECASE,
 )
 
+_PERCENT = re.compile(r"[(\[]?(in )?(%|percent|per cent|pct)( .*)?[)\]]?", re.IGNORECASE)
+_UNIT = re.compile(
+    rf"{_PERCENT.pattern}|[(\[].*[)\]]|[-–—]+|(in )?({CURRENCY}|gbx|gbp|pence|dollars?|euros?|index|points?|pts|level|"
+    r"decimal|fraction|ratio|bps?|units?|shares|price|returns?)([ /].*)?",
+    re.IGNORECASE,
+)
+
 
 @dataclass
 class Table:
@@ -28,6 +35,8 @@ class Table:
     """The rows that name the columns, top first."""
     rows: Ints
     notes: list[str] = field(default_factory=list)
+    in_percent: bool = False
+    """Whether a row of units says so of every column."""
 
 
 def is_summary(cell: str) -> bool:
@@ -80,7 +89,9 @@ def find_tables(grid: Grid) -> list[Table]:
                 and not any(grid.widths[earlier] >= max(width, 2) and not is_data[earlier] for earlier in prose)
                 and (grid.widths[index] < width or not (is_date(leading[index][0]) or is_number(leading[index][0])))
             )
-            is_data[index] = not (in_title or _names_columns(grid.row(index), grid.row(below)))
+            row = grid.row(index)
+            is_units = bool(prose) and not row[0] and not any(cell.strip("-–—") for cell in row)
+            is_data[index] = not (in_title or is_units or _names_columns(row, grid.row(below)))
         if not is_data[index]:
             prose.append(index)
             continue
@@ -93,7 +104,24 @@ def find_tables(grid: Grid) -> list[Table]:
     if prose and len(prose) < 3 and prose[0] == groups[-1][1][-1] + 1 and any(map(is_number, leading[prose[0]])):
         # A last row that is mostly unreadable must reach the checks on cells, not pass as a footer.
         groups[-1][1].extend(prose[:1] if grid.counts[prose[0]] >= width > 1 else [])
-    return [Table(_header_rows(grid, above, rows), np.array(rows)) for above, rows in groups]
+    return [_table(grid, above, rows) for above, rows in groups]
+
+
+def _table(grid: Grid, above: list[int], rows: list[int]) -> Table:
+    if len(above) < 2 or not _are_units(grid.row(above[-2]), units := grid.row(above[-1])):
+        return Table(_header_rows(grid, above, rows), np.array(rows))
+    in_percent = all(_PERCENT.fullmatch(cell) for cell in units[1:]) and len(units) == grid.widths[above[-2]]
+    notes = [f"Left out the row of units at line {grid.lines[above[-1]]}."]
+    return Table(_header_rows(grid, above[:-1], rows), np.array(rows), notes, in_percent)
+
+
+def _are_units(names: list[str], row: list[str]) -> bool:
+    """Currencies can be assets too, but then their own row names the dates."""
+    if len(row) > len(names) or not all(names[1:]) or (is_date_name(row[0]) and not is_date_name(names[0])):
+        return False
+    cells = [cell for cell in (row[1:] if len(row) > 1 else row) if cell]
+    is_tickers = names[-1].casefold() in FIELDS and not is_date_name(names[0])
+    return bool(cells) and not is_tickers and all(map(_UNIT.fullmatch, cells))
 
 
 def _starts_table(grid: Grid, prose: list[int], last: tuple[list[int], list[int]], width: int) -> bool:

@@ -13,12 +13,12 @@ from jkengine._types import Bools, Floats
 
 MISSING = frozenset("|na|n/a|n.a.|nan|null|none|nil|<na>|#n/a|#na|#n/a n/a|#nv|.|-|--|–|—".split("|"))  # noqa: SIM905
 MISSING_CODES = (-99.99, -999.0, -999.99, -9999.0)
-_CURRENCY = r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽¢]|USD|EUR|GBP|CHF|JPY|CAD|AUD|SEK|NOK|DKK|INR|CNY|kr\.?|zł|Fr\.)"
+CURRENCY = r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽¢]|USD|EUR|GBP|CHF|JPY|CAD|AUD|SEK|NOK|DKK|INR|CNY|kr\.?|zł|Fr\.)"
 _SPACES = " \u00a0\u202f\u2009"
 _GROUPING = f"[{_SPACES}'’]"
 _NUMBER = re.compile(
-    rf"(?:'|=\")?\(?[-+−–]?\s*{_CURRENCY}?\s*[-+−–(]?(?:\d|[.,]\d(?!\d*[.,]))(?:[\d.,]|{_GROUPING}\d{{3}})*(?:[eE][-+−]?\d+)?"
-    rf"\s*(?:%|{_CURRENCY})?\)?\s*[-%]?\"?"
+    rf"(?:'|=\")?\(?[-+−–]?\s*{CURRENCY}?\s*[-+−–(]?(?:\d|[.,]\d(?!\d*[.,]))(?:[\d.,]|{_GROUPING}\d{{3}})*(?:[eE][-+−]?\d+)?"
+    rf"\s*(?:%|{CURRENCY})?\)?\s*[-%]?\"?"
 )
 
 
@@ -88,9 +88,11 @@ def parse_column(cells: Any, decimal: str) -> Column:
 
 def _undress(text: Any, decimal: str) -> Any:
     """Remove currency and grouping, and spell every minus as a leading hyphen."""
+    if pc.any(pc.match_substring_regex(text, "[０-９]")).as_py():  # As East Asian keyboards type them.
+        text = pc.utf8_normalize(text, "NFKC")
     for pattern, replacement in (
         (r"^'|^=\"|\"$", ""),
-        (rf"[{_SPACES}]*{_CURRENCY}[{_SPACES}]*", ""),
+        (rf"[{_SPACES}]*{CURRENCY}[{_SPACES}]*", ""),
         ("[−–]", "-"),
         (rf"^\((.*?)[{_SPACES}]*%?\)$|^([\d.,].*?)%?-$", r"-\1\2"),
         (rf"^([-+])[{_SPACES}]+", r"\1"),

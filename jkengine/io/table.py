@@ -13,7 +13,16 @@ from jkengine import _checks, _limits
 from jkengine._errors import InputError
 from jkengine._types import Bools, Floats, Ints
 from jkengine.io import dates as calendar
-from jkengine.io.fields import are_quotes, best_value, by_ticker, field_of, is_price, name_key
+from jkengine.io.fields import (
+    are_quotes,
+    best_value,
+    by_ticker,
+    field_of,
+    is_net_asset_value,
+    is_price,
+    name_key,
+    side_columns,
+)
 from jkengine.io.grid import Grid
 from jkengine.io.layout import FIELDS, Table, is_summary
 from jkengine.io.numbers import MISSING, MISSING_CODES, Column, decimal_mark, is_number
@@ -35,6 +44,8 @@ class Numbers:
     prices: bool
     """Whether the column names say that these are prices."""
     dates_certain: bool
+    in_percent: bool = False
+    """Whether a row of units says so."""
 
 
 class _Reader:
@@ -226,10 +237,16 @@ def _quoted_assets(
             return named, False
         groups = {Path(label).stem: groups[""]}
     elif not quoted:
+        aside = side_columns([name for name, _ in named]) if wanted is None else []
+        if 0 < len(aside) < len(named):
+            reader.notes.append(
+                f"Left out {', '.join(aside)}: no asset. Name the assets with --columns to choose otherwise."
+            )
+            named = [(name, column) for name, column in named if name not in aside]
         volumes = [name for name, _ in named if "volume" in name_key(name).split()]
         if volumes and wanted is None:
             raise InputError(f"{label} has the column {volumes[0]}, which is no asset. Name the assets with --columns.")
-        return named, False
+        return named, all(is_net_asset_value(name) for name, _ in named)
     chosen, taken = [], set()
     for ticker, group in groups.items():
         best = best_value([field for field, _ in group if is_price(field)] or [field for field, _ in group])
@@ -327,7 +344,7 @@ def read_numbers(
         if not index.is_monotonic_increasing:
             order = index.argsort()
             frame, lines = frame.iloc[order], lines[order]
-    return Numbers(frame, lines, percent, prices, reader.dates_certain)
+    return Numbers(frame, lines, percent, prices, reader.dates_certain, table.in_percent)
 
 
 def _with_month_and_day(reader: _Reader, names: list[str], index: Any) -> Any:
@@ -346,7 +363,8 @@ def _pivot(
     """Long form: date, ticker, value."""
     label, options = reader.grid.label, {names[j] or f"column {j + 1}": j for j in others}
     picked = [name for name in wanted or [] if name in options]
-    best = next(iter(picked or (options if len(options) == 1 else [])), None) or best_value(list(options))
+    useful = [name for name in options if name not in side_columns(list(options))]
+    best = next(iter(picked or (useful if len(useful) == 1 else [])), None) or best_value(useful)
     if best is None or len(picked) > 1:
         raise InputError(
             f"{label} is a long table with the value columns {', '.join(options)}. Pick one with --columns."
@@ -368,4 +386,10 @@ def _pivot(
     )
     wide = long[long["asset"].isin(assets)].pivot(index="date", columns="asset", values="value")[assets]
     reader.notes.append(f"Pivoted the column {best} by {names[key] or 'ticker'}.")
-    return Numbers(wide.rename_axis(columns=None), None, percent * len(assets), is_price(best), reader.dates_certain)
+    return Numbers(
+        wide.rename_axis(columns=None),
+        None,
+        percent * len(assets),
+        is_price(best) or is_net_asset_value(best),
+        reader.dates_certain,
+    )

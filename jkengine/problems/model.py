@@ -18,6 +18,7 @@ from jkengine.sampling.distributions import Distribution, Empirical, Support
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
 from jkengine.solvers.batch import HostKernel, Job, Kernel, Solves
+from jkengine.solvers.domains import Simplex
 
 
 class Optimum(NamedTuple):
@@ -199,6 +200,10 @@ class Model:
     def _equal_weights(self) -> Floats:
         raise InputError(f"'equal' is a candidate for weights that sum to 1, which {self!r} does not have.")
 
+    @property
+    def _has_weights(self) -> bool:
+        return isinstance(getattr(self, "domain", None), Simplex)
+
     def _admit_values(self, name: str, x: Floats) -> tuple[Floats, list[str]]:
         return x, []
 
@@ -211,7 +216,7 @@ class Model:
     def _vector(self, name: str, decision: Any) -> tuple[Floats, list[str]]:
         notes: list[str] = []
         if isinstance(decision, str):
-            if decision != "equal":
+            if decision.strip().lower() != "equal":
                 raise InputError(
                     f"{name} must be 'equal', a vector, a dict or a Series, not {decision!r}. Read a file with "
                     "pandas.read_csv(path, index_col=0); the optimum is jk.exact(problem).x."

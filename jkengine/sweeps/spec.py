@@ -69,7 +69,20 @@ def read_spec(path: str | os.PathLike[str]) -> dict[str, Any]:
         # TOML reads the backslash of "data\returns.csv" as an escape.
         if isinstance(entries.get(key), str) and re.search(r"[\b\t\n\f\r]", entries[key].rstrip()):
             raise InputError(f"In {path}, {key} reads as {entries[key]!r}. Write a Windows path with forward slashes.")
+    grid = entries.get("grid")
+    for table, keys in ((entries, ("repetitions", "seed", "confidence", "truth")), (grid, ("n", "m", "k"))):
+        if isinstance(table, dict):
+            table.update({key: _unquoted(table[key]) for key in keys if key in table})
     return entries
+
+
+def _unquoted(value: Any) -> Any:
+    """A number that was typed in quotation marks, or a list of them."""
+    if isinstance(value, list):
+        return list(map(_unquoted, value))
+    if isinstance(value, str) and re.fullmatch(r"-?\d+(\.\d+)?", value.strip()):
+        return float(value) if "." in value else int(value)
+    return value
 
 
 def level_estimators(estimators: Any) -> list[Estimator]:

@@ -127,10 +127,15 @@ def test_candidates_without_one_clear_value_are_refused(content):
 
 
 def test_typed_decimal_commas():
-    assert read_decision("0,6;0,4;0", PROBLEM.names) == [0.6, 0.4, 0]
+    assert read_decision("0,6;0,4;0", PROBLEM.names, True)[0] == [0.6, 0.4, 0]
 
 
 def test_a_windows_path_in_a_spec_is_not_read_as_escapes(tmp_path):
     (tmp_path / "spec.toml").write_text(r'source = "data\returns.csv"')
     with pytest.raises(jk.InputError, match="forward slashes"):
         read_spec(tmp_path / "spec.toml")
+
+
+def test_quoted_numbers_in_a_spec(tmp_path):
+    (tmp_path / "spec.toml").write_text('repetitions = "2"\nconfidence = "0.9"\n[grid]\nn = ["8", 16]')
+    assert read_spec(tmp_path / "spec.toml") == {"repetitions": 2, "confidence": 0.9, "grid": {"n": [8, 16]}}

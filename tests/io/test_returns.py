@@ -41,6 +41,7 @@ SAME = {
     "carriage returns": CLEAN.replace("\n", "\r"),
     "gzip": gzip.compress(CLEAN.encode()),
     "tabs and padding": CLEAN.replace(",", " \t "),
+    "wide digits": CLEAN.replace(",0.0", ",０.０"),
     "pipes": CLEAN.replace(",", "|"),
     "quoted": RETURNS.to_csv(quoting=1),
     "aligned": RETURNS.rename(columns={"C c": '"C c"'}).reset_index().to_string(index=False),
@@ -155,8 +156,9 @@ def test_doubtful_files_are_refused_with_the_cause(content, message):
 
 def test_flags_settle_what_the_file_cannot():
     dropped = read(with_cell(PRICES, "#N/A"), missing="drop")
-    np.testing.assert_allclose(dropped, RETURNS.drop(RETURNS.index[[3, 4]]), atol=1e-12)
-    assert "Dropped 2 of 30 rows for missing values." in dropped.attrs["notes"]
+    np.testing.assert_allclose(dropped, PRICES.drop(DATES[4]).pct_change().iloc[1:], atol=1e-12)
+    np.testing.assert_allclose((1 + dropped).prod(), (1 + RETURNS).prod())
+    assert "Dropped 1 of 31 rows for missing values." in dropped.attrs["notes"][1]
     assert list(read(with_cell(RETURNS, "oops"), columns="c C, ab").columns) == ["C c", "Ab"]
     assert read(AMBIGUOUS_DATES, day_first=True).index[0] == pd.Timestamp("2020-01-03")
     np.testing.assert_allclose(read(CLEAN, kind="percent"), RETURNS / 100)
@@ -198,7 +200,7 @@ PROBLEM = jk.Portfolio.from_returns(RETURNS.set_axis(["Ab", "7203", "=C"], axis=
 
 def admitted(content):
     file = io.BytesIO(content if isinstance(content, bytes) else content.encode())
-    return PROBLEM._admit("candidate", read_decision(file, PROBLEM.names))[0]
+    return PROBLEM._admit("candidate", read_decision(file, PROBLEM.names, True)[0])[0]
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,13 @@
+import json
+import textwrap
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jkengine as jk
+from jkengine.cli.main import main
 from tests.helpers import assert_mean, outside_data
 
 CORE = """NAME stock
@@ -90,7 +94,10 @@ def test_large_instances_match_the_extensive_form(name):
         ({"core": CORE.replace(" UP b y 100", " FX b x 2")}, 4.25),
         ({"core": CORE.replace(" UP b y 100", " MI b y\n LO b x 3\n UP b x 6")}, 1.875),
         ({"core": CORE.replace(" UP b y 100", " FR y\n PL x")}, -0.125),
-        ({"time": "TIME\nPERIODS EXPLICIT\n a\n b\nROWS\n budget a\n demand b\nCOLUMNS\n x a\n y b\nENDATA"}, 4.0),
+        (
+            {"time": "TIME\nPERIODS EXPLICIT\n a\n second\nROWS\n budget a\n demand second\nCOLUMNS\n x a\n y second"},
+            4.0,
+        ),
         (
             {
                 "core": CORE.replace(" L budget\n", "")
@@ -102,6 +109,14 @@ def test_large_instances_match_the_extensive_form(name):
             4.0,
         ),
         ({"stoch": "NAME\nSCENARIOS\nENDATA"}, 2.0),
+        ({"core": "".join(line * (1 + (line[0] == " ")) for line in CORE.splitlines(True))}, 4.0),
+        ({"stoch": STOCH.replace("ENDATA", " RHS demand 1 0.25\nENDATA")}, 4.0),
+        ({"stoch": STOCH.replace(" RHS demand 4 second 0.75\n", " RHS demand 4 0.375\n" * 2)}, 4.0),
+        ({"stoch": "STOCH\nSCENARIOS\n SC a ROOT 1 t\n rhs demand 5 demand 5\n rhs demand 5\nENDATA"}, 5.0),
+        ({"time": TIME.replace("ENDATA", ""), "stoch": STOCH.replace("ENDATA", "")}, 4.0),
+        ({"core": textwrap.indent("* remark\n" + CORE, "  "), "stoch": STOCH.replace("INDEP", " INDEP")}, 4.0),
+        ({"core": CORE.replace("budget 10", "budget 1e30").replace("BOUNDS", "RANGES\n r demand inf\nBOUNDS")}, 4.0),
+        ({"core": CORE.replace("ENDATA", " UP other x 2\nENDATA")}, 4.25),
     ],
 )
 def test_forms_of_the_core_and_time_files(tmp_path, change, value):
@@ -129,7 +144,7 @@ def test_forms_of_the_stoch_file(tmp_path, stoch, expected):
 
 
 def test_continuous_laws(tmp_path):
-    stoch = "STOCH\nINDEP NORMAL MULTIPLY\n RHS demand 3 t 4\nINDEP UNIFORM ADD\n x demand 0 6\nENDATA"
+    stoch = "STOCH\nINDEP NORMAL MULTIPLY\n RHS demand 3 second stage 4\nINDEP UNIFORM ADD\n x demand 0 6\nENDATA"
     sample = jk.read_smps(write(tmp_path, stoch=stoch)).scenarios.sample(20_000)
     assert_mean(np.c_[sample, (sample - [6, 4]) ** 2], [6, 4, 16, 3])
 
@@ -148,6 +163,15 @@ def test_continuous_laws(tmp_path):
         ({"stoch": STOCH.replace("RHS", "xx")}, "no column or right-hand side 'xx'"),
         ({"stoch": STOCH.replace("demand", "budget")}, "not in the second stage"),
         ({"stoch": STOCH.replace("DISCRETE", "GAMMA")}, "GAMMA is not supported"),
+        ({"stoch": STOCH.replace("second", "first")}, "line 4: the period 'first' is the first"),
+        ({"stoch": STOCH.replace("second", "third")}, "line 4: the period 'third' is neither"),
+        ({"core": CORE.replace("RHS\n", " y demand 2\nRHS\n")}, "line 11: .* twice, with two values"),
+        ({"core": CORE.replace("BOUNDS", " rhs budget 11\nBOUNDS")}, "line 13: .* twice, with two values"),
+        ({"core": CORE.replace("ENDATA", " UP b y 99\nENDATA")}, "line 15: .* twice, with two values"),
+        ({"core": CORE.replace("demand 2", "demand 1e30")}, "infinite right-hand side"),
+        ({"core": CORE.replace("RHS\n rhs budget 10 demand 2", "RHS\nRHS budget 1,5")}, "'1,5' is not a number"),
+        ({"stoch": "STOCH\nSCENARIOS\n SC a ROOT 1 t\n x demand 2 demand 3\nENDATA"}, "line 4: .*two values"),
+        ({"stoch": "STOCH\nINDEP\n UP b x 2 1\nENDATA"}, "line 3: .*not in the second stage"),
     ],
 )
 def test_errors_name_the_file_and_line(tmp_path, change, message):
@@ -198,3 +222,96 @@ def test_a_damaged_file_gives_a_model_or_a_located_error(tmp_path_factory, which
         assert ", line " in str(error) or "a.COR: The problem is infeasible" in str(error)
     else:
         assert len(problem.names) >= 1
+
+
+@pytest.mark.parametrize(
+    ("core", "value", "note"),
+    [
+        (CORE.replace("ENDATA", " UP rival y 1\n UP rival x 0\nENDATA"), 4.0, "left out the BOUNDS set 'rival'"),
+        (CORE.replace("BOUNDS", " rhs gone 3\nBOUNDS"), 4.0, "skipped an entry of the row 'gone'"),
+        (
+            CORE.replace(" x cost", " m 'MARKER' 'INTORG'\n x cost").replace(
+                " y cost", " m 'MARKER' 'INTEND'\n y cost"
+            ),
+            4.375,
+            "[0, 1]",
+        ),
+    ],
+)
+def test_what_is_decided_for_the_user_is_noted(tmp_path, core, value, note):
+    problem = jk.read_smps(write(tmp_path, core=core), relax=True)
+    assert jk.exact(problem).value == pytest.approx(value) and note in " ".join(problem.notes)
+
+
+def test_names_with_spaces_in_fixed_columns(tmp_path):
+    def card(kind="", name="", row="", value="", second="", last=""):
+        return f" {kind:2} {name:8}  {row:8}  {value:>12}   {second:8}  {last:>12}".rstrip()
+
+    rows = [card("N", "cost"), card("G", "the need")]
+    columns = [card("", "buy now", "cost", "1", "the need", "1"), card("", "buy late", "cost", "3", "the need", "1")]
+    time = [
+        "TIME",
+        "PERIODS",
+        card("", "buy now", "cost", "", "one"),
+        card("", "buy late", "the need", "", "two"),
+        "ENDATA",
+    ]
+    stoch = ["STOCH", "INDEP", *(card("", "RHS", "the need", need, "two", "0.5") for need in "28"), "ENDATA"]
+    problem = jk.read_smps(
+        write(tmp_path, *map("\n".join, (["NAME", "ROWS", *rows, "COLUMNS", *columns, "ENDATA"], time, stoch)))
+    )
+    assert problem.names == ("buy now",) and jk.exact(problem).value == pytest.approx(8)
+
+
+def test_a_family_of_files(tmp_path, capsys):
+    for name, text in {
+        "shop1.cor": CORE,
+        "shop10.cor": CORE.replace("x cost 1", "x cost 9"),
+        "shop.tim": TIME,
+        "shop1-a.sto": STOCH,
+        "shop10-a.sto": STOCH,
+    }.items():
+        (tmp_path / name).write_text(text)
+    near, far = (jk.read_smps(tmp_path / name) for name in ("shop1-a.sto", "shop10-a.sto"))
+    assert (jk.exact(near).value, jk.exact(far).value) == (4, 4.875) and "shop1.cor, shop.tim" in near.notes[1]
+    mixed = [tmp_path / name for name in ("shop1-a.sto", "shop.tim", "shop10.cor")]
+    assert jk.exact(jk.read_smps(*mixed)).value == jk.exact(jk.read_smps(mixed)).value == 4.875
+    with pytest.raises(SystemExit):
+        main(["gap", *map(str, mixed), "--candidate", "4", "-n", "8", "--json"])
+    assert json.loads(capsys.readouterr().out)["exact_gap"] == pytest.approx(36 - 4.875)
+    with pytest.raises(jk.InputError, match="several core files"):
+        jk.read_smps(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("core", "stoch", "value"),
+    [
+        # The demand is 2. Stock costs 2 and a late unit 1.5, so the late ones take as much as is sure to be there.
+        ("", "INDEP DISCRETE\n UP b y 0.5 second 0.5\n UP b y 200 0.5", 2 * 1.5 + 1.5 * 0.5),
+        ("", "SCENARIOS\n SC a ROOT .5 t\n LO b y 3\n SC b ROOT .5 t", 1.5 * 2.5),
+        ("", "BLOCKS\n BL a t .5\n FX b y 1\n BL a t .5\n FX y 5", 2 + 1.5 * 3),
+        ("", "INDEP\n FX b y 1 0.5\n FX b y 5 0.5", 2 + 1.5 * 3),
+        # A late unit earns 1, up to the top of the range.
+        ("RANGES\n r demand 50\n", "BLOCKS\n BL a t .5\n y cost -1\n r demand 1\n BL a t .5\n r demand -7", -6),
+        ("", "SCENARIOS\n SC a ROOT .5 t\n y cost -1\n RANGE demand 1\n SC b ROOT .5 t\n y cost -1", -51.5),
+    ],
+)
+def test_random_bounds_and_ranges(tmp_path, core, stoch, value):
+    dear = CORE.replace("x cost 1", "x cost 2").replace("BOUNDS", core + "BOUNDS")
+    problem = jk.read_smps(write(tmp_path, core=dear, stoch=f"STOCH\n{stoch}\nENDATA"))
+    assert jk.exact(problem).value == pytest.approx(value)
+    assert jk.solve_batch(problem, problem.scenarios.rows[None]).value[0] == pytest.approx(value)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        *((name, 8) for name in ("duprhs", "noend", "indent", "cap1e30", "family/shop-a-1.sto")),
+        ("twosets", 9),
+        ("marker", 13),
+    ],
+)
+def test_reported_files(name, value):
+    assert jk.exact(jk.read_smps(outside_data(f"inputs/reported/smps-{name}"), relax=True)).value == pytest.approx(
+        value
+    )

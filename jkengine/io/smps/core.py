@@ -2,22 +2,25 @@
 
 import math
 from dataclasses import dataclass, field
-from pathlib import Path
+from typing import NamedTuple
 
+from jkengine import _checks
 from jkengine._types import Sense
-from jkengine.io.smps.lines import Line, Section, read_sections
+from jkengine.io.smps.lines import UNLIMITED, Line, Section, Source, read_sections
 
 _REFUSED = dict.fromkeys(("QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX"), "quadratic terms") | {
     "SOS": "special ordered sets",
     "INDICATORS": "indicator constraints",
 }
 _WITH_VALUE, _WITHOUT_VALUE = ("UP", "LO", "FX", "UI", "LI", "SC"), ("FR", "MI", "PL", "BV")
+_MOST_COMPARED = 5_000
 
 
 @dataclass
 class Core:
     """Rows and columns are numbered in the file's order, N rows included."""
 
+    source: Source
     sense: Sense = "min"
     objective: int = -1
     rows: dict[str, int] = field(default_factory=dict)
@@ -31,10 +34,10 @@ class Core:
     upper: dict[int, float] = field(default_factory=dict)
     integers: dict[str, Line] = field(default_factory=dict)
     set_names: dict[str, str] = field(default_factory=dict)
-    """The name of the one vector that each of RHS, RANGES and BOUNDS gives."""
+    """The name of the first vector that each of RHS, RANGES and BOUNDS gives."""
 
 
-def read_core(path: Path) -> Core:
+def read_core(source: Source) -> Core:
     readers = {
         "ROWS": _rows,
         "COLUMNS": _columns,
@@ -43,12 +46,12 @@ def read_core(path: Path) -> Core:
         "BOUNDS": _bounds,
         "OBJSENSE": _sense,
     }
-    sections, core = read_sections(path, ["NAME"], [*readers, "OBJNAME"], _REFUSED), Core()
+    sections, core = read_sections(source, ["NAME"], [*readers, "OBJNAME"], _REFUSED, needs_end=True), Core(source)
     for section in sections:
         if section.name in readers:
             readers[section.name](core, section)
     if not core.columns or "N" not in core.row_types:
-        raise (sections[-1].header if sections else Line(path, 1, [])).error(
+        raise (sections[-1].header if sections else Line(source.path, 1, [])).error(
             "the core file needs an N row and COLUMNS."
         )
     core.objective = core.row_types.index("N")
@@ -58,7 +61,24 @@ def read_core(path: Path) -> Core:
             core.objective = line.lookup(
                 "N row", line.fields[-1], {name: row for name, row in core.rows.items() if core.row_types[row] == "N"}
             )
+    bounded = {*core.lower, *core.upper}
+    unbounded = [name for name in core.integers if core.columns[name] not in bounded]
+    if unbounded:
+        core.upper.update({core.columns[name]: 1.0 for name in unbounded})
+        text = f"{len(unbounded):,} integer variable(s) have no bounds, and so lie in [0, 1], as in HiGHS and CPLEX."
+        source.note(core.integers[unbounded[0]], text)
     return core
+
+
+def _is_known(core: Core, line: Line, kind: str, name: str) -> bool:
+    """HiGHS skips an entry of an undeclared row. So do we, with a note, unless it looks like a slip of the pen."""
+    known = core.rows if kind == "row" else core.columns
+    if name in known:
+        return True
+    if len(known) < _MOST_COMPARED and (hint := _checks.nearest(name, known, cutoff=0.8)):
+        raise line.error(f"the core file has no {kind} {name!r}.{hint}")
+    core.source.note(line, f"skipped an entry of the {kind} {name!r}, which is not declared.")
+    return False
 
 
 def _sense(core: Core, section: Section) -> None:
@@ -74,73 +94,101 @@ def _rows(core: Core, section: Section) -> None:
         kind, name = line.fields[0].upper(), line.fields[1]
         if kind not in ("N", "L", "G", "E"):
             raise line.error(f"a row's type must be N, L, G or E, not {kind!r}.")
-        if name in core.rows:
-            raise line.error(f"the row {name!r} is declared twice.")
-        core.rows[name] = len(core.rows)
-        core.row_types.append(kind)
+        if name not in core.rows:
+            core.rows[name] = len(core.rows)
+            core.row_types.append(kind)
+        elif core.row_types[core.rows[name]] != kind:
+            raise line.error(f"the row {name!r} is declared twice, with two types.")
 
 
 def _columns(core: Core, section: Section) -> None:
     integer = False
     for line in section.lines:
-        words = [word.strip("'\"").upper() for word in line.fields]
-        if len(words) == 3 and words[1] == "MARKER" and not line.is_number(2):
-            if words[2] not in ("INTORG", "INTEND"):
-                raise line.error(f"the marker {words[2]} is not supported.")
-            integer = words[2] == "INTORG"
+        if len(line.fields) == 3 and line.fields[1].strip("'\"").upper() == "MARKER" and not line.is_number(2):
+            marker = line.fields[2].strip("'\"").upper()
+            if marker not in ("INTORG", "INTEND"):
+                raise line.error(f"the marker {marker} is not supported.")
+            integer = marker == "INTORG"
             continue
         name = line.fields[0]
         column = core.columns.setdefault(name, len(core.columns))
         if integer:
             core.integers.setdefault(name, line)
         for row_name, value in line.pairs(1):
-            place = (line.lookup("row", row_name, core.rows), column)
-            if place in core.entries:
-                raise line.error(f"the entry of column {name!r} in row {row_name!r} is given twice.")
+            if not _is_known(core, line, "row", row_name):
+                continue
+            place = (core.rows[row_name], column)
+            if core.entries.get(place, value) != value:
+                raise line.error(f"the entry of column {name!r} in row {row_name!r} is given twice, with two values.")
             core.entries[place], core.entry_lines[place] = value, line
 
 
-def _one_set(core: Core, section: Section, line: Line, name: str) -> None:
-    first = core.set_names.setdefault(section.name, name)
-    if first != name:
-        raise line.error(f"{section.name} has a second set, {name!r}, after {first!r}. Keep only one.")
+class _Item(NamedTuple):
+    """One value of a vector: of a row, or a type of bound on a column."""
+
+    line: Line
+    vector: str
+    kind: str
+    name: str
+    value: float
+
+
+def _without_rivals(core: Core, section: Section, items: list[_Item]) -> list[_Item]:
+    """Writers often vary a vector's name. Where a later vector gives another value, it is a rival, and is left out."""
+    vectors: dict[str, dict[tuple[str, str], _Item]] = {}
+    for item in items:
+        if vectors.setdefault(item.vector, {}).setdefault((item.kind, item.name), item).value != item.value:
+            raise item.line.error(f"{section.name} gives {item.name!r} twice, with two values.")
+    kept: dict[tuple[str, str], _Item] = {}
+    for name, vector in vectors.items():
+        core.set_names.setdefault(section.name, name)
+        if rival := next((item for key, item in vector.items() if kept.get(key, item).value != item.value), None):
+            core.source.note(
+                rival.line, f"left out the {section.name} set {name!r}, which competes with an earlier one."
+            )
+        else:
+            kept = vector | kept
+    return sorted(kept.values(), key=lambda item: item.line.number)
 
 
 def _vector(core: Core, section: Section) -> None:
+    items = [
+        _Item(line, line.fields[0] if len(line.fields) % 2 else "", "", name, value)
+        for line in section.lines
+        for name, value in line.pairs(len(line.fields) % 2, are_sides=True)
+        if _is_known(core, line, "row", name)
+    ]
     values = core.right_sides if section.name == "RHS" else core.ranges
-    for line in section.lines:
-        named = len(line.fields) % 2
-        if named:
-            _one_set(core, section, line, line.fields[0])
-        for name, value in line.pairs(named):
-            row = line.lookup("row", name, core.rows)
-            if row in values:
-                raise line.error(f"{section.name} gives the row {name!r} twice.")
-            values[row] = value
+    for line, _, _, name, value in _without_rivals(core, section, items):
+        row = core.rows[name]
+        if values.setdefault(row, value) != value:
+            raise line.error(f"{section.name} gives {name!r} twice, with two values.")
+        if section.name == "RHS" and abs(value) == UNLIMITED and core.row_types[row] != ("L" if value > 0 else "G"):
+            raise line.error(f"the row {name!r} cannot have an infinite right-hand side of this sign.")
+
+
+def _bound_item(core: Core, line: Line) -> _Item:
+    kind, fields = line.fields[0].upper(), line.fields
+    if kind == "SC":
+        raise line.error("semi-continuous variables are not supported.")
+    if kind not in _WITH_VALUE + _WITHOUT_VALUE:
+        raise line.error(f"{kind!r} is not a type of bound.")
+    line.expect("a bound's type, set, column and value", *((3, 4) if kind in _WITH_VALUE else (2, 3, 4)))
+    # The set's name may be left out, and a type without a value may carry a needless one.
+    if kind in _WITH_VALUE:
+        has_set = len(fields) == 4
+    else:
+        has_set = len(fields) > 2 and (fields[2] in core.columns or fields[1] not in core.columns)
+    value = line.value(-1, infinite=True) if kind in _WITH_VALUE else 0.0
+    return _Item(line, fields[1] if has_set else "", kind, fields[1 + has_set], value)
 
 
 def _bounds(core: Core, section: Section) -> None:
+    items = [_bound_item(core, line) for line in section.lines]
+    items = [item for item in items if _is_known(core, item.line, "column", item.name)]
     last_lines = {}
-    for line in section.lines:
-        kind = line.fields[0].upper()
-        if kind not in _WITH_VALUE + _WITHOUT_VALUE or kind == "SC":
-            raise line.error(
-                "semi-continuous variables are not supported." if kind == "SC" else f"{kind!r} is not a type of bound."
-            )
-        line.expect("a bound's type, set, column and value", *((3, 4) if kind in _WITH_VALUE else (2, 3, 4)))
-        # The set's name may be left out, and a type without a value may carry a needless one.
-        at = (
-            len(line.fields) - 2
-            if kind in _WITH_VALUE
-            else 2
-            if len(line.fields) > 2 and line.fields[2] in core.columns
-            else 1
-        )
-        if at == 2:
-            _one_set(core, section, line, line.fields[1])
-        name = line.fields[at if line.fields[at] in core.columns or line.is_number(-1) else -1]
-        column = line.lookup("column", name, core.columns)
-        value = line.value(-1, infinite=True) if kind in _WITH_VALUE else 0.0
+    for line, _, kind, name, value in _without_rivals(core, section, items):
+        column = core.columns[name]
         if kind in ("UP", "UI") and value < 0 and column not in core.lower:
             core.lower[column] = -math.inf  # The format's old rule for a negative upper bound.
         if kind in ("LO", "LI", "FX", "FR", "MI", "BV"):

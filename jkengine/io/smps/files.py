@@ -1,6 +1,7 @@
 """Finding an instance's three files."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from jkengine._errors import InputError
@@ -18,32 +19,47 @@ def looks_like_smps(path: Path) -> bool:
     return path.is_dir() or _split(path)[1] is not None
 
 
-def find_files(source: str | os.PathLike[str]) -> list[Path]:
-    """From a folder, one of the three files, or their common stem. Stems need agree only to settle a choice."""
-    path = Path(source).expanduser()
-    stem, given = _split(path) if path.is_file() else (path.name.lower(), None)
+def find_files(sources: Sequence[str | os.PathLike[str]]) -> tuple[list[Path], list[str]]:
+    """The core, time and stoch files, and a note if any was a choice.
+
+    The sources are a folder, a common stem, or some of the three files. Stems need agree only to settle a choice.
+    """
+    paths = [Path(source).expanduser() for source in sources]
+    given = {role: path for path in paths if path.is_file() and (role := _split(path)[1])}
+    path = given.get("stoch", paths[0])  # Of a family's files it has the longest stem.
+    stem = _split(path)[0] if given else "" if path.is_dir() else path.name.lower()
     folder = path if path.is_dir() else path.parent
-    neighbours = (
-        sorted(file for file in folder.iterdir() if file.is_file() and file.name[:2] != "._") if folder.is_dir() else []
-    )
-    if (
-        not path.is_dir()
-        and given is None
-        and not any(_split(file)[0] == stem and _split(file)[1] for file in neighbours)
-    ):
-        raise InputError(f"{path} is not an SMPS file or folder." if path.exists() else f"{path} does not exist.")
-    found = []
+    neighbours = sorted(file for file in folder.glob("*") if file.is_file() and file.name[:2] != "._")
+    is_stem = any(_split(file)[0] == stem and _split(file)[1] for file in neighbours)
+    if len(given) < len(paths) and not (len(paths) == 1 and (path.is_dir() or is_stem)):
+        wrong = next(one for one in paths if one not in given.values())
+        if _split(wrong)[1] in given and wrong.is_file():
+            raise InputError(f"{wrong} is the second {_split(wrong)[1]} file. Give one of each.")
+        raise InputError(f"{wrong} is not an SMPS file or folder." if wrong.exists() else f"{wrong} does not exist.")
+    found, chosen = [], []
     for role, suffixes in _SUFFIXES.items():
-        files = [path] if role == given else [file for file in neighbours if _split(file)[1] == role]
-        files = [file for file in files if _split(file)[0] == stem and not path.is_dir()] or files
-        if len(files) > 1 and role == "core":
-            files = [file for file in files if ".mps" not in file.name.lower()] or files
+        options = [given[role]] if role in given else [file for file in neighbours if _split(file)[1] == role]
+        files = _nearest(stem, options)
         if len(files) != 1:
-            problem = (
-                f"several {role} files ({', '.join(file.name for file in files)}). Name the one you mean"
-                if files
-                else f"no {role} file ({', '.join(suffixes)})"
-            )
-            raise InputError(f"{folder} has {problem}.")
+            shown = ", ".join(file.name for file in files)
+            several = f"several {role} files ({shown}). Name the one you mean"
+            none = f"no {role} file ({', '.join(suffixes)})"
+            raise InputError(f"{folder} has {several if files else none}.")
         found.append(files[0])
-    return found
+        if len(options) > 1 and _split(files[0])[0] != stem:
+            chosen.append(role)
+    notes = [f"Read {', '.join(file.name for file in found)}, whose stems are nearest."] * bool(chosen)
+    return found, notes
+
+
+def _nearest(stem: str, files: list[Path]) -> list[Path]:
+    """The same stem is best, and then the name of the family: shop-a for shop-a-1, but not shop1 for shop10."""
+
+    def closeness(file: Path) -> tuple[bool, bool, int, bool]:
+        own = _split(file)[0]
+        is_family = stem.startswith(own) and not stem[len(own) - 1 : len(own) + 1].isdecimal()
+        shared = next((j for j, (a, b) in enumerate(zip(own, stem, strict=False)) if a != b), min(len(own), len(stem)))
+        return own == stem, is_family, shared, ".mps" not in file.name.lower()
+
+    best = max(map(closeness, files), default=None)
+    return [file for file in files if closeness(file) == best]

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -12,6 +12,12 @@ from jkengine.io.text import read_text
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE | re.ASCII)
 _INFINITE = 1e20
+UNLIMITED = 1e30
+"""What stands for infinity in a right-hand side, which a scenario must give as a number."""
+_FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
+_FIXED_GAPS = (slice(3, 4), slice(12, 14), slice(22, 24), slice(36, 39), slice(47, 49), slice(61, 72))
+_WITH_OPTIONS = ("PERIODS", "INDEP", "BLOCKS", "SCENARIOS")
+_MOST_NOTES = 5
 
 
 @dataclass(frozen=True)
@@ -28,9 +34,9 @@ class Line:
 
     def value(self, index: int, infinite: bool = False) -> float:
         text = self.fields[index]
-        if not self.is_number(index):
+        if _NUMBER.fullmatch(text) is None:
             raise self.error(f"{text!r} is not a number." + (" Write decimals with a point." if "," in text else ""))
-        value = float(re.sub(r"[dD]", "e", text))
+        value = float(text.replace("D", "e").replace("d", "e"))
         if abs(value) >= _INFINITE and not infinite:
             raise self.error(f"{text} is too large here.")
         return value if abs(value) < _INFINITE else math.copysign(math.inf, value)
@@ -39,10 +45,15 @@ class Line:
         if len(self.fields) not in counts:
             raise self.error(f"expected {what}, but found {' '.join(self.fields)[:80]!r}.")
 
-    def pairs(self, first: int) -> list[tuple[str, float]]:
+    def side(self, index: int) -> float:
+        """A right-hand side, a range or a bound, which may be unlimited."""
+        return max(-UNLIMITED, min(self.value(index, infinite=True), UNLIMITED))
+
+    def pairs(self, first: int, are_sides: bool = False) -> list[tuple[str, float]]:
         """The one or two (name, number) pairs from field ``first`` on."""
         self.expect("one or two pairs of a row and a number", first + 2, first + 4)
-        return [(self.fields[at], self.value(at + 1)) for at in range(first, len(self.fields), 2)]
+        read = self.side if are_sides else self.value
+        return [(self.fields[at], read(at + 1)) for at in range(first, len(self.fields), 2)]
 
     def lookup(self, kind: str, name: str, known: dict[str, int]) -> int:
         if name not in known:
@@ -66,32 +77,72 @@ class Section:
         return [word.upper() for word in self.header.fields[1:]]
 
 
-def read_sections(path: Path, titles: Iterable[str], known: Iterable[str], refused: dict[str, str]) -> list[Section]:
+@dataclass
+class Source:
+    """A file, how its lines are split, and where notes on it go."""
+
+    path: Path
+    fixed_columns: bool
+    notes: list[str]
+
+    def note(self, line: Line, text: str) -> None:
+        """Only the first few, since a habit of the file's writer repeats in every line."""
+        if sum(note.startswith(self.path.name) for note in self.notes) < _MOST_NOTES:
+            self.notes.append(f"{self.path.name}, line {line.number}: {text}")
+
+
+def _lines(source: Source) -> Iterator[tuple[Line, bool]]:
+    """Each line that is no comment, and whether it starts at the file's left margin."""
+    texts = [(number, text) for number, text in enumerate(read_text(source.path).split("\n"), 1) if text.strip()]
+    margin = min((len(text) - len(text.lstrip()) for _, text in texts if text[0] != "*"), default=0)
+    for number, text in texts:
+        if "*" not in (text[0], text[margin : margin + 1]):
+            flush = not text[margin].isspace()
+            in_columns = source.fixed_columns and not flush
+            fields = (
+                [text[margin:][start:stop].strip() for start, stop in _FIXED_FIELDS] if in_columns else text.split()
+            )
+            if in_columns and any(text[margin:][gap].strip() for gap in _FIXED_GAPS):
+                raise Line(source.path, number, []).error("the fields are not in the fixed columns.")
+            yield Line(source.path, number, list(filter(None, fields))), flush
+
+
+def _is_header(line: Line, flush: bool) -> bool:
+    """Of a line that starts with a section's name. Data can too: a right-hand side may well be called RHS."""
+    if line.fields[0].upper() in _WITH_OPTIONS:
+        return len(line.fields) <= 2 or not line.is_number(-1)
+    return len(line.fields) == 1 or (
+        len(line.fields) == 2 and not line.is_number(-1) and (flush or "OBJ" in line.fields[0].upper())
+    )
+
+
+def read_sections(
+    source: Source, titles: Iterable[str], known: Iterable[str], refused: dict[str, str], needs_end: bool = False
+) -> list[Section]:
     """The sections before ENDATA, without the title's. ``refused`` names what some headers would mean."""
     titles, known = set(titles), set(known)
     sections: list[Section] = []
-    line = Line(path, 1, [])
-    for number, text in enumerate(read_text(path).split("\n"), 1):
-        if not text.strip() or text[0] == "*":
-            continue
-        line = Line(path, number, text.split())
-        word, flush = line.fields[0].upper(), not text[0].isspace()
+    line = Line(source.path, 1, [])
+    for line, flush in _lines(source):
+        word = line.fields[0].upper()
         if word == "ENDATA" and (flush or len(line.fields) == 1):
-            return [section for section in sections if section.name not in titles]
-        if flush and word in refused:
+            break
+        if word in refused and (flush or len(line.fields) == 1):
             raise line.error(f"{word} sections ({refused[word]}) are not supported.")
-        # Free-format files start data in column 1, and a right-hand side may well be called RHS.
-        is_data = len(line.fields) > 2 and line.is_number(-1)
-        if flush and ((word in known and not is_data) or (word in titles and not sections)):
+        if (word in known and _is_header(line, flush)) or (word in titles and not sections):
             sections.append(Section(line))
         elif (
             not sections
             or sections[-1].name in titles
-            or (flush and len(line.fields) == 1 and sections[-1].name != "OBJSENSE")
+            or (flush and len(line.fields) == 1 and sections[-1].name not in ("OBJSENSE", "OBJNAME"))
         ):
             raise line.error(
                 f"expected one of the sections {', '.join(sorted(known))}, but found {line.fields[0][:40]!r}."
             )
         else:
             sections[-1].lines.append(line)
-    raise line.error("the file ends without ENDATA, so it may be cut short.")
+    else:
+        if needs_end:
+            raise line.error("the file ends without ENDATA, so it may be cut short.")
+        source.note(line, "the file ends without ENDATA. Check that it is whole.")
+    return [section for section in sections if section.name not in titles]

@@ -2,6 +2,8 @@
 
 import math
 import os
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,43 +12,66 @@ from scipy import sparse
 from jkengine._errors import InputError
 from jkengine.io.smps.core import Core, read_core
 from jkengine.io.smps.files import find_files
+from jkengine.io.smps.lines import UNLIMITED, Source
 from jkengine.io.smps.stages import Stages, read_stages
-from jkengine.io.smps.stoch import RHS, Stoch, read_stoch
+from jkengine.io.smps.stoch import BOUND_ROWS, RANGE, RHS, Stoch, read_stoch
 from jkengine.problems.two_stage import TwoStageLP
 from jkengine.sampling.distributions import Discrete, Independent
 
 _SENSES = {"L": "<=", "G": ">=", "E": "="}
+_BOUND_SENSES = {BOUND_ROWS["LO"]: ">=", BOUND_ROWS["UP"]: "<=", BOUND_ROWS["FX"]: "="}
 
 
-def read_smps(path: str | os.PathLike[str], *, relax: bool = False, method: str = "auto") -> TwoStageLP:
+def read_smps(
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    *more_paths: str | os.PathLike[str],
+    relax: bool = False,
+    method: str = "auto",
+) -> TwoStageLP:
     """Read a two-stage linear program. What was inferred is in the result's ``notes``.
 
     Args:
-        path: A folder with the core, time and stoch files, or any one of them.
+        path: A folder with the core, time and stoch files, or any one of them, or a list of them.
+        *more_paths: The other files, where the nearest stems are not the right ones.
         relax: Treat integer variables as continuous. Otherwise they are refused.
         method: As in ``TwoStageLP``.
     """
-    core_path, time_path, stoch_path = find_files(path)
-    core = read_core(core_path)
-    stages = read_stages(time_path, core)
+    paths, notes = find_files([path, *more_paths] if isinstance(path, str | os.PathLike) else [*path, *more_paths])
+    try:
+        core, stages, stoch, read_notes = _parse(paths, relax, fixed_columns=False)
+    except InputError as error:
+        try:  # Only in the old format of fixed columns can names hold spaces.
+            core, stages, stoch, read_notes = _parse(paths, relax, fixed_columns=True)
+        except InputError:
+            raise error from None
+    arguments = _with_randomness(_arrays(core, stages), core, stages, stoch)
+    try:
+        problem = TwoStageLP(**arguments, method=method)
+    except InputError as error:
+        raise InputError(f"{paths[0]}: {error}") from None
+    relaxed = [f"Relaxed {len(core.integers):,} integer variables."] if core.integers else []
+    sizes = (
+        f"{len(problem.names):,} + {len(stages.second_columns):,} variables and {len(stoch.places):,} random entries"
+    )
+    problem.notes = (f"read a two-stage program with {sizes}", *notes, *relaxed, *read_notes)
+    return problem
+
+
+def _parse(paths: list[Path], relax: bool, fixed_columns: bool) -> tuple[Core, Stages, Stoch, list[str]]:
+    notes: list[str] = []
+    core_file, time_file, stoch_file = (Source(path, fixed_columns, notes) for path in paths)
+    core = read_core(core_file)
+    stages = read_stages(time_file, core)
     if core.integers and not relax:
         name, line = next(iter(core.integers.items()))
         raise line.error(
             f"{name} is an integer variable, one of {len(core.integers):,}. Solve the relaxation with --relax "
             "(relax=True), or bring a solver with jk.ExternalProblem."
         )
-    stoch = read_stoch(stoch_path, core)
-    arguments = {**_arrays(core, stages), **_randomness(core, stages, stoch)}
-    try:
-        problem = TwoStageLP(**arguments, method=method)
-    except InputError as error:
-        raise InputError(f"{core_path}: {error}") from None
-    relaxed = [f"Relaxed {len(core.integers):,} integer variables."] if core.integers else []
-    sizes = (
-        f"{len(problem.names):,} + {len(stages.second_columns):,} variables and {len(stoch.places):,} random entries"
-    )
-    problem.notes = (f"read a two-stage program with {sizes}", *relaxed, *stoch.notes)
-    return problem
+    stoch = read_stoch(stoch_file, core, stages)
+    # A random range takes the place of the core's: its slack gets no limit but a random row.
+    core.ranges.update({row: sign * UNLIMITED for row, sign in stoch.range_signs.items()})
+    return core, stages, stoch, notes
 
 
 def _slack_range(core: Core, row: int) -> tuple[float, float]:
@@ -56,7 +81,7 @@ def _slack_range(core: Core, row: int) -> tuple[float, float]:
 
 
 def _arrays(core: Core, stages: Stages) -> dict[str, Any]:
-    second_rows, second_columns = stages
+    second_rows, second_columns, _ = stages
     later_rows, later_columns = set(second_rows), set(second_columns)
     first_rows = [row for row, kind in enumerate(core.row_types) if kind != "N" and row not in later_rows]
     first_columns = [column for column in range(len(core.columns)) if column not in later_columns]
@@ -104,23 +129,48 @@ def _arrays(core: Core, stages: Stages) -> dict[str, Any]:
     }
 
 
-def _randomness(core: Core, stages: Stages, stoch: Stoch) -> dict[str, Any]:
+def _with_randomness(arrays: dict[str, Any], core: Core, stages: Stages, stoch: Stoch) -> dict[str, Any]:
+    """A random bound or range becomes a row of its own, with a random right-hand side."""
     if not stoch.parts:  # Nothing is random: one scenario that repeats the core.
-        return {"scenarios": Discrete([core.right_sides.get(stages.second_rows[0], 0.0)], [1.0]), "random": [("h", 0)]}
-    rows, later = ({index: place for place, index in enumerate(indices)} for indices in stages)
+        return {**arrays, "scenarios": Discrete(arrays["h"][:1], [1.0]), "random": [("h", 0)]}
+    rows, later = ({index: place for place, index in enumerate(indices)} for indices in stages[:2])
     earlier = {column: place for place, column in enumerate(j for j in range(len(core.columns)) if j not in later)}
+    slacks = {row: len(later) + place for place, row in enumerate(row for row in rows if row in core.ranges)}
     random: list[tuple[Any, ...]] = []
+    limits: list[tuple[int, float, str]] = []
     for (row, column), line in stoch.places.items():
-        if row == core.objective and column in later:
+        if row < 0 and column in later:
+            random.append(("h", len(rows) + len(limits)))
+            limits.append((later[column], 1.0, _BOUND_SENSES[row]))
+            for side, unlimited in (("LO", -math.inf), ("UP", math.inf)):
+                if row in (BOUND_ROWS[side], BOUND_ROWS["FX"]):
+                    arrays["recourse_bounds"][int(side == "UP"), later[column]] = unlimited
+        elif row == core.objective and column in later:
             random.append(("q", later[column]))
         elif row not in rows:
             raise line.error("this entry is not in the second stage, where all that is random must be.")
+        elif column == RANGE:
+            random.append(("h", len(rows) + len(limits)))
+            limits.append((slacks[row], stoch.range_signs[row], "<="))
+        elif column == RHS:
+            random.append(("h", rows[row]))
         else:
-            random.append(
-                ("h", rows[row])
-                if column == RHS
-                else ("W", rows[row], later[column])
-                if column in later
-                else ("T", rows[row], earlier[column])
-            )
-    return {"scenarios": stoch.parts[0] if len(stoch.parts) == 1 else Independent(*stoch.parts), "random": random}
+            random.append(("W", rows[row], later[column]) if column in later else ("T", rows[row], earlier[column]))
+    scenarios = stoch.parts[0] if len(stoch.parts) == 1 else Independent(*stoch.parts)
+    return {**_with_limits(arrays, limits), "scenarios": scenarios, "random": random}
+
+
+def _with_limits(arrays: dict[str, Any], limits: list[tuple[int, float, str]]) -> dict[str, Any]:
+    """Each limit is a second-stage row of one column, with its coefficient and its sense."""
+    if not limits:
+        return arrays
+    columns, coefficients, senses = zip(*limits, strict=True)
+    count = len(limits)
+    rows = sparse.csr_array((coefficients, (range(count), columns)), shape=(count, arrays["W"].shape[1]))
+    return {
+        **arrays,
+        "W": sparse.vstack([arrays["W"], rows]),
+        "T": sparse.vstack([arrays["T"], sparse.csr_array((count, arrays["T"].shape[1]))]),
+        "h": [*arrays["h"], *[0.0] * count],
+        "recourse_senses": [*arrays["recourse_senses"], *senses],
+    }

@@ -1,27 +1,31 @@
 """The time file: which rows and columns are in the second stage."""
 
-from pathlib import Path
 from typing import NamedTuple
 
 from jkengine.io.smps.core import Core
-from jkengine.io.smps.lines import Line, Section, read_sections
+from jkengine.io.smps.lines import Line, Section, Source, read_sections
 
 
 class Stages(NamedTuple):
     second_rows: list[int]
     """N rows are in neither stage."""
     second_columns: list[int]
+    periods: list[str]
+    """The names of both."""
 
 
-def read_stages(path: Path, core: Core) -> Stages:
-    sections = read_sections(path, ["TIME", "NAME"], ["PERIODS", "ROWS", "COLUMNS"], {})
+def read_stages(source: Source, core: Core) -> Stages:
+    sections = read_sections(source, ["TIME", "NAME"], ["PERIODS", "ROWS", "COLUMNS"], {})
     if not sections or sections[0].name != "PERIODS":
-        raise (sections[0].header if sections else Line(path, 1, [])).error("the time file must begin with PERIODS.")
+        raise (sections[0].header if sections else Line(source.path, 1, [])).error(
+            "the time file must begin with PERIODS."
+        )
     periods = sections[0]
     if len(periods.lines) != 2:
         line = periods.lines[2] if len(periods.lines) > 2 else periods.header
         raise line.error(f"there are {len(periods.lines)} stages, and only problems with two stages are supported.")
-    if len(sections) > 1 or "EXPLICIT" in periods.options:
+    is_explicit = len(sections) > 1 or "EXPLICIT" in periods.options
+    if is_explicit:
         rows, columns = (
             _explicit(sections, name, known, core) for name, known in (("ROWS", core.rows), ("COLUMNS", core.columns))
         )
@@ -40,7 +44,7 @@ def read_stages(path: Path, core: Core) -> Stages:
     rows = [row for row in rows if core.row_types[row] != "N"]
     if not rows or not 0 < len(columns) < len(core.columns):
         raise periods.lines[1].error("each stage needs a column, and the second needs a row.")
-    return Stages(rows, columns)
+    return Stages(rows, columns, [" ".join(line.fields[0 if is_explicit else 2 :]) for line in periods.lines])
 
 
 def _explicit(sections: list[Section], kind: str, known: dict[str, int], core: Core) -> list[int]:

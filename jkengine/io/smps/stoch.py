@@ -1,19 +1,20 @@
 """The stoch file: which entries are random, and their laws."""
 
 import math
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from jkengine import _limits
 from jkengine.io.smps.core import Core
-from jkengine.io.smps.lines import Line, Section, read_sections
+from jkengine.io.smps.lines import UNLIMITED, Line, Section, Source, read_sections
+from jkengine.io.smps.stages import Stages
 from jkengine.sampling.distributions import Discrete, Distribution, Normal, Uniform
 
-RHS = -1
+RHS, RANGE = -1, -2
+BOUND_ROWS = {"LO": -1, "UP": -2, "FX": -3}
 Place = tuple[int, int]
-"""A row, and a column or ``RHS``."""
+"""A row, and a column, ``RHS`` or ``RANGE``; or one of ``BOUND_ROWS``, and a column."""
 
 _REFUSED = {
     "CHANCE": "chance constraints",
@@ -32,22 +33,24 @@ class Stoch(NamedTuple):
     parts: list[Distribution]
     places: dict[Place, Line]
     """In the order of the parts' coordinates, with the line that first named each."""
-    notes: list[str]
+    range_signs: dict[int, float]
+    """For each row with a random range, the side of its right-hand side that it lies on. Its draws are sizes."""
 
 
-def read_stoch(path: Path, core: Core) -> Stoch:
-    reader = _Reader(core)
-    sections = read_sections(path, ["STOCH", "NAME"], ["INDEP", "BLOCKS", "SCENARIOS"], _REFUSED)
+def read_stoch(source: Source, core: Core, stages: Stages) -> Stoch:
+    reader = _Reader(core, stages, source.notes)
+    sections = read_sections(source, ["STOCH", "NAME"], ["INDEP", "BLOCKS", "SCENARIOS"], _REFUSED)
     for section in sections:
         reader.read(section)
     if not sections:
-        raise Line(path, 1, []).error("the stoch file has no INDEP, BLOCKS or SCENARIOS section.")
+        raise Line(source.path, 1, []).error("the stoch file has no INDEP, BLOCKS or SCENARIOS section.")
     return reader.result
 
 
 class _Reader:
-    def __init__(self, core: Core) -> None:
-        self.core, self.result, self.mode = core, Stoch([], {}, []), "REPLACE"
+    def __init__(self, core: Core, stages: Stages, notes: list[str]) -> None:
+        self.core, self.stages, self.notes = core, stages, notes
+        self.result, self.mode = Stoch([], {}, {}), "REPLACE"
 
     def read(self, section: Section) -> None:
         self.mode = next((word for word in section.options if word in _MODES), "REPLACE")
@@ -66,8 +69,10 @@ class _Reader:
         core, row = self.core, line.lookup("row", row_name, self.core.rows)
         if name in core.columns:
             return row, core.columns[name]
-        if name == core.set_names.get("RANGES") != core.set_names.get("RHS"):
-            raise line.error("random ranges are not supported.")
+        if name != core.set_names.get("RHS") and (
+            name == core.set_names.get("RANGES") or name.upper().startswith(("RANGE", "RNG"))
+        ):
+            return row, RANGE
         # Any other name could be a mistyped column, which must not pass for the right-hand side.
         if (
             name.upper() == core.set_names.get("RHS", "").upper()
@@ -78,7 +83,28 @@ class _Reader:
         return row, line.lookup("column or right-hand side", name, core.columns)
 
     def _base(self, place: Place) -> float:
-        return self.core.right_sides.get(place[0], 0.0) if place[1] == RHS else self.core.entries.get(place, 0.0)
+        core, (row, column) = self.core, place
+        if row < 0:
+            bound = core.upper.get(column, UNLIMITED) if row == BOUND_ROWS["UP"] else core.lower.get(column, 0.0)
+            return max(-UNLIMITED, min(bound, UNLIMITED))
+        if column == RANGE:
+            return core.ranges.get(row, 0.0 if core.row_types[row] == "E" else UNLIMITED)
+        return core.right_sides.get(row, 0.0) if column == RHS else core.entries.get(place, 0.0)
+
+    def _number(self, line: Line, index: int, place: Place) -> float:
+        """The value that a line gives an entry. All but coefficients may be unlimited."""
+        return self._applied(place, line.side(index) if min(place) < 0 else line.value(index))
+
+    def _as_sizes(self, place: Place, values: list[float], line: Line) -> list[float]:
+        """Only an equation's range has a meaningful sign, and that must not change."""
+        row, column = place
+        if row < 0 or column != RANGE:
+            return values
+        kind = self.core.row_types[row]
+        if kind == "E" and min(values) < 0 < max(values):
+            raise line.error("the random range of an equation must keep its sign.")
+        self.result.range_signs[row] = -1.0 if kind == "L" or (kind == "E" and min(values) < 0) else 1.0
+        return [abs(value) for value in values]
 
     def _applied(self, place: Place, value: float) -> float:
         return {"REPLACE": value, "ADD": self._base(place) + value, "MULTIPLY": self._base(place) * value}[self.mode]
@@ -100,49 +126,102 @@ class _Reader:
         if abs(mass - 1) > _PROBABILITY_SLACK:
             raise first.error(f"the probabilities of {what} sum to {mass:.6g}, not 1.")
         if abs(mass - 1) > 1e-9:
-            self.result.notes.append(f"The probabilities of {what} summed to {mass:.9g} and were rescaled.")
+            self.notes.append(f"The probabilities of {what} summed to {mass:.9g} and were rescaled.")
         if 8 * len(outcomes) * len(places) > _limits.MAX_FILE_BYTES:
             raise first.error(f"{len(outcomes):,} outcomes of {len(places):,} entries are over the limit on size.")
         if places:
             bases = {place: self._base(place) for place in places}
-            values = [[given.get(place, base) for place, base in bases.items()] for _, _, given in outcomes]
-            self._add(Discrete(values, np.array([probability for _, probability, _ in outcomes]) / mass), places)
+            values = [
+                self._as_sizes(place, [given.get(place, base) for _, _, given in outcomes], places[place])
+                for place, base in bases.items()
+            ]
+            self._add(
+                Discrete(np.transpose(values), np.array([probability for _, probability, _ in outcomes]) / mass), places
+            )
 
-    def _refuse_bounds(self, line: Line) -> None:
+    def _bound_place(self, line: Line) -> tuple[Place, int] | None:
+        """For a line such as UP BND x 4, with or without the set's name: its place and its value's field."""
+        kind, core = line.fields[0].upper(), self.core
         if (
-            len(line.fields) > 3
-            and line.fields[0].upper() in ("UP", "LO", "FX")
-            and line.fields[2] in self.core.columns
-            and line.fields[1] not in self.core.rows
+            kind not in BOUND_ROWS
+            or len(line.fields) < 3
+            or (line.fields[0] in core.columns and line.fields[1] in core.rows)
         ):
-            raise line.error("random bounds are not supported. Write the bound as a row with a random right-hand side.")
+            return None
+        at = 1 if line.fields[1] in core.columns and line.fields[2] not in core.columns else 2
+        if len(line.fields) < at + 2:
+            line.expect("a bound's type, set, column and value", at + 2)
+        return (BOUND_ROWS[kind], line.lookup("column", line.fields[at], core.columns)), at + 1
+
+    def _check_period(self, line: Line, words: list[str]) -> None:
+        """A name with a space may be cut short, and a number may stand for it."""
+
+        def is_period(index: int) -> bool:
+            name = self.stages.periods[index].casefold().split()
+            return name[: len(words)] == [word.casefold() for word in words]
+
+        if words and not is_period(1) and (words != ["2"] or is_period(0)):
+            first, second = self.stages.periods
+            what = "the first, in which nothing is random" if is_period(0) else f"neither {first!r} nor {second!r}"
+            raise line.error(f"the period {' '.join(words)!r} is {what}.")
 
     def _independent(self, section: Section, law: str) -> None:
-        by_place: dict[Place, list[Line]] = {}
+        by_place: dict[Place, list[tuple[Line, int]]] = {}
         for line in section.lines:
-            self._refuse_bounds(line)
-            if len(line.fields) < 4 or (len(line.fields) > 5 and line.is_number(4) and len(line.fields) != 6):
-                line.expect("a column, a row, a number, perhaps a period, and a number", 4, 5)
-            by_place.setdefault(self._place(line, *line.fields[:2]), []).append(line)
-        for place, lines in by_place.items():
-            line = lines[0]
-            if law == "DISCRETE":
-                outcomes = [(each, each.value(-1), {place: self._applied(place, each.value(2))}) for each in lines]
-                self._add_discrete(outcomes, {place: line}, " in row ".join(line.fields[:2]))
-                continue
-            first, second = line.value(2), line.value(-1)
-            if len(lines) > 1:
-                raise lines[1].error(f"this entry is already random, from line {line.number}.")
-            if second < (first if law == "UNIFORM" else 0):
-                raise line.error(
-                    "the upper end is below the lower one." if law == "UNIFORM" else "the variance is negative."
-                )
-            stretch = self._base(place) if self.mode == "MULTIPLY" else 1.0
-            ends = sorted(self._applied(place, end) for end in (first, second))
-            self._add(
-                Uniform(*ends) if law == "UNIFORM" else Normal(self._applied(place, first), second * stretch**2),
-                {place: line},
+            bound = self._bound_place(line)
+            at = 2 if bound is None else bound[1]
+            if len(line.fields) < at + 2:
+                line.expect("a column, a row, a number, perhaps a period, and a number", at + 2)
+            self._check_period(line, line.fields[at + 1 : -1])
+            by_place.setdefault(self._place(line, *line.fields[:2]) if bound is None else bound[0], []).append(
+                (line, at)
             )
+        for place, lines in by_place.items():
+            if law == "DISCRETE":
+                self._add_independent_outcomes(place, lines)
+            else:
+                self._add_continuous(place, lines, law)
+
+    def _add_independent_outcomes(self, place: Place, lines: list[tuple[Line, int]]) -> None:
+        outcomes = [(line, line.value(-1), {place: self._number(line, at, place)}) for line, at in lines]
+        # An outcome may be listed twice on purpose, so a repeat is dropped only if that mends the sum.
+        distinct = list({(chance, values[place]): (line, chance, values) for line, chance, values in outcomes}.values())
+        if abs(sum(outcome[1] for outcome in distinct) - 1) < abs(sum(outcome[1] for outcome in outcomes) - 1):
+            outcomes = distinct if abs(sum(outcome[1] for outcome in distinct) - 1) <= _PROBABILITY_SLACK else outcomes
+        line, at = lines[0]
+        what = f"the bound of {line.fields[at - 1]}" if place[0] < 0 else " in row ".join(line.fields[:2])
+        self._add_discrete(outcomes, {place: line}, what)
+
+    def _add_continuous(self, place: Place, lines: list[tuple[Line, int]], law: str) -> None:
+        line, at = lines[0]
+        first, second = line.value(at), line.value(-1)
+        for other, other_at in lines[1:]:
+            if (other.value(other_at), other.value(-1)) != (first, second):
+                raise other.error(f"this entry is already random, from line {line.number}.")
+        if second < (first if law == "UNIFORM" else 0):
+            raise line.error(
+                "the upper end is below the lower one." if law == "UNIFORM" else "the variance is negative."
+            )
+        if law == "UNIFORM":
+            ends = [self._applied(place, end) for end in (first, second)]
+            if place[1] == RANGE and ends[0] * ends[1] < 0:
+                raise line.error("a random range must keep its sign.")
+            self._add(Uniform(*sorted(self._as_sizes(place, ends, line))), {place: line})
+        else:
+            stretch = self._base(place) if self.mode == "MULTIPLY" else 1.0
+            (mean,) = self._as_sizes(place, [self._applied(place, first)], line)
+            self._add(Normal(mean, second * stretch**2), {place: line})
+
+    def _entries(self, line: Line) -> list[tuple[Place, float]]:
+        """Those of one line under BL or SC. A fixed value is both bounds, since other outcomes may leave them apart."""
+        if bound := self._bound_place(line):
+            (row, column), at = bound
+            line.expect("a bound's type, set, column and value", at + 1)
+            rows = [BOUND_ROWS["LO"], BOUND_ROWS["UP"]] if row == BOUND_ROWS["FX"] else [row]
+            return [((side, column), self._number(line, at, (side, column))) for side in rows]
+        line.expect("one or two pairs of a row and a number", 3, 5)
+        places = {at + 1: self._place(line, line.fields[0], line.fields[at]) for at in range(1, len(line.fields), 2)}
+        return [(place, self._number(line, at, place)) for at, place in places.items()]
 
     def _realisations(
         self, section: Section, opener: str, fields: int
@@ -159,12 +238,11 @@ class _Reader:
                 continue
             if not found:
                 raise line.error(f"expected a {opener} line first.")
-            self._refuse_bounds(line)
-            for row, value in line.pairs(1):
-                place = self._place(line, line.fields[0], row)
-                if place in found[-1][1]:
-                    raise line.error(f"this entry is given twice under the {opener} line {found[-1][0].number}.")
-                found[-1][1][place], found[-1][2][place] = self._applied(place, value), line
+            opening, values, lines = found[-1]
+            for place, value in self._entries(line):
+                if values.setdefault(place, value) != value:
+                    raise line.error(f"this entry has two values under the {opener} line {opening.number}.")
+                lines.setdefault(place, line)
         return found
 
     def _blocks(self, section: Section) -> None:

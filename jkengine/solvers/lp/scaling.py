@@ -14,7 +14,7 @@ from scipy.sparse import csgraph, linalg
 from jkengine._types import Floats, Ints
 from jkengine.solvers.lp.program import INFINITE, TYPICAL_COST, TYPICAL_SIDE, Program
 
-_REWEIGHTINGS = 6
+_FIT_ROUNDS, _SETTLED = 40, 0.05
 _ORDINARY_MISFIT = 2.0
 """In bits. An entry that is further off is an outlier, and pulls no harder."""
 _MARGIN_WEIGHT = 0.25
@@ -146,14 +146,14 @@ def _fit_levels(tails: Ints, heads: Ints, bits: Floats, weights: Floats, nodes: 
         np.concatenate([tails, heads, tails, heads, anchors]),
         np.concatenate([tails, heads, heads, tails, anchors]),
     )
-    pull = weights
-    for _ in range(_REWEIGHTINGS):
-        entries = np.concatenate([pull, pull, -pull, -pull, np.ones(len(anchors))])
-        laplacian = sparse.csc_array((entries, (rows, columns)), shape=(nodes, nodes))
-        forces = np.bincount(heads, pull * bits, nodes) - np.bincount(tails, pull * bits, nodes)
-        level = linalg.spsolve(laplacian, forces.astype(float), permc_spec="MMD_AT_PLUS_A")
-        misfit = np.abs(bits + level[tails] - level[heads])
-        if (misfit <= _ORDINARY_MISFIT).all():
+    entries = np.concatenate([weights, weights, -weights, -weights, np.ones(len(anchors))])
+    laplacian = linalg.splu(sparse.csc_array((entries, (rows, columns)), shape=(nodes, nodes)), "MMD_AT_PLUS_A")
+    level, limit = np.zeros(nodes), np.inf
+    for _ in range(_FIT_ROUNDS):  # Least squares first, and then the same on clipped misfits (Huber 1981).
+        pull = weights * np.clip(bits + level[tails] - level[heads], -limit, limit)
+        step = laplacian.solve((np.bincount(heads, pull, nodes) - np.bincount(tails, pull, nodes)).astype(float))
+        level += step
+        if np.isfinite(limit) and np.abs(step).max() < _SETTLED:
             break
-        pull = weights / np.maximum(misfit / _ORDINARY_MISFIT, 1.0)
-    return np.asarray(level)
+        limit = _ORDINARY_MISFIT
+    return level

@@ -1,0 +1,88 @@
+"""What a table's numbers cannot settle, and moves that are more likely faults than history."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jkengine._errors import InputError
+from jkengine._types import Floats
+
+_LOG_NAME = re.compile(r"(?<![a-z])(log|ln)[\s_.(-]*(ret|r\b|\(|diff|chang)|logarithm|continuously", re.IGNORECASE)
+_YIELD_NAME = re.compile(
+    r"(dgs|gs|dtb|tb|dfii|dswp)\d+(mo|wk|ms|yr)?|fedfunds|dff|sofr|sonia|estr|eonia|(eur|l)ibor.*|\^(tnx|irx|fvx|tyx)"
+    r"|(\w+ )?\d+ ?(y|yr|year|m|mo|month)s?|(interest |policy )?rate|(?!.*high.?yield).*\b(yield|ytm)s?\b.*",
+    re.IGNORECASE,
+)
+_HIGHEST_YIELD = 25
+_NOTABLE_DRAG = 0.015
+"""A year: how much the mean of log returns must differ from that of net ones for a mix-up to be worth a note."""
+_FEW_ROWS, _ENOUGH_ROWS = 60, 500
+_JUMP, _JUMP_IN_USUAL_MOVES = np.log(4.5), 10
+_UNIT_CHANGE = np.log(70)
+_MOST_NAMED = 5
+_LONG_RUN = 5
+
+
+def period_of(index: Any, row: int) -> str:
+    return f"on {index[row].date()}" if isinstance(index[row], pd.Timestamp) else f"in row {row + 1}"
+
+
+def other_readings(frame: Any, kind: str, periods_a_year: float | None, label: str, is_quoted: bool) -> list[str]:
+    """Notes on what else an inferred kind could be; an error that asks, where the names point elsewhere."""
+    values, notes = frame.to_numpy(), []
+    if kind in ("returns", "percent"):
+        if logarithms := next(filter(_LOG_NAME.search, frame.columns), None):
+            raise InputError(
+                f"The column {logarithms} of {label} looks like log returns. Say so with --kind log, or give "
+                f"--kind {kind}."
+            )
+        net = values[:_ENOUGH_ROWS] / (100 if kind == "percent" else 1)
+        if np.nanmax(np.nanmean(np.nan_to_num(net) ** 2, axis=0)) / 2 * (periods_a_year or 12) > _NOTABLE_DRAG:
+            notes += ["The numbers cannot tell net from log returns; for those give --kind log."] * (kind == "returns")
+    if kind == "returns" and periods_a_year is None:
+        notes.append("Without regular dates, small percent returns look the same; for those give --kind percent.")
+    if kind == "gross" and len(frame) < _FEW_ROWS:
+        notes.append("A few volatile prices near 1 look the same; for those give --kind prices.")
+    if kind == "prices" and not is_quoted:
+        low = np.nanmax(values[:: max(1, len(values) // _ENOUGH_ROWS)], axis=0, initial=0) < _HIGHEST_YIELD
+        if named := next(filter(_YIELD_NAME.fullmatch, frame.columns[low]), None):
+            raise InputError(
+                f"The column {named} of {label} looks like yields, which are neither prices nor returns. Leave it out "
+                "with --columns, or give --kind prices if it holds prices."
+            )
+        notes += ["Yields look the same as low prices, but their changes are not returns."] * bool(low.all())
+    return notes
+
+
+def suspicious_moves(returns: Any, label: str) -> list[str]:
+    """Warnings of prices that change their unit, and of zeros that stand for the time before a launch."""
+    values, doubts = returns.to_numpy(), []
+    with np.errstate(divide="ignore"):
+        least, greatest = np.log1p(values.min(axis=0)), np.log1p(values.max(axis=0))
+    for column in np.flatnonzero((np.maximum(greatest, -least) > _JUMP) & np.isfinite(least)):
+        doubts += _jump(np.log1p(values[:, column]), returns.index, f"In {label}, {returns.columns[column]}")
+    for column in np.flatnonzero(~values[:_LONG_RUN].any(axis=0)):
+        start = int(np.argmax(values[:, column] != 0))
+        if start and (values[start:, column] == 0).mean() < 0.1 and values[start:, column].min() < 0:
+            doubts.append(
+                f"In {label}, {returns.columns[column]} has only zero returns before the one "
+                f"{period_of(returns.index, start)}. If it did not exist then, leave those cells empty."
+            )
+    more = [f"{len(doubts) - _MOST_NAMED} more assets of {label} have such moves."] * (len(doubts) > _MOST_NAMED)
+    return doubts[:_MOST_NAMED] + more
+
+
+def _jump(moves: Floats, index: Any, subject: str) -> list[str]:
+    sizes = np.abs(moves)
+    far = (sizes > max(_JUMP, _JUMP_IN_USUAL_MOVES * np.quantile(sizes, 0.25))) | (sizes > _UNIT_CHANGE)
+    if not far.any():
+        return []
+    row = int(far.argmax())
+    comes_back = (far[row + 1 :] & (np.abs(moves[row + 1 :] + moves[row]) < _JUMP / 2)).any()
+    move = f"{'rises' if moves[row] > 0 else 'falls'} by a factor of {np.exp(sizes[row]):.3g} {period_of(index, row)}"
+    return [
+        f"{subject} {move}{', and then comes back' * bool(comes_back)}. Is that a price in other units, such as pence "
+        "among pounds, or a split? It counts as a real return."
+    ]
