@@ -7,6 +7,7 @@ when first used, so ``import jkengine`` loads neither JAX nor Numba.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jkengine import _fork as _fork  # It must watch from the start.
 from jkengine._version import __version__ as __version__
 
 if TYPE_CHECKING:

@@ -5,11 +5,16 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
+from jkengine._text import encodable
+
 _PACKAGE = str(Path(__file__).parent)
 
 
 class JKError(Exception):
     """The base of every error that jkengine raises on purpose."""
+
+    def __str__(self) -> str:
+        return encodable(super().__str__())
 
 
 class InputError(JKError, ValueError):
@@ -26,7 +31,7 @@ class JKWarning(UserWarning):
 
 def warn(doubts: Iterable[str]) -> tuple[str, ...]:
     """Issue each doubt once, from the caller's own line, and return them for the result to keep."""
-    kept = tuple(dict.fromkeys(doubts))
+    kept = tuple(dict.fromkeys(map(encodable, doubts)))
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -8,6 +8,8 @@ from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
+from jkengine._text import encodable
+
 Rows: TypeAlias = list[tuple[str, str]]
 
 DETAIL: Any = {"detail": True}
@@ -64,6 +66,10 @@ class Result:
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
+        # Messages get printed on their own too.
+        for name in vars(self).keys() & {"method", "notes"}:
+            text = getattr(self, name)
+            object.__setattr__(self, name, encodable(text) if isinstance(text, str) else tuple(map(encodable, text)))
 
     def _rows(self) -> Rows:
         raise NotImplementedError
@@ -74,7 +80,8 @@ class Result:
 
     def _table(self, rows: Rows) -> str:
         width = max(len(label) for label, _ in rows)
-        return "\n".join([self._title, *(f"  {printable(label):<{width}}  {printable(text)}" for label, text in rows)])
+        lines = (f"  {printable(label):<{width}}  {printable(text)}" for label, text in rows)
+        return encodable("\n".join([self._title, *lines]))
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON data."""

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jkengine._fork import require_working_jax
 from jkengine._types import Array
 from jkengine.engine.settings import Settings
 from jkengine.sampling.device import scope
@@ -51,7 +52,8 @@ def compiled_solver() -> Any:
     """XLA prefers half-width vectors on a CPU unless told otherwise. A version without the option does without."""
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
+        with scope():
+            jax.jit(lambda: None, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
         options = {}
     return jax.jit(solve_sharded, static_argnums=(0, 1), compiler_options=options)
@@ -67,6 +69,7 @@ def _device_tile(device: Any, settings: Settings, bytes_each: int, count: int) -
 
 def on_devices(kernel: DeviceKernel, settings: Settings, count: int, item_bytes: int) -> HostKernel:
     """``kernel`` as a function that the host can call on chunks of ``count`` items."""
+    require_working_jax()
     devices = jax.local_devices()
     on_cpu = devices[0].platform == "cpu"
     if on_cpu:

@@ -10,7 +10,7 @@ import numpy as np
 from jkengine import _checks
 from jkengine._errors import InputError
 from jkengine._types import Array, Floats, Ints
-from jkengine.sampling.device import scope
+from jkengine.sampling.device import precision_scope, scope, tracing_scope
 from jkengine.sampling.user_function import UserFunction
 
 _NUMBERS_A_CALL = 2**19
@@ -30,7 +30,7 @@ class Statistic:
         self._function, self._data = function, data
         try:
             self._pytree = UserFunction(function, jax.ShapeDtypeStruct(data.shape, data.dtype)).pytree
-            with scope():
+            with tracing_scope():
                 jax.eval_shape(_on_subsets, self._pytree, data, np.zeros((1, len(data)), np.int32))
             self.batched = True
         except Exception:  # A fault of the function itself shows when the loop calls it.
@@ -45,7 +45,7 @@ class Statistic:
 
     def __call__(self, subsets: Ints) -> Floats:
         """One value, or one array, for each row of ``subsets``."""
-        with scope():
+        with scope() if self.batched else precision_scope():
             if self.batched:
                 size = min(self.batch_size(subsets.shape[1]), 1 << (len(subsets) - 1).bit_length())
                 padded = np.resize(subsets.astype(np.int32), (-(-len(subsets) // size), size, subsets.shape[1]))

@@ -16,10 +16,10 @@ def call_user(function: Callable[..., Any], *arguments: Any) -> Any:
     if "jax" not in sys.modules:
         return function(*arguments)
     from jkengine.sampling.array_cache import captured_arrays_are_safe
-    from jkengine.sampling.device import scope
+    from jkengine.sampling.device import precision_scope
 
     captured_arrays_are_safe()
-    with scope():
+    with precision_scope():
         return function(*arguments)
 
 

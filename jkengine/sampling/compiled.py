@@ -1,5 +1,6 @@
 """The one way that Numba functions are compiled."""
 
+import contextlib
 import functools
 import hashlib
 from collections.abc import Callable
@@ -7,6 +8,8 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+
+from jkengine.sampling.kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -37,7 +40,7 @@ def entry(function: Function) -> Function:
     It notices changes to the function's own file alone, so the name carries a digest of the rest.
     """
     function.__qualname__ += "_" + _source_digest()
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # No folder can be written: compile in each process.
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    kernel = numba.njit(**_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError, OSError):  # No folder can be written: compile in each process.
+        kernel._cache = KernelCache(function)
+    return cast(Function, kernel)

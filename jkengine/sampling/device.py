@@ -1,7 +1,7 @@
 """Sampling in JAX, and the scope in which all of jkengine's JAX code runs."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jkengine._fork import require_working_jax
 from jkengine._types import Array
 from jkengine.sampling import elementary
 from jkengine.sampling.samplers import Design
@@ -18,7 +19,24 @@ from jkengine.sampling.transforms import Transform
 
 @contextmanager
 def scope() -> Iterator[None]:
-    """The settings that the kernels assume. They are local to the thread and undone on exit."""
+    """Where all of jkengine's JAX code runs."""
+    require_working_jax()
+    with tracing_scope():
+        yield
+
+
+@contextmanager
+def tracing_scope() -> Iterator[None]:
+    """In double precision, and away from any mesh that the caller has set."""
+    mesh = jax.sharding.get_abstract_mesh()
+    is_callers = not mesh.empty and not mesh.manual_axes  # Inside a sharded kernel the mesh is our own.
+    with precision_scope(), jax.set_mesh(None) if is_callers else nullcontext():
+        yield
+
+
+@contextmanager
+def precision_scope() -> Iterator[None]:
+    """The settings that our arithmetic assumes. They are local to the thread and undone on exit."""
     with (
         jax.enable_x64(True),
         jax.numpy_dtype_promotion("standard"),

@@ -14,7 +14,7 @@ from jax.extend import core
 from jkengine._errors import InputError
 from jkengine._types import Array
 from jkengine.sampling.array_cache import captured_arrays_are_safe
-from jkengine.sampling.device import scope
+from jkengine.sampling.device import tracing_scope
 
 
 class _Trace(NamedTuple):
@@ -76,7 +76,7 @@ class UserFunction:
 
         # JAX takes an index past the end for the last one. Its switch against that is not public, so it may go.
         switch = getattr(sys.modules.get("jax._src.config"), "check_static_indices", None)
-        with scope(), nullcontext() if switch is None else switch(True):
+        with tracing_scope(), nullcontext() if switch is None else switch(True):
             traces = [jax.make_jaxpr(value)(*self._examples)]
             text = str(traces[0])
             if "custom_" in text:  # A custom derivative has constants of its own.

@@ -6,18 +6,25 @@ import itertools
 import logging
 import os
 import pickle
+import queue
+import time
 from collections.abc import Generator, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from jkengine._errors import InputError, SolverError
+from jkengine._errors import InputError, JKError, SolverError
 from jkengine._threads import thread_count
+from jkengine._version import __version__
 from jkengine.engine.settings import Settings
 from jkengine.problems.model import Model
 from jkengine.sweeps.store import Part
 from jkengine.sweeps.tasks import Task, compute
 
 _CONNECT_SECONDS = 15
+_POLL_SECONDS, _FETCH_SECONDS = 0.5, 5.0
+_WORKER_SECONDS = 30.0
+_LOG = logging.getLogger("jkengine")
 
 
 def require_dask() -> Any:
@@ -82,15 +89,63 @@ def _unpickled(blob: bytes) -> Model:
     """One object a worker, so that its compilations and its pool of bases last from task to task."""
     with ExitStack() as stack:
         if b"jax" in blob:  # A user's float64 arrays would be rebuilt as float32.
-            from jkengine.sampling.device import scope
+            from jkengine.sampling.device import precision_scope
 
-            stack.enter_context(scope())
+            stack.enter_context(precision_scope())
         problem: Model = pickle.loads(blob)
     return problem
 
 
 def _compute_remotely(blob: bytes, task: Task, settings: Settings) -> tuple[Part, float]:
     return compute(_unpickled(blob), task, settings)
+
+
+class ClusterLost(SolverError):
+    """The scheduler or every worker is gone."""
+
+
+class _Workers:
+    """Watches who works for a client: that there is someone, and that they run this jkengine."""
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+        self._checked: set[str] = set()
+        self._idle_since: float | None = None
+
+    def threads(self) -> int:
+        """Asked each turn, because an adaptive cluster grows."""
+        threads = self._client.nthreads(callback_timeout=_CONNECT_SECONDS)
+        if newcomers := sorted(threads.keys() - self._checked):
+            self._require_same_version(newcomers)
+        if threads:
+            self._idle_since = None
+        elif self._idle_since is None:
+            self._idle_since = time.monotonic()
+            _LOG.warning(
+                "The Dask cluster has no workers. Waiting for one; finished parts are stored, and Ctrl-C stops."
+            )
+        elif self._has_given_up(time.monotonic() - self._idle_since):
+            raise ClusterLost(f"The cluster lost its last worker, and none came in {_WORKER_SECONDS:g} seconds.")
+        return int(sum(threads.values()))
+
+    def _has_given_up(self, waited: float) -> bool:
+        """First workers may stand in a queue, and an adaptive cluster replaces lost ones."""
+        adapts = getattr(self._client.cluster, "_adaptive", None) is not None
+        return bool(self._checked) and not adapts and waited > _WORKER_SECONDS
+
+    def _require_same_version(self, addresses: list[str]) -> None:
+        def version() -> str:  # Nested, so that it travels as code and needs no jkengine there.
+            import importlib.util
+
+            return importlib.import_module("jkengine").__version__ if importlib.util.find_spec("jkengine") else "none"
+
+        for address, found in self._client.run(version, workers=addresses, on_error="ignore").items():
+            if found != __version__:
+                raise InputError(
+                    f"The worker at {address} runs jkengine {found}, but this is {__version__}. Their results could "
+                    "differ, so install the same version on both."
+                )
+            self._checked.add(address)
 
 
 def compute_on_cluster(
@@ -101,29 +156,50 @@ def compute_on_cluster(
     import distributed
 
     settings, running = dataclasses.replace(settings, threads=threads), dict[Any, Task]()
+    workers, finished = _Workers(client), queue.SimpleQueue[Any]()
 
     @functools.cache
     def shipped(case: str) -> Any:
         # A task's result and not scattered data, which would die with the worker that holds it.
         return client.submit(bytes, cloudpickle.dumps(problems[case]), pure=False)
 
-    finished = distributed.as_completed(loop=client.loop)
     try:
+        future = None
         while True:
-            # Asked each turn, because an adaptive cluster grows.
-            room = 2 * max(1, sum(client.nthreads().values())) - len(running)
-            for task in itertools.islice(tasks, max(room, 0)):
-                future = client.submit(_compute_remotely, shipped(task.case), task, settings, pure=False)
-                running[future] = task
-                finished.add(future)
+            # Before a result is taken, so that a stranger's never is.
+            capacity = 2 * max(1, workers.threads())
+            if future is not None:
+                try:
+                    part, seconds = future.result(timeout=_FETCH_SECONDS)
+                    yield running.pop(future), part, seconds
+                except TimeoutError:  # Its worker died with the result, which Dask computes again.
+                    finished.put(future)
+            for task in itertools.islice(tasks, max(capacity - len(running), 0)):
+                submitted = client.submit(_compute_remotely, shipped(task.case), task, settings, pure=False)
+                running[submitted] = task
+                submitted.add_done_callback(finished.put)
             if not running:
                 return
-            future = next(finished)
-            try:
-                part, seconds = future.result()
-            except distributed.KilledWorker as error:
-                raise SolverError(f"Several workers died on one part, perhaps for lack of memory: {error}") from None
-            yield running.pop(future), part, seconds
+            future = _next_or_none(finished)
+    except distributed.KilledWorker as error:
+        raise ClusterLost(f"Several workers died on one part, perhaps for lack of memory: {error}.") from None
+    except Exception as error:
+        is_cut_off = isinstance(error, CancelledError | TimeoutError | distributed.comm.CommClosedError)
+        if not isinstance(error, JKError) and (is_cut_off or not _is_connected(client)):
+            raise ClusterLost("The connection to the Dask scheduler was lost.") from None
+        raise
     finally:
-        if running and client.status == "running":
-            client.cancel(list(running))
+        if running and _is_connected(client):
+            with suppress(Exception):  # The scheduler may be gone before the client knows it.
+                client.cancel(list(running))
+
+
+def _is_connected(client: Any) -> bool:
+    return bool(client.status == "running" and not client.scheduler_comm.closed())
+
+
+def _next_or_none(finished: "queue.SimpleQueue[Any]") -> Any:
+    try:
+        return finished.get(timeout=_POLL_SECONDS)
+    except queue.Empty:
+        return None

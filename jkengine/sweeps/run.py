@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jkengine import _checks
-from jkengine._errors import InputError, warn
+from jkengine._errors import InputError, SolverError, warn
 from jkengine._progress import progress_bar
 from jkengine.sweeps import cluster
 from jkengine.sweeps.manifest import cell_key, updated_manifest
@@ -37,6 +37,17 @@ def _unfinished(store: Store, spec: Spec, manifest: dict[str, Any]) -> tuple[lis
         candidate = None if stored is None else np.array(stored)
         tasks += [Task(Span(key, *ends), case, candidate, cell.study) for ends in gaps_between(sound, spec.repetitions)]
     return tasks, doubts
+
+
+def _what_is_stored(store: Store, spec: Spec, manifest: dict[str, Any], is_kept: bool) -> str:
+    if not is_kept:
+        return "Nothing is stored, because the sweep has no folder. Give it one with out= to be able to resume."
+    total = spec.repetitions * len({cell_key(cell) for cell in spec.cells})
+    missing = sum(task.span.stop - task.span.first for task in _unfinished(store, spec, manifest)[0])
+    return (
+        f"{total - missing:,} of {total:,} repetitions are stored in {store.folder}. Run the same sweep again, with "
+        "or without a cluster, to resume."
+    )
 
 
 def _effort(task: Task) -> int:
@@ -117,7 +128,10 @@ def sweep(
         todo, repairs = _unfinished(store, plan, manifest)
         warn(repairs)
         if todo:
-            _fill(store, plan, manifest, todo, workers, scheduler, progress)
+            try:
+                _fill(store, plan, manifest, todo, workers, scheduler, progress)
+            except cluster.ClusterLost as error:
+                raise SolverError(f"{error} {_what_is_stored(store, plan, manifest, scratch is None)}") from None
     wanted = {key: {**manifest["cells"][key], "repetitions": plan.repetitions} for key in map(cell_key, plan.cells)}
     result = Sweep._open(store, {**manifest, "cells": wanted}, plan.notes, repairs, scratch)
     warn(result.warnings[len(repairs) :])

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jkengine._errors import InputError
 from jkengine._types import Bools, Floats
+from jkengine.sweeps.lock import held
 
 FORMAT_VERSION = 1
 _MANIFEST, _LOCK, _PARTS, _UNFINISHED = "manifest.json", "writer.lock", "parts", ".unfinished"
@@ -74,28 +74,21 @@ class Store:
 
     @contextmanager
     def writing(self) -> Iterator[None]:
-        """Hold the folder. The system frees the lock when its holder dies, however that happens."""
+        """Hold the folder."""
         if self.folder.exists() and not self.folder.is_dir():
             raise InputError(f"{self.folder} is a file, not a folder.")
         if self.folder.exists() and not self.has_manifest():
-            strangers = [path.name for path in self.folder.iterdir() if path.name != _LOCK and path.name[0] != "."]
+            strangers = [
+                path.name for path in self.folder.iterdir() if not path.name.startswith(_LOCK) and path.name[0] != "."
+            ]
             # Asked again, because another sweep may have begun meanwhile. The lock will refuse this one then.
             if strangers and not self.has_manifest():
                 raise InputError(
                     f"{self.folder} holds {strangers[0]} but no {_MANIFEST}. Choose a new or an empty folder."
                 )
         self.folder.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(self.folder / _LOCK)
-        try:
-            lock.acquire(blocking=False)
-        except filelock.Timeout:
-            raise InputError(
-                f"Another sweep is writing to {self.folder}. Wait for it, or choose another folder."
-            ) from None
-        try:
+        with held(self.folder / _LOCK):
             yield
-        finally:
-            lock.release()
 
     def _write_atomically(self, path: Path, write: Callable[[Any], Any]) -> None:
         unfinished = self.folder / _UNFINISHED

@@ -1,0 +1,185 @@
+"""What goes wrong around a run ends in a normal result or a clear message, and loses nothing that is stored."""
+
+import errno
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import pandas as pd
+import pytest
+
+import jkengine as jk
+from jkengine.sweeps import cluster
+from jkengine.sweeps.store import Store
+from tests.helpers import run_python
+
+posix = pytest.mark.skipif(os.name != "posix", reason="needs fork, flock and signals")
+SPEC = {"source": "power_penalty", "candidate": [0.1], "grid": {"n": [8, 16], "m": 3}, "repetitions": 40}
+
+
+def test_a_damaged_or_unwritable_cache_costs_only_a_compilation(tmp_path, monkeypatch):
+    import numba
+
+    from jkengine.sampling.compiled import entry
+
+    def run():
+        def double(x):
+            return 2 * x
+
+        kernel = entry(double)
+        return kernel(21), sum(kernel.stats.cache_hits.values())
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    assert [run(), run()] == [(42, 0), (42, 1)]
+    for pattern in ("*.nbi", "*.nbc"):
+        for damage in (lambda data: b"", lambda data: data[:40], lambda data: data[:99] + data[99:][::-1]):
+            (path,) = tmp_path.rglob(pattern)
+            path.write_bytes(damage(path.read_bytes()))
+            assert [run(), run()] == [(42, 0), (42, 1)]
+
+    def full(*paths):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    path.write_bytes(b"")
+    monkeypatch.setattr(os, "replace", full)
+    assert [run(), run()] == [(42, 0), (42, 0)]
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_results_and_messages_print_in_any_encoding(encoding):
+    code = """
+import jkengine as jk
+best = jk.exact(jk.examples.etf14())
+print(best, best.method, best.to_dict())
+foreign = jk.Portfolio(jk.Normal([1.0, 1.01], [[0.001, 0], [0, 0.001]]), names=["\\u682a", "b"])
+print(jk.gap(foreign, {"b": 1}, n=8), jk.estimate([[1, 2, 3], [1, 2, 4]], jk.EstimatedOrder(), k=2).warnings)
+try:
+    jk.Power(2)
+except jk.InputError as error:
+    print(error)
+try:
+    jk.solve(jk.Portfolio(jk.Normal([1, 1], [[1, 0], [0, 1]])), n=100)
+except jk.InputError as error:
+    print(error)
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", code], env={**os.environ, "PYTHONIOENCODING": encoding}, capture_output=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count(b"<= 0") == 4 and rb"\u682a" in done.stdout
+
+
+@posix
+def test_a_forked_worker_is_told_to_spawn_only_if_it_needs_jax():
+    code = """
+import multiprocessing, jax, jkengine as jk
+
+def work(backend):
+    if backend == "python":
+        return jk.evaluate(lambda z: z * 0 + 1, jk.Normal(0, 1), n=4).estimate
+    try:
+        return jk.solve(jk.examples.etf14(), n=8, backend=backend).converged
+    except jk.JKError as error:
+        return "spawn" in str(error) and "told"
+
+jax.numpy.ones(2).sum()
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(*pool.map_async(work, ["jax", "numba", "python"]).get(200))
+"""
+    assert run_python(code).split() == ["told", "True", "1.0"]
+
+
+@pytest.mark.slow
+def test_a_users_mesh_is_left_aside_and_in_place():
+    code = """
+import jax, numpy as np, jkengine as jk
+mesh = jax.make_mesh((2,), ("rows",))
+with jax.set_mesh(mesh):
+    problem = jk.Problem(lambda x, xi: ((x - xi) ** 2).sum(), jk.FromUniform(lambda u: 2 + 0 * u, 1), jk.Box(0, 5))
+    assert abs(jk.solve(problem, n=8).x[0] - 2) < 1e-9 and jk.evaluate(problem, [3], n=4).estimate == 1
+    assert abs(jk.jackknife(jax.numpy.var, np.arange(3.0)).estimate - 1) < 1e-12
+    assert jax.sharding.get_abstract_mesh().axis_names == ("rows",)
+"""
+    run_python(code, JAX_NUM_CPU_DEVICES="2")
+
+
+@posix
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK])
+def test_a_killed_sweep_on_a_disk_without_locks(tmp_path, monkeypatch, number):
+    code = f"""
+import fcntl, os, signal
+from jkengine.sweeps.store import Store
+def flock(*given):
+    raise OSError({number}, "no locks")
+fcntl.flock = flock
+with Store({str(tmp_path)!r}).writing():
+    os.kill(os.getpid(), signal.SIGKILL)
+"""
+
+    def flock(*given):
+        raise OSError(number, "no locks")
+
+    assert subprocess.run([sys.executable, "-c", code]).returncode == -signal.SIGKILL
+    monkeypatch.setattr("fcntl.flock", flock)
+    assert (tmp_path / "writer.lock.holder").exists() and not jk.sweep(SPEC, out=tmp_path).warnings
+    with Store(tmp_path).writing(), pytest.raises(jk.InputError, match="delete .*writer.lock.holder"):
+        jk.sweep(SPEC, out=tmp_path)
+    (tmp_path / "writer.lock.holder").write_text('{"host": "elsewhere", "process": 1}')
+    with pytest.raises(jk.InputError, match="delete .*writer.lock.holder"):
+        jk.sweep(SPEC, out=tmp_path)
+
+
+@pytest.fixture
+def small_cluster(tmp_path):
+    """A scheduler and a worker on loopback, each a process that a test may kill."""
+    pytest.importorskip("distributed")
+    shared, processes = (
+        ["--host", "127.0.0.1", "--scheduler-file", str(tmp_path / "address.json"), "--no-dashboard"],
+        [],
+    )
+    for role, options in (("scheduler", ["--port", "0"]), ("worker", ["--no-nanny", "--nthreads", "1"])):
+        command = [sys.executable, "-m", "dask", role, *shared, *options, "--dashboard-address", "127.0.0.1:0"]
+        processes.append(subprocess.Popen(command, stderr=subprocess.DEVNULL))
+    try:
+        for _ in range(600):
+            if (tmp_path / "address.json").exists() and "tcp:" in (tmp_path / "address.json").read_text():
+                break
+            time.sleep(0.1)
+        yield pd.read_json(tmp_path / "address.json", typ="series")["address"], *processes
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+@posix
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("victim", "cause"), [(1, "connection to the Dask scheduler was lost"), (2, "lost its last worker")]
+)
+def test_a_lost_cluster_says_what_is_stored_and_how_to_resume(tmp_path, monkeypatch, small_cluster, victim, cause):
+    folder, spec = tmp_path / "out", {**SPEC, "repetitions": 3000}
+
+    def kill_after_a_part():
+        while not list(folder.glob("parts/*.parquet")):
+            time.sleep(0.01)
+        small_cluster[victim].kill()
+
+    with monkeypatch.context() as patch:
+        patch.setattr(cluster, "_WORKER_SECONDS", 1.0)
+        patch.setattr("jkengine.sweeps.tasks.PART_SECONDS", 1e-5)
+        threading.Thread(target=kill_after_a_part, daemon=True).start()
+        with pytest.raises(jk.SolverError, match=f"{cause}.* [1-9][0-9]* of 6,000 repetitions are stored.*resume"):
+            jk.sweep(spec, out=folder, scheduler=small_cluster[0])
+    pd.testing.assert_frame_equal(jk.sweep(spec, out=folder).report(), jk.sweep(spec).report())
+
+
+@pytest.mark.slow
+def test_workers_of_another_version_are_refused(tmp_path, monkeypatch, small_cluster):
+    monkeypatch.setattr(cluster, "__version__", "99.0")
+    with pytest.raises(jk.InputError, match=f"runs jkengine {jk.__version__}, but this is 99.0"):
+        jk.sweep(SPEC, out=tmp_path / "out", scheduler=small_cluster[0])
+    assert not list(tmp_path.glob("out/parts/*"))
