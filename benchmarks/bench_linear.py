@@ -36,7 +36,7 @@ def test_against_a_tight_loop_of_extensive_forms(benchmark, record, name):
     elapsed, _ = best_of(benchmark, lambda: jk.replicate(problem, x, n=120, m=3000))
     samples = problem.scenarios.sample(120 * 30).reshape(30, 120, -1)
     models = [
-        extensive_form(problem._program, part)
+        extensive_form(problem._lp.program, part)
         for sample in samples
         for parts in (1, 2, 4)
         for part in np.split(sample, parts)

@@ -11,7 +11,7 @@ import pytest
 import jkengine as jk
 from benchmarks import peers
 from benchmarks.timing import CANDIDATE, REFERENCE, best_of, in_fresh_process, seconds, yardstick
-from jkengine.procedures.throughput import factor_market
+from jkengine.cli.throughput import factor_market
 
 
 @pytest.mark.parametrize(("backend", "dtype"), [("numba", "float64"), ("jax", "float64"), ("jax", "float32")])

@@ -99,7 +99,9 @@ def procedures() -> Iterator[Row]:
     truths = [(jk.exact(problem).value, jk.exact_gap(problem, x)) for problem, x in cases]
 
     def own_gap(problem: Any, best: float, result: Any) -> bool:
-        return bool(problem._sign * (problem._exact_value(result.x) - best) <= result.upper + 1e-9 * abs(best))
+        return bool(
+            problem._inner.sign * (problem._inner.truth.value(result.x) - best) <= result.upper + 1e-9 * abs(best)
+        )
 
     def from_data(method: str, m: int | None) -> Any:
         return lambda p, x, best, gap, s: (
@@ -110,7 +112,7 @@ def procedures() -> Iterator[Row]:
         def covers(p: Any, x: Any, best: float, gap: float, seed: int) -> bool:
             tolerance = 0.05 * jk.evaluate(p, x, n=1000).stderr * 1000**0.5
             return bool(
-                abs(jk.evaluate(p, x, tolerance=tolerance, seed=seed, **options).estimate - best - p._sign * gap)
+                abs(jk.evaluate(p, x, tolerance=tolerance, seed=seed, **options).estimate - best - p._inner.sign * gap)
                 <= tolerance
             )
 
@@ -244,7 +246,7 @@ def logit() -> Iterator[Row]:
     data = pd.read_csv(outside_data("electricity_long.csv"))
     names = ["pf", "cl", "loc", "wk", "tod", "seas"]
     model = jk.MixedLogit(data, dict.fromkeys(names, "normal"), choice="choice", situation="chid", person="id")
-    theta = model.fit()._fitted.theta
+    theta = model.fit()._inner.theta
     fine = model._likelihood(40_000, "sobol", True, 10, 0)(theta)
     truth = (fine.values - fine.biases).sum()
     yield "draws", "bias without", "bias with the correction", "bootstrap, without", "bootstrap, with"

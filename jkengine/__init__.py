@@ -7,8 +7,8 @@ when first used, so ``import jkengine`` loads neither JAX nor Numba.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jkengine import _fork as _fork  # It must watch from the start.
 from jkengine._version import __version__ as __version__
+from jkengine.compute import fork as _fork  # noqa: F401 - It must watch for forks from the start.
 
 if TYPE_CHECKING:
     from jkengine import examples as examples
@@ -27,16 +27,16 @@ if TYPE_CHECKING:
     from jkengine.estimators.formulas import Jackknife as Jackknife
     from jkengine.estimators.formulas import Naive as Naive
     from jkengine.estimators.guarded import Guarded as Guarded
-    from jkengine.io.returns import read_returns as read_returns
     from jkengine.io.smps.read import read_smps as read_smps
+    from jkengine.io.tables.returns import read_returns as read_returns
     from jkengine.problems.bermudan import Bermudan as Bermudan
-    from jkengine.problems.composite import Composite as Composite
     from jkengine.problems.external import ExternalProblem as ExternalProblem
-    from jkengine.problems.fixed_mix import FixedMix as FixedMix
     from jkengine.problems.logit.model import MixedLogit as MixedLogit
-    from jkengine.problems.portfolio import Portfolio as Portfolio
-    from jkengine.problems.smooth import Problem as Problem
-    from jkengine.problems.two_stage import TwoStageLP as TwoStageLP
+    from jkengine.problems.portfolio.front import Portfolio as Portfolio
+    from jkengine.problems.smooth.composite import Composite as Composite
+    from jkengine.problems.smooth.fixed_mix import FixedMix as FixedMix
+    from jkengine.problems.smooth.front import Problem as Problem
+    from jkengine.problems.two_stage.front import TwoStageLP as TwoStageLP
     from jkengine.problems.utilities import CRRA as CRRA
     from jkengine.problems.utilities import Exponential as Exponential
     from jkengine.problems.utilities import Log as Log
@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     from jkengine.procedures.bootstrap import bootstrap as bootstrap
     from jkengine.procedures.bounds import gap as gap
     from jkengine.procedures.bounds import optimal_value as optimal_value
-    from jkengine.procedures.certify import certify as certify
+    from jkengine.procedures.certification.verdict import certify as certify
     from jkengine.procedures.evaluate import evaluate as evaluate
     from jkengine.procedures.exact import exact as exact
     from jkengine.procedures.exact import exact_gap as exact_gap
@@ -61,8 +61,8 @@ if TYPE_CHECKING:
     from jkengine.sampling.distributions import LogNormal as LogNormal
     from jkengine.sampling.distributions import Normal as Normal
     from jkengine.sampling.distributions import StudentT as StudentT
-    from jkengine.solvers.domains import Box as Box
-    from jkengine.solvers.domains import Simplex as Simplex
+    from jkengine.solvers.domains.fronts import Box as Box
+    from jkengine.solvers.domains.fronts import Simplex as Simplex
     from jkengine.sweeps.results import load_sweep as load_sweep
     from jkengine.sweeps.run import sweep as sweep
 
@@ -73,20 +73,20 @@ _EXPORTS = {
     "estimators.estimate": ["estimate"],
     "estimators.formulas": ["Adaptive", "DeleteOne", "EstimatedOrder", "Jackknife", "Naive"],
     "estimators.guarded": ["Guarded"],
-    "io.returns": ["read_returns"],
+    "io.tables.returns": ["read_returns"],
     "io.smps.read": ["read_smps"],
     "problems.bermudan": ["Bermudan"],
-    "problems.composite": ["Composite"],
+    "problems.smooth.composite": ["Composite"],
     "problems.external": ["ExternalProblem"],
-    "problems.fixed_mix": ["FixedMix"],
+    "problems.smooth.fixed_mix": ["FixedMix"],
     "problems.logit.model": ["MixedLogit"],
-    "problems.portfolio": ["Portfolio"],
-    "problems.smooth": ["Problem"],
-    "problems.two_stage": ["TwoStageLP"],
+    "problems.portfolio.front": ["Portfolio"],
+    "problems.smooth.front": ["Problem"],
+    "problems.two_stage.front": ["TwoStageLP"],
     "problems.utilities": ["CRRA", "Exponential", "Log", "Power"],
     "procedures.bootstrap": ["bootstrap"],
     "procedures.bounds": ["gap", "optimal_value"],
-    "procedures.certify": ["certify"],
+    "procedures.certification.verdict": ["certify"],
     "procedures.evaluate": ["evaluate"],
     "procedures.exact": ["exact", "exact_gap"],
     "procedures.from_data": ["gap_from_data"],
@@ -103,7 +103,7 @@ _EXPORTS = {
         "Normal",
         "StudentT",
     ],
-    "solvers.domains": ["Box", "Simplex"],
+    "solvers.domains.fronts": ["Box", "Simplex"],
     "sweeps.results": ["load_sweep"],
     "sweeps.run": ["sweep"],
 }

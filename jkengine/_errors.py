@@ -1,6 +1,6 @@
 """Errors and warnings."""
 
-import sys
+import inspect
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -11,29 +11,57 @@ _PACKAGE = str(Path(__file__).parent)
 
 
 class JKError(Exception):
-    """The base of every error that jkengine raises on purpose."""
+    """The base of every error that jkengine raises on purpose.
+
+    Examples
+    --------
+    >>> issubclass(jk.InputError, jk.JKError) and issubclass(jk.SolverError, jk.JKError)
+    True
+    """
 
     def __str__(self) -> str:
         return encodable(super().__str__())
 
 
 class InputError(JKError, ValueError):
-    """An argument, a file or a model that cannot be used as given."""
+    """An argument, a file or a model that cannot be used as given.
+
+    Examples
+    --------
+    >>> jk.CRRA(-1)
+    Traceback (most recent call last):
+    jkengine._errors.InputError: risk_aversion must be at least 0, not -1.
+    """
 
 
 class SolverError(JKError, RuntimeError):
-    """A solver failed on input that looked valid."""
+    """A solver failed on input that looked valid.
+
+    Examples
+    --------
+    >>> jk.solve(jk.ExternalProblem(jk.Normal(0, 1), lambda rows: 1 / 0, lambda x, rows: rows))
+    Traceback (most recent call last):
+    jkengine._errors.SolverError: In replication 0, solve raised ZeroDivisionError: division by zero
+    """
 
 
 class JKWarning(UserWarning):
-    """A doubt about a result. The result keeps the same text in ``.warnings``."""
+    """A doubt about a result. The result keeps the same text in ``.warnings``.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", jk.JKWarning)  # Stop at any doubt.
+    ...     result = jk.gap(jk.examples.etf14(), "equal", n=400)
+    """
 
 
 def warn(doubts: Iterable[str]) -> tuple[str, ...]:
     """Issue each doubt once, from the caller's own line, and return them for the result to keep."""
     kept = tuple(dict.fromkeys(map(encodable, doubts)))
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     for doubt in kept:
         warnings.warn(doubt, JKWarning, stacklevel=level)

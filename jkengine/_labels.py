@@ -1,18 +1,20 @@
 """Matching pandas objects and mappings by their labels, never by position."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 from jkengine import _checks
 from jkengine._errors import InputError
 
+Labels: TypeAlias = Sequence[Hashable]
 
-def folded(label: Any) -> str:
+
+def folded(label: Hashable) -> str:
     """Letter case and padding do not tell names apart."""
     return str(label).strip().casefold()
 
 
-def axis_labels(value: Any, axis: int = 0) -> list[Any] | None:
+def axis_labels(value: Any, axis: int = 0) -> Labels | None:
     """The keys of a mapping, or one axis of a pandas object. The default 0, 1, 2 counts."""
     if isinstance(value, Mapping):
         return list(value)
@@ -20,13 +22,13 @@ def axis_labels(value: Any, axis: int = 0) -> list[Any] | None:
     return list(axes[axis]) if axis < len(axes) else None
 
 
-def named_labels(value: Any, axis: int = 0) -> list[Any] | None:
+def named_labels(value: Any, axis: int = 0) -> Labels | None:
     """As ``axis_labels``, but the default 0, 1, 2 names nothing."""
     labels = axis_labels(value, axis)
     return None if labels is None or labels == list(range(len(labels))) else labels
 
 
-def first_labels(*axes: tuple[Any, int]) -> list[Any] | None:
+def first_labels(*axes: tuple[Any, int]) -> Labels | None:
     """The labels that several arguments are put in the order of: those of the first that has any."""
     named = next(filter(None, (named_labels(value, axis) for value, axis in axes)), None)
     first = next(filter(None, (axis_labels(value, axis) for value, axis in axes)), None)
@@ -34,7 +36,7 @@ def first_labels(*axes: tuple[Any, int]) -> list[Any] | None:
     return first if named and first and set(first) == set(named) else named
 
 
-def positions(labels: Sequence[Any], wanted: Sequence[Any]) -> list[int | None]:
+def positions(labels: Labels, wanted: Labels) -> list[int | None]:
     """Where each wanted label stands in ``labels``. An exact match goes before one that ignores case."""
     exact = {str(label).strip(): place for place, label in enumerate(labels)}
     loose = {folded(label): place for place, label in enumerate(labels)}
@@ -43,7 +45,7 @@ def positions(labels: Sequence[Any], wanted: Sequence[Any]) -> list[int | None]:
     return [exact.get(str(label).strip(), loose.get(folded(label))) for label in wanted]
 
 
-def permutation(labels: Sequence[Any] | None, wanted: Sequence[Any] | None) -> list[int] | None:
+def permutation(labels: Labels | None, wanted: Labels | None) -> list[int] | None:
     """The order that turns ``labels`` into ``wanted``, if they are the same labels."""
     if labels is None or wanted is None or len(labels) != len(wanted):
         return None
@@ -51,13 +53,13 @@ def permutation(labels: Sequence[Any] | None, wanted: Sequence[Any] | None) -> l
     return order if len(set(order)) == len(wanted) else None
 
 
-def _unknown(name: str, label: Any, wanted: Sequence[Any]) -> InputError:
+def _unknown(name: str, label: Hashable, wanted: Labels) -> InputError:
     known = [str(one) for one in wanted]
     shown = ", ".join(known[:12]) + (", ..." if len(known) > 12 else "")
     return InputError(f"{name} names {label!r}, which is not one of {shown}.{_checks.nearest(label, known)}")
 
 
-def aligned(name: str, value: Any, wanted: Sequence[Any] | None, axis: int = 0, default: Any = None) -> Any:
+def aligned(name: str, value: Any, wanted: Labels | None, axis: int = 0, default: Any = None) -> Any:
     """``value`` in the order of ``wanted``. An absent label takes ``default``, if there is one.
 
     Labels that share nothing with the wanted ones name something else, such as a table's source. Those, and
@@ -65,7 +67,7 @@ def aligned(name: str, value: Any, wanted: Sequence[Any] | None, axis: int = 0, 
     """
     labels = axis_labels(value, axis)
     is_mapping = isinstance(value, Mapping)
-    if labels is None or wanted is None or labels == list(wanted):
+    if labels is None or wanted is None or list(labels) == list(wanted):
         return list(value.values()) if is_mapping else value
     order = permutation(labels, wanted)
     if order is not None:
@@ -86,7 +88,7 @@ def aligned(name: str, value: Any, wanted: Sequence[Any] | None, axis: int = 0, 
     return [default if place is None else entries[place] for place in places]
 
 
-def aligned_bounds(name: str, bounds: Any, wanted: Sequence[Any] | None, defaults: tuple[float, float]) -> list[Any]:
+def aligned_bounds(name: str, bounds: Any, wanted: Labels | None, defaults: tuple[float, float]) -> list[Any]:
     """A pair (lower, upper). Without wanted labels, the upper side follows the lower."""
     pair = _checks.lower_and_upper(name, bounds)
     wanted = wanted or first_labels((pair[0], 0), (pair[1], 0))

@@ -12,7 +12,7 @@ from jkengine._text import encodable
 
 Rows: TypeAlias = list[tuple[str, str]]
 
-DETAIL: Any = {"detail": True}
+DETAIL: dict[str, bool] = {"detail": True}
 """Field metadata for bulky attributes that ``to_dict`` leaves out."""
 
 
@@ -56,6 +56,17 @@ def show_decision(names: Sequence[str], x: Any, most: int = 8) -> str:
     return text + (f" and {len(held) - most} more" if len(held) > most else "")
 
 
+def as_text(title: str, rows: Rows) -> str:
+    width = max(len(label) for label, _ in rows)
+    lines = (f"  {printable(label):<{width}}  {printable(text)}" for label, text in rows)
+    return encodable("\n".join([title, *lines]))
+
+
+def view_of(result: "Result") -> tuple[str, Rows]:
+    """Its title and its table, without notes and warnings."""
+    return result._title, result._rows()  # noqa: SLF001 - Private from users, but this module's own.
+
+
 class Result:
     """A base for frozen dataclasses declared with ``repr=False``."""
 
@@ -78,18 +89,13 @@ class Result:
         remarks = [(kind, text) for kind in ("note", "warning") for text in getattr(self, kind + "s", ())]
         return self._rows() + remarks
 
-    def _table(self, rows: Rows) -> str:
-        width = max(len(label) for label, _ in rows)
-        lines = (f"  {printable(label):<{width}}  {printable(text)}" for label, text in rows)
-        return encodable("\n".join([self._title, *lines]))
-
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON data."""
         kept = [field.name for field in dataclasses.fields(self) if not field.metadata.get("detail")]
         return {name: plain(getattr(self, name)) for name in kept}
 
     def __repr__(self) -> str:
-        return self._table(self._all_rows())
+        return as_text(self._title, self._all_rows())
 
     def _repr_html_(self) -> str:
         cell = '<{0} style="text-align:left">{1}</{0}>'

@@ -1,18 +1,22 @@
 """Every example in the manual and in the docstrings runs, and every link leads somewhere."""
 
 import doctest
+import inspect
 import re
 import shlex
 
+import jax.numpy as jnp
 import matplotlib
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 
+import jkengine as jk
 from jkengine.cli.main import main
-from jkengine.estimators import formulas, guarded
 from tests.helpers import ROOT
 from tests.io.test_smps import write
+from tests.test_public_surface import exported
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -58,7 +62,28 @@ def test_links_lead_somewhere(page):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
-@pytest.mark.parametrize("module", [formulas, guarded])
-def test_docstring_examples(module):
-    result = doctest.testmod(module)
+def documented():
+    for name, value in exported():
+        if callable(value):
+            yield name, value
+        if inspect.isclass(value) and not issubclass(value, Exception):
+            methods = inspect.getmembers(value, inspect.isroutine)
+            yield from ((f"{name}.{method}", member) for method, member in methods if method[0] != "_")
+
+
+DOCUMENTED = dict(documented())
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_a_docstring_explains_each_argument_and_its_example_runs(name, users_files):
+    value = DOCUMENTED[name]
+    text = inspect.getdoc(value)
+    if not (inspect.isclass(value) and issubclass(value, Exception)):
+        section = re.search(r"^Parameters\n-+\n(.*?)\n\n", text, re.M | re.S)
+        headings = re.findall(r"^\S[^:\n]*", section[1] if section else "", re.M)
+        assert set(re.findall(r"\w+", " ".join(headings))) == set(inspect.signature(value).parameters) - {"self"}
+        assert inspect.isclass(value) or "Returns\n---" in text
+    example = doctest.DocTestParser().get_doctest(text, {"jk": jk, "np": np, "jnp": jnp, "pd": pd}, name, None, 0)
+    result = doctest.DocTestRunner().run(example)
+    plt.close("all")
     assert result.attempted and not result.failed

@@ -23,7 +23,7 @@ SPEC = {"source": "power_penalty", "candidate": [0.1], "grid": {"n": [8, 16], "m
 def test_a_damaged_or_unwritable_cache_costs_only_a_compilation(tmp_path, monkeypatch):
     import numba
 
-    from jkengine.sampling.compiled import entry
+    from jkengine.compute.compiled import entry
 
     def run():
         def double(x):

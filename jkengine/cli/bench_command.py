@@ -21,8 +21,8 @@ def bench(
     """Measure solves per second on this machine."""
     from jkengine import _checks, _limits
     from jkengine._progress import progress_bar
+    from jkengine.cli.throughput import ENGINES, hardware, measure
     from jkengine.engine.partitions import check_n
-    from jkengine.procedures.throughput import ENGINES, hardware, measure
 
     pairs = [re.fullmatch(r"\s*(\d+)\s*x\s*(\d+)\s*", size) for size in sizes.split(",")]
     if not all(pairs):

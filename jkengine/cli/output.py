@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jkengine._errors import InputError
-from jkengine._results import Result, plain, printable, show
+from jkengine._results import Result, as_text, plain, printable, show, view_of
 
 
 def tell(lines: Iterable[str], prefix: str = "") -> None:
@@ -28,7 +28,8 @@ def print_result(result: Result, as_json: bool, **extra: Any) -> None:
         return
     shown = {key: value for key, value in extra.items() if isinstance(value, str | float)}
     rows = [(key.replace("_", " "), value if isinstance(value, str) else show(value)) for key, value in shown.items()]
-    print(result._table(result._rows() + rows + [("warning", text) for text in getattr(result, "warnings", ())]))
+    title, own = view_of(result)
+    print(as_text(title, own + rows + [("warning", text) for text in getattr(result, "warnings", ())]))
 
 
 def print_table(rows: list[dict[str, Any]]) -> None:

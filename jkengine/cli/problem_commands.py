@@ -4,7 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -13,6 +13,10 @@ from jkengine._errors import InputError
 from jkengine.cli import options as flag
 from jkengine.cli.output import print_result, require_writable, tell
 
+if TYPE_CHECKING:
+    from jkengine._types import Floats
+    from jkengine.problems.model import ProblemFront
+
 
 def takes_source(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command SOURCE and its flags, and hand it the loaded problem."""
@@ -20,7 +24,7 @@ def takes_source(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(source: str, more_files: list[str] | None, **given: Any) -> None:
-        from jkengine.procedures.sources import load_source, option_names
+        from jkengine.io.sources import load_source, option_names
 
         source = ",".join([source, *(more_files or [])])
         options = {name: value for name in shared if (value := given.pop(name)) is not None}
@@ -40,8 +44,8 @@ def takes_source(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def _candidate(problem: Any, text: str | None, n: int | None, **engine: Any) -> tuple[Any, str]:
-    from jkengine.procedures.sources import load_candidate
+def _candidate(problem: "ProblemFront", text: str | None, n: int | None, **engine: Any) -> tuple["Floats", str]:
+    from jkengine.io.sources import load_candidate
 
     if text is None:
         solution = jk.solve(problem, n=n, **engine)
@@ -55,9 +59,11 @@ def _candidate(problem: Any, text: str | None, n: int | None, **engine: Any) -> 
     return x, text
 
 
-def _exact_gap(problem: Any, x: Any) -> dict[str, float]:
+def _exact_gap(problem: "ProblemFront", x: "Floats") -> dict[str, float]:
+    from jkengine.problems.model import model_of
+
     try:
-        return {"exact_gap": jk.exact_gap(problem, x)} if problem._exact_is_cheap else {}
+        return {"exact_gap": jk.exact_gap(problem, x)} if model_of(problem).has_cheap_truth else {}
     except InputError as error:
         tell([f"There is no exact gap. {error}"], "note: ")
         return {}
@@ -65,7 +71,7 @@ def _exact_gap(problem: Any, x: Any) -> dict[str, float]:
 
 @takes_source
 def solve(
-    problem: Any,
+    problem: "ProblemFront",
     n: flag.N = None,
     out: Annotated[Path | None, Option(help="Write the decision to this CSV file.")] = None,
     sampler: flag.Sampler = "iid",
@@ -87,7 +93,7 @@ def solve(
 
 @takes_source
 def gap(
-    problem: Any,
+    problem: "ProblemFront",
     candidate: flag.Candidate = None,
     n: flag.N = None,
     m: flag.M = None,
@@ -136,12 +142,14 @@ def gap(
     if plot is not None:
         from jkengine.plots._page import new_axes
 
-        jk.plots.result(result, ax=new_axes()).figure.savefig(plot, dpi=150)
+        ax = new_axes()
+        jk.plots.result(result, ax=ax)
+        ax.figure.savefig(plot, dpi=150)
 
 
 @takes_source
 def certify(
-    problem: Any,
+    problem: "ProblemFront",
     tolerance: Annotated[float, Option(help="The gap that is acceptable, in the objective's units.")],
     candidate: flag.Candidate = None,
     max_scenarios: Annotated[int | None, Option(help="A budget of scenarios.")] = None,

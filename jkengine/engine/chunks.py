@@ -3,34 +3,49 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from jkengine._errors import InputError, SolverError
 from jkengine._progress import progress_bar
-from jkengine._threads import thread_count
+from jkengine._types import DecisionVector
+from jkengine.compute.threads import thread_count
+from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
 from jkengine.problems.model import Model
-from jkengine.solvers.batch import DeviceKernel, HostKernel, Job, Solves
+from jkengine.sampling.samplers import Design
+from jkengine.solvers.batch import DeviceKernel, HostKernel, Job, Partition, Solves
 
-Items = Callable[[int, int], Any]
-"""``items(start, stop)`` makes that range of a job's items, so that all need never be held at once."""
+Argument = TypeVar("Argument")
+Answer = TypeVar("Answer")
+WHOLE = Partition.whole()
 
 
 class Run:
-    """A job's kernel, with the chunk size and thread count that fit the settings."""
+    """The one place where a job is built: with its kernel, and the chunks and threads that fit the settings."""
 
-    def __init__(self, problem: Model, job: Job, settings: Settings, count: int) -> None:
-        self._problem, self._job, self._settings, self._count = problem, job, settings, count
-        item_bytes = 16 if job.stream is not None else job.design.n * problem._scenario_bytes // 4
-        kernel = problem._kernel(job)
+    def __init__(
+        self,
+        model: Model,
+        samples: Samples,
+        settings: Settings,
+        partition: Partition = WHOLE,
+        candidate: DecisionVector | None = None,
+    ) -> None:
+        if samples.stream is None and not model.solver.takes_samples:
+            raise InputError(f"A {model.kind} has no decision vector or scenario table. Use jk.optimal_value.")
+        design, count = Design(samples.n, partition.blocks, samples.sampler), samples.count
+        self.job = job = Job(design, partition, samples.stream, candidate, settings.backend, settings.dtype)
+        self._model, self._items, self._settings, self._count = model, samples.items, settings, count
+        item_bytes = 16 if job.stream is not None else design.n * model.scenarios.law.bytes_each // 4
+        kernel = model.solver.kernel(job, model)
         if isinstance(kernel, DeviceKernel):
             from jkengine.engine.devices import on_devices
 
             kernel = on_devices(kernel, settings, count, item_bytes)
         self._kernel: HostKernel = kernel
-        self.backend = kernel.backend
+        self.backend, self.by_level = kernel.backend, kernel.by_level
         each, memory = kernel.bytes_each + item_bytes, settings.host_memory
         least = kernel.fixed_bytes + kernel.granule * each
         if least > memory:
@@ -42,20 +57,20 @@ class Run:
         size = min(kernel.chunk, (memory // self._threads - kernel.fixed_bytes) // each, -(-count // self._threads))
         self._size = -(-size // kernel.granule) * kernel.granule
 
-    def chunks(self, items: Items) -> Iterator[tuple[slice, Solves]]:
+    def chunks(self) -> Iterator[tuple[slice, Solves]]:
         """Each chunk's place and solves, in order."""
         places = (slice(start, min(start + self._size, self._count)) for start in range(0, self._count, self._size))
         with progress_bar(self._settings.progress, "Replications", self._count) as advance:
             for place, solves in _ordered_map(
-                lambda place: (place, self._solve(items, place)),
+                lambda place: (place, self._solve(place)),
                 places,
                 self._threads if self._count > self._size else 1,
             ):
                 yield place, solves
                 advance(place.stop - place.start)
 
-    def _solve(self, items: Items, place: slice) -> Solves:
-        chunk = items(place.start, place.stop)
+    def _solve(self, place: slice) -> Solves:
+        chunk = self._items(place.start, place.stop)
         try:
             solves = self._kernel.run(chunk)
         except SolverError as error:
@@ -63,11 +78,11 @@ class Run:
                 f"replication {place.start}" if len(chunk) == 1 else f"replications {place.start} to {place.stop - 1}"
             )
             raise SolverError(f"In {which}, {error}") from error.__cause__
-        failed = ~np.isfinite(solves.statistic).all(axis=1) | (np.isnan(solves.certificate) & ~solves.converged).any(
-            axis=1
-        )
+        broke_down = np.isnan(solves.certificate) & ~solves.converged
+        failed = (~np.isfinite(solves.statistic) | broke_down).any(axis=1)
         for index in np.flatnonzero(failed | solves.suspect):
-            self._problem._inspect(self._problem._sample_of(self._job, chunk[index]))
+            scenarios = self._model.scenarios
+            scenarios.inspect(scenarios.of_items(self.job, chunk[index : index + 1])[0])
             if failed[index]:
                 raise InputError(
                     f"The objective or its gradient is NaN or infinite in replication {place.start + index}. It "
@@ -76,13 +91,13 @@ class Run:
         return solves
 
 
-def _ordered_map(function: Callable[[Any], Any], inputs: Iterator[Any], threads: int) -> Iterator[Any]:
+def _ordered_map(function: Callable[[Argument], Answer], inputs: Iterator[Argument], threads: int) -> Iterator[Answer]:
     """Like ``Executor.map``, but with few results waiting, and quick to stop on an error or Ctrl-C."""
     if threads == 1:
         yield from map(function, inputs)
         return
     pool = ThreadPoolExecutor(threads, thread_name_prefix="jkengine")
-    waiting: deque[Future[Any]] = deque()
+    waiting: deque[Future[Answer]] = deque()
     try:
         for value in inputs:
             waiting.append(pool.submit(function, value))

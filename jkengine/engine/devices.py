@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jkengine._fork import require_working_jax
 from jkengine._types import Array
+from jkengine.compute.fork import require_working_jax
+from jkengine.compute.jax_scope import scope
 from jkengine.engine.settings import Settings
-from jkengine.sampling.device import scope
 from jkengine.solvers.batch import DeviceKernel, HostKernel, Solves
 
 _CPU_TILE_BYTES = 2**21

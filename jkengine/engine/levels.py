@@ -4,21 +4,31 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jkengine._types import Bools, Floats
-from jkengine.engine.chunks import Items, Run
+from jkengine._types import Bools, DecisionVector, Floats, LevelRows
+from jkengine.engine.assurance import assurance, unconverged_doubt
+from jkengine.engine.chunks import Run
+from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
 from jkengine.problems.model import Model
-from jkengine.solvers.batch import Job, Partition, Solves
+from jkengine.solvers.batch import Partition, Solves
 
 _ROUNDING = {"float64": 1e-11, "float32": 1e-5}
+"""The share of its terms' size by which a statistic may be off before that shows a fault."""
 _FLOAT32_EPS = 2.0**-23
 _KEPT_SOLUTIONS = 32
+_COARSE_CERTIFICATE = 0.01
+"""A certificate above this share of its gap is no longer negligible, so it is added."""
+_NOTABLE_ERROR = 0.05
+"""Solver error above this share of the result gets a warning."""
+_ZERO_GAP = 1e-6
+"""Error below this share of the objective is not worth one, however small the gap."""
+_NOT_OPTIMAL = "the problem is not convex, or its solver stops short. The bound is not valid."
 
 
 @dataclass(frozen=True)
 class Levels:
-    values: Floats
-    """Shape (count, 3): Q, H and T, and NaN for a level that was not solved."""
+    values: LevelRows
+    """NaN for a level that was not solved."""
     certificates: Floats
     """The worst in each replication."""
     converged: Bools
@@ -32,100 +42,103 @@ class Levels:
     doubts: tuple[str, ...]
 
 
-def _level_means(per_subsample: Floats, partition: Partition) -> Floats:
-    """Shape (items, levels), with the whole sample first."""
-    counts = np.array([len(level) for level in partition.levels])
-    return np.add.reduceat(per_subsample, np.cumsum(counts) - counts, axis=1) / counts
+class _Ledger:
+    """Takes the solves chunk by chunk, and keeps the levels and a count of all that went wrong."""
+
+    def __init__(self, model: Model, run: Run, count: int) -> None:
+        self._model, self._job, self._count = model, run.job, count
+        self._is_gap = run.job.candidate is not None
+        self._upward = 1.0 if self._is_gap else -model.sign
+        """The direction of the bias."""
+        self._counts_certificate = model.solver.promise().counts_certificate
+        self._columns = np.array([1 if run.by_level else len(level) for level in run.job.partition.levels])
+        self.values, self.certificates = np.full((count, 3), np.nan), np.empty(count)
+        self.converged = np.empty(count, bool)
+        self.opposite: list[Floats] = []
+        self.solutions: list[DecisionVector] = []
+        self.missed = self.disordered = self.beaten = 0
+        self._magnitude = 0.0
+
+    def add(self, place: slice, solves: Solves) -> None:
+        self.certificates[place] = solves.certificate.max(axis=1)
+        self.converged[place] = solves.converged.all(axis=1)
+        self.opposite += [] if solves.opposite is None else [solves.opposite]
+        self.solutions += list(solves.x[: _KEPT_SOLUTIONS - len(self.solutions)])
+        self.missed += int((~solves.converged).sum())
+        self._magnitude += float(solves.magnitude.sum()) / self._count
+
+        statistic = self._proven(solves)
+        rounding = _ROUNDING[self._job.dtype] * (np.abs(statistic).max(axis=1) + solves.magnitude)
+        slack = (np.nan_to_num(self.certificates[place], nan=0.0) + rounding)[:, None]
+        if self._is_gap:  # A gap is negative by solver error, which is removed, or by a fault, which is counted.
+            is_beaten = statistic < -slack
+            self.beaten += int(is_beaten.any(axis=1).sum())
+            statistic = np.where(is_beaten, statistic, np.maximum(statistic, 0.0))
+        means = self._level_means(statistic)
+        if self._model.is_expectation:
+            self.disordered += int((self._upward * np.diff(means, axis=1) < -slack).any(axis=1).sum())
+        self.values[place, 3 - len(self._columns) :] = means[:, ::-1]
+
+    def _proven(self, solves: Solves) -> Floats:
+        """A solve counts with the bound that its certificate proves, if it missed its tolerance or that is coarse."""
+        counted = ~solves.converged | self._counts_certificate
+        if self._is_gap and self._job.dtype == "float64":
+            counted |= solves.certificate > _COARSE_CERTIFICATE * np.abs(solves.statistic)
+        return solves.statistic + self._upward * np.where(counted, np.nan_to_num(solves.certificate), 0.0)
+
+    def _level_means(self, statistic: Floats) -> Floats:
+        """Shape (items, levels), with the whole sample first."""
+        return np.add.reduceat(statistic, np.cumsum(self._columns) - self._columns, axis=1) / self._columns
+
+    def accuracy_doubts(self) -> list[str]:
+        whole = self.values[:, 2]
+        if self._job.dtype == "float32":
+            certified = float(np.mean(self.certificates, where=self.converged)) if self.converged.any() else 0.0
+            rounding, signal = certified + _FLOAT32_EPS * self._magnitude, whole.mean() if self._is_gap else whole.std()
+            text = f"Rounding in float32, about {rounding:.1g}, nears the result, {signal:.1g}. Use dtype='float64'."
+            return [text] if rounding > _NOTABLE_ERROR * signal else []
+        if not self._is_gap or self.missed or self._counts_certificate or not self._magnitude:
+            return []
+        accuracy = float(np.nan_to_num(self.certificates).mean())
+        text = (
+            f"The solves' accuracy, about {accuracy:.1g}, nears the result, and widens it. Tighten the domain, or "
+            "rescale the problem."
+        )
+        return [text] if accuracy > max(_NOTABLE_ERROR * whole.mean(), _ZERO_GAP * self._magnitude) else []
+
+    def faults(self) -> list[str]:
+        """What cannot happen if the sampled optima are optima."""
+        found = (
+            ("The candidate beats the solver's optimum", self.beaten),
+            ("The ordering Q ≥ H ≥ T is broken", self.disordered),
+        )
+        return [
+            f"{what} in {times:,} of {self._count:,} replications: {_NOT_OPTIMAL}" for what, times in found if times
+        ]
 
 
-def _proven_statistic(problem: Model, job: Job, solves: Solves, upward: float) -> Floats:
-    """A solve counts with the bound that its certificate proves, if it missed its tolerance or that is too coarse."""
-    counted = ~solves.converged | problem._counts_certificate
-    if job.candidate is not None and job.dtype == "float64":
-        counted |= solves.certificate > 0.01 * np.abs(solves.statistic)
-    return solves.statistic + upward * np.where(counted, np.nan_to_num(solves.certificate), 0.0)
+def solve_levels(
+    model: Model, samples: Samples, settings: Settings, partition: Partition, candidate: DecisionVector | None
+) -> Levels:
+    """Solve every subsample of every sample. Doubts are kept and not issued."""
+    run = Run(model, samples, settings, partition, candidate)
+    ledger = _Ledger(model, run, samples.count)
+    for place, solves in run.chunks():
+        ledger.add(place, solves)
 
-
-def assurance(problem: Model, certificates: Floats, missed: int, total: int) -> tuple[str, list[str]]:
-    """What solves with these certificates are worth, and the doubts that follow."""
-    if np.isnan(certificates).any():
-        text = "The solves are unchecked: the solver gave no bound, so its values are taken as optimal."
-        return "unchecked", [text, *problem._doubts]
-    return guarantee_of(problem, missed, total), list(problem._doubts)
-
-
-def guarantee_of(problem: Model, missed: int, total: int) -> str:
-    """The model's guarantee is claimed only for the solves that met their tolerance."""
-    if missed == total:
-        return "unconverged"
-    return f"{missed:,} unconverged, the others {problem._guarantee}" if missed else problem._guarantee
-
-
-def unconverged_doubt(problem: Model, missed: int, total: int, worst: float) -> str:
-    return (
-        f"{missed:,} of {total:,} solves did not converge to their tolerance (worst certificate {worst:.3g}). "
-        + problem._advice
-    )
-
-
-def solve_levels(problem: Model, job: Job, settings: Settings, count: int, items: Items) -> Levels:
-    run, depth = Run(problem, job, settings, count), len(job.partition.levels)
-    values = np.full((count, 3), np.nan)
-    certificates = np.empty(count)
-    converged = np.empty(count, bool)
-    is_gap = job.candidate is not None
-    upward = 1.0 if is_gap else -problem._sign
-    missed = disordered = beaten = 0
-    magnitude, opposite, solutions = 0.0, [], list[Floats]()
-    for place, solves in run.chunks(items):
-        statistic = _proven_statistic(problem, job, solves, upward)
-        certificates[place] = solves.certificate.max(axis=1)
-        converged[place] = solves.converged.all(axis=1)
-        opposite += [] if solves.opposite is None else [solves.opposite]
-        solutions += list(solves.x[: _KEPT_SOLUTIONS - len(solutions)])
-        missed += int((~solves.converged).sum())
-        size = np.abs(statistic).max(axis=1) + solves.magnitude
-        magnitude += float(solves.magnitude.sum()) / count
-        slack = (np.nan_to_num(certificates[place], nan=0.0) + _ROUNDING[job.dtype] * size)[:, None]
-        if is_gap:
-            beaten += int((statistic < -slack).any(axis=1).sum())
-            statistic = np.where(statistic < -slack, statistic, np.maximum(statistic, 0.0))
-        means = _level_means(statistic, job.partition)
-        disordered += problem._is_expectation * int((upward * np.diff(means, axis=1) < -slack).any(axis=1).sum())
-        values[place, 3 - depth :] = means[:, ::-1]
-
-    total = count * len(job.partition.subsamples)
-    guarantee, doubts = assurance(problem, certificates, missed, total)
-    if missed:
-        worst = float(certificates.max())
-        doubts.append(unconverged_doubt(problem, missed, total, worst) + " They count with their proven bounds.")
-    if job.dtype == "float32":
-        rounding = float(np.mean(certificates, where=converged) if converged.any() else 0) + _FLOAT32_EPS * magnitude
-        signal = values[:, 2].mean() if is_gap else values[:, 2].std()
-        if rounding > 0.05 * signal:
-            doubts.append(
-                f"Rounding in float32, about {rounding:.1g}, nears the result, {signal:.1g}. Use dtype='float64'."
-            )
-    elif is_gap and not (missed or problem._counts_certificate):
-        accuracy = float(np.nan_to_num(certificates).mean())
-        if accuracy > max(0.05 * values[:, 2].mean(), 1e-6 * magnitude) and magnitude:
-            doubts.append(
-                f"The solves' accuracy, about {accuracy:.1g}, nears the result, and widens it. Tighten the domain, or "
-                "rescale the problem."
-            )
-    cause = "the problem is not convex, or its solver stops short. The bound is not valid."
-    if beaten:
-        doubts.append(f"The candidate beats the solver's optimum in {beaten:,} of {count:,} replications: {cause}")
-    if disordered:
-        doubts.append(f"The ordering Q ≥ H ≥ T is broken in {disordered:,} of {count:,} replications: {cause}")
+    total, faults = samples.count * len(partition.subsamples), ledger.faults()
+    guarantee, doubts = assurance(model, ledger.certificates, ledger.missed, total)
+    if ledger.missed:
+        doubt = unconverged_doubt(model, ledger.missed, total, float(ledger.certificates.max()))
+        doubts.append(doubt + " They count with their proven bounds.")
     return Levels(
-        values,
-        certificates,
-        converged,
-        np.concatenate(opposite) if opposite else None,
-        run.backend,
-        not (beaten or disordered or problem._doubts),
-        np.array(solutions),
-        "some short of the optimum" if (beaten or disordered) and guarantee != "unchecked" else guarantee,
-        tuple(doubts),
+        values=ledger.values,
+        certificates=ledger.certificates,
+        converged=ledger.converged,
+        opposite=np.concatenate(ledger.opposite) if ledger.opposite else None,
+        backend=run.backend,
+        sound=not (faults or model.doubts),
+        solutions=np.array(ledger.solutions),
+        guarantee="some short of the optimum" if faults and guarantee != "unchecked" else guarantee,
+        doubts=(*doubts, *ledger.accuracy_doubts(), *faults),
     )

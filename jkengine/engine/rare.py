@@ -4,6 +4,7 @@ No sample can know of an event that is too rare to be drawn. But where the user 
 probabilities, we can look at them one by one.
 """
 
+import dataclasses
 import functools
 import math
 import weakref
@@ -13,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jkengine._errors import JKError
-from jkengine._types import Floats
+from jkengine._types import DecisionVector, Floats, Ints, ScenarioBatch, ScenarioRows
 from jkengine.engine.chunks import Run
+from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
 from jkengine.problems.model import Model
-from jkengine.sampling.distributions import Support, cross
+from jkengine.sampling.laws import Law, side_by_side
 from jkengine.sampling.samplers import Design
-from jkengine.solvers.batch import Job, Partition
 
 MISSED_ONE_TIME_IN_TWENTY = 3.0
 """The expected number of draws of outcomes that a sample lacks altogether with probability e⁻³."""
@@ -72,17 +73,16 @@ Shifts = Callable[[Floats], Floats]
 class RareOutcomes:
     """Those that ``draws`` scenarios hold at most ``expected`` times, on average."""
 
-    def __init__(self, problem: Model, draws: int, expected: float = MISSED_ONE_TIME_IN_TWENTY) -> None:
-        self._problem, self._draws, self._rare = problem, draws, expected / draws
-        self._parts = problem._listed_parts()
+    def __init__(self, law: Law, draws: int, expected: float = MISSED_ONE_TIME_IN_TWENTY) -> None:
+        self._law, self._draws, self._rare = law, draws, expected / draws
+        self._parts = law.listed_parts()
 
     @functools.cached_property
-    def _ordinary(self) -> Floats:
-        pilot: Floats = self._problem._draw_pilot(Design(_ORDINARY_DRAWS))
-        return pilot
+    def ordinary(self) -> ScenarioRows:
+        return self._law.pilot(Design(_ORDINARY_DRAWS))
 
-    def _with_companions(self, places: np.ndarray, rows: Floats) -> Floats:
-        samples = np.tile(self._ordinary[:_COMPANIONS], (len(rows), 1, 1))
+    def _with_companions(self, places: Ints, rows: Floats) -> Floats:
+        samples = np.tile(self.ordinary[:_COMPANIONS], (len(rows), 1, 1))
         samples[..., places] = rows[:, None]
         return samples
 
@@ -107,11 +107,9 @@ class RareOutcomes:
             return []
         if math.prod(support.weights.min() for _, support in parts) > self._rare:
             return []
-        joint: Support = functools.reduce(
-            lambda a, b: cross(a, b, lambda x, y: np.hstack([x, y])), (s for _, s in parts)
-        )
+        joint = side_by_side([support for _, support in parts])
         places = np.concatenate([start + np.arange(support.rows.shape[1]) for start, support in parts])
-        scenarios = np.tile(self._ordinary[0], (len(joint.rows), 1))
+        scenarios = np.tile(self.ordinary[0], (len(joint.rows), 1))
         scenarios[:, places] = joint.rows
         found = _each_or_infinite(values, scenarios)
         order = np.argsort(found)
@@ -125,12 +123,12 @@ class RareOutcomes:
         rows = joint.rows[chosen]
         return [_Outcomes(joint.weights[chosen], list(rows), self._with_companions(places, rows))]
 
-    def _worst(self, shifts_of: Shifts, values: Callable[[Floats], Floats]) -> Unseen:
+    def worst(self, shifts_of: Shifts, values: Callable[[Floats], Floats]) -> Unseen:
         """The largest effect of any set of outcomes that is rare as a whole."""
         alone, together = self._of_each_part(), self._combinations(values)
         if not alone and not together:
             return Unseen()
-        ordinary = np.repeat(self._ordinary[:, None], _COMPANIONS, axis=1)
+        ordinary = np.repeat(self.ordinary[:, None], _COMPANIONS, axis=1)
         shifts = _each_or_infinite(shifts_of, np.concatenate([ordinary, *(one.samples for one in alone + together)]))
         usual, shifts = np.quantile(np.abs(shifts[:_ORDINARY_DRAWS]), 0.75, method="lower"), shifts[_ORDINARY_DRAWS:]
         shifts = np.where((shifts > _APART * usual) | np.isposinf(shifts), shifts, 0.0)
@@ -150,50 +148,57 @@ class RareOutcomes:
         shown = f"{row[0]:g}" if len(row) == 1 else np.array2string(row, precision=4, threshold=8, separator=", ")
         return Unseen(float(effects.sum()), float(probabilities[worst]), shown, self._draws)
 
-    def _solved(self, samples: Floats, candidate: Floats | None, settings: Settings) -> Floats:
-        job = Job(Design(_COMPANIONS), Partition.whole(), None, candidate, settings.backend, settings.dtype)
-        run = Run(self._problem, job, Settings(max_memory=settings.max_memory, threads=1), len(samples))
-        return np.concatenate([solves.statistic[:, 0] for _, solves in run.chunks(lambda a, b: samples[a:b])])
-
     def on_mean(self, values: Callable[[Floats], Floats], mean: float) -> Unseen:
         """Of any function of a batch of scenarios, on either side."""
-        return self._worst(lambda samples: np.abs(_means(values, samples) - mean), values)
+        return self.worst(lambda samples: np.abs(_means(values, samples) - mean), values)
 
     def on_advantage(self, advantage: Callable[[Floats], Floats]) -> Unseen:
         """How much they could take from the mean of one decision's advantage over another."""
-        return self._worst(lambda samples: -_means(advantage, samples), advantage)
+        return self.worst(lambda samples: -_means(advantage, samples), advantage)
 
-    def on_gap(self, candidate: Floats, settings: Settings) -> Unseen:
-        """A gap is convex in the distribution, so an outcome adds at most its probability times its own gap."""
-        values = functools.partial(self._problem._values, candidate)
 
-        def regrets(samples: Floats) -> Floats:
-            try:
-                return self._solved(samples, candidate, settings)
-            except JKError:  # Perfect foresight may gain without limit. Then only the candidate's costs can tell.
-                return np.abs(_means(values, samples) - np.median(values(self._ordinary)))
+def unseen_in_gap(
+    model: Model, candidate: DecisionVector, draws: int, settings: Settings, expected: float = MISSED_ONE_TIME_IN_TWENTY
+) -> Unseen:
+    """A gap is convex in the distribution, so an outcome adds at most its probability times its own gap."""
+    if not (model.scenarios.law.listed_parts() and model.is_expectation):
+        return Unseen()
+    rare, values = RareOutcomes(model.scenarios.law, draws, expected), functools.partial(model.values, candidate)
 
-        if not self._parts:
-            return Unseen()
-        question = (candidate.tobytes(), self._draws, self._rare, settings.dtype)
-        asked, answer = _LAST_GAP.get(self._problem, (None, Unseen()))
-        if asked != question:
-            answer = self._worst(regrets, values)
-            _LAST_GAP[self._problem] = (question, answer)
-        return answer
+    def regrets(samples: ScenarioBatch) -> Floats:
+        try:
+            return _solved(model, samples, candidate, settings)
+        except JKError:  # Perfect foresight may gain without limit. Then only the candidate's costs can tell.
+            return np.abs(_means(values, samples) - np.median(values(rare.ordinary)))
 
-    def on_optimal_value(self, solution: Floats, value: float, settings: Settings) -> Unseen:
-        """Between what an outcome does to a sampled solution, and what could be made of it with foresight."""
-        values = functools.partial(self._problem._values, solution)
+    question = (candidate.tobytes(), draws, expected, settings.dtype)
+    asked, answer = _LAST_GAP.get(model, (None, Unseen()))
+    if asked != question:
+        answer = rare.worst(regrets, values)
+        _LAST_GAP[model] = (question, answer)
+    return answer
 
-        def changes(samples: Floats) -> Floats:
-            unprepared = np.abs(_means(values, samples) - value)
-            try:
-                return np.maximum(unprepared, np.abs(self._solved(samples, None, settings) - value))
-            except JKError:
-                return unprepared
 
-        return self._worst(changes, values)
+def unseen_in_optimal_value(
+    model: Model, solution: DecisionVector, value: float, draws: int, settings: Settings
+) -> Unseen:
+    """Between what an outcome does to a sampled solution, and what could be made of it with foresight."""
+    values = functools.partial(model.values, solution)
+
+    def changes(samples: ScenarioBatch) -> Floats:
+        unprepared = np.abs(_means(values, samples) - value)
+        try:
+            return np.maximum(unprepared, np.abs(_solved(model, samples, None, settings) - value))
+        except JKError:
+            return unprepared
+
+    return RareOutcomes(model.scenarios.law, draws).worst(changes, values) if model.is_expectation else Unseen()
+
+
+def _solved(model: Model, samples: ScenarioBatch, candidate: DecisionVector | None, settings: Settings) -> Floats:
+    quietly = dataclasses.replace(settings, progress=False, threads=1)
+    run = Run(model, Samples.given(samples), quietly, candidate=candidate)
+    return np.concatenate([solves.statistic[:, 0] for _, solves in run.chunks()])
 
 
 def _means(values: Callable[[Floats], Floats], samples: Floats) -> Floats:

@@ -1,22 +1,22 @@
 """Replications: independent samples, each solved at three nested sizes."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from jkengine import _checks, _limits
+from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import warn
 from jkengine._results import DETAIL, Result, Rows, show
-from jkengine._types import Bools, Floats, Sense
+from jkengine._types import Bools, Decision, DecisionVector, Floats, LevelRows, Sense
 from jkengine.engine.levels import solve_levels
 from jkengine.engine.partitions import check_n, nested_partition
-from jkengine.engine.rare import RareOutcomes, Unseen
+from jkengine.engine.rare import Unseen, unseen_in_gap, unseen_in_optimal_value
+from jkengine.engine.samples import Samples, sample_size
 from jkengine.engine.settings import Settings
-from jkengine.problems.model import Model, require_problem
-from jkengine.sampling.samplers import Design
+from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
-from jkengine.solvers.batch import Job, Partition
+from jkengine.solvers.batch import Partition
 
 DEFAULT_M = 30
 
@@ -27,7 +27,7 @@ class Replications(Result):
 
     _title = "Replications"
 
-    levels: Floats
+    levels: LevelRows
     """Shape (m, 3): the mean statistic at sizes n/k², n/k and n. A level that was not solved is NaN."""
     certificate: Floats
     """The worst certificate in each replication; NaN where solves are unchecked."""
@@ -49,20 +49,23 @@ class Replications(Result):
     guarantee: str
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
-    _unseen: Unseen = field(metadata=DETAIL)
+    _inner: Unseen = field(metadata=DETAIL)
     """Whoever makes a bound of the levels compares this with its margin."""
-
-    def _run_rows(self) -> Rows:
-        options = [f"{name} {value}" for name, value in (("rotation", self.rotation), ("sampler", self.sampler))]
-        chosen = [option for option in options if option not in ("rotation none", "sampler iid")]
-        sample = ", ".join([f"n = {self.n:,}", f"m = {self.m:,}", f"k = {self.k}", *chosen, f"seed {self.seed}"])
-        worst = self.certificate.max()
-        accuracy = "" if np.isnan(worst) else f", worst certificate {worst:.2g}"
-        return [("sample", sample), ("solves", f"{self.solves:,} on {self.backend}, {self.guarantee}{accuracy}")]
 
     def _rows(self) -> Rows:
         means = ", ".join("not solved" if np.isnan(mean) else show(mean, 7) for mean in self.levels.mean(axis=0))
-        return [("mean Q, H, T", means), *self._run_rows()]
+        return [("mean Q, H, T", means), *run_rows(self)]
+
+
+def run_rows(run: Replications) -> Rows:
+    """What was drawn and solved, for a result's table."""
+    options = [f"rotation {run.rotation}"] * (run.rotation != "none") + [f"sampler {run.sampler}"] * (
+        run.sampler != "iid"
+    )
+    sample = ", ".join([f"n = {run.n:,}", f"m = {run.m:,}", f"k = {run.k}", *options, f"seed {run.seed}"])
+    worst = run.certificate.max()
+    accuracy = "" if np.isnan(worst) else f", worst certificate {worst:.2g}"
+    return [("sample", sample), ("solves", f"{run.solves:,} on {run.backend}, {run.guarantee}{accuracy}")]
 
 
 @dataclass(frozen=True)
@@ -77,29 +80,25 @@ class Study:
     seed: int
 
     @classmethod
-    def of(cls, problem: Model, n: Any, m: Any, k: Any, rotation: Any, sampler: Any, seed: Any) -> "Study":
+    def of(cls, model: Model, n: int | None, m: int | None, k: int, rotation: str, sampler: str, seed: int) -> "Study":
         k = _checks.integer("k", k, 2, _limits.MAX_K)
-        n = default_n(problem, k * k) if n is None else check_n(n, k)
+        n = check_n(sample_size(model, n, k * k), k)
         m = _checks.integer("m", DEFAULT_M if m is None else m, 2, _limits.MAX_M)
         return cls(n, m, k, rotation, sampler, _checks.integer("seed", seed, 0))
 
-    def job(self, partition: Partition, candidate: Floats | None, settings: Settings) -> Job:
-        design = Design(self.n, partition.blocks, self.sampler)
-        return Job(
-            design, partition, Stream.of(self.seed, Purpose.REPLICATE), candidate, settings.backend, settings.dtype
-        )
+    def samples(self, first: int = 0, repetitions: int = 1) -> Samples:
+        """The m replications of each of some consecutive repetitions."""
 
+        def ids(start: int, stop: int) -> np.ndarray:
+            repetition, replication = np.divmod(np.arange(start, stop), self.m)
+            return replication_ids(replication, first + repetition)
 
-def default_n(problem: Model, blocks: int = 1) -> int:
-    """The model's own choice, cut to two significant digits of whole blocks."""
-    size = max(1, problem._default_n // blocks)
-    unit = 10 ** max(len(str(size)) - 2, 0)
-    return int(size // unit * unit * blocks)
+        return Samples(self.n, repetitions * self.m, ids, Stream.of(self.seed, Purpose.REPLICATE), self.sampler)
 
 
 def run_study(
-    problem: Model,
-    candidate: Floats | None,
+    model: Model,
+    candidate: DecisionVector | None,
     study: Study,
     partition: Partition,
     settings: Settings,
@@ -107,35 +106,33 @@ def run_study(
     notes: tuple[str, ...] = (),
 ) -> Replications:
     """Solve a study. Its doubts are kept in the result and not yet issued."""
-    job = study.job(partition, candidate, settings)
-    levels = solve_levels(
-        problem, job, settings, study.m, lambda start, stop: replication_ids(np.arange(start, stop), repetition)
-    )
-    rare = RareOutcomes(problem, study.n * study.m)
+    levels, draws = solve_levels(model, study.samples(repetition), settings, partition, candidate), study.n * study.m
     if candidate is None:
-        unseen = rare.on_optimal_value(levels.solutions[0, ...], float(levels.values[:, 2].mean()), settings)
+        value = float(levels.values[:, 2].mean())
+        unseen = unseen_in_optimal_value(model, levels.solutions[0, ...], value, draws, settings)
     else:
-        unseen = rare.on_gap(candidate, settings)
+        unseen = unseen_in_gap(model, candidate, draws, settings)
     return Replications(
         levels=levels.values,
         certificate=levels.certificates,
         converged=levels.converged,
         opposite=levels.opposite,
-        sense="max" if candidate is not None else problem.sense,
+        sense="max" if candidate is not None else model.sense,
         **vars(study),
         backend=levels.backend,
         dtype=settings.dtype,
         solves=study.m * len(partition.subsamples),
         guarantee=levels.guarantee,
-        notes=(*notes, *problem._remarks(levels.solutions)),
+        notes=(*notes, *model.decisions.remarks(levels.solutions)),
         warnings=levels.doubts,
-        _unseen=unseen,
+        _inner=unseen,
     )
 
 
+@with_shared_arguments
 def replicate(
-    problem: Model,
-    candidate: Any = None,
+    problem: ProblemFront,
+    candidate: Decision = None,
     *,
     n: int | None = None,
     m: int | None = None,
@@ -151,25 +148,39 @@ def replicate(
 ) -> Replications:
     """Draw m samples of n scenarios, and solve each whole, in k groups and in k² blocks.
 
-    Args:
-        problem: Any model.
-        candidate: The decision whose gap is the statistic. With None it is the optimal value.
-        n: Scenarios a replication: a multiple of k². The default suits the problem's size.
-        m: Replications; 30 by default.
-        k: The ratio between the sample sizes of the levels.
-        rotation: 'none', 'balanced' or 'all': the groups that the middle level averages over.
-        sampler: 'iid', 'lhs', 'antithetic', 'sobol' or 'lattice'.
-        seed: Fixes the scenarios, whatever the backend and the hardware.
-        repetition: Selects an independent study under the same seed, as in a sweep.
-        backend: 'auto', 'jax' or 'numba'.
-        dtype: 'float64' or 'float32'.
-        max_memory: A cap on working memory: bytes, or text such as '2GB'.
-        progress: Whether a long run shows a bar on standard error.
+    Parameters
+    ----------
+    {problem}
+    candidate : array_like, dict, Series, Solution or 'equal', optional
+        The decision whose gap is the statistic. With None it is the optimal value.
+    {study}
+    {sampler}
+    {seed}
+    repetition : int
+        Selects an independent study under the same seed, as in a sweep.
+    {engine}
+
+    Returns
+    -------
+    Replications
+        ``levels``, of shape (m, 3), holds the mean statistic at the sizes n/k², n/k and n. Pass the result to
+        ``estimate``.
+
+    Raises
+    ------
+    {raises}
+
+    Examples
+    --------
+    >>> Q, H, T = jk.replicate(jk.examples.etf14(), "equal", n=400).levels.T
+    >>> bool(((Q >= H) & (H >= T)).all())
+    True
     """
-    study = Study.of(require_problem(problem), n, m, k, rotation, sampler, seed)
-    x, notes = (None, []) if candidate is None else problem._admit("candidate", candidate)
+    model = model_of(problem)
+    study = Study.of(model, n, m, k, rotation, sampler, seed)
+    x, notes = (None, []) if candidate is None else model.decisions.admit("candidate", candidate)
     settings = Settings.of(backend, dtype, max_memory, progress)
     repetition = _checks.integer("repetition", repetition, 0, 2**32 - 1)
-    result = run_study(problem, x, study, nested_partition(study.k, rotation), settings, repetition, tuple(notes))
+    result = run_study(model, x, study, nested_partition(study.k, rotation), settings, repetition, tuple(notes))
     warn(result.warnings)
     return result

@@ -1,9 +1,9 @@
 """The keywords that say where and how a job runs."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jkengine import _checks, _limits
 from jkengine._errors import InputError
@@ -21,7 +21,7 @@ class Settings:
     threads: int | None = None
 
     @classmethod
-    def of(cls, backend: Any, dtype: Any, max_memory: Any, progress: Any) -> "Settings":
+    def of(cls, backend: str, dtype: DTypeLike, max_memory: int | str | None, progress: bool) -> "Settings":
         if isinstance(dtype, type | np.dtype):
             dtype = np.dtype(dtype).name
         return cls(

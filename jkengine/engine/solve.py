@@ -1,22 +1,20 @@
 """Solving sampled problems: one, or a batch."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jkengine import _checks, _limits
+from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import warn
 from jkengine._results import Result, Rows, show, show_decision
 from jkengine._types import Bools, Floats
-from jkengine.engine.chunks import Items, Run
-from jkengine.engine.levels import assurance, unconverged_doubt
-from jkengine.engine.replicate import default_n
+from jkengine.engine.assurance import assurance, unconverged_doubt
+from jkengine.engine.chunks import Run
+from jkengine.engine.samples import Samples, sample_size
 from jkengine.engine.settings import Settings
-from jkengine.problems.model import Model, require_problem
-from jkengine.sampling.samplers import Design
-from jkengine.sampling.stream import Purpose, Stream, replication_ids
-from jkengine.solvers.batch import Job, Partition
+from jkengine.problems.model import Model, ProblemFront, model_of
+from jkengine.sampling.stream import Purpose, Stream
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -68,45 +66,62 @@ class Solutions(Result):
         ]
 
 
-def solve_items(
-    problem: Model, design: Design, stream: Stream | None, settings: Settings, count: int, items: Items
-) -> Solutions:
-    """Solve whole samples. Doubts are kept and not issued."""
-    run = Run(problem, Job(design, Partition.whole(), stream, None, settings.backend, settings.dtype), settings, count)
-    parts = [(s.x, s.statistic[:, 0], s.certificate[:, 0], s.converged[:, 0]) for _, s in run.chunks(items)]
+def solve_whole(model: Model, samples: Samples, settings: Settings) -> Solutions:
+    """Solve each sample. ``x`` keeps any auxiliary variables, and doubts are not yet issued."""
+    run = Run(model, samples, settings)
+    parts = [(s.x, s.statistic[:, 0], s.certificate[:, 0], s.converged[:, 0]) for _, s in run.chunks()]
     x, value, certificate, converged = map(np.concatenate, zip(*parts, strict=True))
-    guarantee, doubts = assurance(problem, certificate, int((~converged).sum()), count)
-    if not converged.all():
-        doubts.append(unconverged_doubt(problem, int((~converged).sum()), count, certificate.max()))
+    missed = int((~converged).sum())
+    guarantee, doubts = assurance(model, certificate, missed, samples.count)
+    if missed:
+        doubts.append(unconverged_doubt(model, missed, samples.count, certificate.max()))
     return Solutions(x, value, certificate, converged, run.backend, guarantee, tuple(doubts))
 
 
-def solve_samples(problem: Model, samples: Any, settings: Settings) -> Solutions:
-    return solve_items(problem, Design(samples.shape[1]), None, settings, len(samples), lambda a, b: samples[a:b])
-
-
+@with_shared_arguments
 def solve_batch(
-    problem: Model,
-    scenarios: Any,
+    problem: ProblemFront,
+    scenarios: ArrayLike,
     *,
     backend: str = "auto",
     dtype: str = "float64",
     max_memory: int | str | None = None,
     progress: bool = False,
 ) -> Solutions:
-    """Solve the sampled problem of each member of ``scenarios``, of shape (batch, n, dim).
+    """Solve the sampled problem of each member of a batch.
 
-    A member that misses its tolerance is marked in ``converged``, warned of, and changes no other.
-    The keywords are those of ``replicate``.
+    Parameters
+    ----------
+    {problem}
+    scenarios : array_like of shape (batch, n, dim), or list of DataFrames
+        One sample for each member.
+    {engine}
+
+    Returns
+    -------
+    Solutions
+        ``x``, ``value``, ``certificate`` and ``converged``, with the members along the first axis. One that
+        misses its tolerance is warned of, and changes no other.
+
+    Raises
+    ------
+    {raises}
+
+    Examples
+    --------
+    >>> problem = jk.examples.etf14()
+    >>> jk.solve_batch(problem, problem.scenarios.sample(300).reshape(3, 100, 14)).x.shape
+    (3, 14)
     """
-    samples = require_problem(problem)._admit_scenarios("scenarios", scenarios, 3)
-    result = solve_samples(problem, samples, Settings.of(backend, dtype, max_memory, progress))
-    warn(result.warnings)
-    return result
+    model = model_of(problem)
+    samples = Samples.given(model.scenarios.admit("scenarios", scenarios, 3))
+    result = solve_whole(model, samples, Settings.of(backend, dtype, max_memory, progress))
+    return replace(result, x=model.decisions.visible(result.x), warnings=warn(result.warnings))
 
 
+@with_shared_arguments
 def solve(
-    problem: Model,
+    problem: ProblemFront,
     *,
     n: int | None = None,
     sampler: str = "iid",
@@ -116,23 +131,43 @@ def solve(
     max_memory: int | str | None = None,
     progress: bool = False,
 ) -> Solution:
-    """Solve the problem on one sample of n scenarios. No other procedure draws this sample.
+    """Solve the problem on one sample. No other procedure draws this sample.
 
-    The value is biased towards the optimistic side; ``evaluate`` gives the decision's true one.
-    The keywords are those of ``replicate``.
+    Parameters
+    ----------
+    {problem}
+    n : int, optional
+        Scenarios. The default suits the problem's size.
+    {sampler}
+    {seed}
+    {engine}
+
+    Returns
+    -------
+    Solution
+        ``x`` with its ``names``, the ``value`` and its ``certificate``. The value is biased towards the
+        optimistic side; ``evaluate`` gives the decision's true one.
+
+    Raises
+    ------
+    {raises}
+
+    Examples
+    --------
+    >>> jk.solve(jk.examples.farmer(), n=300, sampler="lhs").x.round()
+    array([170.,  80., 250.])
     """
-    require_problem(problem)
-    design = Design(default_n(problem) if n is None else _checks.integer("n", n, 1, _limits.MAX_N), 1, sampler)
-    settings = Settings.of(backend, dtype, max_memory, progress)
-    batch = solve_items(problem, design, Stream.of(seed, Purpose.SOLVE), settings, 1, lambda a, b: replication_ids(0))
+    model = model_of(problem)
+    samples = Samples.drawn(Stream.of(seed, Purpose.SOLVE), sample_size(model, n), sampler=sampler)
+    batch = solve_whole(model, samples, Settings.of(backend, dtype, max_memory, progress))
     return Solution(
-        x=batch.x[0, ...],
-        names=problem._names_of(batch.x[0, ...]),
+        x=model.decisions.visible(batch.x[0, ...]),
+        names=model.decisions.names_of(batch.x[0, ...]),
         value=float(batch.value[0]),
         certificate=float(batch.certificate[0]),
         converged=bool(batch.converged[0]),
-        method=f"a sample of {design.n:,} scenarios ({sampler}, seed {seed})",
+        method=f"a sample of {samples.n:,} scenarios ({sampler}, seed {seed})",
         guarantee=batch.guarantee,
-        notes=tuple(problem._remarks(batch.x)),
+        notes=tuple(model.decisions.remarks(batch.x)),
         warnings=warn(batch.warnings),
     )

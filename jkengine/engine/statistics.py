@@ -10,8 +10,8 @@ import numpy as np
 from jkengine import _checks
 from jkengine._errors import InputError
 from jkengine._types import Array, Floats, Ints
-from jkengine.sampling.device import precision_scope, scope, tracing_scope
-from jkengine.sampling.user_function import UserFunction
+from jkengine.compute.jax_scope import precision_scope, scope, tracing_scope
+from jkengine.compute.user_function import UserFunction
 
 _NUMBERS_A_CALL = 2**19
 

@@ -1,21 +1,25 @@
 """Streams of independent observations of a function of the scenario, and their running moments."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jkengine._errors import InputError
-from jkengine._types import Floats
+from jkengine._types import DecisionVector, Floats, ScenarioRows, ScenarioValues
+from jkengine.compute.plain_function import call_user, one_value_each
 from jkengine.engine.settings import Settings
-from jkengine.problems.model import Model
-from jkengine.problems.performance import Performance
-from jkengine.sampling.distributions import require_distribution
+from jkengine.problems.model import Model, ProblemFront, model_of
+from jkengine.problems.roles.solver import Solver
+from jkengine.sampling.distributions import law_of
+from jkengine.sampling.laws import Law
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Stream, replication_ids
 
+Performance = Callable[[ScenarioRows], ArrayLike]
 _PAGE_BYTES = 2**24
 _MAX_PAGE = 4096
 
@@ -44,74 +48,80 @@ class RunningMoments:
         return self.deviation / math.sqrt(self.count)
 
 
-def page_size(problem: Model) -> int:
+def page_size(law: Law) -> int:
     """The scenarios drawn at once. It is part of what a seed means, so no setting changes it."""
-    return int(np.clip(_PAGE_BYTES // problem._scenario_bytes, 1, _MAX_PAGE))
+    return int(np.clip(_PAGE_BYTES // law.bytes_each, 1, _MAX_PAGE))
 
 
 class ScenarioFeed:
     """An endless iid sequence of scenarios. It is the same however it is cut into calls."""
 
-    def __init__(self, problem: Model, stream: Stream, repetition: int = 0) -> None:
-        self._problem, self._stream, self._repetition = problem, stream, repetition
-        self.page = page_size(problem)
+    def __init__(self, law: Law, stream: Stream, repetition: int = 0) -> None:
+        self._law, self._stream, self._repetition = law, stream, repetition
+        self.page = page_size(law)
         self.taken = 0
-        self._current: Any = None
+        self._current: ScenarioRows = np.empty((0, 0))
 
-    def take(self, most: int) -> Any:
+    def take(self, most: int) -> ScenarioRows:
         """The next scenarios: ``most``, or fewer at the end of a page."""
         number, start = divmod(self.taken, self.page)
         if start == 0:
             ids = replication_ids(number, self._repetition)
-            self._current = self._problem._draw(self._stream, Design(self.page), ids)[0]
+            self._current = self._law.draw(self._stream, Design(self.page), ids)[0]
         scenarios = self._current[start : start + most]
         self.taken += len(scenarios)
         return scenarios
 
-    def take_all(self, count: int) -> Any:
+    def take_all(self, count: int) -> ScenarioRows:
         stop, parts = self.taken + count, []
         while self.taken < stop:
             parts.append(self.take(stop - self.taken))
         return np.concatenate(parts)
 
 
-def checked_values(problem: Model, x: Floats, scenarios: Any) -> Floats:
-    return _require_finite(problem._values(x, scenarios), scenarios)
+def checked_values(model: Model, x: DecisionVector, rows: ScenarioRows) -> ScenarioValues:
+    return _require_finite(model.values(x, rows), rows)
 
 
-def _require_finite(values: Floats, scenarios: Any) -> Floats:
+def _require_finite(values: ScenarioValues, rows: ScenarioRows) -> ScenarioValues:
     if not np.isfinite(values).all():
-        bad = scenarios[int(np.argmin(np.isfinite(values)))]
+        bad = rows[int(np.argmin(np.isfinite(values)))]
         raise InputError(
             f"The objective is NaN or infinite in the scenario {np.array2string(np.asarray(bad), threshold=8)}."
         )
     return values
 
 
-class Valuation:
-    """The values of one decision on a batch of scenarios, computed where the settings say if the model can."""
+@dataclass(frozen=True)
+class Simulation:
+    """A function of the scenario with nothing left to decide, computed where the settings say if it can be."""
 
-    def __init__(self, problem: Model, x: Floats, settings: Settings) -> None:
-        self._x, (self._values, self.backend, self.dtype) = x, problem._valuer(settings.backend, settings.dtype)
-        self.doubts = settings.unmet(self.backend, self.dtype)
+    law: Law
+    function: Callable[[ScenarioRows], ScenarioValues]
+    backend: str
+    dtype: str
+    default_n: int = Solver.default_n
+    notes: tuple[str, ...] = ()
 
-    def __call__(self, scenarios: Any) -> Floats:
-        return _require_finite(self._values(self._x, scenarios), scenarios)
+    @classmethod
+    def of(cls, subject: ProblemFront | Performance, argument: object, settings: Settings) -> "Simulation":
+        """From a problem and a decision, or a function of a batch of scenarios and their distribution."""
+        if isinstance(subject, ProblemFront):
+            model = model_of(subject)
+            values, backend, dtype = model.require_expectation("A mean over scenarios").on(
+                settings.backend, settings.dtype
+            )
+            x, notes = model.decisions.admit("x", argument)
+            return cls(
+                model.scenarios.law, functools.partial(values, x), backend, dtype, model.solver.default_n, tuple(notes)
+            )
+        if not callable(subject):
+            raise InputError(f"Pass a problem and a decision, or a function and a distribution, not {subject!r}.")
 
+        def function(rows: ScenarioRows) -> ScenarioValues:
+            return one_value_each("The function", call_user(subject, rows.astype(settings.dtype)), len(rows))
 
-def as_performance(subject: Any, argument: Any) -> tuple[Model, Floats, list[str]]:
-    """A problem and a decision, or a function of a batch of scenarios and their distribution, as the former."""
-    if isinstance(subject, Model):
-        subject._require_expectation("A mean over scenarios")
-        return (subject, *subject._admit("x", argument))
-    if not callable(subject):
-        raise InputError(f"Pass a problem and a decision, or a function and a distribution, not {subject!r}.")
-    return Performance(subject, require_distribution("The second argument", argument)), np.empty(0), []
+        return cls(law_of("The second argument", argument), function, "python", settings.dtype)
 
-
-def design_means(
-    problem: Model, stream: Stream, design: Design, values: Callable[[Any], Floats], first: int, count: int
-) -> Floats:
-    """The mean of ``values`` over each of ``count`` independent designs."""
-    ids = replication_ids(np.arange(first, first + count))
-    return np.array([values(problem._draw(stream, design, pair[None])[0]).mean() for pair in ids])
+    def __call__(self, rows: ScenarioRows) -> ScenarioValues:
+        return _require_finite(self.function(rows), rows)

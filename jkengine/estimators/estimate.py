@@ -1,15 +1,17 @@
 """From levels to an estimate and its one-sided bound."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from jkengine import _checks, _labels
 from jkengine._errors import InputError, warn
+from jkengine._front import inner_of
 from jkengine._results import Result, Rows, show
-from jkengine._types import Floats, Sense
+from jkengine._types import Floats, LevelRows, Sense
 from jkengine.estimators import diagnostics
 from jkengine.estimators.formulas import DEFAULT, DeleteOne, Estimator
 from jkengine.estimators.moments import Moments
@@ -44,11 +46,6 @@ class Estimate(Result):
     confidence: float
     warnings: tuple[str, ...]
 
-    @property
-    def _margin(self) -> Any:
-        """How far the naive bound lies beyond the estimate."""
-        return abs((self.naive_upper if self.sense == "max" else self.naive_lower) - self.estimate)
-
     def _rows(self) -> Rows:
         side = "upper" if self.sense == "max" else "lower"
         # Enough digits to see the sampling error, also on an optimal value far from zero.
@@ -68,6 +65,31 @@ class Estimate(Result):
         return rows
 
 
+def naive_margin(result: Estimate) -> float:
+    """How far the naive bound lies beyond the estimate, in one study."""
+    return abs((result.naive_upper if result.sense == "max" else result.naive_lower) - result.estimate)
+
+
+class _Unseen(Protocol):
+    def doubts(self, margin: float) -> list[str]: ...
+
+
+@runtime_checkable
+class _Replications(Protocol):
+    """What ``replicate`` returns. This layer imports no other."""
+
+    @property
+    def levels(self) -> Floats: ...
+    @property
+    def certificate(self) -> Floats: ...
+    @property
+    def k(self) -> int: ...
+    @property
+    def sense(self) -> Sense: ...
+    @property
+    def _inner(self) -> _Unseen: ...
+
+
 def _unwrap(value: Any) -> Any:
     """An array as it is; a scalar as a Python number, or None for NaN."""
     if np.ndim(value):
@@ -82,17 +104,17 @@ def _doubt(text: str, where: Any) -> list[str]:
 
 
 def apply_estimator(
-    levels: Floats, estimator: Estimator, k: float, sense: Sense, confidence: float, tolerance: Any = 0.0
+    levels: LevelRows, estimator: Estimator, k: float, sense: Sense, confidence: float, tolerance: float | Floats = 0.0
 ) -> Estimate:
     """``estimate`` for checked arguments. Doubts are kept and not issued."""
     sign = 1.0 if sense == "max" else -1.0
-    moments = Moments.of(sign * levels, k, tolerance)
-    if moments.depth < estimator._depth:
+    rule, moments = inner_of(estimator), Moments.of(sign * levels, k, tolerance)
+    if moments.depth < rule.depth:
         raise InputError(
             f"The estimator {estimator} needs the level {'HQ'[moments.depth - 1]}, which is NaN because it was not "
             "solved. jk.replicate solves all three levels."
         )
-    correction = estimator._correction(moments, confidence)
+    correction = rule.correction(moments, confidence)
     stderr = moments.stderr(1 - correction.by_t, -correction.by_d, -correction.by_e)
     naive_stderr = moments.stderr(1, 0, 0)
     quantile = special.stdtrit(moments.m - 1, confidence)
@@ -103,7 +125,7 @@ def apply_estimator(
 
     sharp = diagnostics.is_sharp(moments)
     doubts = _doubt(correction.why + ", so the naive estimate is given", correction.fell_back)
-    if estimator._depth > 1:
+    if rule.depth > 1:
         doubts += _doubt(diagnostics.SHARP, sharp) + _doubt(diagnostics.DISORDERED, diagnostics.is_disordered(moments))
     corrected = moments.t - correction.amount
     order, order_stderr = map(_unwrap, moments.order()) if moments.depth == 3 else (None, None)
@@ -147,7 +169,7 @@ def _check_levels(levels: Any) -> Floats:
 
 
 def estimate(
-    levels: Any,
+    levels: _Replications | ArrayLike,
     estimator: Estimator | str = DEFAULT,
     *,
     k: int | None = None,
@@ -156,25 +178,48 @@ def estimate(
 ) -> Estimate:
     """Apply an estimator to levels from any source.
 
-    Args:
-        levels: A result of ``replicate``, or an array of shape (..., m, 3) that holds the statistic
-            at sizes n/k², n/k and n. Leading axes are independent studies.
-        estimator: Any but ``DeleteOne``.
-        k: Needed with an array.
-        sense: 'max' (the default for an array) suits gaps and maxima and fills ``upper``; 'min'
-            fills ``lower``. The other side is infinite.
-        confidence: Of the one-sided bound.
+    Parameters
+    ----------
+    levels : result of ``replicate``, or array_like of shape (..., m, 3)
+        The statistic at sizes n/k², n/k and n (Q, H and T) in each of m replications. Leading axes are
+        independent studies.
+    estimator : estimator or str
+        Any but ``DeleteOne``.
+    k : int, optional
+        The ratio between the sizes. It is needed with an array.
+    sense : {'max', 'min'}, optional
+        'max', the default for an array, suits gaps and maxima and fills ``upper``; 'min' fills ``lower``. The
+        other side is infinite.
+    confidence : float
+        The probability that the one-sided bound holds.
+
+    Returns
+    -------
+    Estimate
+        ``estimate``, ``stderr``, ``upper`` and ``lower``, the same with ``naive_``, and the ``bias`` removed with
+        its estimated ``order``. The bound is the estimate plus t(m − 1) standard errors.
+
+    Raises
+    ------
+    InputError
+        If the levels have another shape, hold NaN, or lack one that the estimator needs.
+
+    Examples
+    --------
+    >>> jk.estimate([[9, 5, 3], [7, 3, 1]], "jackknife:q=1", k=2).bias
+    2.0
     """
     chosen, tolerance = as_estimator(estimator), 0.0
     if isinstance(chosen, DeleteOne):
         raise InputError("DeleteOne needs leave-one-out solves, not levels. Pass it to jk.gap or jk.optimal_value.")
-    unseen = getattr(levels, "_unseen", None)
-    if hasattr(levels, "levels"):
+    unseen: _Unseen | None = None
+    if isinstance(levels, _Replications):
         for name, given in (("k", k), ("sense", sense)):
             if given not in (None, getattr(levels, name)):
                 raise InputError(f"{name} = {given!r} contradicts the replications' own {getattr(levels, name)!r}.")
         tolerance = float(solver_tolerance(levels.certificate))
-        levels, k, sense = levels.levels, levels.k, levels.sense
+        unseen, k, sense = inner_of(levels), levels.k, levels.sense
+        levels = levels.levels
     if k is None:
         raise InputError("k is needed with an array of levels: the ratio between their sample sizes, such as k=2.")
     result = apply_estimator(
@@ -185,5 +230,5 @@ def estimate(
         _checks.probability("confidence", confidence),
         tolerance,
     )
-    doubts = [] if unseen is None else unseen.doubts(result._margin)
+    doubts = [] if unseen is None else unseen.doubts(naive_margin(result))
     return replace(result, warnings=warn([*result.warnings, *doubts]))

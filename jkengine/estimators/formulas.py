@@ -1,8 +1,9 @@
 """The estimators. Each is T̄ − h·D̄; equation numbers are those of Partani (2007)."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -26,12 +27,23 @@ class Correction(NamedTuple):
     why: str = ""
 
 
-class Estimator:
-    _name: ClassVar[str]
-    _depth: ClassVar[int] = 3
-    """How many of T, H and Q it needs."""
+class Rule(NamedTuple):
+    """What the layers see of an estimator."""
 
-    def _correction(self, moments: Moments, confidence: float) -> Correction:
+    name: str
+    correction: Callable[[Moments, float], Correction]
+    """Of the levels' moments and the confidence."""
+    depth: int = 3
+    """How many of T, H and Q it needs."""
+    needs_covariance: bool = False
+    """Whether its estimate needs two replications or more."""
+
+
+class Estimator:
+    """A frozen dataclass of parameters, and the front of a ``Rule``."""
+
+    @property
+    def _inner(self) -> Rule:
         raise NotImplementedError
 
     def __str__(self) -> str:
@@ -42,7 +54,7 @@ class Estimator:
             for name, value in values.items()
             if value is not None and value is not False
         ]
-        return self._name + (":" + ",".join(shown) if shown else "")
+        return self._inner.name + (":" + ",".join(shown) if shown else "")
 
 
 def generalized_jackknife(moments: Moments, q: Floats | float) -> Correction:
@@ -56,13 +68,15 @@ def generalized_jackknife(moments: Moments, q: Floats | float) -> Correction:
 class Naive(Estimator):
     """T̄, the multiple replications procedure of Mak, Morton and Wood (1999). Its bound is the proven one.
 
-    >>> import jkengine as jk
+    Examples
+    --------
     >>> jk.estimate([[9, 5, 3], [7, 3, 1]], jk.Naive(), k=2).estimate
     2.0
     """
 
-    _name = "naive"
-    _depth = 1
+    @property
+    def _inner(self) -> Rule:
+        return Rule("naive", self._correction, depth=1)
 
     def _correction(self, moments: Moments, confidence: float) -> Correction:
         return Correction(np.zeros_like(moments.t))
@@ -72,14 +86,27 @@ class Naive(Estimator):
 class Jackknife(Estimator):
     """T̄ − (H̄ − T̄)/(k^q − 1), which removes a bias of order n^−q. Partani (2007), (2.3).
 
-    >>> import jkengine as jk
+    Parameters
+    ----------
+    q : float
+        The order of the bias that is removed. A larger one corrects less.
+
+    Raises
+    ------
+    InputError
+        If ``q`` is not positive.
+
+    Examples
+    --------
     >>> jk.estimate([[9, 5, 3], [7, 3, 1]], jk.Jackknife(q=1), k=2).estimate
     0.0
     """
 
     q: float = 1
-    _name = "jackknife"
-    _depth = 2
+
+    @property
+    def _inner(self) -> Rule:
+        return Rule("jackknife", self._correction, depth=2)
 
     def __post_init__(self) -> None:
         _checks.number("q", self.q, above=0)
@@ -92,14 +119,27 @@ class Jackknife(Estimator):
 class DeleteOne(Estimator):
     """(n^q T̄ − (n − 1)^q L̄)/(n^q − (n − 1)^q), with L the mean of n leave-one-out solves. Partani (2007), (2.2).
 
-    >>> import jkengine as jk
+    Parameters
+    ----------
+    q : float
+        The order of the bias that is removed. A larger one corrects less.
+
+    Raises
+    ------
+    InputError
+        If ``q`` is not positive.
+
+    Examples
+    --------
     >>> round(jk.jackknife(lambda y: y.var(), [1.0, 2.0, 6.0], estimator=jk.DeleteOne()).estimate, 9)
     7.0
     """
 
     q: float = 1
-    _name = "delete-one"
-    _depth = 2
+
+    @property
+    def _inner(self) -> Rule:
+        return Rule("delete-one", self._correction, depth=2)
 
     def __post_init__(self) -> None:
         _checks.number("q", self.q, above=0)
@@ -112,15 +152,29 @@ class DeleteOne(Estimator):
 class EstimatedOrder(Estimator):
     """The jackknife with q = max(p̂, ½) + t(m − 1, 1 − beta)·s_p. Partani (2007), (2.9).
 
-    ``beta`` is a tail probability, by default (1 − confidence)/2. The standard error holds q fixed.
+    The standard error holds q fixed.
 
-    >>> import jkengine as jk
+    Parameters
+    ----------
+    beta : float, optional
+        A tail probability, by default (1 − confidence)/2.
+
+    Raises
+    ------
+    InputError
+        If ``beta`` is not in (0, ½].
+
+    Examples
+    --------
     >>> round(jk.estimate([[9, 5, 3], [7, 3, 1]], jk.EstimatedOrder(), k=2).estimate, 9) + 0
     0.0
     """
 
     beta: float | None = None
-    _name = "estimated-order"
+
+    @property
+    def _inner(self) -> Rule:
+        return Rule("estimated-order", self._correction, needs_covariance=True)
 
     def __post_init__(self) -> None:
         if self.beta is not None and _checks.probability("beta", self.beta) > 0.5:
@@ -163,10 +217,24 @@ class Adaptive(Estimator):
     """T̄ − h(r)·(H̄ − T̄) with r = (H̄ − T̄)/(Q̄ − T̄). Partani (2007), (3.8), (4.1) and (4.2).
 
     Summed over j = 1..gamma, h is Σ r^j in family 1, Σ j·r^j in family 2 and ½ Σ (2r)^j in family 3.
-    A higher family or gamma removes more bias and risks more. ``correct`` also subtracts the
-    second-order term (3.12).
+    A higher family or gamma removes more bias and risks more.
 
-    >>> import jkengine as jk
+    Parameters
+    ----------
+    family : {1, 2, 3}
+        The series.
+    gamma : int or inf
+        Its number of terms.
+    correct : bool
+        Whether to subtract the second-order term (3.12) too.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range.
+
+    Examples
+    --------
     >>> round(jk.estimate([[9, 5, 3], [7, 3, 1]], jk.Adaptive(), k=2).estimate, 4)
     1.3333
     """
@@ -174,7 +242,10 @@ class Adaptive(Estimator):
     family: int = 1
     gamma: float = 1
     correct: bool = False
-    _name = "adaptive"
+
+    @property
+    def _inner(self) -> Rule:
+        return Rule("adaptive", self._correction, needs_covariance=bool(self.correct))
 
     def __post_init__(self) -> None:
         if isinstance(self.family, bool) or self.family not in (1, 2, 3):

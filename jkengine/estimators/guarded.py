@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jkengine.estimators.diagnostics import tied_share
-from jkengine.estimators.formulas import Correction, Estimator
+from jkengine.estimators.formulas import Correction, Estimator, Rule
 from jkengine.estimators.moments import Moments
 
 _TAPER = (1.5, 2.5)
@@ -22,12 +22,15 @@ class Guarded(Estimator):
     of replications with H = T goes from 0 to 0.15. The standard error holds the multiplier of D̄
     fixed, and is never below the naive one.
 
-    >>> import jkengine as jk
+    Examples
+    --------
     >>> round(jk.estimate([[10, 4, 2], [10, 4, 2]], jk.Guarded(), k=3).estimate, 4)
     1.3333
     """
 
-    _name = "guarded"
+    @property
+    def _inner(self) -> Rule:
+        return Rule("guarded", self._correction)
 
     def _correction(self, moments: Moments, confidence: float) -> Correction:
         order = np.nan_to_num(moments.order()[0], nan=np.inf)

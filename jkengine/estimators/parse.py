@@ -5,13 +5,16 @@ from typing import Any
 
 from jkengine import _checks
 from jkengine._errors import InputError
+from jkengine._front import inner_of
 from jkengine.estimators.formulas import Adaptive, DeleteOne, EstimatedOrder, Estimator, Jackknife, Naive
 from jkengine.estimators.guarded import Guarded
 
-_KINDS: dict[str, Any] = {kind._name: kind for kind in (Naive, Jackknife, DeleteOne, EstimatedOrder, Adaptive, Guarded)}
+_KINDS: dict[str, Any] = {
+    inner_of(kind()).name: kind for kind in (Naive, Jackknife, DeleteOne, EstimatedOrder, Adaptive, Guarded)
+}
 
 
-def as_estimator(value: Any) -> Estimator:
+def as_estimator(value: object) -> Estimator:
     if isinstance(value, Estimator):
         return value
     if not isinstance(value, str):

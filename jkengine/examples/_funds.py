@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jkengine.problems.portfolio import Portfolio
+from jkengine.problems.portfolio.front import Portfolio
 from jkengine.problems.utilities import Power
 from jkengine.sampling.distributions import Normal
 
@@ -32,6 +32,20 @@ def etf14(penalty: float = 0.002) -> Portfolio:
     """The portfolio of Partani, Morton and Popova (2006): normal monthly returns and utility w^0.2.
 
     The paper does not print its target, so this one is ours: MDY 0.3, BTK 0.5 and GOX 0.2.
+
+    Parameters
+    ----------
+    penalty : float
+        The cost of squared distance from the target.
+
+    Returns
+    -------
+    Portfolio
+
+    Examples
+    --------
+    >>> round(jk.exact_gap(jk.examples.etf14(), {"MDY": 0.1, "BTK": 0.5, "GOX": 0.4}), 6)
+    0.000251
     """
     means, deviations, triangle = zip(*_FUNDS.values(), strict=True)
     below = np.array([row + [0] * (len(_FUNDS) - len(row)) for row in triangle]) / 100

@@ -8,7 +8,7 @@ from jkengine._types import Array
 from jkengine.sampling.distributions import FromUniform
 
 if TYPE_CHECKING:
-    from jkengine.problems.fixed_mix import FixedMix
+    from jkengine.problems.smooth.fixed_mix import FixedMix
 
 _LOG_MEANS, _VOLATILITIES = np.array([0.055, 0.08, 0.035]), np.array([0.06, 0.17, 0.01])
 _CORRELATIONS = np.array([[1.0, 0.3, 0.2], [0.3, 1.0, 0.0], [0.2, 0.0, 1.0]])
@@ -39,8 +39,17 @@ def insurer() -> "FixedMix":
 
     The numbers are made up. Claims are capped at 70% of the initial wealth and shocks to returns at three
     deviations: without both caps this utility would have no finite mean, let alone a variance.
+
+    Returns
+    -------
+    FixedMix
+
+    Examples
+    --------
+    >>> jk.examples.insurer()
+    FixedMix(3 assets, 5 periods)
     """
-    from jkengine.problems.fixed_mix import FixedMix
+    from jkengine.problems.smooth.fixed_mix import FixedMix
 
     claims = FromUniform(_net_claim, 1)
     return FixedMix(FromUniform(_gross_returns, 3), 5, _utility, claims=claims, names=["bonds", "stocks", "cash"])

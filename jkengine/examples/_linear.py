@@ -7,11 +7,11 @@ import numpy as np
 from jkengine.sampling.distributions import Discrete, Independent
 
 if TYPE_CHECKING:
-    from jkengine.problems.two_stage import TwoStageLP
+    from jkengine.problems.two_stage.front import TwoStageLP
 
 
 def _program(*arrays: Any, **options: Any) -> "TwoStageLP":
-    from jkengine.problems.two_stage import TwoStageLP
+    from jkengine.problems.two_stage.front import TwoStageLP
 
     return TwoStageLP(*arrays, **options)
 
@@ -23,7 +23,17 @@ def _transport(yields: Any) -> Any:
 
 
 def apl1p() -> "TwoStageLP":
-    """Sizing two generators under random availability and demand (Infanger 1992): 1280 scenarios."""
+    """Sizing two generators under random availability and demand (Infanger 1992): 1280 scenarios.
+
+    Returns
+    -------
+    TwoStageLP
+
+    Examples
+    --------
+    >>> round(jk.exact(jk.examples.apl1p()).value, 2)
+    24642.32
+    """
     demand = Discrete([900, 1000, 1100, 1200], [0.15, 0.45, 0.25, 0.15])
     minus_availability = (
         Discrete([-1.0, -0.9, -0.5, -0.1], [0.2, 0.3, 0.4, 0.1]),
@@ -44,7 +54,17 @@ def apl1p() -> "TwoStageLP":
 
 
 def pgp2() -> "TwoStageLP":
-    """Power generation planning (Louveaux and Smeers 1988; Higle and Sen 1996): 576 scenarios."""
+    """Power generation planning (Louveaux and Smeers 1988; Higle and Sen 1996): 576 scenarios.
+
+    Returns
+    -------
+    TwoStageLP
+
+    Examples
+    --------
+    >>> round(jk.exact(jk.examples.pgp2()).value, 2)
+    447.32
+    """
     costs, chances = [10, 7, 16, 6], [0.0013, 0.0215, 0.2857, 0.383, 0.2857, 0.0215, 0.00125, 0.00005]
     demands = (
         Discrete([0.5, 1, 2.5, 3.5, 5, 6.5, 7.5, 9, 9.5], [0.00005, 0.00125, *chances[1:]]),
@@ -68,7 +88,17 @@ def pgp2() -> "TwoStageLP":
 
 
 def cep1() -> "TwoStageLP":
-    """Machine capacity expansion (Higle and Sen 1996): 216 scenarios. x is added hours and z scheduled hours."""
+    """Machine capacity expansion (Higle and Sen 1996): 216 scenarios. x is added hours and z scheduled hours.
+
+    Returns
+    -------
+    TwoStageLP
+
+    Examples
+    --------
+    >>> round(jk.exact(jk.examples.cep1()).value)
+    355160
+    """
     costs = [[2.6, 1.5, 4.0], [3.4, 2.4, 3.8], [3.4, 2.0, 3.5], [2.5, 3.6, 3.2]]
     yields = [[0.6, 0.1, 0.05], [0.6, 0.9, 0.2], [0.9, 0.6, 0.5], [0.8, 0.8, 0.8]]
     demand = Discrete(np.arange(6) * 600, np.full(6, 1 / 6))
@@ -89,7 +119,17 @@ def cep1() -> "TwoStageLP":
 
 
 def farmer() -> "TwoStageLP":
-    """The farmer of Birge and Louveaux's textbook: acres of three crops under three levels of yield."""
+    """The farmer of Birge and Louveaux's textbook: acres of three crops under three levels of yield.
+
+    Returns
+    -------
+    TwoStageLP
+
+    Examples
+    --------
+    >>> jk.exact(jk.examples.farmer()).x.round()
+    array([170.,  80., 250.])
+    """
     # The second stage buys wheat and corn, sells them, and sells beet within and beyond the quota.
     return _program(
         [150, 230, 260],

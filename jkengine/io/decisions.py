@@ -12,11 +12,11 @@ from typing import Any
 
 from jkengine._errors import InputError
 from jkengine._types import Floats
-from jkengine.io.formats import from_text, read_grid
-from jkengine.io.grid import Grid
 from jkengine.io.holdings import Entries, HoldingsTable, as_weights, numbers_of
-from jkengine.io.layout import is_summary
-from jkengine.io.numbers import is_number
+from jkengine.io.tables.formats import from_text, read_grid
+from jkengine.io.tables.grid import Grid
+from jkengine.io.tables.layout import is_summary
+from jkengine.io.tables.numbers import is_number
 from jkengine.io.text import decode, label_of, read_bytes
 
 _FORMULA_START = "=+-@\t\r"

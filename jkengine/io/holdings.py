@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from jkengine._errors import InputError
-from jkengine.io.fields import name_key
-from jkengine.io.layout import is_summary
-from jkengine.io.numbers import CURRENCY, MISSING, decimal_mark, is_number, parse_column
+from jkengine.io.tables.fields import name_key
+from jkengine.io.tables.layout import is_summary
+from jkengine.io.tables.numbers import CURRENCY, MISSING, decimal_mark, is_number, parse_column
 
 _UNIT = r"(?: ?\(.*\)| ?[$€£%]| in \w+| usd| eur| gbp| chf)?"
 _WEIGHT = re.compile(

@@ -1,16 +1,41 @@
 """One result."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 
+from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError
+from jkengine._results import view_of
 from jkengine.plots._style import COLOURS, axes, legend, literal
+from jkengine.procedures.bounds import Bound
+from jkengine.procedures.stratification.result import Stratified
 
 
-def result(bound: Any, *, ax: Any = None) -> Any:
-    """The levels of a result of ``gap`` or ``optimal_value``, and the estimates and bounds that follow."""
-    if not hasattr(bound, "replications"):
+@with_shared_arguments
+def result(bound: Bound, *, ax: Axes | None = None) -> Axes:
+    """The levels of a result of ``gap`` or ``optimal_value``, and the estimates and bounds that follow.
+
+    Parameters
+    ----------
+    bound : result of ``gap`` or ``optimal_value``
+        What to draw.
+    {ax}
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    InputError
+        If it is another result.
+
+    Examples
+    --------
+    >>> jk.plots.result(jk.gap(jk.examples.etf14(), "equal", n=400)).get_ylabel()
+    'optimality gap'
+    """
+    if not isinstance(bound, Bound):
         raise InputError(f"result plots what gap or optimal_value returns, not {type(bound).__name__}.")
     ax, levels = axes(ax), bound.replications.levels
     solved = np.flatnonzero(~np.isnan(levels[0]))
@@ -33,14 +58,38 @@ def result(bound: Any, *, ax: Any = None) -> Any:
         ax.plot([place - 0.12, place + 0.12], [end, end], color=colour)
     sizes = [f"n = {bound.n // bound.k ** (2 - level):,}" for level in solved]
     ax.set_xticks([*solved, 2.6, 3.2], [*sizes, "naive", "corrected"])
-    ax.set(ylabel=bound._title.lower(), title=f"{bound._title}: estimates and {100 * bound.confidence:g}% bounds")
+    title = view_of(bound)[0]
+    ax.set(ylabel=title.lower(), title=f"{title}: estimates and {100 * bound.confidence:g}% bounds")
     legend(ax)
     return ax
 
 
-def strata(stratified: Any, *, ax: Any = None) -> Any:
-    """For each stratum of a result of ``stratified``: the pilot's draws, the paper's plan, and what was found."""
-    if not hasattr(stratified, "plan"):
+@with_shared_arguments
+def strata(stratified: Stratified, *, ax: Axes | None = None) -> Axes:
+    """For each stratum of a result of ``stratified``: the pilot's draws, the paper's plan, and what was found.
+
+    Parameters
+    ----------
+    stratified : result of ``stratified``
+        What to draw.
+    {ax}
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    InputError
+        If it is another result.
+
+    Examples
+    --------
+    >>> result = jk.stratified(lambda z: np.exp(z[:, 0]), jk.Normal(0, 1), stderr=0.05)
+    >>> jk.plots.strata(result).get_ylabel()
+    'draws'
+    """
+    if not isinstance(stratified, Stratified):
         raise InputError(f"strata plots what stratified returns, not {type(stratified).__name__}.")
     ax, plan = axes(ax), stratified.plan
     places = np.arange(len(plan))

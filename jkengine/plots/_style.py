@@ -1,6 +1,6 @@
 """What all plots share."""
 
-from typing import Any
+from matplotlib.axes import Axes
 
 from jkengine._results import printable
 
@@ -9,7 +9,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 LINES = ("-", "--", ":", "-.")
 
 
-def axes(ax: Any, height: float = 3.8) -> Any:
+def axes(ax: Axes | None, height: float = 3.8) -> Axes:
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -24,5 +24,5 @@ def literal(text: object) -> str:
     return printable(text).replace("$", r"\$")
 
 
-def legend(ax: Any) -> None:
+def legend(ax: Axes) -> None:
     ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))

@@ -4,8 +4,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
 
 from jkengine import _checks
+from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError
 from jkengine.estimators.formulas import Adaptive
 from jkengine.estimators.parse import as_estimator
@@ -13,14 +16,14 @@ from jkengine.plots._style import COLOURS, LINES, axes, legend, literal
 from jkengine.sweeps.measures import varying_axes
 
 
-def _needs(table: Any, column: str, maker: str) -> None:
+def _needs(table: pd.DataFrame, column: str, maker: str) -> None:
     if not hasattr(table, "columns") or not {"estimator", column} <= set(table.columns) or table.empty:
         raise InputError(f"This plot takes rows of the table from a sweep's .{maker}().")
     if table[column].isna().all():
         raise InputError(f"{column} needs the truth. Pass truth= to .{maker}().")
 
 
-def cell_label(row: Any, names: list[str]) -> str:
+def cell_label(row: pd.Series, names: list[str]) -> str:
     return literal(
         ", ".join(
             f"{name} = {row[name]:.4g}" if isinstance(row[name], float) else f"{name} = {row[name]}" for name in names
@@ -28,7 +31,7 @@ def cell_label(row: Any, names: list[str]) -> str:
     )
 
 
-def _series(table: Any, key: str, along: str) -> Iterator[tuple[Any, dict[str, Any]]]:
+def _series(table: pd.DataFrame, key: str, along: str) -> Iterator[tuple[pd.DataFrame, dict[str, Any]]]:
     """Each line's rows and style: a colour for each value of ``key``, and a dash for each other cell."""
     others = varying_axes(table, along)
     for colour, (name, same) in enumerate(table.groupby(key, sort=False)):
@@ -42,8 +45,31 @@ def _series(table: Any, key: str, along: str) -> Iterator[tuple[Any, dict[str, A
             yield rows.sort_values(along), {**style, "label": label, "markersize": 3.5, "linewidth": 1.2}
 
 
-def width_split(report: Any, *, ax: Any = None) -> Any:
-    """Each row's mean bound, split into the true gap, the bias and the sampling error."""
+@with_shared_arguments
+def width_split(report: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Each row's mean bound, split into the true gap, the bias and the sampling error.
+
+    Parameters
+    ----------
+    report : DataFrame
+        Rows of a sweep's ``report()``.
+    {ax}
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    InputError
+        If the table is another one, or its sweep has no truth.
+
+    Examples
+    --------
+    >>> study = jk.sweep("power_penalty", [0.5], grid={"n": [16, 64]}, repetitions=10)
+    >>> jk.plots.width_split(study.report()).get_xlabel()
+    'mean width of the bound'
+    """
     _needs(report, "bias", "report")
     ax, names = axes(ax, 1.4 + 0.27 * len(report)), varying_axes(report)
     places = np.arange(len(report))
@@ -66,8 +92,33 @@ def width_split(report: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def measure_by_gamma(report: Any, measure: str = "mse", *, ax: Any = None) -> Any:
-    """A measure of the adaptive estimators against gamma, with a line for each family and cell."""
+@with_shared_arguments
+def measure_by_gamma(report: pd.DataFrame, measure: str = "mse", *, ax: Axes | None = None) -> Axes:
+    """A measure of the adaptive estimators against gamma, with a line for each family and cell.
+
+    Parameters
+    ----------
+    report : DataFrame
+        Rows of a sweep's ``report()``.
+    measure : str
+        A column of it that has a standard error.
+    {ax}
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    InputError
+        If the table is another one, or has no adaptive estimator.
+
+    Examples
+    --------
+    >>> study = jk.sweep("power_penalty", [0.5], grid={"n": [16, 64]}, repetitions=10)
+    >>> jk.plots.measure_by_gamma(study.report([jk.Adaptive(gamma=g) for g in (1, 2, 3)])).get_xlabel()
+    'γ'
+    """
     _needs(report, "repetitions", "report")
     _needs(
         report,
@@ -102,8 +153,31 @@ def measure_by_gamma(report: Any, measure: str = "mse", *, ax: Any = None) -> An
     return ax
 
 
-def coverage_curves(coverage: Any, *, ax: Any = None) -> Any:
-    """Schruben's plot: measured against nominal coverage. A curve under the diagonal does not cover."""
+@with_shared_arguments
+def coverage_curves(coverage: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Schruben's plot: measured against nominal coverage. A curve under the diagonal does not cover.
+
+    Parameters
+    ----------
+    coverage : DataFrame
+        Rows of a sweep's ``coverage()``.
+    {ax}
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    InputError
+        If the table is another one, or its sweep has no truth.
+
+    Examples
+    --------
+    >>> study = jk.sweep("power_penalty", [0.5], grid={"n": [16, 64]}, repetitions=10)
+    >>> jk.plots.coverage_curves(study.coverage()).get_xlabel()
+    'nominal confidence'
+    """
     _needs(coverage, "coverage", "coverage")
     ax = axes(ax)
     ax.plot([0, 1], [0, 1], color="0.7", linewidth=0.8)
@@ -114,8 +188,31 @@ def coverage_curves(coverage: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def bias_by_n(report: Any, *, ax: Any = None) -> Any:
-    """The size of the bias against n on log axes, where a power law is a line. Hollow marks are negative."""
+@with_shared_arguments
+def bias_by_n(report: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """The size of the bias against n on log axes, where a power law is a line. Hollow marks are negative.
+
+    Parameters
+    ----------
+    report : DataFrame
+        Rows of a sweep's ``report()``.
+    {ax}
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    InputError
+        If the table is another one, or its sweep has no truth.
+
+    Examples
+    --------
+    >>> study = jk.sweep("power_penalty", [0.5], grid={"n": [16, 64]}, repetitions=10)
+    >>> jk.plots.bias_by_n(study.report()).get_xscale()
+    'log'
+    """
     _needs(report, "bias", "report")
     ax = axes(ax)
     for rows, style in _series(report, "estimator", "n"):

@@ -1,131 +1,66 @@
 """A problem with a solver of its own."""
 
+import copy
+import functools
 import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jkengine import _checks
-from jkengine._errors import InputError, JKError, SolverError
-from jkengine._types import Floats, Ints, Sense
-from jkengine.problems.model import Model
-from jkengine.problems.names import check_names
-from jkengine.problems.performance import call_user, one_value_each
-from jkengine.sampling.distributions import IDENTITY_DRAWS, Distribution
+from jkengine._errors import InputError, SolverError
+from jkengine._front import inner_of
+from jkengine._types import DecisionVector, Floats, ScenarioRows, ScenarioValues, Sense
+from jkengine.compute.plain_function import call_named, one_value_each
+from jkengine.problems.model import Model, ProblemFront, sign_of
+from jkengine.problems.roles.decisions import Decisions
+from jkengine.problems.roles.identity import Identity
+from jkengine.problems.roles.names import check_names
+from jkengine.problems.roles.scenarios import Scenarios
+from jkengine.problems.roles.solver import OneByOne, Promise
+from jkengine.problems.roles.valuation import Valuation
+from jkengine.sampling.distributions import AnyDistribution, Distribution
+from jkengine.sampling.generated import Generated, Sampler
+from jkengine.sampling.laws import IDENTITY_DRAWS, IdentityItem, Law
 from jkengine.sampling.samplers import Design
-from jkengine.sampling.stream import Stream
 
-_IDENTITY_SIZE = 16
+_IDENTITY_SIZE, _IDENTITY_NUMBERS = 16, 2**22
 _SOLVER_ERROR = 1e-6
 
+Solve = Callable[[Any], tuple[Any, ...]]
+Evaluate = Callable[[Any, Any], ArrayLike]
 
-class ExternalProblem(Model):
-    """Any problem that plain Python can solve, integer programs included.
 
-    The functions are called from one thread, one subsample at a time.
+class _UserCode:
+    """The user's two functions, with checks on all that they return."""
 
-    Args:
-        sample: ``sample(rng, n)`` gives an array of n independent scenarios, drawn with the NumPy
-            generator alone. A distribution works too, and allows every sampler.
-        solve: ``solve(scenarios)`` gives ``(x, value)``, the value being the mean objective. A
-            solver that may stop short gives ``(x, value, bound)``, and then the bound is used.
-        evaluate: ``evaluate(x, scenarios)`` gives the objective of x in each scenario. It should
-            raise an error for an infeasible x, which jkengine cannot recognise.
-        sense: 'min' or 'max'.
-        names: One for each decision variable.
-    """
+    def __init__(self, solve: Solve, evaluate: Evaluate, sense: Sense) -> None:
+        self._solve, self._evaluate, self._sense = solve, evaluate, sense
+        self._checked_scale = False
 
-    _guarantee = "bounded by the solver"
-    _default_n = 200
-    _counts_certificate = True
+    def values(self, x: DecisionVector, rows: ScenarioRows) -> ScenarioValues:
+        return one_value_each("evaluate", call_named("evaluate", self._evaluate, x.copy(), rows.copy()), len(rows))
 
-    def __init__(
-        self,
-        sample: Callable[[np.random.Generator, int], Any] | Distribution,
-        solve: Callable[[Any], tuple[Any, ...]],
-        evaluate: Callable[[Any, Any], Any],
-        sense: Sense = "min",
-        *,
-        names: Iterable[str] | None = None,
-    ) -> None:
-        for name, function in (("sample", sample), ("solve", solve), ("evaluate", evaluate)):
-            if not callable(function) and not (name == "sample" and isinstance(function, Distribution)):
-                raise InputError(f"{name} must be a function, not {function!r}.")
-        self.sample, self.solve, self.evaluate, self.sense = sample, solve, evaluate, _checks.sense(sense)
-        labels = () if names is None else tuple(names)
-        self.names = check_names(labels, len(labels))
-        if isinstance(sample, Distribution):
-            self.scenarios = sample
-        self._checked_scale = self._ignores_rng = False
-
-    @property
-    def _doubts(self) -> tuple[str, ...]:
-        text = (
-            "sample drew nothing from the generator that it was given, so the seed does not fix its scenarios. If it "
-            "returns the same ones each time, no bound is valid."
-        )
-        return (text,) if self._ignores_rng else ()
-
-    def _call(self, name: str, *arguments: Any) -> Any:
-        try:
-            return call_user(getattr(self, name), *arguments)
-        except (JKError, MemoryError):
-            raise
-        except Exception as error:
-            raise SolverError(f"{name} raised {type(error).__name__}: {error}") from error
-
-    def _draw(self, stream: Stream, design: Design, ids: Ints) -> Any:
-        if isinstance(self.sample, Distribution):
-            return super()._draw(stream, design, ids)
-        if design.sampler != "iid":
-            raise InputError(
-                f"sampler={design.sampler!r} needs a distribution, not a function, as ExternalProblem's sample."
-            )
-        generators = [stream.generator(*pair) for pair in ids]
-        samples = [np.asarray(self._call("sample", rng, design.n)) for rng in generators]
-        self._ignores_rng |= generators[0].random() == stream.generator(*ids[0]).random()
-        if samples[0].shape[:1] != (design.n,):
-            raise InputError(
-                f"sample must return {design.n} scenarios along its first axis, not shape {samples[0].shape}."
-            )
-        return np.stack(samples)
-
-    def _solve_one(self, scenarios: Any) -> tuple[Floats, float, float]:
-        answer = self._call("solve", scenarios.copy())
-        if not isinstance(answer, tuple | list) or len(answer) not in (2, 3):
-            raise SolverError(f"solve must return (x, value) or (x, value, bound), not {answer!r:.80}.")
-        try:
-            x = _checks.finite_array("x", answer[0])
-            value, *bound = (
-                _checks.number("the value or bound", np.squeeze(number)) for number in answer[1:] if number is not None
-            )
-            if answer[1] is None:
-                raise ValueError
-        except ValueError as error:
-            raise SolverError(f"solve returned no usable solution: {answer!r:.80}. {error}") from None
-        if (
-            bound
-            and self._sign * (bound[0] - value) > _SOLVER_ERROR * abs(value)
-            and self._is_beyond_rounding(value - bound[0], x, scenarios)
-        ):
+    def solve(self, rows: ScenarioRows) -> tuple[DecisionVector, float, float]:
+        x, value, bound = _parsed(call_named("solve", self._solve, rows.copy()))
+        excess = sign_of(self._sense) * (bound - value)
+        # A value near zero may be a mean of large terms, whose size then sets the solver's error.
+        if excess > _SOLVER_ERROR * abs(value) and excess > _SOLVER_ERROR * (np.abs(self.values(x, rows)).mean() or 1):
             raise SolverError(
-                f"solve returned the bound {bound[0]:g} on the wrong side of its value {value:g}, for "
-                f"sense={self.sense!r}."
+                f"solve returned the bound {bound:g} on the wrong side of its value {value:g}, for "
+                f"sense={self._sense!r}."
             )
-        if not self._checked_scale and len(scenarios) > 1:
-            self._check_scale(x, value, scenarios)
-        return x, value, abs(value - bound[0]) if bound else math.nan
+        if not self._checked_scale and len(rows) > 1:
+            self._check_scale(x, value, rows)
+        return x, value, abs(excess)
 
-    def _is_beyond_rounding(self, difference: float, x: Floats, scenarios: Any) -> bool:
-        """A value near zero may be a mean of large terms, whose size then sets the solver's error."""
-        return bool(abs(difference) > _SOLVER_ERROR * (np.abs(self._values(x, scenarios)).mean() or 1.0))
-
-    def _check_scale(self, x: Floats, value: float, scenarios: Any) -> None:
+    def _check_scale(self, x: DecisionVector, value: float, rows: ScenarioRows) -> None:
         """Catch the two usual slips once: a sum in place of a mean, and a sign that a minimiser flipped."""
-        values = self._values(x, scenarios)
+        values = self.values(x, rows)
         mean = float(values.mean())
-        for factor, slip in ((len(scenarios), "a sum where the mean is needed"), (-1, "of the opposite sign")):
+        for factor, slip in ((len(rows), "a sum where the mean is needed"), (-1, "of the opposite sign")):
             if abs(mean) > _SOLVER_ERROR * np.abs(values).mean() and math.isclose(value, factor * mean, rel_tol=1e-4):
                 raise InputError(
                     f"solve returned the value {value:g}, but evaluate gives its x a mean of {mean:g}. The value "
@@ -133,46 +68,129 @@ class ExternalProblem(Model):
                 )
         self._checked_scale = True
 
-    def _values(self, x: Floats, scenarios: Any) -> Floats:
-        return one_value_each("evaluate", self._call("evaluate", x.copy(), scenarios.copy()), len(scenarios))
+    def identity(self, law: Law) -> list[IdentityItem]:
+        """Code cannot be compared, so what it does on a fixed sample stands for it."""
+        sample = law.pilot(Design(_IDENTITY_SIZE))
+        x, value, _ = self.solve(sample)
+        many = np.clip(_IDENTITY_NUMBERS * len(sample) // max(sample.size, 1), _IDENTITY_SIZE, IDENTITY_DRAWS)
+        draws = [law.pilot(Design(int(many)))] if sample.dtype.kind in "biuf" else []
+        return [value, self.values(x, sample), *draws]
 
-    @property
-    def _scenario_bytes(self) -> int:
-        return super()._scenario_bytes if isinstance(self.sample, Distribution) else 1024
 
-    def _admit_scenarios(self, name: str, scenarios: Any, rank: int) -> Any:
-        labelled = isinstance(self.sample, Distribution)
-        array = np.asarray(self._in_own_order(name, scenarios) if labelled else scenarios)
+def _parsed(answer: object) -> tuple[DecisionVector, float, float]:
+    """The solution, its value and the bound, which is NaN if there is none."""
+    if not isinstance(answer, tuple | list) or len(answer) not in (2, 3):
+        raise SolverError(f"solve must return (x, value) or (x, value, bound), not {answer!r:.80}.")
+    try:
+        x, value = _checks.finite_array("x", answer[0]), _checks.number("the value", np.squeeze(answer[1]))
+        has_bound = len(answer) == 3 and answer[2] is not None
+        return x, value, _checks.number("the bound", np.squeeze(answer[2])) if has_bound else math.nan
+    except ValueError as error:
+        raise SolverError(f"solve returned no usable solution: {answer!r:.80}. {error}") from None
+
+
+class _Solver(OneByOne):
+    default_n = 200
+
+    def promise(self) -> Promise:
+        return Promise("bounded by the solver", counts_certificate=True)
+
+
+class _AnyShape(Decisions):
+    """Without names, a decision keeps whatever shape the user's functions give it."""
+
+    def read(self, name: str, decision: object) -> tuple[Floats, list[str]]:
+        return _checks.finite_array(name, getattr(decision, "x", decision)), []
+
+    def visible(self, x: Floats) -> Floats:
+        return x
+
+    def names_of(self, x: DecisionVector) -> tuple[str, ...]:
+        return check_names(None, x.size)
+
+
+class _AnyScenarios(Scenarios):
+    """Only the user's functions know what a scenario is."""
+
+    def inspect(self, rows: ScenarioRows) -> None:
+        pass
+
+    def admit(self, name: str, given: object, rank: int) -> Floats:
+        array = np.asarray(given if self.labels is None else self.in_own_order(name, given))
         if array.ndim < rank - 1 or array.size == 0:
             raise InputError(
                 f"{name} must have at least {rank - 1} axes and not be empty, but its shape is {array.shape}."
             )
         return array
 
-    def _on_rows(self, rows: Any) -> "ExternalProblem":
-        return ExternalProblem(
-            lambda rng, n: rows[rng.integers(len(rows), size=n)], self.solve, self.evaluate, self.sense
+    def on_rows(self, rows: ScenarioRows) -> Scenarios:
+        twin = copy.copy(self)
+        twin.law = Generated(lambda rng, n: rows[rng.integers(len(rows), size=n)])
+        return twin
+
+
+class ExternalProblem(ProblemFront):
+    """Any problem that plain Python can solve, integer programs included.
+
+    The functions are called from one thread, one subsample at a time.
+
+    Parameters
+    ----------
+    sample : callable or distribution
+        ``sample(rng, n)`` gives an array of n independent scenarios, drawn with the NumPy generator alone.
+        A distribution allows every sampler.
+    solve : callable
+        ``solve(scenarios)`` gives ``(x, value)``, the value being the mean objective. A solver that may stop
+        short gives ``(x, value, bound)``, and then the bound is used.
+    evaluate : callable
+        ``evaluate(x, scenarios)`` gives the objective of x in each scenario. It should raise an error for an
+        infeasible x, which jkengine cannot recognise.
+    sense : {'min', 'max'}
+        Which way is better.
+    names : sequence of str, optional
+        One for each decision variable.
+
+    Raises
+    ------
+    InputError
+        If an argument is not a function. What the functions raise later becomes a ``SolverError``.
+
+    Examples
+    --------
+    >>> def solve(demand):
+    ...     return demand.mean(), demand.var(), demand.var()
+    >>> problem = jk.ExternalProblem(lambda rng, n: rng.normal(size=n), solve, lambda x, demand: (demand - x) ** 2)
+    >>> round(jk.gap(problem, 1.0).estimate)
+    1
+    """
+
+    def __init__(
+        self,
+        sample: Sampler | AnyDistribution,
+        solve: Solve,
+        evaluate: Evaluate,
+        sense: Sense = "min",
+        *,
+        names: Iterable[str] | None = None,
+    ) -> None:
+        for name, function in (("sample", sample), ("solve", solve), ("evaluate", evaluate)):
+            if not callable(function) and not (name == "sample" and isinstance(function, Distribution)):
+                raise InputError(f"{name} must be a function, not {function!r}.")
+        self.sample, self.solve, self.evaluate = sample, solve, evaluate
+        if isinstance(sample, Distribution):
+            self.scenarios = sample
+        law = inner_of(sample) if isinstance(sample, Distribution) else Generated(sample)
+        labels, code = () if names is None else tuple(names), _UserCode(solve, evaluate, _checks.sense(sense))
+        model = Model(
+            kind=type(self).__name__,
+            sense=sense,
+            decisions=Decisions(check_names(labels, len(labels))) if labels else _AnyShape(()),
+            scenarios=_AnyScenarios(law),
+            solver=_Solver(code.solve),
+            valuation=Valuation(code.values),
+            identity=Identity(functools.partial(code.identity, law)),
         )
-
-    def _inspect(self, scenarios: Any) -> None:
-        pass
-
-    def _vector(self, name: str, decision: Any) -> tuple[Floats, list[str]]:
-        """Without names, a decision keeps whatever shape the user's functions give it."""
-        if self.names:
-            return super()._vector(name, decision)
-        return _checks.finite_array(name, getattr(decision, "x", decision)), []
-
-    def _names_of(self, x: Floats) -> tuple[str, ...]:
-        return check_names(self.names or None, x.size)
-
-    def _identity(self) -> list[Any]:
-        """Code cannot be compared, so what it does on a fixed sample stands for it."""
-        sample = self._draw_pilot(Design(_IDENTITY_SIZE))
-        x, value, _ = self._solve_one(sample)
-        many = Design(int(np.clip(2**22 * len(sample) // max(sample.size, 1), _IDENTITY_SIZE, IDENTITY_DRAWS)))
-        draws = [self._draw_pilot(many)] if sample.dtype.kind in "biuf" else []
-        return [value, self._values(x, sample), *draws]
+        super().__init__(model)
 
     def __repr__(self) -> str:
         return f"ExternalProblem(sense={self.sense!r})"

@@ -1,14 +1,30 @@
 """Example 1 of Partani (2007), whose bias has any order from ½ up."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from jkengine import _checks
-from jkengine._types import Array, Floats, Namespace
-from jkengine.problems.model import Model, Optimum
+from jkengine._front import inner_of
+from jkengine._types import (
+    Array,
+    DecisionVector,
+    Namespace,
+    Pytree,
+    ReplicationIds,
+    ScenarioBatch,
+    ScenarioRows,
+    ScenarioValues,
+)
+from jkengine.problems.model import Model, ProblemFront
+from jkengine.problems.roles.decisions import Decisions
+from jkengine.problems.roles.identity import Identity
+from jkengine.problems.roles.scenarios import Scenarios
+from jkengine.problems.roles.solver import Promise, Solver
+from jkengine.problems.roles.truth import Optimum
+from jkengine.problems.roles.valuation import Valuation
 from jkengine.sampling.distributions import Normal
+from jkengine.sampling.laws import IdentityItem
 from jkengine.sampling.samplers import Design
 from jkengine.solvers.batch import DeviceKernel, HostKernel, Job, Kernel, Solves
 
@@ -32,7 +48,8 @@ class _OnDevice:
     design: Design
     dtype: str
 
-    def __call__(self, arguments: Any, item: Array) -> Solves:
+    def __call__(self, arguments: Pytree, item: Array) -> Solves:
+        from jkengine.compute import jax_arrays
         from jkengine.sampling import device
 
         source, *parameters = arguments
@@ -40,53 +57,58 @@ class _OnDevice:
             item[:, 0] if source is None else device.draw(source, self.design, item, np.dtype(self.dtype).type)[0]
         )
         levels, delta, candidate = parameters
-        return _closed_form(scenarios, levels, delta, candidate, device.xp)
+        return _closed_form(scenarios, levels, delta, candidate, jax_arrays.xp)
 
 
-class PowerPenalty(Model):
-    """min E[ξx + |x|^δ] over all x, with ξ standard normal. The bias has order δ/(2(δ − 1))."""
+class _ClosedForm(Solver):
+    """The solver, and the truth too."""
 
-    sense = "min"
-    names = ("x",)
-    scenarios: Normal
-    _guarantee = "in closed form"
-    _default_n = 100_000
-    _exact_is_cheap = True
-    _value_backend = "numba"
+    default_n, is_cheap = 100_000, True
 
     def __init__(self, delta: float) -> None:
-        self.delta, self.scenarios = _checks.number("delta", delta, above=1), Normal(0.0, 1.0)
+        self._delta = delta
 
-    def _kernel(self, job: Job) -> Kernel:
+    def promise(self) -> Promise:
+        return Promise("in closed form")
+
+    def kernel(self, job: Job, model: Model) -> Kernel:
         levels, n = job.partition.levels, job.design.n
         bytes_each = 8 * (6 * n + 2 * sum(level.size for level in levels))
         if job.backend == "jax" or job.dtype != "float64":
             from jkengine.sampling.device import Source
 
-            self._require_backend(job, "jax", ("float64", "float32"))
-            source = job.stream and Source(job.stream, self.scenarios._transform, job.design.points(1))
-            return DeviceKernel(
-                _OnDevice(job.design, job.dtype), (source, levels, self.delta, job.candidate), bytes_each
-            )
+            job.require(model.kind, "jax", ("float64", "float32"))
+            source = job.stream and Source(job.stream, model.scenarios.law.transform, job.design.points(1))
+            arguments = (source, levels, self._delta, job.candidate)
+            return DeviceKernel(_OnDevice(job.design, job.dtype), arguments, bytes_each)
 
-        def run(items: Any) -> Solves:
-            scenarios = items if job.stream is None else self._draw(job.stream, job.design, items)
-            return _closed_form(scenarios[..., 0], levels, self.delta, job.candidate, np)
+        def run(items: ReplicationIds | ScenarioBatch) -> Solves:
+            return _closed_form(model.scenarios.of_items(job, items)[..., 0], levels, self._delta, job.candidate, np)
 
         return HostKernel(run, "numba", 0, bytes_each, max(1, 48 * _NUMBERS_A_CALL // bytes_each), threads=True)
 
-    def _values(self, x: Floats, scenarios: Floats) -> Floats:
-        return scenarios[:, 0] * x[0] + abs(x[0]) ** self.delta
+    def values(self, x: DecisionVector, rows: ScenarioRows) -> ScenarioValues:
+        return rows[:, 0] * x[0] + abs(x[0]) ** self._delta
 
-    def _exact(self) -> Optimum:
-        best = _closed_form(self.scenarios.mean, (np.zeros((1, 1), int),), self.delta, None, np)
-        return Optimum(best.x + 0.0, float(best.statistic[0]) + 0.0, "the closed form")
+    def optimum(self) -> Optimum:
+        """ξ has mean 0, which leaves the penalty alone."""
+        return Optimum(np.zeros(1), self.value(np.zeros(1)), "the closed form")
 
-    def _exact_value(self, x: Floats) -> float:
-        return float(self._values(x, self.scenarios.mean[None])[0])
+    def value(self, x: DecisionVector) -> float:
+        return float(abs(x[0]) ** self._delta)
 
-    def _identity(self) -> list[Any]:
-        return [self.delta]
+    def identity(self) -> list[IdentityItem]:
+        return [self._delta]
+
+
+class PowerPenalty(ProblemFront):
+    """min E[ξx + |x|^δ] over all x, with ξ standard normal. The bias has order δ/(2(δ − 1))."""
+
+    def __init__(self, delta: float) -> None:
+        self.delta, self.scenarios = _checks.number("delta", delta, above=1), Normal(0.0, 1.0)
+        form, scenarios = _ClosedForm(self.delta), Scenarios(inner_of(self.scenarios))
+        valuation, identity = Valuation(form.values, "numba"), Identity(form.identity)
+        super().__init__(Model("PowerPenalty", "min", Decisions(["x"]), scenarios, form, valuation, form, identity))
 
     def __repr__(self) -> str:
         return f"PowerPenalty(delta={self.delta:g})"

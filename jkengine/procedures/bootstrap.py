@@ -1,22 +1,28 @@
 """The bootstrap, for a statistic or for a problem's solution."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jkengine import _checks, _limits
+from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import warn
+from jkengine._front import inner_of
 from jkengine._progress import progress_bar
 from jkengine._results import DETAIL, Result, Rows, show
-from jkengine._types import Floats, Ints
+from jkengine._types import Array, Floats
+from jkengine.engine.resampling import Resampler
+from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
-from jkengine.engine.solve import Solutions, solve_items, solve_samples
-from jkengine.problems.model import Model
-from jkengine.sampling import host
-from jkengine.sampling.samplers import Design
-from jkengine.sampling.stream import Purpose, Stream, replication_ids
+from jkengine.engine.solve import solve_whole
+from jkengine.problems.fitted import Fit
+from jkengine.problems.model import Model, ProblemFront, model_of
+from jkengine.sampling.stream import Purpose, Stream
 
+_RESAMPLES, _REFITS = 2_000, 200
 _MOST_SHOWN = 12
 
 
@@ -64,27 +70,6 @@ class Bootstrap(Result):
         return [*rows, ("resamples", f"{self.resamples:,}, seed {self.seed}")]
 
 
-def resample_uniforms(stream: Stream, start: int, stop: int, rows: int) -> Floats:
-    """One uniform for each row, in each of a range of resamples."""
-    return host.design_uniforms(stream, Design(rows), replication_ids(np.arange(start, stop)), 1)[:, 0]
-
-
-def resample_rows(stream: Stream, start: int, stop: int, rows: int) -> Ints:
-    return np.minimum((resample_uniforms(stream, start, stop, rows) * rows).astype(np.int64), rows - 1)
-
-
-def solve_resamples(problem: Model, rows: Any, count: int, stream: Stream, settings: Settings) -> Solutions:
-    """The kernel draws the rows itself, so resamples are never held."""
-    return solve_items(
-        problem._on_rows(rows),
-        Design(len(rows)),
-        stream,
-        settings,
-        count,
-        lambda a, b: replication_ids(np.arange(a, b)),
-    )
-
-
 def _summarise(estimate: Floats, replicates: Floats, confidence: float, seed: int, **extra: Any) -> Bootstrap:
     def unwrap(value: Any) -> Any:
         return value if np.ndim(value) else float(value)
@@ -106,33 +91,62 @@ def _summarise(estimate: Floats, replicates: Floats, confidence: float, seed: in
     )
 
 
-def _over_people(fit: Any, count: int, confidence: float, seed: int, settings: Settings) -> Bootstrap:
-    refits, stream = [], Stream.of(seed, Purpose.BOOTSTRAP)
+def _of_fit(fit: Fit, count: int, confidence: float, seed: int, settings: Settings) -> Bootstrap:
+    refits, people = [], Resampler(Stream.of(seed, Purpose.BOOTSTRAP), fit.people)
     with progress_bar(settings.progress, "Resamples", count) as advance:
         for index in range(count):
-            refits.append(
-                fit._refit(np.bincount(resample_rows(stream, index, index + 1, fit.people)[0], minlength=fit.people))
-            )
+            refits.append(inner_of(fit).refit(people.counts(index, index + 1)[0].astype(float)))
             advance(1)
     replicates, converged = map(np.array, zip(*refits, strict=True))
-    doubts = (
-        []
-        if converged.all()
-        else [f"{(~converged).sum()} of {count} resamples did not converge, and count where they stopped."]
-    )
+    doubts = list(fit.warnings)
+    if not converged.all():
+        doubts.append(f"{(~converged).sum()} of {count} resamples did not converge, and count where they stopped.")
+    doubts += settings.unmet("numba", "float64")
+    return _summarise(fit.estimate, replicates, confidence, seed, names=fit.names, warnings=warn(doubts))
+
+
+def _of_model(
+    model: Model, data: ArrayLike | None, count: int, confidence: float, seed: int, settings: Settings
+) -> Bootstrap:
+    rows, notes = model.scenarios.admit_rows(data)
+    own = solve_whole(model, Samples.given(rows[None]), settings)
+    solved = Resampler(Stream.of(seed, Purpose.BOOTSTRAP), len(rows)).solve(model, rows, count, settings)
     return _summarise(
-        fit.estimate,
-        replicates,
+        own.value[0],
+        solved.value,
         confidence,
         seed,
-        names=fit.names,
-        warnings=warn([*fit.warnings, *doubts, *settings.unmet("numba", "float64")]),
+        x=_summarise(model.decisions.visible(own.x)[0], model.decisions.visible(solved.x), confidence, seed),
+        names=model.decisions.names_of(own.x[0, ...]),
+        notes=tuple(notes),
+        warnings=warn(own.warnings + solved.warnings),
     )
 
 
+def _of_function(
+    statistic: Callable[[Array], ArrayLike], data: ArrayLike | None, count: int, confidence: float, seed: int,
+    settings: Settings,
+) -> Bootstrap:  # fmt: skip
+    from jkengine.engine.statistics import Statistic
+
+    table = _checks.finite_array("data", data, 1, 2, 3)
+    function, size = Statistic(statistic, table), _checks.integer("The number of rows of data", len(table), 2)
+    resampler, step, parts = Resampler(Stream.of(seed, Purpose.BOOTSTRAP), size), function.batch_size(size), []
+    with progress_bar(settings.progress, "Resamples", count) as advance:
+        for start in range(0, count, step):
+            parts.append(function(resampler.with_replacement(start, min(start + step, count))))
+            advance(len(parts[-1]))
+    replicates, doubts = np.concatenate(parts), []
+    if not np.ptp(replicates, axis=0).any():
+        doubts.append("Every resample gave the same value, so the intervals have no width.")
+    doubts += settings.unmet("jax" if function.batched else "python", "float64")
+    return _summarise(function(np.arange(size)[None])[0], replicates, confidence, seed, warnings=warn(doubts))
+
+
+@with_shared_arguments
 def bootstrap(
-    statistic: Any,
-    data: Any = None,
+    statistic: Callable[[Array], ArrayLike] | ProblemFront | Fit,
+    data: ArrayLike | None = None,
     *,
     resamples: int | None = None,
     confidence: float = 0.95,
@@ -144,56 +158,46 @@ def bootstrap(
 ) -> Bootstrap:
     """Resample independent rows, for a statistic's bias, error and intervals.
 
-    Args:
-        statistic: A function from an array of rows to a number or an array; a JAX function is
-            batched. Or a problem: then the statistic is its optimal value, and ``x`` of the result
-            holds the same for its optimal decision. Or the result of ``MixedLogit.fit``: then people
-            are resampled, and the statistic is its parameters.
-        data: The rows. For a problem they are scenarios, by default its own empirical rows.
-        resamples: By default 2000, and 200 for a fit.
-        confidence: Of the two-sided intervals.
-        seed: See ``replicate``, also for the remaining keywords.
+    Parameters
+    ----------
+    statistic : callable, model or fit
+        A function from an array of rows to a number or an array; a JAX function is batched. Or a problem: then
+        the statistic is its optimal value, and ``x`` of the result holds the same for its optimal decision. Or
+        the result of ``MixedLogit.fit``: then people are resampled, and the statistic is its parameters.
+    data : array_like or DataFrame, optional
+        The rows. For a problem they are scenarios, by default its own empirical rows.
+    resamples : int, optional
+        By default 2000, and 200 for a fit.
+    {two_sided}
+    {seed}
+    {engine}
+
+    Returns
+    -------
+    Bootstrap
+        ``estimate``, ``bias``, ``stderr``, ``mse``, the ``basic`` and ``percentile`` intervals, and the
+        ``replicates``.
+
+    Raises
+    ------
+    InputError
+        If an argument is not valid, or the statistic is NaN on some resample.
+
+    References
+    ----------
+    Efron and Tibshirani (1993), An Introduction to the Bootstrap.
+
+    Examples
+    --------
+    >>> round(jk.bootstrap(np.mean, [0, 1] * 50).stderr, 2)  # It is √(¼/100).
+    0.05
     """
-    is_fit = hasattr(statistic, "_refit")
-    count = (
-        (200 if is_fit else 2_000) if resamples is None else _checks.integer("resamples", resamples, 2, _limits.MAX_M)
-    )
+    default = _REFITS if isinstance(statistic, Fit) else _RESAMPLES
+    count = _checks.integer("resamples", default if resamples is None else resamples, 2, _limits.MAX_M)
     confidence = _checks.probability("confidence", confidence)
     seed, settings = _checks.integer("seed", seed, 0), Settings.of(backend, dtype, max_memory, progress)
-    if is_fit:
-        return _over_people(statistic, count, confidence, seed, settings)
-    stream = Stream.of(seed, Purpose.BOOTSTRAP)
-    if isinstance(statistic, Model):
-        rows, notes = statistic._admit_data(data)
-        own = solve_samples(statistic, rows[None], settings)
-        solved = solve_resamples(statistic, rows, count, stream, settings)
-        decision = _summarise(own.x[0], solved.x, confidence, seed)
-        return _summarise(
-            own.value[0],
-            solved.value,
-            confidence,
-            seed,
-            x=decision,
-            names=statistic._names_of(own.x[0, ...]),
-            notes=tuple(notes),
-            warnings=warn(own.warnings + solved.warnings),
-        )
-
-    from jkengine.engine.statistics import Statistic
-
-    table = _checks.finite_array("data", data, 1, 2, 3)
-    function = Statistic(statistic, table)
-    size = _checks.integer("The number of rows of data", len(table), 2)
-    step, parts = function.batch_size(size), []
-    with progress_bar(progress, "Resamples", count) as advance:
-        for start in range(0, count, step):
-            parts.append(function(resample_rows(stream, start, min(start + step, count), size)))
-            advance(len(parts[-1]))
-    replicates = np.concatenate(parts)
-    doubts = (
-        ["Every resample gave the same value, so the intervals have no width."]
-        if not np.ptp(replicates, axis=0).any()
-        else []
-    )
-    doubts += settings.unmet("jax" if function.batched else "python", "float64")
-    return _summarise(function(np.arange(size)[None])[0], replicates, confidence, seed, warnings=warn(doubts))
+    if isinstance(statistic, Fit):
+        return _of_fit(statistic, count, confidence, seed, settings)
+    if isinstance(statistic, ProblemFront):
+        return _of_model(model_of(statistic), data, count, confidence, seed, settings)
+    return _of_function(statistic, data, count, confidence, seed, settings)

@@ -3,24 +3,28 @@
 import dataclasses
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from jkengine import _checks
+from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError, warn
+from jkengine._front import inner_of
 from jkengine._results import DETAIL, Rows, show, show_decision
-from jkengine._types import Floats
+from jkengine._types import Decision, DecisionVector
 from jkengine.engine.partitions import delete_one_partition, nested_partition
-from jkengine.engine.replicate import Replications, Study, run_study
+from jkengine.engine.replicate import Replications, Study, run_rows, run_study
 from jkengine.engine.settings import Settings
-from jkengine.estimators.estimate import Estimate, apply_estimator, solver_tolerance
+from jkengine.estimators.estimate import Estimate, apply_estimator, naive_margin, solver_tolerance
 from jkengine.estimators.formulas import DEFAULT, DeleteOne, Estimator, Naive
 from jkengine.estimators.parse import as_estimator
-from jkengine.problems.model import Model, require_problem
-from jkengine.procedures.comparison import named
+from jkengine.problems.model import Model, ProblemFront, model_of
+from jkengine.solvers.batch import Partition
 
+_DISTORTING = 0.01
+"""Solver error above this share of the estimated bias distorts it."""
 _DELETE_ONE_N = 200
 _NO_BASIS_POINTS = (
     "There is no bound in basis points: this utility has a ceiling, and the bound on the gap reaches it. Raise n, or "
@@ -53,7 +57,7 @@ class Bound(Estimate):
             rows.insert(
                 0, (f"interval ({100 * self.confidence:g}%)", " to ".join(show(end, 6) for end in self.interval))
             )
-        return [*rows, *self.replications._run_rows()]
+        return [*rows, *run_rows(self.replications)]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -77,52 +81,77 @@ class Gap(Bound):
         return [("candidate", show_decision(list(self.candidate), list(self.candidate.values()))), *rows]
 
 
-def _bound(
-    problem: Model,
-    x: Floats | None,
-    notes: list[str],
-    estimator: Any,
-    confidence: Any,
-    settings: Settings,
-    **study: Any,
-) -> Bound:
-    problem._require_bound(x is not None)
-    estimator, confidence = as_estimator(estimator), _checks.probability("confidence", confidence)
-    delete_one = isinstance(estimator, DeleteOne)
-    if delete_one:
-        if study["sampler"] != "iid" or study["rotation"] != "none":
+class _Plan(NamedTuple):
+    estimator: Estimator
+    study: Study
+    partition: Partition
+    ratio: float
+    """Between the sample sizes of T and H."""
+
+    @classmethod
+    def of(
+        cls, model: Model, given: Estimator | str, n: int | None, m: int | None, k: int, rotation: str, sampler: str,
+        seed: int,
+    ) -> "_Plan":  # fmt: skip
+        estimator = as_estimator(given)
+        if not isinstance(estimator, DeleteOne):
+            study = Study.of(model, n, m, k, rotation, sampler, seed)
+            return cls(estimator, study, nested_partition(study.k, rotation, inner_of(estimator).depth), study.k)
+        if sampler != "iid" or rotation != "none":
             raise InputError(
                 "DeleteOne needs sampler='iid' and rotation='none': it drops single scenarios, not blocks."
             )
-        size = _DELETE_ONE_N if study["n"] is None else study["n"]
-        partition = delete_one_partition(size)
-        plan = dataclasses.replace(Study.of(problem, **{**study, "n": None}), n=partition.blocks)
-    else:
-        plan = Study.of(problem, **study)
-        partition = nested_partition(plan.k, plan.rotation, estimator._depth)
-    replications = run_study(problem, x, plan, partition, settings, notes=tuple(notes))
-    levels, ratio = replications.levels, plan.n / (plan.n - 1) if delete_one else plan.k
-    if delete_one:  # The middle column holds leave-one-out means, which must not pass for H.
-        replications = dataclasses.replace(replications, levels=levels * [np.nan, np.nan, 1])
+        partition = delete_one_partition(_DELETE_ONE_N if n is None else n)
+        study = dataclasses.replace(Study.of(model, None, m, k, rotation, sampler, seed), n=partition.blocks)
+        return cls(estimator, study, partition, study.n / (study.n - 1))
 
-    tolerance, doubts = solver_tolerance(replications.certificate), list(replications.warnings)
-    result = apply_estimator(levels, estimator, ratio, replications.sense, confidence, tolerance)
-    if not replications.converged.all() and estimator._depth > 1 and tolerance > 0.01 * abs(result.bias):
-        result = apply_estimator(levels, Naive(), ratio, replications.sense, confidence, tolerance)
+
+def _bound(
+    model: Model, x: DecisionVector | None, notes: list[str], plan: _Plan, confidence: float, settings: Settings
+) -> Bound:
+    """Solve the levels, remove the bias, and gather what speaks against the result."""
+    model.solver.require_bound(of_gap=x is not None)
+    confidence = _checks.probability("confidence", confidence)
+    replications = run_study(model, x, plan.study, plan.partition, settings, notes=tuple(notes))
+    result, doubts = _without_bias(replications, plan, confidence, is_gap=x is not None)
+    doubts = [*replications.warnings, *doubts, *inner_of(replications).doubts(naive_margin(result)), *result.warnings]
+    if isinstance(plan.estimator, DeleteOne):  # The middle column holds leave-one-out means, which are no H.
+        replications = dataclasses.replace(replications, levels=replications.levels * [np.nan, np.nan, 1])
+    return Bound(
+        **{**vars(result), **_sides(result, replications, is_gap=x is not None), "warnings": warn(doubts)},
+        **vars(plan.study),
+        backend=replications.backend,
+        guarantee=replications.guarantee,
+        notes=(*replications.notes, *_note_on_agreement(model, result, replications)),
+        replications=replications,
+    )
+
+
+def _without_bias(
+    replications: Replications, plan: _Plan, confidence: float, is_gap: bool
+) -> tuple[Estimate, list[str]]:
+    error, doubts = solver_tolerance(replications.certificate), []
+
+    def estimate(estimator: Estimator) -> Estimate:
+        return apply_estimator(replications.levels, estimator, plan.ratio, replications.sense, confidence, error)
+
+    result, corrects = estimate(plan.estimator), len(plan.partition.levels) > 1
+    if corrects and not replications.converged.all() and error > _DISTORTING * abs(result.bias):
+        result = estimate(Naive())
         doubts.append("The solves' errors would distort the bias estimate, so the naive estimate is given.")
-    if x is not None and result.upper < -tolerance and result.bias > 0:
+    if is_gap and result.upper < -error and result.bias > 0:
         doubts.append(
             "The bound is below zero, which a gap cannot be: the estimator overcorrects. Rely on the naive bound."
         )
-    doubts += replications._unseen.doubts(result._margin)
-    shared = {name: getattr(replications, name) for name in (*vars(plan), "backend", "guarantee", "notes")}
-    if result.naive_stderr <= tolerance and replications.converged.all() and not problem._counts_certificate:
-        draws = plan.n * plan.m
-        shared["notes"] += (
-            f"All replications agree, so the bound has no margin for events rarer than 1 in {draws:,}.",
-        )
-    fields = {**vars(result), **shared, **_sides(result, replications, x is not None)}
-    return Bound(**{**fields, "warnings": warn([*doubts, *result.warnings])}, replications=replications)
+    return result, doubts
+
+
+def _note_on_agreement(model: Model, result: Estimate, replications: Replications) -> list[str]:
+    is_exact = replications.converged.all() and not model.solver.promise().counts_certificate
+    if not is_exact or result.naive_stderr > solver_tolerance(replications.certificate):
+        return []
+    draws = replications.n * replications.m
+    return [f"All replications agree, so the bound has no margin for events rarer than 1 in {draws:,}."]
 
 
 def _sides(result: Estimate, replications: Replications, is_gap: bool) -> dict[str, Any]:
@@ -136,9 +165,10 @@ def _sides(result: Estimate, replications: Replications, is_gap: bool) -> dict[s
     return {"lower" if sign > 0 else "upper": float(mean - one_sided * stderr), "interval": ends[::sign]}
 
 
+@with_shared_arguments
 def gap(
-    problem: Model,
-    candidate: Any,
+    problem: ProblemFront,
+    candidate: Decision,
     *,
     n: int | None = None,
     m: int | None = None,
@@ -153,27 +183,61 @@ def gap(
     max_memory: int | str | None = None,
     progress: bool = False,
 ) -> Gap:
-    """Bound how far ``candidate`` is from optimal.
+    """Bound how far a decision is from optimal.
 
-    The candidate is a vector, a mapping or Series by name, or 'equal'. Only the levels that the
-    estimator needs are solved. The other keywords are those of ``replicate``.
+    Each of m samples gives the candidate's gap on that sample, T. Its mean is biased upwards, because the
+    sample's optimum is fitted to it (Mak, Morton and Wood 1999). Solving parts of each sample shows how the
+    bias falls with the size, and the estimator removes some of it (Partani 2007). The bound is the estimate
+    plus t(m − 1) standard errors.
+
+    Parameters
+    ----------
+    {problem}
+    {candidate}
+    {study}
+    {estimator}
+    {one_sided}
+    {sampler}
+    {seed}
+    {engine}
+
+    Returns
+    -------
+    Gap
+        ``upper`` is the bound and ``estimate`` the estimate, in the objective's units; ``naive_upper`` is the
+        bound with no bias removed. A portfolio has them in basis points too, as ``upper_bp`` and
+        ``estimate_bp``. Read ``warnings``.
+
+    Raises
+    ------
+    {raises}
+
+    See Also
+    --------
+    certify : chooses the sample size itself, for a tolerance.
+
+    Examples
+    --------
+    >>> problem = jk.examples.etf14()
+    >>> result = jk.gap(problem, "equal", n=4000)
+    >>> jk.exact_gap(problem, "equal") < result.upper < result.naive_upper
+    True
     """
     if candidate is None:
         raise InputError("gap needs a candidate. For a bound on the optimal value use jk.optimal_value.")
-    x, notes = require_problem(problem)._admit("candidate", candidate)
-    settings = Settings.of(backend, dtype, max_memory, progress)
-    bound = _bound(
-        problem, x, notes, estimator, confidence, settings, n=n, m=m, k=k, rotation=rotation, sampler=sampler, seed=seed
-    )
-    points = problem._basis_points(x, bound.seed)
+    model, settings = model_of(problem), Settings.of(backend, dtype, max_memory, progress)
+    x, notes = model.decisions.admit("candidate", candidate)
+    bound = _bound(model, x, notes, _Plan.of(model, estimator, n, m, k, rotation, sampler, seed), confidence, settings)
+    points = model.valuation.basis_points(x, bound.seed) if model.valuation else None
     estimate_bp = None if points is None else points.estimate(bound.estimate)
     upper_bp = None if points is None else points.bound(bound.upper)
     fields = {**vars(bound), "notes": bound.notes + (_NO_BASIS_POINTS,) * (upper_bp == math.inf)}
-    return Gap(**fields, candidate=named(problem, x), estimate_bp=estimate_bp, upper_bp=upper_bp)
+    return Gap(**fields, candidate=model.decisions.named(x), estimate_bp=estimate_bp, upper_bp=upper_bp)
 
 
+@with_shared_arguments
 def optimal_value(
-    problem: Model,
+    problem: ProblemFront,
     *,
     n: int | None = None,
     m: int | None = None,
@@ -190,20 +254,34 @@ def optimal_value(
 ) -> Bound:
     """Bound the optimal value: from above for a maximum, from below for a minimum.
 
-    ``evaluate`` on any decision bounds the other side. The keywords are those of ``gap``.
+    The method is that of ``gap``, with each sample's optimal value as the statistic. ``evaluate`` on any
+    decision bounds the other side.
+
+    Parameters
+    ----------
+    {problem}
+    {study}
+    {estimator}
+    {one_sided}
+    {sampler}
+    {seed}
+    {engine}
+
+    Returns
+    -------
+    Bound
+        ``estimate``, and ``upper`` or ``lower``; the same with ``naive_``. An option's price has both sides, in
+        ``interval``.
+
+    Raises
+    ------
+    {raises}
+
+    Examples
+    --------
+    >>> problem = jk.examples.apl1p()
+    >>> jk.optimal_value(problem, n=400, confidence=0.999).lower < jk.exact(problem).value
+    True
     """
-    settings = Settings.of(backend, dtype, max_memory, progress)
-    return _bound(
-        require_problem(problem),
-        None,
-        [],
-        estimator,
-        confidence,
-        settings,
-        n=n,
-        m=m,
-        k=k,
-        rotation=rotation,
-        sampler=sampler,
-        seed=seed,
-    )
+    model, settings = model_of(problem), Settings.of(backend, dtype, max_memory, progress)
+    return _bound(model, None, [], _Plan.of(model, estimator, n, m, k, rotation, sampler, seed), confidence, settings)

@@ -1,23 +1,21 @@
 """A candidate against a rival, scenario by scenario."""
 
-from typing import Any
-
-from jkengine._types import Floats
+from jkengine._types import DecisionVector, ScenarioRows, ScenarioValues
 from jkengine.engine.values import RunningMoments, ScenarioFeed, checked_values
 from jkengine.problems.model import Model
 
 
-def losses_against(problem: Model, candidate: Floats, rival: Floats, scenarios: Any) -> Floats:
+def losses_against(
+    model: Model, candidate: DecisionVector, rival: DecisionVector, rows: ScenarioRows
+) -> ScenarioValues:
     """What the candidate loses to the rival in each scenario."""
-    return problem._sign * (checked_values(problem, candidate, scenarios) - checked_values(problem, rival, scenarios))
+    return model.sign * (checked_values(model, candidate, rows) - checked_values(model, rival, rows))
 
 
-def compare(problem: Model, candidate: Floats, rival: Floats, feed: ScenarioFeed, count: int) -> RunningMoments:
+def compare(
+    model: Model, candidate: DecisionVector, rival: DecisionVector, feed: ScenarioFeed, count: int
+) -> RunningMoments:
     moments = RunningMoments()
     while moments.count < count:
-        moments.add(losses_against(problem, candidate, rival, feed.take(count - moments.count)))
+        moments.add(losses_against(model, candidate, rival, feed.take(count - moments.count)))
     return moments
-
-
-def named(problem: Model, x: Floats) -> dict[str, float]:
-    return dict(zip(problem._names_of(x), x.ravel().tolist(), strict=True))

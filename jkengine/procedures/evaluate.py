@@ -1,27 +1,28 @@
 """The mean of a simulation, from a given number of scenarios or to a given error."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from jkengine import _checks
+from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError, warn
-from jkengine._progress import progress_bar
 from jkengine._results import Result, Rows, show
+from jkengine._types import Decision
 from jkengine.engine.rare import RareOutcomes
 from jkengine.engine.settings import Settings
-from jkengine.engine.values import RunningMoments, ScenarioFeed, Valuation, as_performance, design_means, page_size
-from jkengine.problems.model import Model
+from jkengine.engine.values import Performance, RunningMoments, ScenarioFeed, Simulation, page_size
+from jkengine.problems.model import ProblemFront
+from jkengine.procedures.sequential import Budget, Request, grow
 from jkengine.sampling.samplers import Design
-from jkengine.sampling.stream import Purpose, Stream
+from jkengine.sampling.stream import Purpose, Stream, replication_ids
 
 _DESIGNS = 32
 _DESIGN_SIZES = (256, 65_536)
-_GROWTH = 0.1
+_LEAST_GROWTH = 0.1
+_DEFAULT_SAMPLES = 4
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -57,43 +58,66 @@ class Evaluation(Result):
         ]
 
 
-class _Observations:
-    """Independent observations: single scenarios, or the means of whole designs under another sampler."""
+@dataclass
+class _Mean:
+    """A search over independent observations: single scenarios, or the means of whole designs."""
 
-    def __init__(
-        self, problem: Model, values: Valuation, stream: Stream, design: Design, advance: Callable[[int], None]
-    ) -> None:
-        self.problem, self.stream, self.design, self.advance = problem, stream, design, advance
-        self.values = values
-        self.feed, self.used = ScenarioFeed(problem, stream), 0
+    simulation: Simulation
+    stream: Stream
+    design: Design
+    budget: Budget
+    first: int
+    """The observations of the first look."""
+    method: str
+    confidence: float
+    tolerance: float
+    relative: bool
 
-    def add_to(self, moments: RunningMoments, count: int) -> RunningMoments:
-        stop = self.used + count
-        while self.used < stop:
+    def __post_init__(self) -> None:
+        self.moments, self.is_short = RunningMoments(), False
+        self._feed, self._looks = ScenarioFeed(self.simulation.law, self.stream), 0
+
+    @property
+    def half_width(self) -> float:
+        return float(special.stdtrit(self.moments.count - 1, (1 + self.confidence) / 2) * self.moments.stderr)
+
+    def _needed(self) -> float:
+        """The number of observations at which the half-width would meet the tolerance."""
+        # An error within ε/(1 + ε) of the estimate is within ε of the true mean.
+        allowed = self.tolerance / (1 + self.tolerance) * abs(self.moments.mean) if self.relative else self.tolerance
+        return self.moments.count * (self.half_width / allowed) ** 2 if allowed else math.inf
+
+    def request(self) -> Request | None:
+        each, count = self.design.n, self.moments.count
+        if not self._looks:
+            return Request(self.first, scenarios_each=each)
+        if self.method == "two-stage" and self._looks == 1:
+            self.is_short = self._needed() > self.budget.affordable(each)
+            return Request(max(self._needed(), self.first), scenarios_each=each)
+        if self.method != "sequential" or (shortfall := self._needed() - count) <= 0:
+            return None
+        # Half the predicted shortfall, so that an early, noisy variance cannot overshoot far.
+        return Request(min(shortfall, max(shortfall / 2, _LEAST_GROWTH * count), count), scenarios_each=each)
+
+    def look(self, size: float) -> None:
+        self._looks += 1
+        if self.method == "two-stage":  # The pilot is discarded.
+            self.moments = RunningMoments()
+        stop = self.moments.count + math.ceil(size)
+        while self.moments.count < stop:
             if self.design.sampler == "iid":
-                batch = self.values(self.feed.take(stop - self.used))
+                batch = self.simulation(self._feed.take(stop - self.moments.count))
             else:
-                batch = design_means(self.problem, self.stream, self.design, self.values, self.used, 1)
-            moments.add(batch)
-            self.used += len(batch)
-            self.advance(len(batch) * self.design.n)
-        return moments
+                ids = replication_ids(self.budget.scenarios // self.design.n)
+                batch = self.simulation(self.simulation.law.draw(self.stream, self.design, ids)[0]).mean(keepdims=True)
+            self.moments.add(batch)
+            self.budget.spend(len(batch) * self.design.n)
 
 
-def _half_width(moments: RunningMoments, confidence: float) -> float:
-    return float(special.stdtrit(moments.count - 1, (1 + confidence) / 2) * moments.stderr)
-
-
-def _needed(moments: RunningMoments, confidence: float, tolerance: float, relative: bool) -> float:
-    """The number of observations at which the half-width would meet the tolerance."""
-    # An error within ε/(1 + ε) of the estimate is within ε of the true mean.
-    allowed = tolerance / (1 + tolerance) * abs(moments.mean) if relative else tolerance
-    return moments.count * (_half_width(moments, confidence) / allowed) ** 2 if allowed else math.inf
-
-
+@with_shared_arguments
 def evaluate(
-    problem: Any,
-    x: Any,
+    problem: ProblemFront | Performance,
+    x: Decision,
     *,
     n: int | None = None,
     tolerance: float | None = None,
@@ -111,64 +135,72 @@ def evaluate(
 ) -> Evaluation:
     """Estimate a decision's expected objective, or the mean of any simulation, without bias.
 
-    Args:
-        problem: A model; or a function from a batch of scenarios to one value each.
-        x: A decision; or, with a function, the distribution of the scenarios.
-        n: The number of scenarios, where no tolerance is given.
-        tolerance: Choose n so that the error is within this, at the given confidence.
-        relative: Whether the tolerance is a share of the mean.
-        method: 'sequential' samples until the interval is narrow enough. 'two-stage' fixes n from a
-            pilot that it then discards, so the estimate has no bias from stopping.
-        pilot: The scenarios drawn before the variance is trusted.
-        max_scenarios: The budget under a tolerance.
-        confidence: Of the two-sided interval.
-        sampler: With any but 'iid', the error comes from at least 32 independent designs.
-        seed: Fixes the scenarios, which no other procedure draws.
-        backend: Where the values are computed. If the model cannot, the result warns and says where they were.
-        dtype: Their precision, likewise. A function gets its scenarios in it.
-        max_memory: See ``replicate``, also for ``progress``.
+    Parameters
+    ----------
+    problem : model or callable
+        A problem; or a function from a batch of scenarios to one value each.
+    x : decision or distribution
+        A decision; or, with a function, the distribution of the scenarios.
+    n : int, optional
+        The number of scenarios, where no tolerance is given.
+    tolerance : float, optional
+        Choose n so that the error is within this, at the given confidence.
+    relative : bool
+        Whether the tolerance is a share of the mean.
+    method : {'sequential', 'two-stage'}
+        'sequential' samples until the interval is narrow enough. 'two-stage' fixes n from a pilot that it then
+        discards, so the estimate has no bias from stopping.
+    pilot : int
+        The scenarios drawn before the variance is trusted.
+    max_scenarios : int
+        The budget under a tolerance.
+    {two_sided}
+    {sampler}
+    {seed}
+    {engine}
+
+    Returns
+    -------
+    Evaluation
+        ``estimate``, ``stderr`` and ``interval``. With any sampler but 'iid' the error comes from at least 32
+        independent designs. If the values cannot be computed on the backend or in the precision asked for, it
+        warns, and says where they were.
+
+    Raises
+    ------
+    InputError
+        If an argument is not valid, or a value is NaN or infinite.
+
+    Examples
+    --------
+    >>> round(jk.evaluate(lambda z: z[:, 0] ** 2, jk.Normal(0, 1), tolerance=0.02).estimate, 1)
+    1.0
     """
-    model, decision, notes = as_performance(problem, x)
-    confidence = _checks.probability("confidence", confidence)
+    settings = Settings.of(backend, dtype, max_memory, progress)
+    simulation, confidence = Simulation.of(problem, x, settings), _checks.probability("confidence", confidence)
     stream = Stream.of(seed, Purpose.EVALUATE)
     _checks.choice("method", method, ["sequential", "two-stage"])
     if n is not None and tolerance is not None:
         raise InputError("Give either n or tolerance: a tolerance chooses n. Cap it with max_scenarios.")
     if tolerance is None:
-        budget = 4 * model._default_n if n is None else _checks.integer("n", n, 2)
-        size = 1 if sampler == "iid" else int(np.clip(budget // _DESIGNS, 1, _DESIGN_SIZES[1]))
-        method = "fixed"
-        first = budget // size
+        most = _DEFAULT_SAMPLES * simulation.default_n if n is None else _checks.integer("n", n, 2)
+        size = 1 if sampler == "iid" else int(np.clip(most // _DESIGNS, 1, _DESIGN_SIZES[1]))
+        method, first = "fixed", most // size
     else:
         tolerance = _checks.number("tolerance", tolerance, above=0)
         size = 1 if sampler == "iid" else _DESIGN_SIZES[0]
         first = max(_checks.integer("pilot", pilot, 2) // size, 2 if size == 1 else _DESIGNS)
-        budget = _checks.integer("max_scenarios", max_scenarios, 2 * first * size)
+        most = _checks.integer("max_scenarios", max_scenarios, 2 * first * size)
+    settings.require_room(max(size, page_size(simulation.law)), simulation.law.bytes_each)
 
-    settings = Settings.of(backend, dtype, max_memory, progress)
-    settings.require_room(max(size, page_size(model)), model._scenario_bytes)
-    values = Valuation(model, decision, settings)
-    with progress_bar(progress, "Scenarios", budget) as advance:
-        source = _Observations(model, values, stream, Design(size, 1, sampler), advance)
-        moments, converged = source.add_to(RunningMoments(), first), True
-        while tolerance is not None:
-            needed = _needed(moments, confidence, tolerance, relative)
-            left = budget // size - source.used
-            if method == "two-stage":
-                moments = source.add_to(RunningMoments(), math.ceil(min(max(needed, first), left)))
-                converged = needed <= left
-                break
-            converged = needed <= moments.count
-            if converged or not left:
-                break
-            # Half the predicted shortfall, so that an early, noisy variance cannot overshoot far.
-            step = min(needed - moments.count, max((needed - moments.count) / 2, _GROWTH * moments.count))
-            source.add_to(moments, math.ceil(min(step, moments.count, left)))
-
-    half = _half_width(moments, confidence)
-    doubts = values.doubts + RareOutcomes(model, moments.count * size).on_mean(values, moments.mean).doubts(half)
+    budget, design = Budget(most // size * size), Design(size, 1, sampler)
+    mean = _Mean(simulation, stream, design, budget, first, method, confidence, tolerance or math.inf, relative)
+    converged = grow(mean, budget, progress) and not mean.is_short
+    moments, half = mean.moments, mean.half_width
+    unseen = RareOutcomes(simulation.law, moments.count * size).on_mean(simulation, moments.mean)
+    doubts = settings.unmet(simulation.backend, simulation.dtype) + unseen.doubts(half)
     if not converged:
-        doubts.append(f"The budget of {budget:,} scenarios ended at an error of {half:.3g}, short of the tolerance.")
+        doubts.append(f"The budget of {most:,} scenarios ended at an error of {half:.3g}, short of the tolerance.")
     if moments.stderr == 0 and tolerance is not None:
         doubts.append("Every value was the same. If they differ only in rare scenarios, raise pilot.")
     interval = (moments.mean - half, moments.mean + half)
@@ -179,13 +211,13 @@ def evaluate(
         upper=interval[1],
         interval=interval,
         confidence=confidence,
-        n=source.used * size,
+        n=budget.scenarios,
         converged=converged,
         method=method,
         sampler=sampler,
         seed=int(seed),
-        backend=values.backend,
-        dtype=values.dtype,
-        notes=tuple(notes),
+        backend=simulation.backend,
+        dtype=simulation.dtype,
+        notes=simulation.notes,
         warnings=warn(doubts),
     )

@@ -2,36 +2,41 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from jkengine import _checks, _limits
+from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError, warn
+from jkengine._front import inner_of
 from jkengine._results import Result, Rows, show, show_decision
-from jkengine._types import Floats, Ints
-from jkengine.engine.chunks import Items
+from jkengine._types import Decision, DecisionVector, Floats, ScenarioRows
+from jkengine.engine.chunks import WHOLE
 from jkengine.engine.levels import Levels, solve_levels
 from jkengine.engine.partitions import check_n, nested_partition
+from jkengine.engine.resampling import Resampler
+from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
-from jkengine.engine.solve import solve_samples
+from jkengine.engine.solve import solve_whole
 from jkengine.engine.values import checked_values
 from jkengine.estimators.estimate import apply_estimator, solver_tolerance
 from jkengine.estimators.formulas import DEFAULT, DeleteOne, Estimator
 from jkengine.estimators.parse import as_estimator
-from jkengine.problems.model import Model, require_problem
-from jkengine.procedures.bootstrap import resample_rows, resample_uniforms, solve_resamples
-from jkengine.procedures.comparison import named
-from jkengine.sampling.samplers import Design
+from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.sampling.stream import Purpose, Stream
-from jkengine.solvers.batch import Job, Partition
+from jkengine.solvers.batch import Partition
 
 METHODS = ("bagging", "bootstrap", "batches")
 ASSUMPTIONS = "the rows are independent draws from one distribution, and the candidate was not fitted on them"
 _LEAST_ROWS = 16
 _OPTIMISM_RESAMPLES = 200
 _NUMBERS_AT_ONCE = 2**20
+_RESAMPLES = (2_000, 20_000)
+_FITTED = 0.05
+"""A candidate whose in-sample gap is below this share of the optimism looks as if it was fitted on the rows."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -76,33 +81,89 @@ class DataGap(Result):
         ]
 
 
-def _subsets(stream: Stream, start: int, stop: int, rows: int, size: int) -> Ints:
-    """Rows chosen without replacement: those with the least uniforms, in order."""
-    return np.sort(np.argpartition(resample_uniforms(stream, start, stop, rows), size - 1, axis=1)[:, :size], axis=1)
-
-
-def bagging_stderr(gaps: Floats, stream: Stream, rows: int, size: int) -> float:
+def bagging_stderr(gaps: Floats, resampler: Resampler, size: int) -> float:
     """The infinitesimal jackknife of Lam and Qian, for resamples without replacement."""
+    rows = resampler.rows
     centred, covariances, step = gaps - gaps.mean(), np.zeros(rows), max(1, _NUMBERS_AT_ONCE // rows)
     for start in range(0, len(gaps), step):
-        chosen = _subsets(stream, start, min(start + step, len(gaps)), rows, size)
+        chosen = resampler.without_replacement(start, min(start + step, len(gaps)), size)
         covariances += np.bincount(chosen.ravel(), np.repeat(centred[start : start + step], size), rows) / len(gaps)
     return rows / (rows - size) * math.sqrt(covariances @ covariances)
 
 
-def _optimism(problem: Model, rows: Any, count: int, stream: Stream, settings: Settings) -> float:
-    solved = solve_resamples(problem, rows, count, stream, settings)
-    try:
-        on_all = np.array([checked_values(problem, solved.x[j, ...], rows).mean() for j in range(count)])
-    except InputError:  # A resample's solution has no recourse in a row that it never saw.
-        return math.inf
-    return float(problem._sign * (on_all - solved.value).mean())
+class _Found(NamedTuple):
+    estimate: float
+    stderr: float
+    upper: float
+    samples: Samples
+    doubts: tuple[str, ...]
+    naive_upper: float | None = None
+    k: int | None = None
 
 
+@dataclass(frozen=True)
+class _Question:
+    """One method for each way to answer it."""
+
+    model: Model
+    x: DecisionVector
+    rows: ScenarioRows
+    resampler: Resampler
+    confidence: float
+    settings: Settings
+
+    def gaps(self, samples: Samples, partition: Partition = WHOLE) -> Levels:
+        return solve_levels(self.model, samples, self.settings, partition, self.x)
+
+    def by_batches(self, n: int | None, m: int | None, estimator: Estimator, k: int, rotation: str) -> _Found:
+        size, count = _batch_shape(len(self.rows), n, m, k, estimator)
+        samples = Samples.given(self.rows[self.resampler.shuffled()[: size * count].reshape(count, size)])
+        levels = self.gaps(samples, nested_partition(k, rotation, inner_of(estimator).depth))
+        result = apply_estimator(
+            levels.values, estimator, k, "max", self.confidence, solver_tolerance(levels.certificates)
+        )
+        doubts = (*result.warnings, *levels.doubts)
+        return _Found(result.estimate, result.stderr, result.upper, samples, doubts, result.naive_upper, k)
+
+    def by_bagging(self, n: int | None, m: int | None) -> _Found:
+        total = len(self.rows)
+        size = total // 2 if n is None else _checks.integer("n", n, 1, total - 1)
+        # With fewer resamples than a few times the rows, their own noise inflates the variance.
+        count = int(np.clip(10 * total, *_RESAMPLES)) if m is None else _checks.integer("m", m, 2, _limits.MAX_M)
+        samples = Samples(
+            size, count, lambda start, stop: self.rows[self.resampler.without_replacement(start, stop, size)]
+        )
+        levels = self.gaps(samples)
+        estimate, stderr = float(levels.values[:, 2].mean()), bagging_stderr(levels.values[:, 2], self.resampler, size)
+        return _Found(
+            estimate, stderr, estimate + float(special.ndtri(self.confidence)) * stderr, samples, levels.doubts
+        )
+
+    def by_bootstrap(self, n: int | None, m: int | None, in_sample: float) -> _Found:
+        total = len(self.rows)
+        if n not in (None, total):
+            raise InputError(f"The bootstrap resamples all {total} rows, so n cannot be {n}.")
+        count = _RESAMPLES[0] if m is None else _checks.integer("m", m, 2, _limits.MAX_M)
+        samples = Samples(total, count, lambda start, stop: self.rows[self.resampler.with_replacement(start, stop)])
+        levels = self.gaps(samples)
+        gaps = levels.values[:, 2]
+        upper = float(np.quantile(gaps, self.confidence))
+        return _Found(2 * in_sample - float(gaps.mean()), float(gaps.std(ddof=1)), upper, samples, levels.doubts)
+
+    def optimism(self, count: int) -> float:
+        solved = self.resampler.solve(self.model, self.rows, count, self.settings)
+        try:
+            on_all = np.array([checked_values(self.model, solved.x[j, ...], self.rows).mean() for j in range(count)])
+        except InputError:  # A resample's solution has no recourse in a row that it never saw.
+            return math.inf
+        return float(self.model.sign * (on_all - solved.value).mean())
+
+
+@with_shared_arguments
 def gap_from_data(
-    problem: Model,
-    candidate: Any,
-    data: Any = None,
+    problem: ProblemFront,
+    candidate: Decision,
+    data: ArrayLike | None = None,
     *,
     method: str = "bagging",
     n: int | None = None,
@@ -121,88 +182,81 @@ def gap_from_data(
 
     The rows must be independent, and the candidate must not have been fitted on them.
 
-    Args:
-        problem: Gives the objective and the constraints; its own distribution is not used.
-        candidate: As in ``gap``.
-        data: One scenario a row; for a portfolio, net or gross returns. By default the problem's own
-            empirical rows.
-        method: 'bagging' (Lam and Qian), 'bootstrap' (the percentile bound), or 'batches' (disjoint
-            batches as replications, with the estimator).
-        n: The size of a resample or batch. Bagging takes half the rows by default.
-        m: The number of resamples or batches.
-        estimator: For 'batches', like ``k`` and ``rotation``.
-        confidence: See ``gap``, also for the remaining keywords.
+    Parameters
+    ----------
+    problem : Portfolio, Problem, TwoStageLP or another model
+        Gives the objective and the constraints; its own distribution is not used.
+    {candidate}
+    data : array_like or DataFrame, optional
+        One scenario a row; for a portfolio, net or gross returns. By default the problem's own empirical rows.
+    method : {'bagging', 'bootstrap', 'batches'}
+        'bagging' averages over half-samples (Lam and Qian). 'bootstrap' gives the percentile bound. 'batches'
+        takes disjoint batches as the replications of ``gap``.
+    n : int, optional
+        The size of a resample or batch. Bagging takes half the rows by default.
+    m : int, optional
+        The number of resamples or batches.
+    estimator, k, rotation
+        For 'batches', as in ``gap``.
+    {one_sided}
+    {seed}
+    {engine}
+
+    Returns
+    -------
+    DataGap
+        ``upper``, ``estimate`` and ``stderr``; also the ``in_sample_gap``, and the ``optimism`` of the in-sample
+        optimum.
+
+    Raises
+    ------
+    {raises}
+
+    Examples
+    --------
+    >>> rows = jk.Normal([0.01, 0.0, 0.005], 0.002 * np.eye(3)).sample(200)
+    >>> result = jk.gap_from_data(jk.Portfolio.from_returns(rows), "equal")
+    >>> result.in_sample_gap < result.upper
+    True
     """
-    x, notes = require_problem(problem)._admit("candidate", candidate)
-    problem._require_bound(True)
-    rows, data_notes = problem._admit_data(data)
+    model = model_of(problem)
+    x, notes = model.decisions.admit("candidate", candidate)
+    model.solver.require_bound(of_gap=True)
+    rows, data_notes = model.scenarios.admit_rows(data)
     total = _checks.integer("The number of rows of data", len(rows), _LEAST_ROWS)
     confidence = _checks.probability("confidence", confidence)
     settings, seed = Settings.of(backend, dtype, max_memory, progress), _checks.integer("seed", seed, 0)
-    stream = Stream.of(seed, Purpose.FROM_DATA)
+    question = _Question(model, x, rows, Resampler(Stream.of(seed, Purpose.FROM_DATA), total), confidence, settings)
 
-    def gaps(size: int, partition: Partition, count: int, items: Items) -> Levels:
-        return solve_levels(
-            problem,
-            Job(Design(size, partition.blocks), partition, None, x, settings.backend, settings.dtype),
-            settings,
-            count,
-            items,
-        )
-
-    whole = gaps(total, Partition.whole(), 1, lambda a, b: rows[None])
+    whole = question.gaps(Samples.given(rows[None]))
     in_sample, doubts = float(whole.values[0, 2]), list(whole.doubts)
     if _checks.choice("method", method, METHODS) == "batches":
-        k, chosen = _checks.integer("k", k, 2, _limits.MAX_K), as_estimator(estimator)
-        size, count = _batch_shape(total, n, m, k, chosen)
-        shuffled = rows[np.argsort(resample_uniforms(stream, 0, 1, total)[0])[: size * count].reshape(count, size)]
-        levels = gaps(size, nested_partition(k, rotation, chosen._depth), count, lambda a, b: shuffled[a:b])
-        result = apply_estimator(levels.values, chosen, k, "max", confidence, solver_tolerance(levels.certificates))
-        estimate = result.estimate
-        stderr = result.stderr
-        upper = result.upper
-        doubts = [*doubts, *result.warnings]
-    elif method == "bagging":
-        size = total // 2 if n is None else _checks.integer("n", n, 1, total - 1)
-        # With fewer resamples than a few times the rows, their own noise inflates the variance.
-        count = int(np.clip(10 * total, 2_000, 20_000)) if m is None else _checks.integer("m", m, 2, _limits.MAX_M)
-        levels = gaps(size, Partition.whole(), count, lambda a, b: rows[_subsets(stream, a, b, total, size)])
-        estimate = float(levels.values[:, 2].mean())
-        stderr = bagging_stderr(levels.values[:, 2], stream, total, size)
-        upper = estimate + float(special.ndtri(confidence)) * stderr
+        found = question.by_batches(n, m, as_estimator(estimator), _checks.integer("k", k, 2, _limits.MAX_K), rotation)
     else:
-        if n not in (None, total):
-            raise InputError(f"The bootstrap resamples all {total} rows, so n cannot be {n}.")
-        size, count = total, 2_000 if m is None else _checks.integer("m", m, 2, _limits.MAX_M)
-        levels = gaps(size, Partition.whole(), count, lambda a, b: rows[resample_rows(stream, a, b, total)])
-        resampled = levels.values[:, 2]
-        estimate = 2 * in_sample - float(resampled.mean())
-        stderr = float(resampled.std(ddof=1))
-        upper = float(np.quantile(resampled, confidence))
-
-    optimism = _optimism(problem, rows, min(_OPTIMISM_RESAMPLES, 10 * count), stream, settings)
-    if in_sample <= 0.05 * optimism < math.inf and optimism > 0:
+        found = question.by_bagging(n, m) if method == "bagging" else question.by_bootstrap(n, m, in_sample)
+    optimism = question.optimism(min(_OPTIMISM_RESAMPLES, 10 * found.samples.count))
+    if in_sample <= _FITTED * optimism < math.inf and optimism > 0:
         doubts.append("The candidate is about optimal on these rows. If it was fitted on them, the bound is not valid.")
     return DataGap(
-        estimate=estimate,
-        stderr=stderr,
-        upper=upper,
-        interval=(0.0, max(upper, 0.0)),
-        naive_upper=result.naive_upper if method == "batches" else None,
+        estimate=found.estimate,
+        stderr=found.stderr,
+        upper=found.upper,
+        interval=(0.0, max(found.upper, 0.0)),
+        naive_upper=found.naive_upper,
         in_sample_gap=in_sample,
-        in_sample_value=float(solve_samples(problem, rows[None], settings).value[0]),
+        in_sample_value=float(solve_whole(model, Samples.given(rows[None]), settings).value[0]),
         optimism=optimism,
-        candidate=named(problem, x),
+        candidate=model.decisions.named(x),
         confidence=confidence,
         method=method,
         rows=total,
-        n=size,
-        m=count,
-        k=k if method == "batches" else None,
+        n=found.samples.n,
+        m=found.samples.count,
+        k=found.k,
         seed=seed,
         assumptions=ASSUMPTIONS,
         notes=(*notes, *data_notes),
-        warnings=warn([*doubts, *levels.doubts]),
+        warnings=warn([*doubts, *found.doubts]),
     )
 
 

@@ -6,11 +6,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from jkengine import _checks, _limits
 from jkengine._errors import InputError, warn
-from jkengine._types import Floats, Ints, Sense
+from jkengine._front import inner_of
+from jkengine._types import Array, Floats, Ints, Sense
 from jkengine.engine.partitions import check_n, delete_one_partition, nested_partition
 from jkengine.engine.statistics import Statistic
 from jkengine.estimators.estimate import Estimate, apply_estimator
@@ -34,8 +36,8 @@ def _on_level(statistic: Statistic, rows: Ints, level: Ints) -> Floats:
 
 
 def jackknife(
-    statistic: Callable[[Any], Any],
-    data: Any,
+    statistic: Callable[[Array], ArrayLike],
+    data: ArrayLike,
     *,
     estimator: Estimator | str = _CLASSIC,
     m: int = 1,
@@ -46,28 +48,52 @@ def jackknife(
 ) -> Estimate:
     """Remove the bias of a statistic of independent rows.
 
-    Args:
-        statistic: A function from an array of rows to one number. A JAX function is batched.
-        data: The rows.
-        estimator: Any; the classic delete-one jackknife by default.
-        m: Cut the rows into this many replications. With 1, only ``DeleteOne`` has a standard
-            error, which is Tukey's.
-        k: The ratio between the sample sizes of the levels.
-        rotation: As in ``replicate``.
-        sense: 'max' if the bias is upward and 'min' if it is downward. By default the levels tell.
-        confidence: Of the one-sided bound.
+    Parameters
+    ----------
+    statistic : callable
+        From an array of rows to one number. A JAX function is batched.
+    data : array_like
+        The rows.
+    estimator : estimator or str
+        Any; by default the classic n·T − (n − 1)·L̄, with L the leave-one-out values (Quenouille 1956).
+    m : int
+        Cut the rows into this many replications. With 1, only ``DeleteOne`` has a standard error, which is
+        Tukey's.
+    k, rotation
+        As in ``replicate``.
+    sense : {'max', 'min'}, optional
+        'max' if the bias is upward and 'min' if it is downward. By default the levels tell.
+    confidence : float
+        The probability that the one-sided bound holds.
+
+    Returns
+    -------
+    Estimate
+        As from ``estimate``.
+
+    Raises
+    ------
+    InputError
+        If the rows cannot be cut as asked, or the statistic is NaN on some of them.
+
+    Examples
+    --------
+    The jackknife turns the biased variance into the unbiased one:
+
+    >>> round(jk.jackknife(np.var, [1.0, 2.0, 6.0]).estimate, 9)
+    7.0
     """
     table, estimator = _checks.finite_array("data", data, 1, 2, 3), as_estimator(estimator)
     m, confidence = _checks.integer("m", m, 1), _checks.probability("confidence", confidence)
     if len(table) % m:
         raise InputError(f"The {len(table)} rows of data cannot be cut into m = {m} equal replications.")
-    if m == 1 and getattr(estimator, "correct", hasattr(estimator, "beta")):
+    if m == 1 and inner_of(estimator).needs_covariance:
         raise InputError(f"The estimator {estimator} needs a covariance between replications: give m ≥ 2.")
     n, k = len(table) // m, _checks.integer("k", k, 2, _limits.MAX_K)
     if isinstance(estimator, DeleteOne):
         partition, ratio = delete_one_partition(n), n / (n - 1)
     else:
-        partition, ratio = nested_partition(k, rotation, estimator._depth), k
+        partition, ratio = nested_partition(k, rotation, inner_of(estimator).depth), k
         check_n(n, k)
     function, rows = Statistic(statistic, table), np.arange(len(table)).reshape(m, partition.blocks, -1)
     values = [_on_level(function, rows, level) for level in partition.levels]

@@ -5,15 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jkengine import _checks, _limits
+from jkengine import _checks
+from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError, warn
+from jkengine._front import inner_of
 from jkengine._results import Result, Rows, show
-from jkengine._types import Floats
-from jkengine.engine.replicate import default_n
+from jkengine._types import Decision, Floats
+from jkengine.engine.resampling import Resampler
+from jkengine.engine.samples import Samples, sample_size
 from jkengine.engine.settings import Settings
-from jkengine.engine.solve import solve_samples
-from jkengine.problems.model import Model
-from jkengine.procedures.bootstrap import resample_rows, solve_resamples
+from jkengine.engine.solve import solve_whole
+from jkengine.problems.fitted import Fit
+from jkengine.problems.model import ProblemFront
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
 
@@ -94,9 +97,10 @@ def _summarise(x: Floats, terms: tuple[Floats, Floats], **fields: Any) -> Simula
     )
 
 
+@with_shared_arguments
 def simulation_bias(
-    problem: Any,
-    x: Any = None,
+    problem: ProblemFront | Fit,
+    x: Decision = None,
     *,
     n: int | None = None,
     resamples: int = 500,
@@ -108,47 +112,77 @@ def simulation_bias(
 ) -> SimulationBias:
     """Measure a simulated objective's bias before and after the Taylor correction, and the optimisation bias.
 
-    Args:
-        problem: A ``Composite``, or the result of ``MixedLogit.fit`` with independent draws.
-        x: For a Composite, where to measure. By default the sample's own solution.
-        n: For a Composite, the number of draws.
-        resamples: Of the draws.
-        seed: Fixes the draws and the resamples.
-        backend: For a Composite's solves; see ``replicate``, also for the remaining keywords.
+    The Taylor correction of g(mean of f) on n draws is B = tr(g″·Cov f)/(2n).
+
+    Parameters
+    ----------
+    problem : Composite, or the result of ``MixedLogit.fit``
+        A fit must have independent draws.
+    x : array_like, dict or Series, optional
+        For a Composite, where to measure. By default the sample's own solution.
+    n : int, optional
+        For a Composite, the number of draws.
+    resamples : int
+        Of the draws.
+    {seed}
+    {engine}
+
+    Returns
+    -------
+    SimulationBias
+        ``bias`` and ``corrected_bias``, each with a ``plain`` and an ``improved`` estimate; the ``correction``
+        B; their variances; and the ``optimisation_bias``.
+
+    Raises
+    ------
+    InputError
+        If the problem is of another kind, or the objective is NaN on some resample.
+
+    References
+    ----------
+    Bastin, Bias Evaluation and Reduction for Sample-Path Optimization.
+
+    Examples
+    --------
+    The logarithm is concave, so that of a mean is too low:
+
+    >>> problem = jk.Composite(lambda x, xi: jnp.exp(x @ xi), jnp.log, jk.Normal(0, 1), jk.Box(-2, 2))
+    >>> jk.simulation_bias(problem, [1.0], n=100).bias.improved < 0
+    True
     """
     count, seed = _checks.integer("resamples", resamples, 2, 10**6), _checks.integer("seed", seed, 0)
     settings = Settings.of(backend, dtype, max_memory, progress)
-    if hasattr(problem, "_resampled_draws"):
+    if isinstance(problem, Fit):
         if x is not None or n is not None:
             raise InputError("A fit brings its own parameters and draws, so x and n do not apply.")
-        terms = problem._resampled_draws(count, seed)
+        terms = inner_of(problem).on_resampled_draws(count, Stream.of(seed, Purpose.SIMULATION_BIAS))
         fields = {
             "optimisation_bias": problem.optimisation_bias,
             "n": problem.n,
             "warnings": warn(settings.unmet("numba", "float64")),
         }
         return _summarise(problem.estimate, terms, resamples=count, seed=seed, **fields)
-    if not isinstance(problem, Model) or not hasattr(problem, "_simulated_terms"):
+    model = inner_of(problem) if isinstance(problem, ProblemFront) else None
+    if model is None or model.valuation is None or (simulated := model.valuation.simulated) is None:
         raise InputError(f"simulation_bias takes a jk.Composite or the result of MixedLogit.fit, not {problem!r}.")
 
-    size = default_n(problem) if n is None else _checks.integer("n", n, 2, _limits.MAX_N)
+    size = sample_size(model, n, least=2)
     if 24 * size * count > settings.host_memory:
         raise InputError(
             f"{count:,} resamples of n = {size:,} do not fit in max_memory. Lower one, or raise max_memory."
         )
     stream = Stream.of(seed, Purpose.SIMULATION_BIAS)
-    rows = problem._draw(stream, Design(size), replication_ids(0, 1))[0]  # Resamples are of repetition 0.
-    resampled = (
-        np.array([np.bincount(chosen, minlength=size) for chosen in resample_rows(stream, 0, count, size)]) / size
-    )
+    rows = model.scenarios.law.draw(stream, Design(size), replication_ids(0, 1))[0]  # Resamples are of repetition 0.
+    resampler = Resampler(stream, size)
+    resampled = resampler.counts(0, count) / size
     weights = np.vstack([np.full(size, 1 / size), resampled.mean(axis=0), resampled])
-    own = solve_samples(problem, rows[None], settings)
-    solved = solve_resamples(problem, rows, count, stream, settings)
+    own = solve_whole(model, Samples.given(rows[None]), settings)
+    solved = resampler.solve(model, rows, count, settings)
     # Among resamples the sample is the truth, so its solution is the true optimum that each could have kept.
-    values, corrections = terms = problem._simulated_terms(own.x[0], rows, weights)
-    gain = float((solved.value - (values - problem.correct * corrections)[2:]).mean())  # type: ignore[attr-defined]
-    point = own.x[0] if x is None else problem._admit("x", x)[0]
-    terms = terms if x is None else problem._simulated_terms(point, rows, weights)
+    values, corrections = terms = simulated.terms(own.x[0], rows, weights)
+    gain = float((solved.value - (values - simulated.is_corrected * corrections)[2:]).mean())
+    point = own.x[0] if x is None else model.decisions.admit("x", x)[0]
+    terms = terms if x is None else simulated.terms(point, rows, weights)
     return _summarise(
         point,
         terms,

@@ -1,6 +1,5 @@
 """Gap bounds from one or two solves, and the sequential procedures that are built on them."""
 
-import itertools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,21 +8,24 @@ import numpy as np
 from scipy import special
 
 from jkengine import _checks, _limits
+from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError, warn
 from jkengine._results import Result, Rows, show, show_decision
-from jkengine._types import Floats
-from jkengine.engine.rare import RareOutcomes
-from jkengine.engine.replicate import default_n
+from jkengine._types import Decision, DecisionVector, Floats
+from jkengine.engine.rare import unseen_in_gap
+from jkengine.engine.samples import Samples, sample_size
 from jkengine.engine.settings import Settings
-from jkengine.engine.solve import solve_items, solve_samples
-from jkengine.problems.model import Model, require_problem
-from jkengine.procedures.comparison import losses_against, named
+from jkengine.engine.solve import solve_whole
+from jkengine.problems.model import Model, ProblemFront, model_of
+from jkengine.procedures.comparison import losses_against
+from jkengine.procedures.sequential import Budget, Request, grow
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
 
 _PARTS = {"srp": 1, "a2rp": 2}
 _SCHEDULE_EXPONENT = 0.191
-_BUDGET_IN_SAMPLES = 1_000
+_SCENARIOS_A_LOOK = 3
+"""In units of its n: two to find a candidate, and one to assess it."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -70,13 +72,13 @@ class _Assessment(NamedTuple):
 
 
 def _assess(
-    problem: Model, x: Floats, n: int, parts: int, stream: Stream, repetition: int, settings: Settings
+    model: Model, x: DecisionVector, n: int, parts: int, stream: Stream, repetition: int, settings: Settings
 ) -> _Assessment:
     """The mean of the parts' gaps, and the root of the mean of their variances."""
-    settings.require_room(n, problem._scenario_bytes)
-    samples = problem._draw(stream, Design(n // parts), replication_ids(np.arange(parts), repetition))
-    solved = solve_samples(problem, samples, settings)
-    losses = np.array([losses_against(problem, x, solved.x[j, ...], samples[j]) for j in range(parts)])
+    settings.require_room(n, model.scenarios.law.bytes_each)
+    samples = model.scenarios.law.draw(stream, Design(n // parts), replication_ids(np.arange(parts), repetition))
+    solved = solve_whole(model, Samples.given(samples), settings)
+    losses = np.array([losses_against(model, x, solved.x[j, ...], samples[j]) for j in range(parts)])
     error = float(np.nan_to_num(solved.certificate).mean())
     deviation = math.sqrt(losses.var(axis=1, ddof=1).mean())
     doubts = list(solved.warnings)
@@ -90,18 +92,33 @@ def _assess(
 
 
 def _result(
-    problem: Model, x: Floats, last: _Assessment, upper: float, doubts: list[str], settings: Settings, **fields: Any
+    model: Model,
+    x: DecisionVector,
+    last: _Assessment,
+    upper: float,
+    doubts: list[str],
+    settings: Settings,
+    **fields: Any,
 ) -> SampleGap:
-    doubts = doubts + RareOutcomes(problem, last.n).on_gap(x, settings).doubts(upper - last.gap)
+    doubts = doubts + unseen_in_gap(model, x, last.n, settings).doubts(upper - last.gap)
     stderr = last.deviation / math.sqrt(last.n)
     return SampleGap(
-        x, named(problem, x), last.gap, stderr, upper, (0.0, upper), n=last.n, warnings=warn(doubts), **fields
+        model.decisions.visible(x),
+        model.decisions.named(x),
+        last.gap,
+        stderr,
+        upper,
+        (0.0, upper),
+        n=last.n,
+        warnings=warn(doubts),
+        **fields,
     )
 
 
+@with_shared_arguments
 def gap_single(
-    problem: Model,
-    candidate: Any,
+    problem: ProblemFront,
+    candidate: Decision,
     *,
     n: int | None = None,
     method: str = "a2rp",
@@ -114,20 +131,48 @@ def gap_single(
 ) -> SampleGap:
     """Bound a gap from one sample (Bayraksan and Morton 2006), where m solves would cost too much.
 
-    'srp' solves the whole sample. 'a2rp' solves its two halves and covers better. Both hold only as
-    n grows. The other keywords are those of ``gap``.
+    The bound is the sample's gap plus z standard errors of the candidate's loss to the sample's solution.
+    It holds only as n grows.
+
+    Parameters
+    ----------
+    {problem}
+    {candidate}
+    n : int, optional
+        Scenarios. The default suits the problem's size.
+    method : {'a2rp', 'srp'}
+        'srp' solves the whole sample. 'a2rp' solves its two halves, and covers better.
+    {one_sided}
+    {seed}
+    {engine}
+
+    Returns
+    -------
+    SampleGap
+        ``upper``, ``estimate`` and ``stderr``.
+
+    Raises
+    ------
+    {raises}
+
+    Examples
+    --------
+    >>> problem = jk.examples.etf14()
+    >>> jk.gap_single(problem, "equal", n=2000).upper > jk.exact_gap(problem, "equal")
+    True
     """
-    x, notes = require_problem(problem)._admit("candidate", candidate)
-    problem._require_expectation("gap_single")
+    model = model_of(problem)
+    x, notes = model.decisions.admit("candidate", candidate)
+    model.require_expectation("gap_single")
     parts = _PARTS[_checks.choice("method", method, _PARTS)]
     confidence = _checks.probability("confidence", confidence)
-    size = default_n(problem, parts) if n is None else _checks.integer("n", n, 2 * parts, _limits.MAX_N)
+    size = sample_size(model, n, parts, least=2 * parts)
     if size % parts:
         raise InputError(f"n must be even for 'a2rp', not {size}.")
     settings = Settings.of(backend, dtype, max_memory, progress)
-    found = _assess(problem, x, size, parts, Stream.of(seed, Purpose.SINGLE_SAMPLE), 0, settings)
+    found = _assess(model, x, size, parts, Stream.of(seed, Purpose.SINGLE_SAMPLE), 0, settings)
     fields = {"confidence": confidence, "method": method, "converged": True, "scenarios": size, "seed": int(seed)}
-    return _result(problem, x, found, found.upper(confidence), found.doubts, settings, notes=tuple(notes), **fields)
+    return _result(model, x, found, found.upper(confidence), found.doubts, settings, notes=tuple(notes), **fields)
 
 
 def relative_width_size(look: int, spread: float, confidence: float) -> float:
@@ -138,8 +183,53 @@ def relative_width_size(look: int, spread: float, confidence: float) -> float:
     return (constant + 2 * _SCHEDULE_EXPONENT * math.log(look) ** 2) / spread**2
 
 
+class _GrowingSolves:
+    """Each look solves a fresh sample for a candidate, and assesses it on another."""
+
+    def __init__(
+        self, model: Model, tolerance: float, relative: bool, first: int, confidence: float, stream: Stream,
+        budget: Budget, settings: Settings,
+    ) -> None:  # fmt: skip
+        self._model, self._tolerance, self._relative, self._first = model, tolerance, relative, first
+        self._confidence, self._stream, self._budget, self._settings = confidence, stream, budget, settings
+        self.looks, self.is_met = 0, False
+        self.x: DecisionVector
+        self.latest: _Assessment
+        self.upper: float
+
+    def next_size(self) -> int:
+        if not self._relative:
+            return self._first << self.looks
+        # Rounded up to a few sizes, so that looks share compilations.
+        least = max(relative_width_size(self.looks + 1, self._tolerance / 2, self._confidence), self._first)
+        return 2 * math.ceil(2 ** (math.ceil(4 * math.log2(least)) / 4) / 2)
+
+    def request(self) -> Request | None:
+        if self.is_met:
+            return None
+        size = self.next_size()
+        fits = not self.looks or 2 * size * self._model.scenarios.law.bytes_each <= self._settings.host_memory
+        return Request(size, least=size if fits else math.inf, scenarios_each=_SCENARIOS_A_LOOK)
+
+    def look(self, size: float) -> None:
+        self.looks += 1
+        n, repetition = int(size), 2 * self.looks
+        self.x = solve_whole(self._model, Samples.drawn(self._stream, 2 * n, 1, repetition), self._settings).x[0, ...]
+        self.latest = last = _assess(self._model, self.x, n, 2, self._stream, repetition + 1, self._settings)
+        self._budget.spend(_SCENARIOS_A_LOOK * n)
+        if self._relative:
+            slack = 2 * last.solver_error + 1e-12 * abs(last.gap)
+            self.is_met = last.gap <= self._tolerance / 2 * last.deviation + slack
+            promised = self._tolerance * last.deviation + 2 * slack
+        else:  # The paper's inflation 1/√n has the objective's units; this one is scaled to the tolerance.
+            inflation = self._tolerance * math.sqrt(self._first / n)
+            self.is_met, promised = last.upper(self._confidence) + inflation <= self._tolerance, self._tolerance
+        self.upper = promised if self.is_met else last.upper(self._confidence)
+
+
+@with_shared_arguments
 def solve_sequential(
-    problem: Model,
+    problem: ProblemFront,
     *,
     tolerance: float,
     relative: bool = False,
@@ -156,55 +246,66 @@ def solve_sequential(
 
     Each look solves a fresh sample of 2n for a candidate, and assesses it by A2RP on a fresh n.
 
-    Args:
-        problem: Any model whose objective is an expectation.
-        tolerance: The bound to reach, in the objective's units (Bayraksan and Pierre-Louis 2012).
-        relative: The tolerance is h, and the bound is h times the deviation s of the candidate's
-            loss in one scenario (Bayraksan and Morton 2011).
-        n: The least size of a look.
-        max_scenarios: The budget; by default 1000 of the problem's default samples.
-        confidence: See ``gap``, also for the remaining keywords.
+    Parameters
+    ----------
+    problem : Portfolio, Problem, TwoStageLP or another model
+        Its objective must be an expectation.
+    tolerance : float
+        The bound to reach, in the objective's units (Bayraksan and Pierre-Louis 2012).
+    relative : bool
+        The tolerance is h, and the bound is h times the deviation s of the candidate's loss in one scenario
+        (Bayraksan and Morton 2011).
+    n : int
+        The least size of a look.
+    max_scenarios : int, optional
+        The budget; by default 1000 of the problem's default samples.
+    {one_sided}
+    {seed}
+    {engine}
+
+    Returns
+    -------
+    SampleGap
+        ``x``, and the bound ``upper`` on its gap. ``converged`` is False if the budget ended first.
+
+    Raises
+    ------
+    {raises}
+
+    Examples
+    --------
+    >>> problem = jk.examples.etf14()
+    >>> jk.exact_gap(problem, jk.solve_sequential(problem, tolerance=5e-4).x) < 5e-4
+    True
     """
-    require_problem(problem)._require_expectation("solve_sequential")
-    tolerance = _checks.number("tolerance", tolerance, above=0)
-    confidence = _checks.probability("confidence", confidence)
-    first = 2 * math.ceil(_checks.integer("n", n, 4, _limits.MAX_N) / 2)
-    budget = (
-        _BUDGET_IN_SAMPLES * problem._default_n
-        if max_scenarios is None
-        else _checks.integer("max_scenarios", max_scenarios, 1)
+    model = model_of(problem)
+    model.require_expectation("solve_sequential")
+    tolerance, confidence = (
+        _checks.number("tolerance", tolerance, above=0),
+        _checks.probability("confidence", confidence),
     )
-    stream = Stream.of(seed, Purpose.SEQUENTIAL)
-    settings = Settings.of(backend, dtype, max_memory, progress)
-    used = 0
-
-    def size_at(look: int) -> int:
-        if not relative:
-            return first << (look - 1)
-        # Rounded up to a few sizes, so that looks share compilations.
-        least = max(relative_width_size(look, tolerance / 2, confidence), first)
-        return 2 * math.ceil(2 ** (math.ceil(4 * math.log2(least)) / 4) / 2)
-
-    if 3 * size_at(1) > budget:
+    first = 2 * math.ceil(_checks.integer("n", n, 4, _limits.MAX_N) / 2)
+    budget, stream = Budget.of(model, max_scenarios), Stream.of(seed, Purpose.SEQUENTIAL)
+    settings = Settings.of(backend, dtype, max_memory, progress=False)
+    search = _GrowingSolves(model, tolerance, relative, first, confidence, stream, budget, settings)
+    converged = grow(search, budget, progress)
+    if not search.looks:
         raise InputError(
-            f"The first look needs {3 * size_at(1):,} scenarios, over the budget of {budget:,}. Raise max_scenarios."
+            f"The first look needs {_SCENARIOS_A_LOOK * search.next_size():,} scenarios, over the budget of "
+            f"{budget.max_scenarios:,}. Raise max_scenarios."
         )
-    for look in itertools.count(1):
-        size, ids = size_at(look), replication_ids(0, 2 * look)
-        x = solve_items(problem, Design(2 * size), stream, settings, 1, lambda a, b, ids=ids: ids).x[0, ...]  # type: ignore[misc]
-        last, used = _assess(problem, x, size, 2, stream, 2 * look + 1, settings), used + 3 * size
-        if relative:
-            slack = 2 * last.solver_error + 1e-12 * abs(last.gap)
-            stop = last.gap <= tolerance / 2 * last.deviation + slack
-            upper = tolerance * last.deviation + 2 * slack
-        else:  # The paper's inflation 1/√n has the objective's units; this one is scaled to the tolerance.
-            stop = last.upper(confidence) + tolerance * math.sqrt(first / size) <= tolerance
-            upper = tolerance
-        following = size_at(look + 1)
-        if stop or used + 3 * following > budget or 2 * following * problem._scenario_bytes > settings.host_memory:
-            break
-    doubts = last.doubts + ([] if stop else ["The budget of scenarios or memory ended before the tolerance was met."])
-    method = "sequential, relative width" if relative else "sequential, fixed width"
-    fields = {"confidence": confidence, "method": method, "converged": stop, "scenarios": used, "seed": int(seed)}
-    notes = tuple(problem._remarks(x[None]))
-    return _result(problem, x, last, upper if stop else last.upper(confidence), doubts, settings, notes=notes, **fields)
+    ended = [] if converged else ["The budget of scenarios or memory ended before the tolerance was met."]
+    return _result(
+        model,
+        search.x,
+        search.latest,
+        search.upper,
+        search.latest.doubts + ended,
+        settings,
+        confidence=confidence,
+        method="sequential, relative width" if relative else "sequential, fixed width",
+        converged=converged,
+        scenarios=budget.scenarios,
+        seed=int(seed),
+        notes=tuple(model.decisions.remarks(search.x[None])),
+    )

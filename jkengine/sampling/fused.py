@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jkengine._types import Floats, Ints
-from jkengine.sampling import elementary, simd, transforms
-from jkengine.sampling.compiled import entry, piece
-from jkengine.sampling.simd import LANES, advance, load, pointer, splat, store
+from jkengine._types import Floats, Ints, Pointer
+from jkengine.compute import elementary, simd
+from jkengine.compute.compiled import entry, piece
+from jkengine.compute.simd import LANES, advance, load, pointer, splat, store
+from jkengine.sampling import transforms
 from jkengine.sampling.stream import Stream, uniform_pair
 
 _ROWS_AT_ONCE = 4
@@ -83,7 +84,7 @@ def scratch_size(plan: Recipe) -> int:
 
 
 @piece
-def fill_uniforms(out: Any, stride: int, width: int, row: int, stream: Stream, ids: tuple[int, int]) -> None:
+def fill_uniforms(out: Pointer, stride: int, width: int, row: int, stream: Stream, ids: tuple[int, int]) -> None:
     """Eight scenarios' uniforms, from ``row`` on. An odd width writes one spare coordinate."""
     pairs = (width + 1) // 2
     for pair in range(pairs):
@@ -94,7 +95,7 @@ def fill_uniforms(out: Any, stride: int, width: int, row: int, stream: Stream, i
 
 
 @piece
-def to_normals(u: Any, count: int) -> None:
+def to_normals(u: Pointer, count: int) -> None:
     """Φ⁻¹ in place on whole vectors. No lane's result depends on its neighbours."""
     for lane in range(0, count, LANES):
         uniform = load(u, lane)
@@ -105,7 +106,7 @@ def to_normals(u: Any, count: int) -> None:
 
 
 @piece
-def _radius(z: Any, series: Any, terms: int) -> Any:
+def _radius(z: Pointer, series: Pointer, terms: int) -> Any:
     x = z * (1 / _RADIAL_RANGE)
     first = second = splat(0.0)
     for j in range(terms - 1, 0, -1):
@@ -114,7 +115,9 @@ def _radius(z: Any, series: Any, terms: int) -> Any:
 
 
 @piece
-def _correlate(out: Any, z: Any, radius: Any, mean: Any, panels: Any, lengths: Any, count: int, rank: int) -> None:
+def _correlate(
+    out: Pointer, z: Pointer, radius: Pointer, mean: Pointer, panels: Pointer, lengths: Pointer, count: int, rank: int
+) -> None:
     for panel in range(count):
         column = advance(panels, panel * rank * 4)
         a = b = c = d = splat(0.0)
@@ -129,7 +132,9 @@ def _correlate(out: Any, z: Any, radius: Any, mean: Any, panels: Any, lengths: A
 
 
 @piece
-def _look_up(out: Any, u: Any, rows: Any, count: int, dim: int, thresholds: Any, weighted: bool) -> None:
+def _look_up(
+    out: Pointer, u: Pointer, rows: Pointer, count: int, dim: int, thresholds: Pointer, weighted: bool
+) -> None:
     for lane in range(LANES):
         index = min(int(u[lane] * count), count - 1)
         if weighted:
@@ -143,7 +148,7 @@ def _look_up(out: Any, u: Any, rows: Any, count: int, dim: int, thresholds: Any,
 
 @piece
 def draw_scenarios(
-    out: Any, stride: int, n: int, plan: Recipe, stream: Stream, ids: tuple[int, int], scratch: Any
+    out: Pointer, stride: int, n: int, plan: Recipe, stream: Stream, ids: tuple[int, int], scratch: Pointer
 ) -> None:
     """One replication's iid scenarios, eight at a time so that uniforms never leave the first-level cache."""
     width = plan.width * plan.periods
@@ -170,7 +175,7 @@ def draw_scenarios(
 
 
 @piece
-def draw_picks(picks: Any, n: int, count: int, stream: Stream, ids: tuple[int, int], scratch: Any) -> None:
+def draw_picks(picks: Pointer, n: int, count: int, stream: Stream, ids: tuple[int, int], scratch: Pointer) -> None:
     """The rows that ``draw_scenarios`` would take from a table of equally likely ones, for whole vectors."""
     for row in range(0, n, LANES):
         fill_uniforms(scratch, int(LANES), 1, row, stream, ids)

@@ -146,7 +146,8 @@ class Applied(NamedTuple):
         return int(self.inputs.shape[0])
 
     def __call__(self, u: Array, xp: Namespace, dtype: type) -> Array:
-        from jkengine.sampling.device import map_rows, scope
+        from jkengine.compute.jax_arrays import map_rows
+        from jkengine.compute.jax_scope import scope
 
         with scope():
             return xp.asarray(map_rows(self.function, u)).astype(dtype)

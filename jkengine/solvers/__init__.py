@@ -1,1 +1,1 @@
-"""Domains and batched solvers."""
+"""Batched solvers, one subfolder a family."""

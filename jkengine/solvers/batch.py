@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jkengine._errors import InputError
 from jkengine._types import Array, Floats, Ints
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Stream
@@ -53,6 +54,13 @@ class Job:
     backend: str = "auto"
     dtype: str = "float64"
 
+    def require(self, who: str, backend: str, dtypes: tuple[str, ...] = ("float64",)) -> None:
+        """Refuse a job that asks for another backend or precision than a solver has."""
+        if self.backend not in ("auto", backend):
+            raise InputError(f"{who} has no {self.backend} backend. Use backend='auto'.")
+        if self.dtype not in dtypes:
+            raise InputError(f"{who} on the {backend} backend needs dtype='float64', not {self.dtype!r}.")
+
 
 class Units(NamedTuple):
     """A model's objective is offset + gain·loss."""
@@ -98,6 +106,7 @@ class HostKernel:
     """A function from a chunk of items to ``Solves``."""
 
     run: Callable[[Any], Solves]
+    """Of ``ReplicationIds``, or of a ``ScenarioBatch`` where the job has no stream."""
     backend: str
     fixed_bytes: int
     """Working memory of one call, whatever its number of items."""
@@ -108,6 +117,8 @@ class HostKernel:
     """Whether calls may overlap, and gain from it."""
     granule: int = 1
     """A call works on a multiple of this many items, however few it is given."""
+    by_level: bool = False
+    """Whether its solves have a column for each level, and not for each subsample."""
 
 
 @dataclass(frozen=True)

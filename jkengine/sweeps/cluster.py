@@ -14,10 +14,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from jkengine._errors import InputError, JKError, SolverError
-from jkengine._threads import thread_count
 from jkengine._version import __version__
+from jkengine.compute.threads import thread_count
 from jkengine.engine.settings import Settings
-from jkengine.problems.model import Model
+from jkengine.problems.model import ProblemFront
 from jkengine.sweeps.store import Part
 from jkengine.sweeps.tasks import Task, compute
 
@@ -85,14 +85,14 @@ def connect(workers: int | None, scheduler: Any) -> Iterator[tuple[Any, int]]:
 
 
 @functools.lru_cache(maxsize=4)
-def _unpickled(blob: bytes) -> Model:
+def _unpickled(blob: bytes) -> ProblemFront:
     """One object a worker, so that its compilations and its pool of bases last from task to task."""
     with ExitStack() as stack:
         if b"jax" in blob:  # A user's float64 arrays would be rebuilt as float32.
-            from jkengine.sampling.device import precision_scope
+            from jkengine.compute.jax_scope import precision_scope
 
             stack.enter_context(precision_scope())
-        problem: Model = pickle.loads(blob)
+        problem: ProblemFront = pickle.loads(blob)
     return problem
 
 
@@ -149,7 +149,7 @@ class _Workers:
 
 
 def compute_on_cluster(
-    client: Any, threads: int, problems: dict[str, Model], tasks: Iterator[Task], settings: Settings
+    client: Any, threads: int, problems: dict[str, ProblemFront], tasks: Iterator[Task], settings: Settings
 ) -> Generator[tuple[Task, Part, float], None, None]:
     """Parts as they finish. Dask runs again whatever a lost worker held."""
     import cloudpickle

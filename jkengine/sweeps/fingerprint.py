@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from jkengine.problems.model import Model
+from jkengine.problems.model import ProblemFront, model_of
+from jkengine.sampling.laws import IdentityItem
 
 _TOLERANCE = 1e-10
 
 
-def _summary(item: Any) -> Any:
+def _summary(item: IdentityItem) -> str | list[float]:
     if isinstance(item, str):
         return item
     values = np.nan_to_num(np.ravel(item).astype(np.float64), nan=0.123, posinf=4.567, neginf=-8.9)
@@ -23,13 +24,14 @@ def _summary(item: Any) -> Any:
     return [values.size, float(weights @ values), float(np.linalg.norm(values))]
 
 
-def fingerprint(problem: Model) -> list[Any]:
-    return [type(problem).__name__, problem.sense, *map(_summary, problem._identity())]
+def fingerprint(problem: ProblemFront) -> list[str | list[float]]:
+    model = model_of(problem)
+    return [model.kind, model.sense, *map(_summary, model.identity.items())]
 
 
-def details(problem: Model) -> list[Any]:
+def details(problem: ProblemFront) -> list[str | list[float]]:
     """A finer fingerprint, which means something only to the versions of jkengine and JAX that made it."""
-    return [_summary(item) for item in problem._details()]
+    return [_summary(item) for item in model_of(problem).identity.details()]
 
 
 def same_problem(first: list[Any], second: list[Any]) -> bool:

@@ -2,12 +2,14 @@
 
 import importlib.metadata
 import platform
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jkengine import _checks
 from jkengine._errors import InputError
+from jkengine._types import Floats
 from jkengine._version import __version__
 from jkengine.procedures.exact import exact, exact_gap
 from jkengine.sweeps.fingerprint import details, fingerprint, same_problem
@@ -37,7 +39,7 @@ def _truth(spec: Spec, case: Case, stored: dict[str, Any] | None) -> float | Non
         return None
 
 
-def _require_same(folder: Any, spec: Spec, old: dict[str, Any]) -> None:
+def _require_same(folder: Path, spec: Spec, old: dict[str, Any]) -> None:
     def refuse(what: str) -> InputError:
         return InputError(f"{folder} holds a sweep with a different {what}. Choose another folder for this one.")
 
@@ -60,7 +62,7 @@ def _require_same(folder: Any, spec: Spec, old: dict[str, Any]) -> None:
             raise refuse("candidate")
 
 
-def _same_decision(before: Any, now: Any) -> bool:
+def _same_decision(before: Floats, now: Floats) -> bool:
     """To solver tolerance, because 'optimal' is computed afresh. A large entry excuses little in a small one."""
     largest = np.abs(now).max()
     allowed = np.minimum(1e-7 * largest, 1e-4 * np.abs(now) + 1e-12 * largest)
@@ -76,7 +78,7 @@ def _details_differ(stored: dict[str, Any], case: Case) -> bool:
     return found.get("made_by") == _details_version() and not same_problem(found["fingerprint"], details(case.problem))
 
 
-def updated_manifest(folder: Any, spec: Spec, old: dict[str, Any] | None) -> dict[str, Any]:
+def updated_manifest(folder: Path, spec: Spec, old: dict[str, Any] | None) -> dict[str, Any]:
     """Everything that ``old`` has, and the cases and cells of ``spec``."""
     if old is not None:
         _require_same(folder, spec, old)

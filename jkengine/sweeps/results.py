@@ -50,50 +50,8 @@ class Sweep(Result):
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     _stored: list[_StoredCell] = field(metadata=DETAIL)
-    _scratch: Any = field(metadata=DETAIL)
+    _scratch: object = field(metadata=DETAIL)
     """The temporary folder, if any, which lasts as long as this reference."""
-
-    @classmethod
-    def _open(
-        cls,
-        store: Store,
-        manifest: dict[str, Any],
-        notes: Iterable[str] = (),
-        doubts: Iterable[str] = (),
-        scratch: Any = None,
-    ) -> "Sweep":
-        stored, found, on_disk, missing = [], list(doubts), store.spans(), 0
-        for key, cell in manifest["cells"].items():
-            case, pieces, reached = manifest["cases"][cell["case"]], [], 0
-            first_doubts: tuple[str, ...] = ()
-            for span in on_disk.get(key, []):
-                rows = slice(max(reached - span.first, 0), min(cell["repetitions"], span.stop) - span.first)
-                if rows.start >= rows.stop:
-                    continue
-                try:
-                    part = store.read_part(span, manifest["seed"])
-                except DamagedPart as damage:
-                    found.append(f"{damage} and is left out. Run the sweep again to recompute it.")
-                    continue
-                first_doubts = first_doubts or part.warnings
-                pieces.append((span, rows))
-                reached = span.stop
-            stored.append(_StoredCell({**case["parameters"], **{name: cell[name] for name in AXES}}, case, pieces))
-            found += first_doubts
-            missing += cell["repetitions"] - len(stored[-1].repetitions)
-        if missing:
-            found.append(f"The sweep is unfinished: {missing:,} repetitions are missing. Run it again to resume.")
-        cells = pd.DataFrame([{**cell.values, "repetitions": len(cell.repetitions)} for cell in stored])
-        return cls(
-            store.folder,
-            manifest["seed"],
-            manifest["spec"],
-            cells,
-            tuple(notes),
-            tuple(dict.fromkeys(found)),
-            stored,
-            scratch,
-        )
 
     def _rows(self) -> Rows:
         counts = self.cells["repetitions"]
@@ -140,10 +98,18 @@ class Sweep(Result):
     def report(self, estimators: Any = None, *, confidence: float | None = None, truth: Any = None) -> pd.DataFrame:
         """One row for each cell and estimator, with every measure and, as ``*_se``, its standard error.
 
-        Args:
-            estimators: Any estimators of the three levels; by default the spec's. Nothing is solved again.
-            confidence: By default the spec's.
-            truth: A number, or a function of the model's parameters. By default the stored one.
+        Parameters
+        ----------
+        estimators : estimator, str or list of them, optional
+            Any estimators of the three levels; by default the spec's. Nothing is solved again.
+        confidence : float, optional
+            By default the spec's.
+        truth : float or callable, optional
+            A number, or a function of the model's parameters. By default the stored one.
+
+        Returns
+        -------
+        DataFrame
         """
         rows = []
         for cell, labels, columns, known in self._applied(
@@ -204,9 +170,72 @@ def _apply(cell: _StoredCell, levels: Floats, tolerance: Floats, estimator: Esti
     )
 
 
+def open_sweep(
+    store: Store,
+    manifest: dict[str, Any],
+    notes: Iterable[str] = (),
+    doubts: Iterable[str] = (),
+    scratch: object = None,
+) -> Sweep:
+    stored, found, on_disk, missing = [], list(doubts), store.spans(), 0
+    for key, cell in manifest["cells"].items():
+        case, pieces, reached = manifest["cases"][cell["case"]], [], 0
+        first_doubts: tuple[str, ...] = ()
+        for span in on_disk.get(key, []):
+            rows = slice(max(reached - span.first, 0), min(cell["repetitions"], span.stop) - span.first)
+            if rows.start >= rows.stop:
+                continue
+            try:
+                part = store.read_part(span, manifest["seed"])
+            except DamagedPart as damage:
+                found.append(f"{damage} and is left out. Run the sweep again to recompute it.")
+                continue
+            first_doubts = first_doubts or part.warnings
+            pieces.append((span, rows))
+            reached = span.stop
+        stored.append(_StoredCell({**case["parameters"], **{name: cell[name] for name in AXES}}, case, pieces))
+        found += first_doubts
+        missing += cell["repetitions"] - len(stored[-1].repetitions)
+    if missing:
+        found.append(f"The sweep is unfinished: {missing:,} repetitions are missing. Run it again to resume.")
+    cells = pd.DataFrame([{**cell.values, "repetitions": len(cell.repetitions)} for cell in stored])
+    return Sweep(
+        store.folder,
+        manifest["seed"],
+        manifest["spec"],
+        cells,
+        tuple(notes),
+        tuple(dict.fromkeys(found)),
+        stored,
+        scratch,
+    )
+
+
 def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
-    """Open everything that a folder holds, finished or not. Nothing is written or solved."""
+    """Open everything that a folder holds, finished or not. Nothing is written or solved.
+
+    Parameters
+    ----------
+    folder : path
+        The ``out`` of a sweep, from this or any earlier release.
+
+    Returns
+    -------
+    Sweep
+        As from ``sweep``. Missing and damaged parts are named in its ``warnings``.
+
+    Raises
+    ------
+    InputError
+        If the folder holds no sweep, or one of a later format.
+
+    Examples
+    --------
+    >>> _ = jk.sweep("power_penalty", [0.5], grid={"n": [16]}, repetitions=3, out="kept")
+    >>> jk.load_sweep("kept").levels(n=16).shape
+    (3, 30, 3)
+    """
     store = Store(folder)
-    result = Sweep._open(store, store.read_manifest())
+    result = open_sweep(store, store.read_manifest())
     warn(result.warnings)
     return result

@@ -12,9 +12,10 @@ import numpy as np
 from jkengine import _checks
 from jkengine._errors import InputError, SolverError, warn
 from jkengine._progress import progress_bar
+from jkengine._types import Decision
 from jkengine.sweeps import cluster
 from jkengine.sweeps.manifest import cell_key, updated_manifest
-from jkengine.sweeps.results import Sweep
+from jkengine.sweeps.results import Sweep, open_sweep
 from jkengine.sweeps.spec import Spec, read_spec
 from jkengine.sweeps.store import DamagedPart, Part, Span, Store
 from jkengine.sweeps.tasks import Pacer, Task, compute, gaps_between
@@ -84,7 +85,7 @@ def _fill(
 
 def sweep(
     source: Any,
-    candidate: Any = None,
+    candidate: Decision = None,
     *,
     out: str | os.PathLike[str] | None = None,
     workers: int | None = None,
@@ -97,18 +98,44 @@ def sweep(
 
     Running again on the same folder resumes, and more repetitions or cells extend it.
 
-    Args:
-        source: A problem; a function from the grid's model parameters to a problem; an example's
-            name or a data file; or a whole spec, as a mapping or the path of a .toml file.
-        candidate: A decision, 'equal', 'optimal' or a file. With None the statistic is the optimal value.
-        out: The folder. Without one, the levels last as long as the result.
-        workers: Start a local Dask cluster of this many processes.
-        scheduler: Join a Dask cluster: its address, or a ``Client``.
-        max_memory: A cap on the working memory of each task.
-        progress: Whether to show a bar with the time left on standard error.
-        **spec: The keys of a spec, which override a file's: ``grid``, ``repetitions``,
-            ``estimators``, ``confidence``, ``truth``, ``seed``, ``backend``, ``dtype``, and any
-            parameter of the source.
+    Parameters
+    ----------
+    source : model, callable, str, path or dict
+        A problem; a function from the grid's model parameters to a problem; an example's name or a data file;
+        or a whole spec, as a mapping or the path of a .toml file.
+    candidate : decision, 'optimal' or path, optional
+        With None the statistic is the optimal value.
+    out : path, optional
+        The folder. Without one, the levels last as long as the result.
+    workers : int, optional
+        Start a local Dask cluster of this many processes.
+    scheduler : str or Client, optional
+        Join a Dask cluster.
+    max_memory : int or str, optional
+        A cap on the working memory of each task.
+    progress : bool
+        Whether to show a bar with the time left on standard error.
+    **spec
+        The keys of a spec, which override a file's: ``grid``, ``repetitions``, ``estimators``, ``confidence``,
+        ``truth``, ``seed``, ``backend``, ``dtype``, and any parameter of the source.
+
+    Returns
+    -------
+    Sweep
+        Its ``report``, ``coverage``, ``estimates`` and ``levels`` apply any estimator with no more solving.
+
+    Raises
+    ------
+    InputError
+        If the spec is not valid, or the folder holds another problem's sweep or is in use.
+    SolverError
+        If a solver fails or the cluster is lost. What was finished is kept.
+
+    Examples
+    --------
+    >>> study = jk.sweep("power_penalty", [0.5], grid={"n": [16, 64]}, repetitions=10)
+    >>> len(study.report(["naive", "adaptive"]))
+    4
     """
     if workers is not None and scheduler is not None:
         raise InputError("Give workers to start a local cluster or scheduler to join one, not both.")
@@ -133,6 +160,6 @@ def sweep(
             except cluster.ClusterLost as error:
                 raise SolverError(f"{error} {_what_is_stored(store, plan, manifest, scratch is None)}") from None
     wanted = {key: {**manifest["cells"][key], "repetitions": plan.repetitions} for key in map(cell_key, plan.cells)}
-    result = Sweep._open(store, {**manifest, "cells": wanted}, plan.notes, repairs, scratch)
+    result = open_sweep(store, {**manifest, "cells": wanted}, plan.notes, repairs, scratch)
     warn(result.warnings[len(repairs) :])
     return result

@@ -22,9 +22,9 @@ from jkengine.engine.replicate import Study
 from jkengine.engine.settings import Settings
 from jkengine.estimators.formulas import DeleteOne, Estimator
 from jkengine.estimators.parse import as_estimator
+from jkengine.io.sources import load_candidate, load_source, option_names
 from jkengine.io.text import read_text
-from jkengine.problems.model import Model, require_problem
-from jkengine.procedures.sources import load_candidate, load_source, option_names
+from jkengine.problems.model import ProblemFront, model_of
 
 AXES = {"n": None, "m": None, "k": 2, "rotation": "none", "sampler": "iid"}
 DEFAULTS: dict[str, Any] = {
@@ -47,8 +47,9 @@ class Case:
     """The problem and candidate for one setting of the model's parameters."""
 
     parameters: dict[str, Any]
-    problem: Model
+    problem: ProblemFront
     candidate: Floats | None
+    """As the user sees it, with no auxiliary variables."""
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ def level_estimators(estimators: Any) -> list[Estimator]:
 
 
 class Spec:
-    def __init__(self, entries: Mapping[str, Any], folder: Path, max_memory: Any) -> None:
+    def __init__(self, entries: Mapping[str, Any], folder: Path, max_memory: int | str | None) -> None:
         if "source" not in entries:
             _checks.known_keys("The spec", entries, ["source", *DEFAULTS, *option_names("")])
             raise InputError("The spec needs a source: an example's name or a file.")
@@ -126,8 +127,8 @@ class Spec:
     def _parameter_names(self) -> tuple[str, ...]:
         if isinstance(self._source, str):
             return option_names(self._source, self._folder)
-        if isinstance(self._source, Model):
-            return self._source._parameter_names()
+        if isinstance(self._source, ProblemFront):
+            return model_of(self._source).identity.parameter_names
         if not callable(self._source):
             raise InputError(
                 f"source must be a problem, a function that makes one, a name or a path, not {self._source!r}."
@@ -139,13 +140,14 @@ class Spec:
         options, notes = {**self._fixed, **parameters}, list[str]()
         if isinstance(self._source, str):
             problem, notes = load_source(self._source, options, self._folder)
-        elif isinstance(self._source, Model):
-            problem = self._source._with_parameters(options) if options else self._source
+        elif isinstance(self._source, ProblemFront):
+            vary = model_of(self._source).identity.with_parameters
+            problem = vary(options) if vary and options else self._source
         else:
-            problem = require_problem(_make(self._source, options))
-        candidate, given = None, self._entries["candidate"]
+            problem = _make(self._source, options)
+        model, candidate, given = model_of(problem), None, self._entries["candidate"]
         try:
-            problem._require_bound(given is not None)
+            model.solver.require_bound(of_gap=given is not None)
         except InputError as error:  # How such a bound fails is a fair thing to study.
             notes.append(str(error))
         if given is not None:
@@ -155,10 +157,11 @@ class Spec:
         return Case(parameters, problem, candidate)
 
     def _cell(self, case: Case, values: dict[str, Any]) -> Cell:
+        model = model_of(case.problem)
         try:
-            study = Study.of(case.problem, **values, seed=self.seed)
-            job = study.job(nested_partition(study.k, study.rotation), case.candidate, self.settings)
-            Run(case.problem, job, self.settings, study.m)
+            study = Study.of(model, **values, seed=self.seed)
+            candidate = None if case.candidate is None else model.decisions.completed(case.candidate)
+            Run(model, study.samples(), self.settings, nested_partition(study.k, study.rotation), candidate)
         except InputError as error:
             shown = ", ".join(
                 f"{name} = {value}" for name, value in {**case.parameters, **values}.items() if name in self.grid
@@ -169,7 +172,9 @@ class Spec:
     def record(self) -> dict[str, Any]:
         """The spec as plain data, for the manifest."""
         source = (
-            self._source if isinstance(self._source, str | Model) else getattr(self._source, "__name__", "a function")
+            self._source
+            if isinstance(self._source, str | ProblemFront)
+            else getattr(self._source, "__name__", "a function")
         )
         entries = {**self._entries, "source": source, "grid": self.grid, "estimators": self.estimators}
         if hasattr(entries["candidate"], "items"):
@@ -178,7 +183,7 @@ class Spec:
         return {**plain(entries), "seed": self.seed, "repetitions": self.repetitions, "confidence": self.confidence}
 
 
-def _make(factory: Callable[..., Any], options: dict[str, Any]) -> Any:
+def _make(factory: Callable[..., ProblemFront], options: dict[str, Any]) -> ProblemFront:
     try:
         inspect.signature(factory).bind(**options)
     except TypeError as error:

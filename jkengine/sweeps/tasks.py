@@ -4,16 +4,13 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
 from jkengine._errors import SolverError
 from jkengine._types import Floats
 from jkengine.engine.levels import solve_levels
 from jkengine.engine.partitions import nested_partition
 from jkengine.engine.replicate import Study
 from jkengine.engine.settings import Settings
-from jkengine.problems.model import Model
-from jkengine.sampling.stream import replication_ids
+from jkengine.problems.model import ProblemFront, model_of
 from jkengine.sweeps.store import Part, Span
 
 PART_SECONDS = 1.0
@@ -29,18 +26,17 @@ class Task:
     study: Study
 
 
-def compute(problem: Model, task: Task, settings: Settings) -> tuple[Part, float]:
+def compute(problem: ProblemFront, task: Task, settings: Settings) -> tuple[Part, float]:
     """A part, and the seconds that it took."""
     started, study, span = time.perf_counter(), task.study, task.span
-    job = study.job(nested_partition(study.k, study.rotation), task.candidate, settings)
-    shape = (span.stop - span.first, study.m)
-
-    def ids(start: int, stop: int) -> np.ndarray:
-        repetition, replication = np.divmod(np.arange(start, stop), study.m)
-        return replication_ids(replication, span.first + repetition)
-
+    model, partition, shape = (
+        model_of(problem),
+        nested_partition(study.k, study.rotation),
+        (span.stop - span.first, study.m),
+    )
+    candidate = None if task.candidate is None else model.decisions.completed(task.candidate)
     try:
-        levels = solve_levels(problem, job, settings, shape[0] * study.m, ids)
+        levels = solve_levels(model, study.samples(span.first, shape[0]), settings, partition, candidate)
     except SolverError as error:
         raise SolverError(f"At n = {study.n}, counting from repetition {span.first}: {error}") from error.__cause__
     part = Part(

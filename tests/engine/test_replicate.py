@@ -35,9 +35,9 @@ def test_levels_are_means_of_separate_slsqp_solves(etf14, backend, k, rotation):
     result = jk.replicate(
         etf14, CANDIDATE, n=45 if k == 3 else 44, m=2, k=k, rotation=rotation, seed=5, backend=backend
     )
-    blocks = etf14._draw(Stream.of(5, Purpose.REPLICATE), Design(result.n), replication_ids(1))[0].reshape(
-        k * k, -1, 14
-    )
+    blocks = etf14._inner.scenarios.law.draw(Stream.of(5, Purpose.REPLICATE), Design(result.n), replication_ids(1))[
+        0
+    ].reshape(k * k, -1, 14)
     x = np.array([CANDIDATE.get(name, 0) for name in etf14.names])
 
     def gap(members):
@@ -64,7 +64,9 @@ def test_levels_are_ordered_in_every_replication(etf14, k, rotation, candidate):
 )
 def test_the_fused_kernel_draws_the_scenarios_of_the_host(model, horizon, sampler):
     problem = jk.Portfolio.from_returns(np.c_[TABLE, TABLE[:, 0], np.full(60, 0.001)], model, horizon, utility=jk.Log())
-    scenarios = problem._draw(Stream.of(1, Purpose.REPLICATE), Design(44, 4, sampler), replication_ids(np.arange(5)))
+    scenarios = problem._inner.scenarios.law.draw(
+        Stream.of(1, Purpose.REPLICATE), Design(44, 4, sampler), replication_ids(np.arange(5))
+    )
     fused = jk.replicate(problem, None, n=44, m=5, sampler=sampler, seed=1)
     np.testing.assert_allclose(fused.levels[:, 2], jk.solve_batch(problem, scenarios).value, rtol=0, atol=1e-9)
 
@@ -109,7 +111,7 @@ def test_counting_a_small_tables_rows_gives_the_levels_of_listing_them(monkeypat
     problem = jk.Portfolio.from_returns(table, utility=jk.CRRA(5), bounds=(0, 0.4))
     study = {"n": 45 * k * k, "m": 20, "k": k, "rotation": rotation}
     counted = jk.replicate(problem, candidate, **study)
-    monkeypatch.setattr("jkengine.solvers.fused_portfolio._pays_to_count", lambda *given: False)
+    monkeypatch.setattr("jkengine.solvers.portfolio.fused_kernel._pays_to_count", lambda *given: False)
     listed = jk.replicate(problem, candidate, **study)
     assert counted.converged.all() and not np.array_equal(counted.certificate, listed.certificate)
     np.testing.assert_allclose(counted.levels, listed.levels, rtol=0, atol=1e-9)

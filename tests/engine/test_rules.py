@@ -10,11 +10,12 @@ import pandas as pd
 import pytest
 
 import jkengine as jk
+from jkengine.compute.jax_scope import scope
 from jkengine.engine import devices
+from jkengine.engine.chunks import Run
 from jkengine.engine.partitions import nested_partition
 from jkengine.engine.replicate import Study
 from jkengine.engine.settings import Settings
-from jkengine.sampling.device import scope
 from jkengine.sampling.stream import Stream
 from tests.helpers import CANDIDATE, run_python
 
@@ -97,10 +98,9 @@ def test_calls_from_several_threads_agree(etf14):
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_the_kernel_lowers_for_accelerators_with_no_host_callback(etf14, dtype):
-    job = Study(144, 2, 3, "balanced", "lhs", 0).job(
-        nested_partition(3, "balanced"), np.full(14, 1 / 14), Settings("jax", dtype)
-    )
-    kernel = etf14._kernel(job)
+    model, samples = etf14._inner, Study(144, 2, 3, "balanced", "lhs", 0).samples()
+    job = Run(model, samples, Settings("jax", dtype), nested_partition(3, "balanced"), np.full(14, 1 / 14)).job
+    kernel = model.solver.kernel(job, model)
     function = jax.jit(lambda *arguments: tuple(devices.solve_tiles(kernel.function, *arguments)))
     with scope():
         exported = jax.export.export(function, platforms=["cuda", "tpu"])(

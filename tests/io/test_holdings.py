@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jkengine as jk
-from jkengine.procedures.sources import load_candidate
+from jkengine.io.sources import load_candidate
 from tests.helpers import outside_data
 
 NAMES = ["AAA", "BBB", "CCC"]

@@ -7,9 +7,9 @@ import pytest
 
 import jkengine as jk
 from jkengine import _limits
-from jkengine.io import number_grid
 from jkengine.io.decisions import read_decision, write_decision
-from jkengine.io.formats import read_grid
+from jkengine.io.tables import number_grid
+from jkengine.io.tables.formats import read_grid
 from tests.helpers import outside_data
 
 DATES = pd.date_range("2019-01-31", periods=31, freq="ME", name="Date")
@@ -200,7 +200,7 @@ PROBLEM = jk.Portfolio.from_returns(RETURNS.set_axis(["Ab", "7203", "=C"], axis=
 
 def admitted(content):
     file = io.BytesIO(content if isinstance(content, bytes) else content.encode())
-    return PROBLEM._admit("candidate", read_decision(file, PROBLEM.names, True)[0])[0]
+    return PROBLEM._inner.decisions.admit("candidate", read_decision(file, PROBLEM.names, True)[0])[0]
 
 
 @pytest.mark.parametrize(

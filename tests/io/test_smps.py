@@ -37,7 +37,7 @@ def write(folder, core=CORE, time=TIME, stoch=STOCH):
 
 
 def support(problem):
-    rows, weights = problem.scenarios._support()
+    rows, weights = problem.scenarios._inner.support()
     return sorted((*row, round(weight, 9)) for row, weight in zip(rows.tolist(), weights.tolist(), strict=True))
 
 

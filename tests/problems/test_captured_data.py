@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jkengine as jk
-from jkengine.sampling import user_function
-from jkengine.sampling.user_function import UserFunction
+from jkengine.compute import user_function
+from jkengine.compute.user_function import UserFunction
 from tests.helpers import run_python
 
 

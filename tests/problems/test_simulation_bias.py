@@ -5,9 +5,9 @@ import pytest
 from scipy import optimize, special, stats
 
 import jkengine as jk
-from jkengine.problems.logit.likelihood import halton
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
+from jkengine.solvers.logit.likelihood import halton
 from tests.helpers import assert_mean, outside_data
 
 EXPONENTIAL = jk.FromUniform(lambda u: -jnp.log(u), 1)
@@ -42,7 +42,9 @@ def test_the_bias_falls_as_one_over_r_and_faster_with_the_correction():
 
 def test_the_bootstrap_measures_each_bias():
     result = jk.simulation_bias(composite(), n=200, resamples=2000)
-    draws = composite()._draw(Stream.of(0, Purpose.SIMULATION_BIAS), Design(200), replication_ids(0, 1))[0, :, 0]
+    draws = composite()._inner.scenarios.law.draw(
+        Stream.of(0, Purpose.SIMULATION_BIAS), Design(200), replication_ids(0, 1)
+    )[0, :, 0]
     taylor = draws.var(ddof=1) / draws.mean() ** 2 / 400
     assert result.correction == pytest.approx(taylor) and result.value == pytest.approx(-np.log(2 * draws.mean()))
     assert (
@@ -73,7 +75,8 @@ def test_the_log_barrier_problem_with_antithetic_draws():
     )
     assert jk.exact(problem).value == pytest.approx(reference.fun)
     result = jk.simulation_bias(problem, [0.5], n=400, resamples=200)
-    draws = jk.LogNormal(0, 0.25).sample(400)[:, 0]
+    stream = Stream.of(0, Purpose.SIMULATION_BIAS)
+    draws = jk.LogNormal(0, 0.25)._inner.draw(stream, Design(400), replication_ids(0, 1))[0, :, 0]
     mirrored = 1 - 0.5 / draws
     assert result.correction == pytest.approx(0.1 * mirrored.var(ddof=1) / mirrored.mean() ** 2 / 800)
     assert result.covariance < 0 and result.optimisation_bias < 0
@@ -131,8 +134,8 @@ def test_known_parameters_are_recovered(sampler, correct):
 def test_the_likelihood_and_its_correction_match_a_direct_computation():
     data = simulated_choices(40)
     fit = jk.MixedLogit(data, LAWS, **COLUMNS).fit(n=21, sampler="iid", correct=True)
-    likelihood = fit._fitted.likelihood
-    m0, m1, m2, s0, s1 = fit._fitted.theta * fit._fitted.stretch + fit._fitted.shift
+    likelihood = fit._inner.likelihood
+    m0, m1, m2, s0, s1 = fit._inner.theta * fit._inner.stretch + fit._inner.shift
     total = 0.0
     for z, (_, rows) in zip(likelihood._draws[..., :21], data[data["offered"]].groupby("who"), strict=True):
         betas, chance = np.array([np.exp(m0 + s0 * z[0]), m1 + s1 * z[1], np.full(21, m2)]), np.ones(21)
@@ -140,7 +143,7 @@ def test_the_likelihood_and_its_correction_match_a_direct_computation():
             chance *= special.softmax(task[list(LAWS)].to_numpy() @ betas, axis=0)[task["chosen"].to_numpy()][0]
         total += np.log(chance.mean()) + chance.var(ddof=1) / (2 * 21 * chance.mean() ** 2)
     assert fit.log_likelihood == pytest.approx(total, rel=1e-12)
-    weights, theta = np.ones(40), fit._fitted.theta + 0.3
+    weights, theta = np.ones(40), fit._inner.theta + 0.3
     assert (
         optimize.check_grad(
             lambda t: likelihood.misfit(t, weights)[0], lambda t: likelihood.misfit(t, weights)[1], theta

@@ -153,11 +153,11 @@ def test_random_costs_and_recourse_take_the_general_path(sense):
 def test_the_pool_is_shared_capped_and_changes_no_result(monkeypatch):
     warm = jk.examples.pgp2()
     jk.replicate(warm, n=120, m=300, seed=9)
-    assert sum(recourse.calls for recourse in warm._decomposition.idle) < 300
+    assert sum(recourse.calls for recourse in warm._lp.decomposition.idle) < 300
     monkeypatch.setattr(pool, "POOL_BYTES", 2000)
     tiny = jk.examples.pgp2()
     levels = jk.replicate(tiny, n=24, m=2).levels
-    assert all(recourse.pool.inverses.nbytes <= 2000 for recourse in tiny._decomposition.idle)
+    assert all(recourse.pool.inverses.nbytes <= 2000 for recourse in tiny._lp.decomposition.idle)
     np.testing.assert_allclose(levels, jk.replicate(warm, n=24, m=2).levels, rtol=2e-9)
 
 

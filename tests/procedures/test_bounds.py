@@ -49,7 +49,9 @@ def test_results_are_frozen_plain_and_safe_to_show():
 @pytest.mark.parametrize("backend", ["numba", "jax"])
 def test_delete_one_matches_separate_solves(etf14, backend):
     result = jk.optimal_value(etf14, n=21, m=3, estimator=jk.DeleteOne(), backend=backend)
-    samples = etf14._draw(Stream.of(0, Purpose.REPLICATE), Design(21), replication_ids(np.arange(3)))
+    samples = etf14._inner.scenarios.law.draw(
+        Stream.of(0, Purpose.REPLICATE), Design(21), replication_ids(np.arange(3))
+    )
     left_out = np.concatenate([np.delete(samples, i, axis=1) for i in range(21)])
     expected = 21 * jk.solve_batch(etf14, samples).value.mean() - 20 * jk.solve_batch(etf14, left_out).value.mean()
     assert result.estimate == pytest.approx(expected, abs=1e-9)

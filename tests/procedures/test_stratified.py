@@ -96,7 +96,7 @@ def test_the_insurer():
     wealth = np.ones(500)
     for year in np.moveaxis(scenarios.reshape(500, 5, 4), 1, 0):
         wealth = wealth * (year[:, :3] @ x) - year[:, 3]
-    np.testing.assert_allclose(problem._values(x, scenarios), wealth - 1 - 10 * np.exp(4 - 4 * wealth))
+    np.testing.assert_allclose(problem._inner.values(x, scenarios), wealth - 1 - 10 * np.exp(4 - 4 * wealth))
     result = jk.stratified(problem, x, stderr=0.02)
     assert result.screened_evaluations <= 0.1 * result.screened
     with pytest.warns(jk.JKWarning, match="need not be concave"):
@@ -116,7 +116,9 @@ def test_several_starts_escape_a_local_optimum():
     best = jk.solve_batch(jk.FixedMix(returns, 1, two_humps), [[[1.5, 1.0, 0], [0.6, 1.0, 0]]])
     assert best.x[0, 0] == pytest.approx(0.96, abs=1e-3)
     logarithmic = jk.FixedMix(returns, 3, jk.Log(), wealth=2)
-    assert logarithmic._exact_value(np.array([0.25, 0.75])) == pytest.approx(np.log(2) + 1.5 * np.log(1.125 * 0.9))
+    assert logarithmic._inner.truth.value(np.array([0.25, 0.75])) == pytest.approx(
+        np.log(2) + 1.5 * np.log(1.125 * 0.9)
+    )
 
 
 def test_a_rare_outcome_that_only_the_audit_meets_reaches_the_variance():

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jkengine as jk
+from jkengine.compute.jax_scope import scope
 from jkengine.sampling import device, host
 from jkengine.sampling.covariance import covariance_factor
 from jkengine.sampling.distributions import Compounded
@@ -88,7 +89,7 @@ def test_bad_distributions_are_refused(make, message):
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_samplers_are_unbiased_on_each_block_and_union_and_blocks_are_independent(sampler):
-    x = host.draw(every_kind()._transform, STREAM, Design(20, 4, sampler), replication_ids(np.arange(3000)))
+    x = host.draw(every_kind()._inner.transform, STREAM, Design(20, 4, sampler), replication_ids(np.arange(3000)))
     blocks = x.reshape(3000, 4, 5, -1).mean(axis=2)
     for union in range(1, 16):
         assert_mean(blocks[:, [j for j in range(4) if union >> j & 1]].mean(axis=1), EVERY_MEAN)
@@ -100,8 +101,8 @@ def test_samplers_are_unbiased_on_each_block_and_union_and_blocks_are_independen
 def test_host_and_device_draw_the_same_scenarios(sampler):
     import jax
 
-    transform, design, ids = every_kind()._transform, Design(20, 4, sampler), replication_ids(3, 1)
-    with device.scope():
+    transform, design, ids = every_kind()._inner.transform, Design(20, 4, sampler), replication_ids(3, 1)
+    with scope():
         source = device.Source(STREAM, transform, design.points(transform.width))
         on_device = jax.jit(lambda s, i: device.draw(s, design, i, np.float64))(source, ids[0])
     np.testing.assert_allclose(

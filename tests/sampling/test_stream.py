@@ -4,7 +4,9 @@ import pytest
 from scipy import special, stats
 
 import jkengine as jk
-from jkengine.sampling import device, elementary, host
+from jkengine.compute import elementary, jax_arrays
+from jkengine.compute.jax_scope import scope
+from jkengine.sampling import host
 from jkengine.sampling.philox import philox
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Purpose, Stream, replication_ids, uniforms
@@ -39,8 +41,8 @@ def test_the_layout_of_the_stream_is_pinned():
 def test_numpy_jax_and_numba_give_the_same_bits():
     stream, ids = Stream.of(2**63 + 5, Purpose.REPLICATE), replication_ids([0, 2**31 + 1], 4)
     expected = uniforms(stream, ids, 5, 13, 0, np)
-    with device.scope():
-        assert np.array_equal(jax.jit(lambda s, i: uniforms(s, i, 5, 13, 0, device.xp))(stream, ids), expected)
+    with scope():
+        assert np.array_equal(jax.jit(lambda s, i: uniforms(s, i, 5, 13, 0, jax_arrays.xp))(stream, ids), expected)
     assert np.array_equal(host.design_uniforms(stream, Design(13), ids, 5), expected)
 
 

@@ -6,7 +6,7 @@ from scipy import optimize
 
 import jkengine as jk
 from jkengine.sampling import host
-from jkengine.solvers import fused_portfolio
+from jkengine.solvers.portfolio import fused_kernel
 from tests.helpers import portfolio_objective, slsqp_value
 
 UTILITIES = [jk.Power(0.2), jk.Power(1), jk.Log(), jk.CRRA(10), jk.CRRA(1), jk.Exponential(3), jk.Exponential(40)]
@@ -75,11 +75,11 @@ def test_any_bounds_give_a_feasible_point_with_a_true_certificate(backend, seed,
 def test_projection_matches_optax(d, seed, spread):
     import optax
 
-    from jkengine.sampling.device import scope
+    from jkengine.compute.jax_scope import scope
 
     point = np.resize(np.random.default_rng(seed).standard_normal(d) * spread, 30)
     with np.errstate(all="ignore"), scope():
-        ours = jk.Simplex(30)._set().project(point, 1.0, host.xp)
+        ours = jk.Simplex(30)._inner.as_set().project(point, 1.0, host.xp)
         np.testing.assert_allclose(ours, optax.projections.projection_simplex(point), atol=1e-11)
 
 
@@ -89,7 +89,7 @@ def test_one_unconverged_solve_is_reported_and_changes_no_other(monkeypatch):
     batch[2] = market(rng, 40, 6, 0.3)
     problem = jk.Portfolio(jk.Empirical(batch[0]), jk.CRRA(10))
     full = jk.solve_batch(problem, batch)
-    monkeypatch.setattr(fused_portfolio, "MAX_ITERATIONS", 4)
+    monkeypatch.setattr(fused_kernel, "MAX_ITERATIONS", 4)
     with pytest.warns(jk.JKWarning, match="1 of 5 solves did not converge"):
         cut = jk.solve_batch(problem, batch)
     assert cut.converged.tolist() == [True, True, False, True, True]
@@ -99,7 +99,7 @@ def test_one_unconverged_solve_is_reported_and_changes_no_other(monkeypatch):
 
 def test_unconverged_replications_count_with_their_bounds(monkeypatch, etf14):
     full = jk.replicate(etf14, "equal", n=120, m=20)
-    monkeypatch.setattr(fused_portfolio, "MAX_ITERATIONS", 1)
+    monkeypatch.setattr(fused_kernel, "MAX_ITERATIONS", 1)
     with pytest.warns(jk.JKWarning, match="did not converge"):
         cut = jk.gap(etf14, "equal", n=120, m=20)
     assert cut.estimator == "naive" and "unconverged" in cut.guarantee
@@ -107,6 +107,6 @@ def test_unconverged_replications_count_with_their_bounds(monkeypatch, etf14):
 
 
 def test_a_run_in_which_every_solve_failed_is_not_called_certified(monkeypatch, etf14):
-    monkeypatch.setattr(fused_portfolio, "MAX_ITERATIONS", 0)
+    monkeypatch.setattr(fused_kernel, "MAX_ITERATIONS", 0)
     for result in (jk.gap(etf14, "equal", n=120, m=4), jk.solve(etf14, n=400)):
         assert result.guarantee == "unconverged" and "certified" not in str(result)

@@ -15,7 +15,7 @@ from jkengine.io.smps.files import find_files
 from jkengine.io.smps.lines import UNLIMITED, Source
 from jkengine.io.smps.stages import Stages, read_stages
 from jkengine.io.smps.stoch import BOUND_ROWS, RANGE, RHS, Stoch, read_stoch
-from jkengine.problems.two_stage import TwoStageLP
+from jkengine.problems.two_stage.front import TwoStageLP
 from jkengine.sampling.distributions import Discrete, Independent
 
 _SENSES = {"L": "<=", "G": ">=", "E": "="}
@@ -30,11 +30,30 @@ def read_smps(
 ) -> TwoStageLP:
     """Read a two-stage linear program. What was inferred is in the result's ``notes``.
 
-    Args:
-        path: A folder with the core, time and stoch files, or any one of them, or a list of them.
-        *more_paths: The other files, where the nearest stems are not the right ones.
-        relax: Treat integer variables as continuous. Otherwise they are refused.
-        method: As in ``TwoStageLP``.
+    Parameters
+    ----------
+    path : path or list of paths
+        A folder with the core, time and stoch files, or any one of them, or a list of them.
+    *more_paths : paths
+        The other files, where the nearest stems are not the right ones.
+    relax : bool
+        Treat integer variables as continuous. Otherwise they are refused.
+    method : {'auto', 'lshaped', 'extensive'}
+        As in ``TwoStageLP``.
+
+    Returns
+    -------
+    TwoStageLP
+
+    Raises
+    ------
+    InputError
+        If a file is missing or faulty, or the model has more stages. It names the file and the line.
+
+    Examples
+    --------
+    >>> jk.read_smps("model").sense  # A folder with the three files.
+    'min'
     """
     paths, notes = find_files([path, *more_paths] if isinstance(path, str | os.PathLike) else [*path, *more_paths])
     try:

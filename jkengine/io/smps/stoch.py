@@ -9,7 +9,8 @@ from jkengine import _limits
 from jkengine.io.smps.core import Core
 from jkengine.io.smps.lines import UNLIMITED, Line, Section, Source, read_sections
 from jkengine.io.smps.stages import Stages
-from jkengine.sampling.distributions import Discrete, Distribution, Normal, Uniform
+from jkengine.sampling.distributions import AnyDistribution, Discrete, Distribution, Normal
+from jkengine.sampling.laws import uniform
 
 RHS, RANGE = -1, -2
 BOUND_ROWS = {"LO": -1, "UP": -2, "FX": -3}
@@ -30,7 +31,7 @@ _PROBABILITY_SLACK = 1e-3 + 1e-12
 
 
 class Stoch(NamedTuple):
-    parts: list[Distribution]
+    parts: list[AnyDistribution]
     places: dict[Place, Line]
     """In the order of the parts' coordinates, with the line that first named each."""
     range_signs: dict[int, float]
@@ -109,7 +110,7 @@ class _Reader:
     def _applied(self, place: Place, value: float) -> float:
         return {"REPLACE": value, "ADD": self._base(place) + value, "MULTIPLY": self._base(place) * value}[self.mode]
 
-    def _add(self, part: Distribution, places: dict[Place, Line]) -> None:
+    def _add(self, part: AnyDistribution, places: dict[Place, Line]) -> None:
         for place, line in places.items():
             if place in self.result.places:
                 raise line.error(f"this entry is already random, from line {self.result.places[place].number}.")
@@ -206,7 +207,7 @@ class _Reader:
             ends = [self._applied(place, end) for end in (first, second)]
             if place[1] == RANGE and ends[0] * ends[1] < 0:
                 raise line.error("a random range must keep its sign.")
-            self._add(Uniform(*sorted(self._as_sizes(place, ends, line))), {place: line})
+            self._add(Distribution(uniform(*sorted(self._as_sizes(place, ends, line)))), {place: line})
         else:
             stretch = self._base(place) if self.mode == "MULTIPLY" else 1.0
             (mean,) = self._as_sizes(place, [self._applied(place, first)], line)

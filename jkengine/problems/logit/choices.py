@@ -1,31 +1,17 @@
 """Long-format choices, checked and put in the kernel's form."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jkengine import _checks
 from jkengine._errors import InputError
-from jkengine._types import Floats, Ints
+from jkengine._types import Floats
+from jkengine.solvers.logit.likelihood import Choices
 
 
-@dataclass(frozen=True)
-class Choices:
-    differences: Floats
-    """Each rejected alternative's variables less the chosen one's, divided by ``scales``."""
-    scales: Floats
-    first_row: Ints
-    first_situation: Ints
-
-    @property
-    def people(self) -> int:
-        return len(self.first_situation) - 1
-
-
-def _numbers(data: Any, column: Any, binary: bool = False) -> Floats:
+def _numbers(data: pd.DataFrame, column: Hashable, binary: bool = False) -> Floats:
     values = pd.to_numeric(data[column], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     bad = data[column].isna().to_numpy() | (~np.isin(values, (0, 1)) if binary else ~np.isfinite(values))
     if bad.any():
@@ -39,7 +25,14 @@ def _numbers(data: Any, column: Any, binary: bool = False) -> Floats:
     return values
 
 
-def read_choices(data: Any, choice: Any, situation: Any, person: Any, variables: list[Any], available: Any) -> Choices:
+def read_choices(
+    data: pd.DataFrame,
+    choice: Hashable,
+    situation: Hashable,
+    person: Hashable,
+    variables: list[Hashable],
+    available: Hashable,
+) -> Choices:
     if not isinstance(data, pd.DataFrame) or data.empty or data.columns.has_duplicates:
         raise InputError(
             "data must be a DataFrame with distinct column names, and a row for each alternative of each choice."
@@ -88,7 +81,7 @@ def read_choices(data: Any, choice: Any, situation: Any, person: Any, variables:
     )
 
 
-def _require_identified(differences: Floats, scales: Floats, sizes: Floats, variables: list[Any]) -> None:
+def _require_identified(differences: Floats, scales: Floats, sizes: Floats, variables: list[Hashable]) -> None:
     if (constant := scales <= 1e-13 * sizes).any():
         raise InputError(
             f"The coefficient of {variables[int(constant.argmax())]!r} cannot be identified: the variable never "
@@ -102,33 +95,3 @@ def _require_identified(differences: Floats, scales: Floats, sizes: Floats, vari
             f"The coefficients of {tied} cannot be identified: one of these variables is a combination of the "
             "others. Drop one."
         )
-
-
-def multinomial_logit(choices: Choices, variables: list[Any]) -> Floats:
-    """Fixed coefficients by Newton's method: a start for the mixed model, and a test for perfect prediction."""
-    rows, starts = choices.differences, choices.first_row[:-1][np.diff(choices.first_row) > 0]
-    situation = np.searchsorted(starts, np.arange(len(rows)), side="right") - 1
-    beta = np.zeros(rows.shape[1])
-
-    def log_denominators(beta: Floats) -> Floats:
-        return np.logaddexp(0, np.logaddexp.reduceat(rows @ beta, starts))
-
-    for _ in range(60):
-        current = log_denominators(beta)
-        weighted = np.exp(rows @ beta - current[situation])[:, None] * rows
-        expected = np.add.reduceat(weighted, starts)
-        step = -np.linalg.solve(
-            weighted.T @ rows - expected.T @ expected + 1e-12 * np.eye(len(beta)), expected.sum(axis=0)
-        )
-        if np.abs(step).max() < 1e-6:
-            return beta
-        # Along a direction that no choice contradicts, the likelihood rises for ever.
-        if (rows @ step).max() <= 1e-7 * np.abs(rows @ step).max():
-            raise InputError(
-                f"The coefficient of {variables[int(np.abs(step).argmax())]!r} cannot be identified: it predicts "
-                "some choices perfectly, so the likelihood has no maximum. Drop the variable or those choices."
-            )
-        while log_denominators(beta + step).sum() > current.sum() + 1e-9 and np.abs(step).max() > 1e-9:
-            step /= 2
-        beta = beta + step
-    return beta

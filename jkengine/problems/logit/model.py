@@ -1,18 +1,18 @@
 """The mixed logit model."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jkengine import _checks, _limits
 from jkengine._errors import InputError, warn
 from jkengine._types import Floats
-from jkengine.problems.logit import fit as fitting
-from jkengine.problems.logit.choices import multinomial_logit, read_choices
-from jkengine.problems.logit.fit import Fitted, LogitFit
-from jkengine.problems.logit.likelihood import Likelihood, normal_draws
+from jkengine.problems.logit.choices import read_choices
+from jkengine.problems.logit.fit import FittedLogit, LogitFit
 from jkengine.sampling.samplers import SAMPLERS
+from jkengine.solvers.logit import optimiser
+from jkengine.solvers.logit.likelihood import Likelihood, normal_draws
 
 _RANDOMISATIONS = 10
 _START_DEVIATION = 0.5
@@ -21,19 +21,37 @@ _START_DEVIATION = 0.5
 class MixedLogit:
     """Discrete choice with coefficients that vary between people, fitted by simulated maximum likelihood.
 
-    Args:
-        data: A DataFrame with one row for each alternative of each choice, in any order.
-        coefficients: For each variable's column, 'fixed', 'normal' or 'lognormal'. A lognormal
-            coefficient is positive, so negate a variable such as price.
-        choice: The column that is 1 for the chosen alternative and 0 for the others.
-        situation: The column that tells a person's choices apart.
-        person: The column that names who chose. Without it, every choice is another person's.
-        available: A column that is 0 for alternatives that were not on offer.
+    Parameters
+    ----------
+    data : DataFrame
+        One row for each alternative of each choice, in any order.
+    coefficients : dict
+        For each variable's column, 'fixed', 'normal' or 'lognormal'. A lognormal coefficient is positive, so
+        negate a variable such as price.
+    choice : str
+        The column that is 1 for the chosen alternative and 0 for the others.
+    situation : str
+        The column that tells a person's choices apart.
+    person : str, optional
+        The column that names who chose. Without it, every choice is another person's.
+    available : str, optional
+        A column that is 0 for alternatives that were not on offer.
+
+    Raises
+    ------
+    InputError
+        If a column is missing, a choice has not just one chosen alternative, or a coefficient is not identified.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame({"trip": np.repeat(range(4), 2), "fast": [1, 0] * 4, "took": [1, 0] * 3 + [0, 1]})
+    >>> jk.MixedLogit(data, {"fast": "fixed"}, choice="took", situation="trip")
+    MixedLogit(4 people, {'fast': 'fixed'})
     """
 
     def __init__(
         self,
-        data: Any,
+        data: pd.DataFrame,
         coefficients: Mapping[str, str],
         *,
         choice: str,
@@ -48,12 +66,12 @@ class MixedLogit:
             for name, law in coefficients.items()
         }
         self._choices = read_choices(data, choice, situation, person, list(coefficients), available)
-        self._fixed_estimates = multinomial_logit(self._choices, list(coefficients))
+        self._fixed_estimates = optimiser.multinomial_logit(self._choices, list(coefficients))
         laws = np.array(list(self.coefficients.values()))
         self._random = np.flatnonzero(laws != "fixed")
         self._lognormal = np.flatnonzero(laws == "lognormal")
 
-    def _likelihood(self, n: Any, sampler: str, correct: bool, randomisations: Any, seed: int) -> Likelihood:
+    def _likelihood(self, n: int, sampler: str, correct: bool, randomisations: int | None, seed: int) -> Likelihood:
         _checks.choice("sampler", sampler, ["halton", *SAMPLERS])
         draws, people = _checks.integer("n", n, 2, _limits.MAX_N), self._choices.people
         if not len(self._random):
@@ -95,26 +113,51 @@ class MixedLogit:
     ) -> LogitFit:
         """Maximise the simulated log-likelihood.
 
-        Args:
-            n: Draws for each person.
-            sampler: 'halton', or any of the engine's. Plain Halton draws are not random: person i, in
-                sorted order, takes points 100 + n·i onwards.
-            correct: Whether to subtract the Taylor estimate of the simulation bias.
-            randomisations: Cut the draws into this many independently randomised sets, which the
-                correction needs unless they are 'iid'. By default 10 with it and 1 without.
-            seed: Fixes the draws.
-            max_iterations: Of the quasi-Newton method.
+        Parameters
+        ----------
+        n : int
+            Draws for each person.
+        sampler : {'halton', 'iid', 'lhs', 'antithetic', 'sobol', 'lattice'}
+            Plain Halton draws are not random: person i, in sorted order, takes points 100 + n·i onwards.
+        correct : bool
+            Whether to subtract the Taylor estimate of the simulation bias.
+        randomisations : int, optional
+            Cut the draws into this many independently randomised sets, which the correction needs unless they
+            are 'iid'. By default 10 with it and 1 without.
+        seed : int
+            Fixes the draws.
+        max_iterations : int
+            Of the quasi-Newton method.
+
+        Returns
+        -------
+        LogitFit
+            ``summary`` has the estimates with their errors. It warns unless ``converged``.
+
+        Raises
+        ------
+        InputError
+            If an argument is out of range, or the draws would not fit in memory.
+
+        Examples
+        --------
+        Three choices in four give odds of 3:
+
+        >>> data = pd.DataFrame({"trip": np.repeat(range(4), 2), "fast": [1, 0] * 4, "took": [1, 0] * 3 + [0, 1]})
+        >>> fit = jk.MixedLogit(data, {"fast": "fixed"}, choice="took", situation="trip").fit()
+        >>> np.exp(fit.estimate).round(2)
+        array([3.])
         """
         likelihood = self._likelihood(n, sampler, bool(correct), randomisations, seed)
         start, doubts = self._start()
-        theta, iterations = fitting.maximise(likelihood, start, _checks.integer("max_iterations", max_iterations, 1))
-        terms, curvature = likelihood(theta), fitting.hessian(likelihood, theta)
+        theta, iterations = optimiser.maximise(likelihood, start, _checks.integer("max_iterations", max_iterations, 1))
+        terms, curvature = likelihood(theta), optimiser.hessian(likelihood, theta)
         names = (*map(str, self.coefficients), *(f"sd.{list(self.coefficients)[j]}" for j in self._random))
         eigenvalues, vectors = np.linalg.eigh(curvature)
         definite = eigenvalues[0] > 1e-7 * eigenvalues[-1]
         covariance = np.linalg.inv(curvature) if definite else np.full_like(curvature, np.nan)
         gradient = terms.gradients.sum(axis=0)
-        converged = bool(gradient @ covariance @ gradient / 2 < fitting.DECREMENT)
+        converged = bool(gradient @ covariance @ gradient / 2 < optimiser.DECREMENT)
         if not converged:
             weakest = names[int(np.abs(vectors[:, 0]).argmax())]
             flat = f"the likelihood is flat or curves upward, mostly along {weakest!r}, which may not be identified"
@@ -125,7 +168,7 @@ class MixedLogit:
         stretch, shift = 1 / self._choices.scales, np.zeros(len(theta))
         stretch[self._lognormal] = 1.0
         shift[self._lognormal] = -np.log(self._choices.scales[self._lognormal])
-        fitted = Fitted(likelihood, theta, curvature, np.concatenate([stretch, stretch[self._random]]), shift)
+        fitted = FittedLogit(likelihood, theta, curvature, np.concatenate([stretch, stretch[self._random]]), shift)
         people, scatter = self._choices.people, terms.gradients.T @ terms.gradients
         sandwich = covariance @ scatter @ covariance * people / max(people - 1, 1)
         if people <= len(theta):
@@ -150,7 +193,7 @@ class MixedLogit:
             correct=likelihood.correct,
             seed=int(seed),
             warnings=warn(doubts),
-            _fitted=fitted,
+            _inner=fitted,
         )
 
     def __repr__(self) -> str:

@@ -17,6 +17,10 @@ _MISS_QUANTILE = 0.02
 _LEAST_MEMBERS = 8
 _LEAST_STAGE = 2_000
 _CAUTION = 0.6
+_LAST_STAGE = 1.5
+"""What is left is drawn at once if it is at most this many times all earlier draws."""
+_MOST_CATCHING_UP = 4
+"""Early stages that were given too much weight are made up for with at most this many times the goal."""
 
 
 class Screen(NamedTuple):
@@ -75,21 +79,28 @@ class Stages:
     def effective_draws(self) -> float:
         return 1 / self._spread
 
-    def plan(self, goal: float, seen: int, affordable: float) -> tuple[float, float]:
-        """The next stage's size and weight, on the way to the precision of ``goal`` pooled draws."""
+    def needed(self, goal: float) -> float:
+        """The draws that are still needed for the precision of ``goal`` pooled draws."""
+        if not self.unspent:
+            return max(goal - self.effective_draws, 1)
+        goal = max(goal, 1)
+        variance_left = max(1 / goal - self._spread, self.unspent**2 / (_MOST_CATCHING_UP * goal))
+        return max(self.unspent**2 / variance_left, self.unspent * _LEAST_STAGE)
+
+    def plan(self, size: float, seen: int, is_cut_short: bool) -> tuple[float, float]:
+        """The next stage's size and weight, when ``size`` more draws are to come."""
         if not self.unspent:  # A late disaster raised the variance. Only here does a weight look back.
-            size = min(goal - self.effective_draws, affordable)
             share = size / (size + self.effective_draws)
             self.unspent = share
             self._spread = self._spread * (1 - share) ** 2
             self._means = self._means * (1 - share)
             return size, share
-        size = max(
-            self.unspent**2 / max(1 / goal - self._spread, 0.25 / goal * self.unspent**2), self.unspent * _LEAST_STAGE
-        )
-        size = min(size, affordable)
-        # Stages double. Early ones get less than their share, because early variances run low.
-        return (size, self.unspent) if size <= 1.5 * seen else (seen, _CAUTION * self.unspent * seen / size)
+        if (
+            size > _LAST_STAGE * seen
+        ):  # Stages double. Early ones get less than their share, as early variances run low.
+            return seen, _CAUTION * self.unspent * seen / size
+        # The budget's last few draws cannot carry their weight. It stays unspent, and then all draws are pooled.
+        return size, 0.0 if is_cut_short and size < self.unspent * seen else self.unspent
 
     def add(self, weight: float, sums: Floats, draws: int) -> None:
         """``sums`` are the stage's Σ w and Σ w·y over the tail."""

@@ -1,13 +1,12 @@
 """What a stratified evaluation reports."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jkengine._results import Result, Rows, show
-from jkengine._types import Bools
+from jkengine._types import Bools, Floats
 from jkengine.procedures.stratification import strata
 from jkengine.procedures.stratification.strata import Tally
 
@@ -61,7 +60,7 @@ class Stratified(Result):
         return rows
 
 
-def plan_table(pilot: Any, blind: Tally, screened: Tally, filtered: Bools, target: float) -> pd.DataFrame:
+def plan_table(pilot: Floats, blind: Tally, screened: Tally, filtered: Bools, target: float) -> pd.DataFrame:
     """The paper's Tables 2 and 3 from the pilot's sums, and then what the search found."""
     counts, deviations = pilot[0], strata.moments(pilot)[1]
     probabilities = counts / counts.sum()
@@ -87,3 +86,17 @@ def plan_table(pilot: Any, blind: Tally, screened: Tally, filtered: Bools, targe
         },
         index=pd.RangeIndex(1, len(counts) + 1, name="stratum"),
     )
+
+
+def papers_estimate(plan: pd.DataFrame) -> tuple[float, float]:
+    """Equations (1) and (2)."""
+    probabilities, deviations, found = (plan[name].to_numpy() for name in ("probability", "found_deviation", "found"))
+    return float(probabilities @ plan["found_mean"].fillna(0)), strata.within_strata_stderr(
+        probabilities, deviations, found
+    )
+
+
+def plain_variance(blind: Tally, screened: Tally, filtered: Bools, mean: float) -> float:
+    """Of one scenario's performance."""
+    in_tail = (blind.sums + screened.sums)[1, 2, filtered].sum() / (blind.draws + screened.draws)
+    return float(in_tail + blind.sums[0, 2, ~filtered].sum() / blind.draws - (mean - blind.origin) ** 2)

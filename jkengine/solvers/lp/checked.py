@@ -1,14 +1,15 @@
 """A linear program whose solutions are checked against its data, and not taken on HiGHS's word."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import highspy
 import numpy as np
 from scipy import sparse
 
 from jkengine._errors import SolverError
 from jkengine._types import Floats, Ints
-from jkengine.sampling.compiled import entry
+from jkengine.compute.compiled import entry
 from jkengine.solvers.lp import highs
 from jkengine.solvers.lp.program import BACKWARD_ERROR, TYPICAL_SIDE
 
@@ -64,7 +65,7 @@ def _duality_gap(lp: _Arrays, z: Floats, duals: Floats, feasibility: float) -> f
     return gap if gap <= BACKWARD_ERROR * (objective_size + 1) else math.inf
 
 
-class Optimum(NamedTuple):
+class Verified(NamedTuple):
     z: Floats
     duals: Floats
     gap: float
@@ -76,7 +77,9 @@ class Optimum(NamedTuple):
 class CheckedProgram:
     """min costs·z, with z and matrix·z between bounds of shape (2, count). ``options`` go to HiGHS."""
 
-    def __init__(self, costs: Floats, matrix: Any, column_bounds: Floats, row_bounds: Floats, **options: Any) -> None:
+    def __init__(
+        self, costs: Floats, matrix: sparse.sparray, column_bounds: Floats, row_bounds: Floats, **options: str | float
+    ) -> None:
         self._matrix = sparse.csc_array(matrix)
         self._arrays = _Arrays(
             np.array(costs),
@@ -93,7 +96,7 @@ class CheckedProgram:
         self._arrays.row_bounds[:] = bounds
         self.model.changeRowsBounds(len(self._rows), self._rows, *self._arrays.row_bounds)
 
-    def solve(self, *, lenient: bool = False) -> Optimum | str:
+    def solve(self, *, lenient: bool = False) -> Verified | str:
         """The optimum, or ``highs.INFEASIBLE`` or ``highs.UNBOUNDED``.
 
         An optimal decision often lies on the edge of feasibility, to rounding, so a second stage is ``lenient``.
@@ -109,13 +112,15 @@ class CheckedProgram:
         found = self._checked(self.model, 1.0, 1.0, feasibility) if outcome == highs.OPTIMAL else None
         return found or self._solve_magnified(feasibility)
 
-    def _checked(self, model: Any, cost_factor: float, bound_factor: float, feasibility: float) -> Optimum | None:
+    def _checked(
+        self, model: highspy.Highs, cost_factor: float, bound_factor: float, feasibility: float
+    ) -> Verified | None:
         solution = model.getSolution()
         z, duals = np.array(solution.col_value) / bound_factor, np.array(solution.row_dual) / cost_factor
         gap = _duality_gap(self._arrays, z, duals, 2 * feasibility)
-        return Optimum(z, duals, gap, model is self.model) if math.isfinite(gap) else None
+        return Verified(z, duals, gap, model is self.model) if math.isfinite(gap) else None
 
-    def _solve_magnified(self, feasibility: float) -> Optimum:
+    def _solve_magnified(self, feasibility: float) -> Verified:
         lp, basis = self._arrays, self.model.getBasis()
         for cost_factor, bound_factor in _MAGNIFICATIONS:
             model = highs.load(

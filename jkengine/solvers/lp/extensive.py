@@ -8,7 +8,7 @@ from scipy import sparse
 from jkengine._errors import InputError
 from jkengine._types import Floats
 from jkengine.solvers.lp import highs
-from jkengine.solvers.lp.checked import CheckedProgram, Optimum
+from jkengine.solvers.lp.checked import CheckedProgram, Verified
 from jkengine.solvers.lp.program import TYPICAL_SIDE, Program, merged
 
 _COLUMNS_AT_ONCE = 5_000
@@ -53,7 +53,7 @@ def solve_extensive(program: Program, scenarios: Floats, weights: Floats | None 
     sample = f"{len(distinct):,} distinct scenario(s)"
     if outcome == highs.INFEASIBLE:
         raise InputError(f"The problem is infeasible: no decision has feasible recourse in all of {sample}.")
-    if not isinstance(outcome, Optimum):
+    if not isinstance(outcome, Verified):
         raise InputError(f"The problem is unbounded on {sample}. Bound its variables, or check the signs of its costs.")
     return Answer(outcome.z[: len(program.c)] + 0.0, program.offset + costs @ outcome.z / scale, outcome.gap / scale)
 
@@ -71,7 +71,7 @@ def _recourse_costs(program: Program, x: Floats, scenarios: Floats) -> Floats:
     right_sides = program.vectors("h", scenarios) - (program.stacked("t", scenarios) @ x).reshape(len(scenarios), -1)
     costs, bounds = program.vectors("q", scenarios), _recourse_bounds(program, right_sides)
     outcome = CheckedProgram(costs.ravel(), program.stacked("w", scenarios), *bounds).solve(lenient=True)
-    if isinstance(outcome, Optimum):
+    if isinstance(outcome, Verified):
         return (costs * outcome.z.reshape(costs.shape)).sum(axis=1)
     if len(scenarios) > 1:  # Halve until the scenario at fault stands alone.
         return np.concatenate([_recourse_costs(program, x, half) for half in np.array_split(scenarios, 2)])

@@ -4,7 +4,7 @@ import functools
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import highspy
 import numpy as np
@@ -42,7 +42,9 @@ def in_own_thread(function: Callable[Arguments, Answer]) -> Callable[Arguments, 
     return call
 
 
-def load(costs: Floats, matrix: Any, column_bounds: Floats, row_bounds: Floats, **options: Any) -> Any:
+def load(
+    costs: Floats, matrix: sparse.sparray, column_bounds: Floats, row_bounds: Floats, **options: str | float
+) -> highspy.Highs:
     highs, matrix = highspy.Highs(), sparse.csc_array(matrix)
     settings = {
         "output_flag": False,
@@ -73,12 +75,12 @@ def load(costs: Floats, matrix: Any, column_bounds: Floats, row_bounds: Floats, 
     return highs
 
 
-def _run(highs: Any) -> Any:
+def _run(highs: highspy.Highs) -> highspy.HighsModelStatus:
     highs.run()
     return highs.getModelStatus()
 
 
-def solve(highs: Any) -> str:
+def solve(highs: highspy.Highs) -> str:
     status = _run(highs)
     if status not in _OUTCOMES:
         # Presolve may not tell infeasible from unbounded, and a warm start may stall. The plain simplex does neither.

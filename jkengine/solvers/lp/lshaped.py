@@ -4,13 +4,13 @@ A cut belongs to its scenario, so whichever subsample made it, it serves every o
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jkengine._types import Floats, Ints
-from jkengine.sampling.compiled import entry, piece
-from jkengine.sampling.simd import advance, pointer
+from jkengine._types import Bools, Floats, Ints, Pointer
+from jkengine.compute.compiled import entry, piece
+from jkengine.compute.simd import advance, pointer
 from jkengine.solvers.lp.master import Rows, solve_master
 from jkengine.solvers.lp.pool import FAILED, INFEASIBLE, SOLVED, Pool, PoolView, dot, second_stage, view
 
@@ -36,13 +36,15 @@ class Cuts(NamedTuple):
     """For each scenario, rows (slope, intercept)."""
 
     rows: Floats
-    is_feasibility: Any
+    is_feasibility: Bools
     counts: Ints
     hints: Ints
 
 
 @piece
-def _solve_scenario(data: Data, pool: PoolView, scenario: Any, x: Any, index: int, hint: int) -> tuple[int, int]:
+def _solve_scenario(
+    data: Data, pool: PoolView, scenario: Pointer, x: Pointer, index: int, hint: int
+) -> tuple[int, int]:
     h, places, coefficients = pointer(data.h), pointer(data.places), pointer(data.coefficients)
     for row in range(pool.rows):
         pool.right_side[row] = h[row]
@@ -111,7 +113,7 @@ def _evaluate(
 
 
 @piece
-def _put(rows: Rows, row: int, source: Any, jitter: float) -> int:
+def _put(rows: Rows, row: int, source: Pointer, jitter: float) -> int:
     d, target = rows.slopes.shape[1], advance(pointer(rows.slopes), row * rows.slopes.shape[1])
     for j in range(d):
         target[j] = source[j]
@@ -121,7 +123,7 @@ def _put(rows: Rows, row: int, source: Any, jitter: float) -> int:
 
 
 @piece
-def _put_constraint(rows: Rows, row: int, source: Any, centre: Floats, extent: float) -> int:
+def _put_constraint(rows: Rows, row: int, source: Pointer, centre: Floats, extent: float) -> int:
     d, size = len(centre), 0.0
     for j in range(d):
         size += abs(source[j]) * (abs(centre[j]) + 1e-3 * extent)

@@ -6,13 +6,13 @@ step along an edge crosses any number of kinks, as in Barrodale and Roberts's me
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jkengine._types import Floats, Ints
-from jkengine.sampling.compiled import piece
-from jkengine.sampling.simd import advance, pointer
+from jkengine._types import Floats, Ints, Pointer
+from jkengine.compute.compiled import piece
+from jkengine.compute.simd import advance, pointer
 from jkengine.solvers.lp.pool import dot
 from jkengine.solvers.lp.program import BACKWARD_ERROR, TYPICAL_SIDE
 
@@ -52,24 +52,24 @@ class Rows(NamedTuple):
 class _State(NamedTuple):
     d: int
     groups: int
-    slopes: Any
-    starts: Any
-    weights: Any
-    levels: Any
-    rates: Any
-    norms: Any
-    keys: Any
+    slopes: Pointer
+    starts: Pointer
+    weights: Pointer
+    levels: Pointer
+    rates: Pointer
+    norms: Pointer
+    keys: Pointer
     """Each group's greatest row."""
-    ties: Any
+    ties: Pointer
     """How many basic rows each group has, besides its key."""
-    basic: Any
-    owners: Any
-    edges: Any
+    basic: Pointer
+    owners: Pointer
+    edges: Pointer
     """Row j is the direction that raises basic row j by 1 over its key, and keeps the other ties."""
-    gradient: Any
-    times: Any
-    rivals: Any
-    heap: Any
+    gradient: Pointer
+    times: Pointer
+    rivals: Pointer
+    heap: Pointer
 
 
 @piece
@@ -138,7 +138,7 @@ def _swap_key(s: _State, place: int) -> None:
 
 
 @piece
-def _price(s: _State, multipliers: Any, shares: Any, tolerance: float) -> int:
+def _price(s: _State, multipliers: Pointer, shares: Pointer, tolerance: float) -> int:
     """The steepest edge that descends, or −1. A key whose own multiplier is negative is made basic first."""
     for place in range(s.d):
         multipliers[place] = -dot(s.gradient, advance(s.edges, place * s.d), s.d)
@@ -161,7 +161,7 @@ def _price(s: _State, multipliers: Any, shares: Any, tolerance: float) -> int:
 
 
 @piece
-def _enter(s: _State, place: int, row: int, group: int, normal: Any) -> None:
+def _enter(s: _State, place: int, row: int, group: int, normal: Pointer) -> None:
     """Put a tie in the basis, by one step of Gauss–Jordan elimination on the edges."""
     for j in range(s.d):
         normal[j] = s.slopes[row * s.d + j] - s.slopes[s.keys[group] * s.d + j]
@@ -178,7 +178,7 @@ def _enter(s: _State, place: int, row: int, group: int, normal: Any) -> None:
 
 
 @piece
-def _sum_gradient(s: _State, c: Any) -> None:
+def _sum_gradient(s: _State, c: Pointer) -> None:
     for j in range(s.d):
         s.gradient[j] = c[j]
     for group in range(1, s.groups):
@@ -187,7 +187,7 @@ def _sum_gradient(s: _State, c: Any) -> None:
 
 
 @piece
-def _measure(s: _State, rows: Rows, x: Any) -> None:
+def _measure(s: _State, rows: Rows, x: Pointer) -> None:
     for row in range(s.starts[s.groups]):
         s.levels[row] = rows.intercepts[row] - rows.jitter[row] + dot(advance(s.slopes, row * s.d), x, s.d)
 
@@ -201,7 +201,7 @@ def _clear_basis(s: _State) -> None:
 
 
 @piece
-def _refresh(s: _State, rows: Rows, c: Any, x: Any, normal: Any) -> None:
+def _refresh(s: _State, rows: Rows, c: Pointer, x: Pointer, normal: Pointer) -> None:
     """Shed the rounding of many pivots: invert the basis anew, and put x back on its ties."""
     ties = [(s.basic[place], s.owners[place]) for place in range(s.d) if s.basic[place] != _FREE]
     _clear_basis(s)
@@ -230,7 +230,9 @@ def _refresh(s: _State, rows: Rows, c: Any, x: Any, normal: Any) -> None:
 
 
 @piece
-def _dual_bound(s: _State, rows: Rows, c: Any, x: Any, multipliers: Any, shares: Any, sizes: Any) -> float:
+def _dual_bound(
+    s: _State, rows: Rows, c: Pointer, x: Pointer, multipliers: Pointer, shares: Pointer, sizes: Pointer
+) -> float:
     """The Lagrangian of the rows without their jitter, less what its leftover gradient could gain.
 
     It is computed afresh, so it holds whatever rounding the pivots gathered. A leftover that is more

@@ -14,11 +14,11 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from jkengine._types import Floats, Ints
-from jkengine.sampling.compiled import piece, summation
-from jkengine.sampling.simd import advance, pointer
+from jkengine._types import Floats, Ints, Pointer
+from jkengine.compute.compiled import piece, summation
+from jkengine.compute.simd import advance, pointer
 from jkengine.solvers.lp import highs
-from jkengine.solvers.lp.checked import CheckedProgram, Optimum
+from jkengine.solvers.lp.checked import CheckedProgram, Verified
 from jkengine.solvers.lp.program import Program
 
 POOL_BYTES = 2**25
@@ -61,13 +61,13 @@ class PoolView(NamedTuple):
     """The pool as pointers, which cost nothing to pass."""
 
     rows: int
-    duals: Any
-    inverses: Any
-    limits: Any
-    counters: Any
-    scores: Any
-    right_side: Any
-    answer: Any
+    duals: Pointer
+    inverses: Pointer
+    limits: Pointer
+    counters: Pointer
+    scores: Pointer
+    right_side: Pointer
+    answer: Pointer
     fallback: int
 
 
@@ -87,7 +87,7 @@ def view(pool: Pool) -> PoolView:
 
 
 @summation
-def dot(a: Any, b: Any, count: int) -> float:
+def dot(a: Pointer, b: Pointer, count: int) -> float:
     total = 0.0
     for index in range(count):
         total += a[index] * b[index]
@@ -203,7 +203,7 @@ class Recourse:
         if scenario in self._warm_starts:
             model.setBasis(self._warm_starts[scenario])
         outcome = self._lp.solve(lenient=True)
-        if not isinstance(outcome, Optimum):
+        if not isinstance(outcome, Verified):
             return self._separate() if outcome == highs.INFEASIBLE else FAILED
         pool.answer[:-1], pool.answer[-1] = outcome.duals, self._program.q @ outcome.z
         if not outcome.has_basis:

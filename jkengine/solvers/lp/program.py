@@ -1,7 +1,6 @@
 """A two-stage linear program as arrays, in the one form that its solvers take."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -34,12 +33,12 @@ class Program:
 
     offset: float
     c: Floats
-    a: Any
+    a: sparse.csc_array
     row_bounds: Floats
     x_bounds: Floats
     q: Floats
-    w: Any
-    t: Any
+    w: sparse.csc_array
+    t: sparse.csc_array
     h: Floats
     slack_bounds: Floats
     y_bounds: Floats
@@ -62,7 +61,7 @@ class Program:
         values[:, entries.rows] = scenarios[:, entries.coordinates]
         return values
 
-    def stacked(self, name: str, scenarios: Floats) -> Any:
+    def stacked(self, name: str, scenarios: Floats) -> sparse.csc_array:
         """Every scenario's T, one under another, or its W, along the diagonal."""
         fixed, entries, count = getattr(self, name).tocoo(), self.random[name], len(scenarios)
         height, width = fixed.shape

@@ -1,0 +1,59 @@
+"""The arguments that many procedures share, explained once."""
+
+import re
+import textwrap
+from collections.abc import Callable
+from typing import TypeVar
+
+Documented = TypeVar("Documented", bound=Callable[..., object])
+
+_SHARED = {
+    "problem": """problem : Portfolio, Problem, TwoStageLP or another model
+    What is optimised.""",
+    "candidate": """candidate : array_like, dict, Series, Solution or 'equal'
+    The decision to judge. Names that it leaves out are zero. It must not have been fitted on the scenarios
+    that judge it.""",
+    "study": """n : int, optional
+    Scenarios in a replication: a multiple of k². The default suits the problem's size.
+m : int, optional
+    Replications; 30 by default.
+k : int
+    A replication is solved whole (T), in k groups (H) and in k² blocks (Q).
+rotation : {'none', 'balanced', 'all'}
+    The groups that H averages over: k of them, k(k + 1), or every choice of k blocks.""",
+    "estimator": """estimator : estimator or str
+    How bias is removed: ``Adaptive()``, the default, removes part of it and keeps coverage; ``Naive()`` removes
+    none, and its bound is the proven one. Text such as 'jackknife:q=1' works too. Only the levels that it
+    needs are solved.""",
+    "one_sided": """confidence : float
+    The probability that the one-sided bound holds.""",
+    "two_sided": """confidence : float
+    The probability that the two-sided interval holds.""",
+    "sampler": """sampler : {'iid', 'lhs', 'antithetic', 'sobol', 'lattice'}
+    How the scenarios of a sample are spread. Each keeps sample means unbiased.""",
+    "seed": """seed : int
+    Fixes the scenarios, whatever the backend and the hardware.""",
+    "engine": """backend : {'auto', 'jax', 'numba'}
+    Where the work runs. 'auto' takes the fastest that the problem has.
+dtype : {'float64', 'float32'}
+    Its precision. Single precision needs JAX.
+max_memory : int or str, optional
+    A cap on working memory: bytes, or text such as '2GB'. By default 4 GB.
+progress : bool
+    Whether a long run shows a bar on standard error.""",
+    "raises": """InputError
+    If an argument is not valid, or the objective is undefined in some scenario.
+SolverError
+    If a solver fails on input that looked valid.""",
+    "ax": """ax : matplotlib.axes.Axes, optional
+    Where to draw; by default on new axes.""",
+}
+
+
+def with_shared_arguments(function: Documented) -> Documented:
+    """Replace each line such as ``{seed}`` in the docstring by its text above."""
+    if function.__doc__:  # python -OO drops docstrings.
+        function.__doc__ = re.sub(
+            r"^( *)\{(\w+)\}$", lambda line: textwrap.indent(_SHARED[line[2]], line[1]), function.__doc__, flags=re.M
+        )
+    return function

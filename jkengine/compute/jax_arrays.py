@@ -1,0 +1,55 @@
+"""JAX as the namespace ``xp`` of formulas that several backends share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jkengine._types import Array
+from jkengine.compute import elementary
+
+
+def _on_cpu(x: Array, vectorised: Callable[[Array], Any], native: Callable[[Array], Any]) -> Any:
+    """XLA's float64 log and expm1 are scalar library calls on a CPU, and native everywhere else."""
+    return lax.platform_dependent(x, cpu=vectorised, default=native) if x.dtype == np.float64 else native(x)
+
+
+class _Namespace:
+    """jax.numpy, with the few functions that formulas shared between backends need."""
+
+    while_loop = staticmethod(lax.while_loop)
+    fori_loop = staticmethod(lax.fori_loop)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(jnp, name)
+
+    def log(self, x: Array) -> Array:
+        return _on_cpu(x, lambda x: elementary.log(x, jnp), jnp.log)
+
+    def log1p(self, x: Array) -> Array:
+        return _on_cpu(x, lambda x: elementary.log(1.0 + x, jnp), jnp.log1p)
+
+    def expm1(self, x: Array) -> Array:
+        return _on_cpu(x, lambda x: elementary.exp_and_expm1(x, jnp)[1], jnp.expm1)
+
+    def sums(self, *vectors: Array) -> Any:
+        """The sum of each vector, in one loop."""
+        zeros = tuple(np.zeros((), vector.dtype) for vector in vectors)
+        return lax.reduce(vectors, zeros, lambda left, right: tuple(map(lax.add, left, right)), (0,))
+
+    def normal_quantile(self, u: Array, dtype: type) -> Array:
+        return elementary.normal_quantile(u, self, dtype)
+
+
+xp = _Namespace()
+
+
+@jax.jit
+def map_rows(function: Callable[[Array], Array], u: Array) -> Array:
+    """Apply a function of one vector along the last axis but one."""
+    rows = jnp.swapaxes(u, -1, -2)
+    mapped = jax.vmap(lambda row: jnp.ravel(jnp.asarray(function(row))))(rows.reshape(-1, rows.shape[-1]))
+    return jnp.swapaxes(mapped.reshape(*rows.shape[:-1], -1), -1, -2)

@@ -1,0 +1,29 @@
+"""What a result may claim of its solves."""
+
+import numpy as np
+
+from jkengine._types import Floats
+from jkengine.problems.model import Model
+
+
+def assurance(model: Model, certificates: Floats, missed: int, total: int) -> tuple[str, list[str]]:
+    """What solves with these certificates are worth, and the doubts that follow."""
+    if np.isnan(certificates).any():
+        text = "The solves are unchecked: the solver gave no bound, so its values are taken as optimal."
+        return "unchecked", [text, *model.doubts]
+    return guarantee_of(model, missed, total), list(model.doubts)
+
+
+def guarantee_of(model: Model, missed: int, total: int) -> str:
+    """The model's guarantee is claimed only for the solves that met their tolerance."""
+    if missed == total:
+        return "unconverged"
+    guarantee = model.solver.promise().guarantee
+    return f"{missed:,} unconverged, the others {guarantee}" if missed else guarantee
+
+
+def unconverged_doubt(model: Model, missed: int, total: int, worst: float) -> str:
+    return (
+        f"{missed:,} of {total:,} solves did not converge to their tolerance (worst certificate {worst:.3g}). "
+        + model.solver.promise().advice
+    )

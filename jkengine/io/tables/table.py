@@ -1,0 +1,395 @@
+"""One table of a file as a DataFrame of numbers: one row a period and one column an asset."""
+
+import re
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jkengine import _checks, _limits
+from jkengine._errors import InputError
+from jkengine._types import Bools, Floats, Ints
+from jkengine.io.tables import dates as calendar
+from jkengine.io.tables.fields import (
+    are_quotes,
+    best_value,
+    by_ticker,
+    field_of,
+    is_net_asset_value,
+    is_price,
+    name_key,
+    side_columns,
+)
+from jkengine.io.tables.grid import Grid
+from jkengine.io.tables.layout import FIELDS, Table, is_summary
+from jkengine.io.tables.numbers import MISSING, MISSING_CODES, Column, decimal_mark, is_number
+
+_TICKER_NAMES = re.compile(r"ticker|tic|symbol|asset|permno|gvkey|cusip|name|id|security|fund|code|isin")
+_CRSP_CODES = (-44, -55, -66, -77, -88, -99)
+_INDEX_NAMES = re.compile(r"|index|unnamed:? ?\d+|#|row|no|obs|t|n|id|scenario|level 0")
+_SAMPLE_ROWS = 300
+
+
+@dataclass
+class Numbers:
+    values: Any
+    """A DataFrame, NaN where missing, oldest row first if it has dates."""
+    lines: Any
+    """The file's line for each row, or None after a pivot."""
+    percent: list[bool]
+    """Whether each column had percent signs."""
+    prices: bool
+    """Whether the column names say that these are prices."""
+    dates_certain: bool
+    in_percent: bool = False
+    """Whether a row of units says so."""
+
+
+class _Reader:
+    def __init__(self, grid: Grid, table: Table, decimal: str | None, day_first: bool | None) -> None:
+        self.grid, self.rows, self.notes, self.day_first = grid, table.rows, table.notes, day_first
+        self.width = _checks.integer(
+            "The number of columns", int(grid.widths[self.rows].max()), 1, 8 * _limits.MAX_ASSETS
+        )
+        self.decimal, self.dates_certain = decimal, True
+        self.headers = [self._aligned(row) for row in table.headers]
+        if self.headers:
+            self.width = len(self.headers[-1])
+
+    def _aligned(self, header: list[str]) -> list[str]:
+        """R leaves the first column, of row names, out of its header."""
+        longer = self.grid.widths[self.rows] > len(header)
+        first = self.text(0)
+        labels = all(map(calendar.is_date, first)) or _counts_up(first)
+        if (
+            longer.any()
+            and self.width == len(header) + 1
+            and labels
+            and not calendar.is_date_name(header[0])
+            and header[0]
+        ):
+            return ["", *header]
+        if longer.any():
+            row = self.rows[longer.argmax()]
+            raise InputError(
+                f"{self.grid.label}, line {self.grid.lines[row]} has {self.grid.widths[row]} cells, but the header has "
+                f"{len(header)}. Is there a separator inside a number that is not quoted?"
+            )
+        return header
+
+    def text(self, column: int, rows: Ints | None = None) -> list[str]:
+        cells: list[str] = self.grid.column(self.rows if rows is None else rows, column).to_pylist()
+        return cells
+
+    def sample(self, column: int) -> list[str]:
+        """Cells from all along a column, without the missing ones."""
+        rows = self.rows[:: max(1, len(self.rows) * min(self.width, 30) // (10 * _SAMPLE_ROWS))]
+        return [cell for cell in self.text(column, rows) if cell.lower() not in MISSING]
+
+    def fail(self, position: int, column: str, problem: str) -> InputError:
+        return InputError(f"{self.grid.label}, line {self.grid.lines[self.rows[position]]}, column {column}: {problem}")
+
+    def drop_footer(self, dated: bool, column: int) -> None:
+        cells = self.text(column)
+        is_label = (
+            (lambda cell: calendar.is_date(cell) or is_number(cell)) if dated else (lambda cell: not is_summary(cell))
+        )
+        kept = max((position + 1 for position, cell in enumerate(cells) if is_label(cell)), default=len(cells))
+        if kept < len(cells) and (
+            not any(re.search(r"\d", cell) for cell in cells[kept:])
+            or self.grid.counts[self.rows[kept:]].max() < self.width
+        ):
+            self.notes.append(f"Left out the last {len(cells) - kept} row(s), from {cells[kept]!r} on, as a footer.")
+            self.rows = self.rows[:kept]
+
+    def dates(self, column: int, name: str) -> Any:
+        """The column as dates, or None if it holds none."""
+        sample = self.sample(column)
+        if 2 * sum(map(calendar.is_date, sample)) > len(sample):
+            self.drop_footer(True, column)
+            found, self.dates_certain = calendar.from_text(self.text(column), self.day_first, self.grid.label)
+            if found.isna().any():
+                position = int(found.isna().argmax())
+                raise self.fail(position, name or "1", f"{self.text(column)[position]!r} is not a date.")
+            return found
+        named = calendar.is_date_name(name) or (column == 0 and not name and bool(self.headers))
+        pattern = r"\d+(\.\d+)?" if column == 0 and calendar.is_date_name(name) else r"\d+(\.0+)?"
+        whole = [cell for cell in sample if re.fullmatch(pattern, cell)]
+        if not (named or column == 0) or 2 * len(whole) <= len(sample):
+            return None
+        if (
+            calendar.from_numbers(
+                np.array(whole, float), named or (len(whole) < len(self.rows) - 5 and len(whole[0]) > 4)
+            )
+            is None
+        ):
+            return None
+        self.drop_footer(True, column)
+        values = self.grid.numbers(self.rows, column, ".").values
+        found = calendar.from_numbers(values, named) if np.isfinite(values).all() else None
+        if found is None and (named or (len(whole[0]) > 4 and not np.isfinite(values).all())):
+            position = int(np.argmax(np.nan_to_num(np.abs(values - np.nanmedian(values)), nan=np.inf)))
+            raise self.fail(position, name or "1", f"{self.text(column)[position]!r} is not a date like the others.")
+        return found
+
+    def is_index(self, column: int, name: str) -> bool:
+        """A row counter, or a label of the period that is not a date."""
+        sample = self.sample(column)
+        if calendar.is_date_name(name):
+            # DAY is also a ticker, and Target Date 2030 a fund.
+            fractions = any(is_number(cell) and re.search(r"[.,]\d*[1-9]", cell) for cell in sample)
+            return not fractions or (column == 0 and sample in (sorted(set(sample)), sorted(set(sample))[::-1]))
+        if column > 1 or not sample or not all(cell.isdecimal() for cell in sample):
+            return False
+        cells, key = self.text(column), name_key(name)
+        counts = any(cells == [str(first + j) for j in range(len(cells))] for first in (0, 1))
+        named = bool(self.headers) and _INDEX_NAMES.fullmatch(key) is not None
+        return counts or (named and (key not in ("t", "n") or _counts_up(cells)))
+
+    def is_remarks(self, column: int) -> bool:
+        """Text alone: neither digits nor a spreadsheet's errors, which would mean a spoiled asset."""
+        return not any(re.search(r"\d|^#", cell) for cell in self.text(column))
+
+    def is_words(self, column: int) -> bool:
+        sample = self.sample(column)
+        return 2 * sum(not is_number(cell) for cell in sample) > len(sample)
+
+    def numbers(self, columns: dict[str, int], crsp: bool = False) -> tuple[Floats, list[bool]]:
+        """One row for each of the columns, and whether it has percent signs."""
+        some = list(columns.values())[:: max(1, len(columns) // 30)]
+        mark = self.decimal or decimal_mark(
+            (cell for j in some for cell in self.sample(j)), self.grid.delimiter, self.grid.label
+        )
+        values, percent = np.empty((len(columns), len(self.rows))), []
+        for place, (name, column) in enumerate(columns.items()):
+            parsed = self.grid.numbers(self.rows, column, mark)
+            if crsp:  # It marks a missing return with a letter or a code.
+                parsed.unreadable[[len(cell) == 1 and cell.isupper() for cell in self.text(column)]] = False
+                parsed.values[np.isin(parsed.values, _CRSP_CODES)] = np.nan
+            if parsed.unreadable.any():
+                position = int(parsed.unreadable.argmax())
+                raise self.fail(
+                    position,
+                    name,
+                    f"the cell {self.text(column)[position]!r} is not a number. Mend it, or use --columns.",
+                )
+            if parsed.percent.any() and (bare := _lacks_percent_sign(parsed)).any():
+                position = int(bare.argmax())
+                raise self.fail(position, name, f"{self.text(column)[position]!r} has no % sign, but other cells do.")
+            values[place] = parsed.values
+            percent.append(bool(parsed.percent.any()))
+        return values, percent
+
+
+def _counts_up(cells: list[str]) -> bool:
+    return all(map(str.isdecimal, cells)) and all(int(one) < int(other) for one, other in pairwise(cells))
+
+
+def _lacks_percent_sign(column: Column) -> Bools:
+    return ~column.percent & (np.nan_to_num(column.values) != 0) & ~np.isin(column.values, MISSING_CODES)
+
+
+def _select(named: list[tuple[str, Any]], wanted: list[str] | None, label: str) -> dict[str, Any]:
+    if wanted is not None:
+        chosen = []
+        for name in wanted:
+            matches = [pair for pair in named if pair[0] == name.strip()]
+            matches = matches or [pair for pair in named if pair[0].casefold() == name.strip().casefold()]
+            if not matches:
+                raise InputError(f"{label} has no asset {name!r}.{_checks.nearest(name, [own for own, _ in named])}")
+            chosen += matches
+        named = chosen
+    selected: dict[str, Any] = {}
+    for name, item in named:
+        if name in selected:
+            raise InputError(f"{label} has two columns named {name}. Rename one, or choose others with --columns.")
+        selected[name] = item
+    _checks.integer(f"The number of assets in {label}", len(selected), 1, _limits.MAX_ASSETS)
+    return selected
+
+
+def _closing_prices(reader: _Reader, candidates: list[int]) -> list[tuple[str, int]]:
+    """Each ticker's adjusted close, or else its close, under two header rows in either order."""
+    fields, tickers = reader.headers
+    if not all(cell.casefold() in FIELDS for cell in fields[1:]):
+        fields, tickers = tickers, fields
+    best = best_value(fields[1:])
+    if best is None:
+        raise InputError(f"{reader.grid.label} has no Close or Adj Close columns.")
+    reader.notes.append(f"Took the {best} of each ticker.")
+    return [(tickers[j], j) for j in candidates if fields[j] == best]
+
+
+def _quoted_assets(
+    reader: _Reader, named: list[tuple[str, int]], wanted: list[str] | None
+) -> tuple[list[tuple[str, int]], bool]:
+    """One column for each security whose open, close, volume and so on are given, and whether those are prices."""
+    label = reader.grid.label
+    if wanted is not None and {name.strip().casefold() for name in wanted} <= {name.casefold() for name, _ in named}:
+        return named, False
+    groups = by_ticker(named)
+    quoted = [ticker for ticker, group in groups.items() if are_quotes([field for field, _ in group])]
+    if "" in quoted and not any(is_price(field) for ticker in quoted if ticker for field, _ in groups[ticker]):
+        if wanted is not None:
+            return named, False
+        groups = {Path(label).stem: groups[""]}
+    elif not quoted:
+        aside = side_columns([name for name, _ in named]) if wanted is None else []
+        if 0 < len(aside) < len(named):
+            reader.notes.append(
+                f"Left out {', '.join(aside)}: no asset. Name the assets with --columns to choose otherwise."
+            )
+            named = [(name, column) for name, column in named if name not in aside]
+        volumes = [name for name, _ in named if "volume" in name_key(name).split()]
+        if volumes and wanted is None:
+            raise InputError(f"{label} has the column {volumes[0]}, which is no asset. Name the assets with --columns.")
+        return named, all(is_net_asset_value(name) for name, _ in named)
+    chosen, taken = [], set()
+    for ticker, group in groups.items():
+        best = best_value([field for field, _ in group if is_price(field)] or [field for field, _ in group])
+        columns = [column for field, column in group if field == best]
+        if best is None or len(columns) > 1 or not ticker:
+            raise InputError(
+                f"{label} has quotes such as open, close or volume, but not one closing price for each security. "
+                "Name the assets with --columns."
+            )
+        chosen.append((ticker, columns[0]))
+        taken.add(best)
+    shown = " or ".join(sorted(taken))
+    reader.notes.append(f"Took the column {shown} " + ("of each ticker." if len(chosen) > 1 else "as the one asset."))
+    return chosen, all(map(is_price, taken))
+
+
+def _check_periods_run_down(reader: _Reader, names: list[str], dated: bool) -> None:
+    label = reader.grid.label
+    if not dated and calendar.are_periods((names if reader.headers else reader.grid.row(reader.rows[0]))[1:]):
+        raise InputError(f"{label} has its dates across the top. Transpose it, so that each row is one period.")
+    if {"jan", "feb", "apr", "jun", "jul", "sep", "nov"} <= {
+        name[:3].casefold() for name in names if len(name) < 10
+    } and len(names) < 17:
+        raise InputError(f"{label} has a column for each month. Rearrange it, so that each row is one period.")
+
+
+def _check_same_dates(reader: _Reader, names: list[str], first: int) -> None:
+    """Bloomberg gives each security a column of dates, and their holidays differ."""
+    for column in range(first + 2, len(names) - 1):
+        if names[first] and re.sub(r"\.\d+$", "", names[column]) == names[first]:
+            for position, (own, other) in enumerate(zip(reader.text(column), reader.text(first), strict=True)):
+                if own and own != other:
+                    problem = f"{own!r} is not the row's date, {other!r}. Align the assets on one column of dates."
+                    raise reader.fail(position, str(column + 1), problem)
+
+
+def read_numbers(
+    grid: Grid, table: Table, wanted: list[str] | None, decimal: str | None, day_first: bool | None
+) -> Numbers:
+    reader, label = _Reader(grid, table, decimal, day_first), grid.label
+    if sum(map(calendar.is_date, grid.row(table.rows[0]) + (reader.headers or [[]])[-1])) > max(2, reader.width // 2):
+        raise InputError(f"{label} has its dates across the top. Transpose it, so that each row is one period.")
+    names = list(reader.headers[-1]) if reader.headers else [""] * reader.width
+    if len(reader.headers) == 2:
+        names[0] = ""
+    index, candidates = None, []
+    for column, name in enumerate(names):
+        edge = column < 4 or column == len(names) - 1 or calendar.is_date_name(name)
+        found = (
+            reader.dates(column, name) if edge and index is None and name_key(name) not in ("permno", "gvkey") else None
+        )
+        if found is not None:
+            index = found
+            _check_same_dates(reader, names, column)
+        elif not (edge and reader.is_index(column, name)) and (name or reader.sample(column)):
+            candidates.append(column)
+    index = _with_month_and_day(reader, names, index)
+    _check_periods_run_down(reader, names, index is not None)
+
+    words = [j for j in candidates if (j < 12 or j == candidates[-1]) and reader.is_words(j)]
+    tickers = [j for j in candidates if _TICKER_NAMES.fullmatch(name_key(names[j]))]
+    keys = tickers or words
+    one_ticker = tickers and wanted is None and len(set(reader.text(tickers[0]))) == 1 and reader.sample(tickers[0])
+    if index is not None and keys and (index.has_duplicates or one_ticker):
+        return _pivot(reader, names, index, keys[0], [j for j in candidates if j not in (*words, keys[0])], wanted)
+    if index is None and words and words[0] == candidates[0] and len(candidates) > 1:
+        reader.drop_footer(False, candidates[0])
+        if len(set(reader.text(words[0]))) < len(reader.rows):
+            raise InputError(
+                f"{label} repeats the labels in its column {names[words[0]]!r}. A long table needs a date column."
+            )
+        reader.notes.append(
+            f"Took the column {names[words[0]] or words[0] + 1!r} as row labels, and kept the file's order."
+        )
+        candidates = candidates[1:]
+
+    remarks = [j for j in words if j in candidates and wanted is None and reader.is_remarks(j)]
+    if remarks and len(remarks) < len(candidates) and len(reader.headers) < 2:
+        reader.notes.append(f"Left out the text in {', '.join(names[j] or f'column {j + 1}' for j in remarks)}.")
+        candidates = [j for j in candidates if j not in remarks]
+    if not reader.headers:
+        reader.notes.append("There is no header, so the assets are named x0, x1 and so on.")
+    named = [(names[j] or f"x{place}", j) for place, j in enumerate(candidates)]
+    if len(reader.headers) == 2:
+        named, prices = _closing_prices(reader, candidates), True
+    else:
+        named, prices = _quoted_assets(reader, named, wanted)
+    selected = _select(named, wanted, label)
+    values, percent = reader.numbers(selected)
+    frame, lines = pd.DataFrame(values.T, index, list(selected), copy=False), grid.lines[reader.rows]
+    if index is not None:
+        if index.has_duplicates:
+            position = int(index.duplicated().argmax())
+            raise InputError(f"{label}, line {lines[position]}: the date {index[position].date()} appears twice.")
+        if not index.is_monotonic_increasing:
+            order = index.argsort()
+            frame, lines = frame.iloc[order], lines[order]
+    return Numbers(frame, lines, percent, prices, reader.dates_certain, table.in_percent)
+
+
+def _with_month_and_day(reader: _Reader, names: list[str], index: Any) -> Any:
+    """Dates that are split over columns named year, month and day."""
+    parts = {key: j for j, key in enumerate(map(name_key, names)) if key in ("year", "month", "day")}
+    if not {"year", "month"} <= set(parts) or (index is not None and not index.has_duplicates):
+        return index
+    cells = zip(*(reader.text(parts[key]) for key in ("year", "month", "day") if key in parts), strict=True)
+    joined = pd.to_datetime(["-".join(row) for row in cells], format="mixed", errors="coerce")
+    return index if joined.isna().any() else joined
+
+
+def _pivot(
+    reader: _Reader, names: list[str], index: Any, key: int, others: list[int], wanted: list[str] | None
+) -> Numbers:
+    """Long form: date, ticker, value."""
+    label, options = reader.grid.label, {names[j] or f"column {j + 1}": j for j in others}
+    picked = [name for name in wanted or [] if name in options]
+    useful = [name for name in options if name not in side_columns(list(options))]
+    best = next(iter(picked or (useful if len(useful) == 1 else [])), None) or best_value(useful)
+    if best is None or len(picked) > 1:
+        raise InputError(
+            f"{label} is a long table with the value columns {', '.join(options)}. Pick one with --columns."
+        )
+    values, percent = reader.numbers(
+        {best: options[best]}, field_of(best) == "return" and "permno" in map(name_key, names)
+    )
+    long = pd.DataFrame({"date": index, "asset": reader.text(key), "value": values[0]})
+    bad = long.duplicated(["date", "asset"]) | (long["asset"] == "")
+    if bad.any():
+        position = int(bad.argmax())
+        raise reader.fail(
+            position, names[key], f"the ticker {long['asset'][position]!r} is empty or has this date twice."
+        )
+    wanted = [name for name in wanted or [] if name not in picked] or None
+    assets = list(_select([(name, None) for name in long["asset"].unique()], wanted, label))
+    _checks.integer(
+        f"The number of cells in {label}", long["date"].nunique() * len(assets), 1, _limits.MAX_FILE_BYTES // 8
+    )
+    wide = long[long["asset"].isin(assets)].pivot(index="date", columns="asset", values="value")[assets]
+    reader.notes.append(f"Pivoted the column {best} by {names[key] or 'ticker'}.")
+    return Numbers(
+        wide.rename_axis(columns=None),
+        None,
+        percent * len(assets),
+        is_price(best) or is_net_asset_value(best),
+        reader.dates_certain,
+    )

@@ -1,0 +1,84 @@
+"""A portfolio's assets: their names, the bounds on their weights, and their returns as scenarios."""
+
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jkengine import _checks, _labels
+from jkengine._errors import InputError
+from jkengine._types import Bounds, ScenarioRows
+from jkengine.problems.portfolio import return_models
+from jkengine.problems.roles.names import check_names
+from jkengine.problems.roles.scenarios import Scenarios
+from jkengine.sampling.distributions import AnyDistribution, in_order_of, law_of
+from jkengine.sampling.laws import Law
+from jkengine.solvers.domains.fronts import Simplex
+
+_LEAST_GROSS = 0.5
+"""Typical returns below this are net ones: nothing that is held loses half its value every period."""
+
+
+class Assets(NamedTuple):
+    names: tuple[str, ...]
+    is_named: bool
+    gross_returns: AnyDistribution
+    """In the order of the names."""
+    domain: Simplex
+
+    @classmethod
+    def of(cls, gross_returns: AnyDistribution, names: Iterable[Hashable] | None, bounds: Bounds) -> "Assets":
+        """Bounds may be given by name. An asset that they leave out has the bounds 0 and 1."""
+        law = law_of("gross_returns", gross_returns)
+        labels = law.labels if names is None else names
+        checked = check_names(labels, law.dim)
+        sides = [_labels.named_labels(side) or [] for side in _checks.lower_and_upper("bounds", bounds)]
+        by_name = labels is not None or bool(set(checked) & {*sides[0], *sides[1]})
+        domain = Simplex(law.dim, *_labels.aligned_bounds("bounds", bounds, checked if by_name else None, (0.0, 1.0)))
+        return cls(checked, labels is not None, in_order_of(checked, gross_returns), domain)
+
+
+def typical_return(law: Law) -> float:
+    """The median asset's typical gross return; an error if these look like net returns."""
+    centre = law.centre()
+    if not np.median(centre) > _LEAST_GROSS or centre.min() < 0.1:
+        raise InputError(
+            f"gross_returns has typical values as low as {centre.min():.3g}, which look like net returns. "
+            "A gain of 5% is 1.05 here: add 1, or use Portfolio.from_returns."
+        )
+    return float(np.median(centre))
+
+
+class Returns(Scenarios):
+    """Gross returns. ``require_defined`` raises on rows where the objective is not."""
+
+    def __init__(self, law: Law, names: tuple[str, ...], require_defined: Callable[[ScenarioRows], None]) -> None:
+        super().__init__(law, names)
+        self._names, self._require_defined = names, require_defined
+
+    def inspect(self, rows: ScenarioRows) -> None:
+        super().inspect(rows)
+        self._require_defined(rows)
+
+    def admit_rows(self, data: Any) -> tuple[ScenarioRows, list[str]]:
+        """Net or gross returns. A table may have more columns than there are assets."""
+        if data is None:
+            return super().admit_rows(data)
+        if self.law.periods > 1:
+            raise InputError(
+                f"Rows of data are single periods, but this portfolio compounds {self.law.periods}. Use horizon=1."
+            )
+        if hasattr(data, "columns") and self._names != check_names(None, len(self._names)):
+            places = _labels.positions(list(data.columns), self._names)
+            if None in places:
+                raise InputError(f"data has no column for the asset {self._names[places.index(None)]!r}.")
+            data = data[[data.columns[place] for place in places]]
+        data = self.in_own_order("data", data)
+        rows = self.admit("data", data, 2)
+        if np.median(rows) < _LEAST_GROSS:
+            return 1 + return_models.net_returns(data)[0], ["Took data as net returns."]
+        if not 0.5 < np.median(rows) / typical_return(self.law) < 2:
+            raise InputError(
+                f"data has typical values of {np.median(rows):.3g}, which are neither net nor gross returns."
+            )
+        return rows, []

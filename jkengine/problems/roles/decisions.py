@@ -1,0 +1,86 @@
+"""The role of decisions: their names and feasibility, and reading and showing a candidate."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jkengine import _checks, _labels
+from jkengine._errors import InputError
+from jkengine._types import DecisionVector, Floats
+from jkengine.problems.roles.names import by_name
+from jkengine.solvers.domains.region import Region
+
+
+class Decisions:
+    """Vectors with these names, within ``region`` if there is one.
+
+    A model may keep auxiliary variables after the user's. It then overrides ``completed``.
+    """
+
+    def __init__(self, names: Iterable[str], region: Region | None = None, aliases: Iterable[str] = ()) -> None:
+        self.names, self.region = tuple(names), region
+        self.aliases = tuple(aliases)
+        """The labels that came with the data of a problem that was given no names. A candidate may use them."""
+
+    @property
+    def has_weights(self) -> bool:
+        return self.region is not None and self.region.has_weights
+
+    def admit(self, name: str, decision: object) -> tuple[DecisionVector, list[str]]:
+        """The user's argument ``name`` as a feasible and complete vector, with notes on what was inferred."""
+        x, notes = self.read(name, decision)
+        x, more_notes = self.feasible(name, x)
+        return self.completed(x), notes + more_notes
+
+    def read(self, name: str, decision: Any) -> tuple[Floats, list[str]]:
+        """From 'equal', a vector, a mapping, a pandas object or a solution."""
+        if not self.names:
+            raise InputError(f"This problem has no decision, so it takes no {name}. Bound it with jk.optimal_value.")
+        notes: list[str] = []
+        if isinstance(decision, str):
+            decision = self._equal_weights(name, decision)
+        elif hasattr(decision, "columns") and 1 in decision.shape:
+            return self.read(name, decision.squeeze(axis=int(decision.shape[1] == 1)))
+        elif isinstance(decision, Mapping) or _checks.labels_of(decision):
+            by_alias = self.aliases and not set(decision.keys()) <= set(self.names)
+            decision, notes = by_name(name, decision.items(), self.aliases if by_alias else self.names)
+        elif hasattr(decision, "x") and hasattr(decision, "certificate"):
+            order = _labels.permutation(getattr(decision, "names", None), self.names)
+            decision = decision.x if order is None else decision.x[order]
+        x = np.atleast_1d(_checks.finite_array(name, decision, 0, 1))
+        if len(x) != len(self.names):
+            raise InputError(f"{name} has {len(x)} entries, but the problem has {len(self.names)} decision variables.")
+        return x, notes
+
+    def _equal_weights(self, name: str, word: str) -> Floats:
+        if word.strip().lower() != "equal":
+            raise InputError(
+                f"{name} must be 'equal', a vector, a dict or a Series, not {word!r}. Read a file with "
+                "pandas.read_csv(path, index_col=0); the optimum is jk.exact(problem).x."
+            )
+        if not self.has_weights:
+            raise InputError("'equal' is a candidate for weights that sum to 1, which this problem does not have.")
+        return np.full(len(self.names), 1 / len(self.names))
+
+    def feasible(self, name: str, x: Floats) -> tuple[Floats, list[str]]:
+        """``x`` with its rounding removed, and notes on that; an error if it is infeasible."""
+        return (x, []) if self.region is None else self.region.admit(name, x, self.names)
+
+    def completed(self, x: Floats) -> DecisionVector:
+        """With its auxiliary variables fixed, on no sample that a procedure draws."""
+        return x
+
+    def visible(self, x: Floats) -> Floats:
+        """The user's own variables, along the last axis."""
+        return x[..., : len(self.names)]
+
+    def names_of(self, x: DecisionVector) -> tuple[str, ...]:
+        return self.names
+
+    def named(self, x: DecisionVector) -> dict[str, float]:
+        return dict(zip(self.names_of(x), self.visible(x).ravel().tolist(), strict=True))
+
+    def remarks(self, solutions: Floats) -> list[str]:
+        """Notes on where some sampled solutions lie, one a row."""
+        return [] if self.region is None else self.region.remarks(self.visible(solutions), self.aliases or self.names)

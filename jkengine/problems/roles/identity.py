@@ -1,0 +1,22 @@
+"""The role of identity: what a sweep stores of a model, and what it may vary."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from jkengine._types import Floats
+from jkengine.sampling.laws import IdentityItem
+
+if TYPE_CHECKING:
+    from jkengine.problems.model import ProblemFront
+
+
+@dataclass(frozen=True)
+class Identity:
+    items: Callable[[], list[IdentityItem]] = list
+    """Gives the strings, numbers and arrays that tell this model from any other of its kind."""
+    details: Callable[[], list[Floats]] = list
+    """Gives arrays that tell models apart where the items cannot. They may change between versions."""
+    parameter_names: tuple[str, ...] = ()
+    with_parameters: "Callable[[Mapping[str, object]], ProblemFront] | None" = None
+    """Gives the problem with other values of those parameters."""

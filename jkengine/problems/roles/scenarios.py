@@ -1,0 +1,61 @@
+"""The role of scenarios: drawing them, and admitting the user's own."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from jkengine import _checks, _labels
+from jkengine._errors import InputError
+from jkengine._types import Floats, ReplicationIds, ScenarioBatch, ScenarioRows
+from jkengine.sampling.laws import Law, Table
+from jkengine.solvers.batch import Job
+
+
+class Scenarios:
+    """Draws of ``law``. The columns of a user's table are matched to ``labels``, by default the law's."""
+
+    def __init__(self, law: Law, labels: _labels.Labels | None = None) -> None:
+        self.law, self.labels = law, labels or law.labels
+
+    def of_items(self, job: Job, items: ReplicationIds | ScenarioBatch) -> ScenarioBatch:
+        """The samples that a chunk of a job's items stands for."""
+        return np.asarray(items) if job.stream is None else self.law.draw(job.stream, job.design, np.asarray(items))
+
+    def inspect(self, rows: ScenarioRows) -> None:
+        """Raise an error that names the cause if the objective is undefined on these scenarios."""
+        if not np.isfinite(rows).all():
+            raise InputError("The distribution gave a scenario that holds NaN or infinity. Check its parameters.")
+
+    def admit(self, name: str, given: object, rank: int) -> Floats:
+        """A user's scenarios, checked: ``rank`` axes, of which the last runs over one scenario."""
+        array, dim = _checks.finite_array(name, self.in_own_order(name, given)), self.law.dim
+        if array.ndim == rank - 1 and dim == 1:
+            array = array[..., None]
+        if array.ndim != rank or array.shape[-1] != dim:
+            axes = ", ".join(["batch", "n"][3 - rank :])
+            raise InputError(f"{name} must have shape ({axes}, {dim}), not {array.shape}.")
+        return array
+
+    def in_own_order(self, name: str, given: Any) -> Any:
+        """Tables, alone or in a list, with their columns matched to the scenario's coordinates."""
+        if isinstance(given, list | tuple) and given and hasattr(given[0], "columns"):
+            return [self.in_own_order(name, table) for table in given]
+        return _labels.aligned(name, given, self.labels, axis=1) if hasattr(given, "columns") else given
+
+    def admit_rows(self, data: Any) -> tuple[ScenarioRows, list[str]]:
+        """A user's fixed rows as scenarios, with notes; by default the law's own."""
+        if data is not None:
+            return self.admit("data", data, 2), []
+        if self.law.table is None:
+            raise InputError(
+                "This needs fixed rows: a table with the empirical model, equal weights and no horizon, or, in "
+                "Python, the argument data."
+            )
+        return self.law.table, []
+
+    def on_rows(self, rows: ScenarioRows) -> "Scenarios":
+        """The same role, drawing these rows with replacement."""
+        twin = copy.copy(self)
+        twin.law = Table("Empirical", rows)
+        return twin

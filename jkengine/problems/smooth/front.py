@@ -1,0 +1,67 @@
+"""A user's own objective."""
+
+import functools
+from collections.abc import Callable, Iterable
+
+from jkengine._types import Array, Pytree, Sense
+from jkengine.problems.model import Model, ProblemFront
+from jkengine.problems.smooth.objective import MeanObjective, Setting, one_number_a_scenario
+from jkengine.problems.smooth.roles import DeviceValuation, GradientSolver, smooth_model
+from jkengine.sampling.distributions import AnyDistribution
+from jkengine.solvers.domains.fronts import Domain
+
+
+class Problem(ProblemFront):
+    """Minimise or maximise E objective(x, ξ) over a simplex or a box.
+
+    The certificate is a proof only if the objective is convex in x (concave for a maximum), and the
+    solver reaches it only if the objective is differentiable.
+
+    Parameters
+    ----------
+    objective : callable
+        A JAX function of a decision vector and one scenario vector, with a scalar result.
+    scenarios : distribution
+        Of ξ.
+    domain : Simplex or Box
+        The feasible decisions.
+    sense : {'min', 'max'}
+        Which way is better.
+    parameters : pytree, optional
+        Numbers or arrays, passed to the objective as floats in a third argument. They are data, so problems
+        that differ only in them share one compilation.
+    names : sequence of str, optional
+        One for each decision variable.
+
+    Raises
+    ------
+    InputError
+        If JAX cannot trace the objective, or it does not return one number.
+
+    Examples
+    --------
+    >>> problem = jk.Problem(lambda x, xi: (x[0] - xi[0]) ** 2, jk.Normal(3, 1), jk.Box(0, 10))
+    >>> round(jk.evaluate(problem, [3], n=4096, sampler="sobol").estimate, 1)
+    1.0
+    """
+
+    def __init__(
+        self,
+        objective: Callable[..., Array],
+        scenarios: AnyDistribution,
+        domain: Domain,
+        sense: Sense = "min",
+        *,
+        parameters: Pytree = None,
+        names: Iterable[str] | None = None,
+    ) -> None:
+        setting = Setting.of(scenarios, domain, sense, parameters, names)
+        mean = MeanObjective(one_number_a_scenario(objective, setting), setting)
+        remake = functools.partial(Problem, objective, scenarios, setting.domain, sense)
+        model = smooth_model(type(self).__name__, GradientSolver(mean), DeviceValuation(mean), remake)
+        self._show(objective, setting, model)
+
+    def _show(self, objective: Callable[..., Array], setting: Setting, model: Model) -> None:
+        super().__init__(model)
+        self.objective, self.parameters = objective, setting.parameters
+        self.scenarios, self.domain = setting.scenarios, setting.domain

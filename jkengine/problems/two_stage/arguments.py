@@ -1,0 +1,152 @@
+"""The arguments of ``TwoStageLP``, checked, matched by label and put in the solvers' form."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jkengine import _checks, _labels
+from jkengine._errors import InputError
+from jkengine._labels import Labels
+from jkengine._types import Bounds, Floats
+from jkengine.sampling.laws import Law
+from jkengine.solvers.lp.program import Program, RandomEntries
+
+_SLACKS = {"<=": (-np.inf, 0.0), ">=": (0.0, np.inf), "=": (0.0, 0.0), "==": (0.0, 0.0)}
+_DEFAULT_BOUNDS = (0.0, np.inf)
+
+
+class Stage(NamedTuple):
+    """One stage as the user gave it."""
+
+    costs: Any
+    matrix: Any
+    sides: Any
+    senses: str | Sequence[str]
+    bounds: Bounds
+
+
+def variable_labels(first: Stage, technology: Any, names: Sequence[str] | None) -> Labels | None:
+    """The labels that the first stage's arrays are put in the order of. Names that share none rename them."""
+    labels = _labels.first_labels((first.costs, 0), (technology, 1), (first.matrix, 1))
+    return list(names) if names is not None and (labels is None or _labels.permutation(labels, names)) else labels
+
+
+def read_program(
+    first: Stage, second: Stage, technology: Any, random: Any, law: Law, *,
+    x_labels: Labels | None, names: Sequence[str] | None, offset: float, sign: float,
+) -> Program:  # fmt: skip
+    """``sign`` is −1 for a maximum, whose costs are negated: the random ones as they come in."""
+    if (first.matrix is None) != (first.sides is None):
+        raise InputError("Give both A and b, or neither.")
+    y_labels = _labels.first_labels((second.costs, 0), (second.matrix, 1))
+    first_rows = _labels.first_labels((first.sides, 0), (first.matrix, 0))
+    second_rows = _labels.first_labels((second.sides, 0), (technology, 0), (second.matrix, 0))
+    c, q = _vector("c", first.costs, x_labels), _vector("q", second.costs, y_labels)
+    h = _vector("h", second.sides, second_rows)
+    b = np.empty(0) if first.sides is None else _vector("b", first.sides, first_rows, may_be_number=True)
+    a = np.empty((0, len(c))) if first.matrix is None else first.matrix
+    arrays = {
+        "h": h,
+        "q": q,
+        "t": _matrix("T", technology, (len(h), len(c)), second_rows, x_labels),
+        "w": _matrix("W", second.matrix, (len(h), len(q)), second_rows, y_labels),
+    }
+    entries = _random_entries(_labels.aligned("random", random, law.labels), arrays, law.dim)
+    signs = np.ones(law.dim)
+    signs[entries["q"].coordinates] = sign
+    sides = [_labels.axis_labels(side) or [] for side in _checks.lower_and_upper("bounds", first.bounds)]
+    bound_labels = names if names is not None and set(names) & {*sides[0], *sides[1]} else x_labels
+    return Program(
+        offset=sign * _checks.number("offset", offset),
+        c=sign * c,
+        a=_matrix("A", a, (len(b), len(c)), first_rows, x_labels),
+        row_bounds=b + _slack_bounds("senses", _labels.aligned("senses", first.senses, first_rows), len(b)),
+        x_bounds=_variable_bounds("bounds", first.bounds, len(c), bound_labels),
+        q=sign * arrays["q"],
+        w=arrays["w"],
+        t=arrays["t"],
+        h=arrays["h"],
+        slack_bounds=_slack_bounds(
+            "recourse_senses", _labels.aligned("recourse_senses", second.senses, second_rows), len(h)
+        ),
+        y_bounds=_variable_bounds("recourse_bounds", second.bounds, len(q), y_labels),
+        random=entries,
+        scenario_units=signs,
+    )
+
+
+def _vector(name: str, value: Any, labels: Labels | None, may_be_number: bool = False) -> Floats:
+    ranks = (0, 1) if may_be_number else (1,)
+    return np.array(_checks.finite_array(name, _labels.aligned(name, value, labels), *ranks), ndmin=1)
+
+
+def _matrix(name: str, value: Any, shape: tuple[int, int], rows: Labels | None, columns: Labels | None) -> Any:
+    value = _labels.aligned(name, _labels.aligned(name, value, rows), columns, axis=1)
+    matrix = sparse.csc_array(
+        value if sparse.issparse(value) else np.atleast_2d(_checks.floats(name, value)), dtype=float, copy=True
+    )
+    if matrix.shape != shape:
+        raise InputError(
+            f"{name} must have shape {shape} to go with the costs and right-hand sides, not {matrix.shape}."
+        )
+    _checks.finite_array(name, np.append(matrix.data, 0))
+    return matrix
+
+
+def _slack_bounds(name: str, senses: str | Sequence[str], count: int) -> Floats:
+    listed = [senses] * count if isinstance(senses, str) else list(senses)
+    if len(listed) != count:
+        raise InputError(f"{name} must be one sense, or one for each of {count} rows, not {len(listed)}.")
+    return np.array([_SLACKS[_checks.choice(name, sense, _SLACKS)] for sense in listed]).reshape(count, 2).T
+
+
+def _variable_bounds(name: str, bounds: Bounds, count: int, labels: Labels | None) -> Floats:
+    lower, upper = _labels.aligned_bounds(name, bounds, labels, _DEFAULT_BOUNDS)
+    try:
+        pair = [
+            np.broadcast_to(np.where(np.equal(side, np.array(None)), default, side).astype(float), count)
+            for side, default in ((lower, -np.inf), (upper, np.inf))
+        ]
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be (lower, upper), each one number or {count} numbers.") from None
+    bad = ~(pair[0] <= pair[1]) | (pair[0] == np.inf) | (pair[1] == -np.inf)
+    if bad.any():
+        j = int(bad.argmax())
+        raise InputError(f"The problem is infeasible: {name} at index {j} are ({pair[0][j]:g}, {pair[1][j]:g}).")
+    return np.array(pair)
+
+
+def _random_entries(random: Iterable[Sequence[Any]], arrays: dict[str, Any], dim: int) -> dict[str, RandomEntries]:
+    """Also sets those entries of ``arrays`` to zero."""
+    places: dict[str, dict[tuple[int, ...], int]] = {name: {} for name in arrays}
+    listed = list(random)
+    if len(listed) != dim:
+        raise InputError(f"random lists {len(listed)} entries, but a scenario has {dim} coordinates.")
+    for coordinate, place in enumerate(listed):
+        name = str(place[0]).lower() if isinstance(place, tuple | list) and place else ""
+        if name not in arrays or len(place) != 1 + arrays[name].ndim:
+            raise InputError(
+                "Each entry of random must be ('h', row), ('q', column), ('T', row, column) or ('W', row, "
+                f"column), not {place!r}."
+            )
+        index = tuple(
+            _checks.integer(f"The index in {place!r}", at, 0, size - 1)
+            for at, size in zip(place[1:], arrays[name].shape, strict=True)
+        )
+        if places[name].setdefault(index, coordinate) != coordinate:
+            raise InputError(f"random lists {place!r} twice.")
+    entries = {}
+    for name, found in places.items():
+        rows, columns, coordinates = (
+            np.array([(index[0], index[-1], at) for index, at in found.items()], np.int64).reshape(-1, 3).T
+        )
+        entries[name] = RandomEntries(rows, columns, coordinates)
+        if arrays[name].ndim == 1:
+            arrays[name][rows] = 0.0
+        else:
+            arrays[name] = arrays[name] - arrays[name] * sparse.csc_array(
+                (np.ones(len(rows)), (rows, columns)), shape=arrays[name].shape
+            )
+    return entries

@@ -1,0 +1,1 @@
+"""Is a decision within a tolerance of optimal?"""

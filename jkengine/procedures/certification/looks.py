@@ -1,0 +1,168 @@
+"""The search behind a sampled verdict. Every look draws fresh scenarios, so its size may depend on earlier ones."""
+
+import functools
+import math
+
+import numpy as np
+from scipy import special
+
+from jkengine import _limits
+from jkengine._errors import InputError
+from jkengine._types import DecisionVector
+from jkengine.engine.levels import solve_levels
+from jkengine.engine.partitions import nested_partition
+from jkengine.engine.rare import RareOutcomes, Unseen, unseen_in_gap
+from jkengine.engine.samples import Samples
+from jkengine.engine.settings import Settings
+from jkengine.engine.solve import solve_whole
+from jkengine.engine.values import ScenarioFeed
+from jkengine.estimators.estimate import Estimate, apply_estimator, solver_tolerance
+from jkengine.estimators.formulas import Adaptive
+from jkengine.problems.model import Model
+from jkengine.procedures.comparison import compare, losses_against
+from jkengine.procedures.sequential import Budget, Request
+from jkengine.sampling.stream import Stream
+
+ROUNDING = 1e-9
+_M, _SMALLEST_N = 32, 4
+SMALLEST_LOOK = _M * _SMALLEST_N
+_FIRST_N = 32
+"""The least n of a first look. Above that, it is about one default sample in all."""
+_LARGEST_N_IN_SAMPLES = 32
+_MEMORY_MARGIN = 8
+"""A replication's scenarios take at most the inverse of this share of the memory, which leaves its solver room."""
+_GROWTH_FACTORS = (2, 4, 8, 16)
+_UNSURE_GROWTH = 8
+"""Where no factor would settle the question, the look after next can still be sized on better knowledge."""
+_LUCK = 1.5
+"""A look is planned to settle the question even if it falls this many standard errors the wrong way."""
+_BIAS_CAUTION, _BIAS_ORDERS = 2, (0.5, 1.0)
+"""The estimated bias is doubled, and taken to fall no faster than it does in a smooth problem."""
+_RIVAL_SHARE, _COMPARISON_SHARE = 0.25, 0.5
+"""Of a look's scenarios: what finding a rival takes beside them, and comparing with it."""
+_NEGLIGIBLE_LEAD = 1e-6
+_SELDOM = 10.0
+"""An outcome that a look holds less often than this, on average, is too rare for the central limit theorem."""
+_PLANNER = Adaptive(gamma=math.inf)
+_STREAMS_A_LOOK = 3
+"""Repetitions: for the upper bound, the rival, and the comparison."""
+
+
+def _power_of_two_below(size: float) -> int:
+    """Such sizes share compilations."""
+    return 1 << int(math.log2(size))
+
+
+class Looks:
+    """``upper`` and ``lower`` close in on the gap. Each holds at the confidence, over all looks together."""
+
+    def __init__(
+        self, model: Model, x: DecisionVector, tolerance: float, confidence: float, stream: Stream, budget: Budget,
+        settings: Settings,
+    ) -> None:  # fmt: skip
+        self._model, self._x, self._tolerance, self._confidence = model, x, tolerance, confidence
+        self._stream, self._budget, self._settings = stream, budget, settings
+        fitting = settings.host_memory // (_MEMORY_MARGIN * model.scenarios.law.bytes_each)
+        self._largest_n = min(_limits.MAX_N, _LARGEST_N_IN_SAMPLES * model.solver.default_n, fitting)
+        self.upper, self.lower, self.sound = math.inf, 0.0, True
+        self.better: DecisionVector | None = None
+        self.doubts: list[str] = []
+        self.remarks: list[str] = []
+        self.unseen_above = self.unseen_below = Unseen()
+        """What rare outcomes did to the latest bounds."""
+        self.n = self.m = self.count = self.solves = self._comparisons = 0
+        self.latest: Estimate
+        self._is_large = self._wants_more = False
+
+    @property
+    def verdict(self) -> str:
+        return "outside" if self.lower > self._tolerance else "within" if self.upper <= self._tolerance else "undecided"
+
+    def request(self) -> Request | None:
+        """In scenarios for the upper bound."""
+        if not self.count:
+            usual = min(max(self._model.solver.default_n, _M * _FIRST_N), self._budget.max_scenarios)
+            return Request(_M * self._shape(usual)[0])
+        if self.verdict != "undecided":
+            return None
+        may_be_outside = self.latest.estimate + self.latest.stderr > self._tolerance
+        cost = 1 + (_RIVAL_SHARE + _COMPARISON_SHARE) * may_be_outside
+        return Request(self.n * self.m * self._growth(), least=self.n * self.m, scenarios_each=cost)
+
+    def look(self, size: float) -> None:
+        self.n, self.m = self._shape(size)
+        large = min(_M * self._model.solver.default_n, self._budget.max_scenarios / 2) / 2
+        self._is_large, self._wants_more = self.n * self.m > large, False
+        self._bound_above()
+        spare, is_within = min(size, self._budget.affordable()), self.upper <= self._tolerance and self.sound
+        if not is_within and self.latest.naive_upper > self._tolerance and spare >= SMALLEST_LOOK:
+            rival_n = _power_of_two_below(min(_RIVAL_SHARE * spare, self._largest_n))
+            self._bound_below(rival_n, int(_COMPARISON_SHARE * spare))
+
+    def _shape(self, scenarios: float) -> tuple[int, int]:
+        """n and m. m grows once n fills the memory."""
+        n = _power_of_two_below(max(_SMALLEST_N, min(scenarios / _M, self._largest_n)))
+        return n, int(scenarios // n)
+
+    def _growth(self) -> float:
+        """The factor on n at which bias and sampling error would fit between the gap and the tolerance."""
+        if self._wants_more or self.unseen_above.effect > self._tolerance:
+            return _GROWTH_FACTORS[-1]
+        latest = self.latest
+        room = max(abs(self._tolerance - max(latest.estimate, 0)) - latest.stderr, 0)
+        bias, order = _BIAS_CAUTION * max(latest.bias, 0), float(np.clip(latest.order or 0, *_BIAS_ORDERS))
+        noise = (self._quantile(self.count + 1, _M - 1) + _LUCK) * latest.naive_stderr
+        enough = (factor for factor in _GROWTH_FACTORS if bias * factor**-order + noise / math.sqrt(factor) <= room)
+        return next(enough, _UNSURE_GROWTH)
+
+    def _quantile(self, look: int, degrees: int) -> float:
+        """Look j spends the share 1/(j(j + 1)) of the error probability, and those sum to 1."""
+        return float(-special.stdtrit(degrees, (1 - self._confidence) / (look * (look + 1))))
+
+    def _is_believed(self, has_spread: bool, scenarios: int) -> bool:
+        """A look in which nothing varied may just have missed a rare event, so only a large one is believed."""
+        self._wants_more |= not (has_spread or self._is_large)
+        if self._is_large and not has_spread:
+            self.doubts.append(
+                f"A look at {scenarios:,} scenarios showed no variation, so its bound has no margin. It cannot know "
+                "of an event that is rarer than that."
+            )
+        return has_spread or self._is_large
+
+    def _bound_above(self) -> None:
+        """By the naive bound. The corrected estimate only plans the next look."""
+        self.count += 1
+        model, partition, scenarios = self._model, nested_partition(2, "none"), self.n * self.m
+        samples = Samples.drawn(self._stream, self.n, self.m, _STREAMS_A_LOOK * self.count)
+        levels = solve_levels(model, samples, self._settings, partition, self._x)
+        error = solver_tolerance(levels.certificates)
+        self.latest = result = apply_estimator(levels.values, _PLANNER, 2, "max", self._confidence, error)
+        margin = self._quantile(self.count, self.m - 1) * result.naive_stderr
+        self.unseen_above = unseen_in_gap(model, self._x, scenarios, self._settings, _SELDOM)
+        if self._is_believed(result.naive_stderr > error + ROUNDING * abs(result.naive_estimate), scenarios):
+            self.upper = min(self.upper, float(result.naive_estimate + margin + error + self.unseen_above.effect))
+        self.sound &= levels.sound
+        self.doubts += levels.doubts
+        self.remarks = model.decisions.remarks(levels.solutions)
+        self.solves += self.m * len(partition.subsamples)
+        self._budget.spend(scenarios)
+
+    def _bound_below(self, n: int, compared: int) -> None:
+        """By the lead of a rival, which is solved on n scenarios and compared on fresh ones."""
+        self._comparisons += 1
+        model, law, repetition = self._model, self._model.scenarios.law, _STREAMS_A_LOOK * self._comparisons
+        rival = solve_whole(model, Samples.drawn(self._stream, n, 1, repetition + 1), self._settings).x[0, ...]
+        self.solves += 1
+        self._budget.spend(n + compared)
+        try:
+            lead = compare(model, self._x, rival, ScenarioFeed(law, self._stream, repetition + 2), compared)
+        except InputError:  # A rival without recourse in a new scenario shows nothing.
+            return
+        lower = lead.mean - self._quantile(self._comparisons, compared - 1) * lead.stderr
+        if lower > self.lower:  # The rival may owe its lead to ignoring a rare outcome.
+            advantage = functools.partial(losses_against, model, self._x, rival)
+            self.unseen_below = RareOutcomes(law, compared, _SELDOM).on_advantage(advantage)
+            lower -= self.unseen_below.effect
+        is_progress = lower > max(self.lower, _NEGLIGIBLE_LEAD * self._tolerance)
+        if is_progress and self._is_believed(lead.deviation > ROUNDING * abs(lead.mean), compared):
+            self.lower, self.better = lower, rival

@@ -1,0 +1,206 @@
+"""The verdict: from the exact gap where that is cheap, and from growing samples elsewhere."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from jkengine import _checks
+from jkengine._docstrings import with_shared_arguments
+from jkengine._errors import InputError, warn
+from jkengine._results import Result, Rows, show, show_decision
+from jkengine._types import Decision, DecisionVector, Floats
+from jkengine.engine.settings import Settings
+from jkengine.problems.model import Model, ProblemFront, model_of
+from jkengine.procedures.certification.looks import ROUNDING, SMALLEST_LOOK, Looks
+from jkengine.procedures.sequential import Budget, grow
+from jkengine.sampling.stream import Purpose, Stream
+
+_NOTABLE = 0.05
+"""Rare outcomes are named as a reason for no verdict if they are worth this share of the tolerance."""
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Verdict(Result):
+    """Each of ``upper`` and ``lower`` holds at the given confidence, however many looks were taken."""
+
+    _title = "Certification"
+
+    verdict: str
+    """'within', 'outside' or 'undecided'."""
+    tolerance: float
+    tolerance_bp: float | None
+    """For a portfolio, the tolerance as a certainty-equivalent return in basis points a period."""
+    upper: float
+    lower: float
+    estimate: float
+    better: Floats | None
+    """A decision that beats the candidate by at least ``lower``, if one was found."""
+    candidate: dict[str, float]
+    confidence: float
+    exact: bool
+    """Whether the gap was computed, with no sampling."""
+    n: int
+    m: int
+    looks: int
+    scenarios: int
+    solves: int
+    seconds: float
+    seed: int
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    def _rows(self) -> Rows:
+        meaning = {
+            "within": "the gap is at most",
+            "outside": "the gap is above",
+            "undecided": "the budget ended with the gap near",
+        }
+        basis = "by the exact gap" if self.exact else f"{100 * self.confidence:g}% confidence"
+        bounds = f"from {show(self.lower)} to {show(self.upper)}, estimate " * (not self.exact)
+        rows = [
+            ("verdict", f"{self.verdict}: {meaning[self.verdict]} {self.tolerance:g} ({basis})"),
+            ("gap", bounds + show(self.estimate)),
+            ("candidate", show_decision(list(self.candidate), list(self.candidate.values()))),
+        ]
+        if self.tolerance_bp is not None:
+            rows.insert(1, ("tolerance", f"worth {self.tolerance_bp:.3g} basis points a period"))
+        if self.better is not None:
+            rows.append(("better decision", show_decision(list(self.candidate), self.better)))
+        sampled = f"{self.looks} look(s), {self.scenarios:,} scenarios, {self.solves:,} solves, " * (not self.exact)
+        return [*rows, ("work", f"{sampled}{self.seconds:.2g} s")]
+
+
+def _from_exact_gap(model: Model, x: DecisionVector, tolerance: float, notes: list[str]) -> dict[str, Any] | None:
+    """The fields of a verdict; None unless the true problem is cheap, and its solve settles the question."""
+    if not model.has_cheap_truth or model.doubts:
+        return None
+    try:
+        best = model.require_truth().optimum()
+    except InputError:  # Such as a normal model that can ruin a portfolio, whose samples hardly ever do.
+        return None
+    gap = max(model.sign * (model.require_truth().value(x) - best.value), 0.0)
+    upper = gap + best.certificate
+    if not (best.converged and (gap > tolerance or upper <= tolerance)):
+        return None
+    return {
+        "verdict": "outside" if gap > tolerance else "within",
+        "exact": True,
+        "upper": upper,
+        "lower": gap,
+        "estimate": gap,
+        "better": model.decisions.visible(best.x) if gap > max(best.certificate, ROUNDING * tolerance) else None,
+        "n": 0,
+        "m": 0,
+        "looks": 0,
+        "solves": 1,
+        "notes": (*notes, f"The gap is exact, from {best.method}.", *model.decisions.remarks(best.x[None])),
+        "warnings": (),
+    }
+
+
+def _from_looks(model: Model, looks: Looks, tolerance: float, notes: list[str]) -> dict[str, Any]:
+    verdict, doubts = looks.verdict, list(looks.doubts)
+    if verdict == "within" and not looks.sound:
+        verdict = "undecided"
+        doubts.append("The bound is below the tolerance, but it cannot be trusted, for the reasons above.")
+    if verdict == "undecided":
+        doubts += max(looks.unseen_above, looks.unseen_below).doubts(_NOTABLE * tolerance)
+    return {
+        "verdict": verdict,
+        "exact": False,
+        "upper": looks.upper,
+        "lower": looks.lower,
+        "estimate": max(min(looks.latest.estimate, looks.upper), looks.lower),
+        "better": None if looks.better is None else model.decisions.visible(looks.better),
+        "n": looks.n,
+        "m": looks.m,
+        "looks": looks.count,
+        "solves": looks.solves,
+        "notes": (*notes, *looks.remarks),
+        "warnings": warn(doubts),
+    }
+
+
+@with_shared_arguments
+def certify(
+    problem: ProblemFront,
+    candidate: Decision,
+    *,
+    tolerance: float,
+    max_scenarios: int | None = None,
+    max_seconds: float | None = None,
+    confidence: float = 0.95,
+    exact: bool = True,
+    seed: int = 0,
+    backend: str = "auto",
+    dtype: str = "float64",
+    max_memory: int | str | None = None,
+    progress: bool = False,
+) -> Verdict:
+    """Sample until the candidate's gap is shown to be below the tolerance, or above it.
+
+    Where the true problem is cheap to solve, the verdict rests on the exact gap. Otherwise
+    'within' rests on the naive bound. 'outside' rests on a better decision, compared with the
+    candidate on fresh scenarios. A false verdict has probability at most 1 − confidence, as far as the
+    central limit theorem holds: no sample can know of an event that is too rare to occur in it.
+    Rare outcomes that a ``Discrete`` or a weighted ``Empirical`` lists are allowed for.
+
+    Parameters
+    ----------
+    problem : Portfolio, Problem, TwoStageLP or another model
+        Its objective must be an expectation.
+    {candidate}
+    tolerance : float
+        The gap that is acceptable, in the objective's units.
+    max_scenarios : int, optional
+        A budget of scenarios. With neither budget it is 1000 of the problem's default samples.
+    max_seconds : float, optional
+        A budget of time. A look that has begun is finished.
+    confidence : float
+        Of the verdict, however many looks it takes.
+    exact : bool
+        Whether to use the exact gap where it is cheap. With False the verdict is always sampled.
+    {seed}
+    {engine}
+
+    Returns
+    -------
+    Verdict
+        ``verdict`` is 'within', 'outside', or 'undecided' if the budget ended. ``lower`` and ``upper`` enclose
+        the gap, and ``better`` is a decision that beats the candidate, if one was found.
+
+    Raises
+    ------
+    {raises}
+
+    Examples
+    --------
+    >>> jk.certify(jk.examples.etf14(), "equal", tolerance=0.01, exact=False).verdict
+    'within'
+    """
+    model = model_of(problem)
+    budget = Budget.of(model, max_scenarios, max_seconds, least=SMALLEST_LOOK)
+    x, notes = model.decisions.admit("candidate", candidate)
+    model.solver.require_bound(of_gap=True)
+    valuation = model.require_expectation("certify")
+    tolerance, confidence = (
+        _checks.number("tolerance", tolerance, above=0),
+        _checks.probability("confidence", confidence),
+    )
+    stream, settings = Stream.of(seed, Purpose.CERTIFY), Settings.of(backend, dtype, max_memory, progress=False)
+
+    found = _from_exact_gap(model, x, tolerance, notes) if exact else None
+    if found is None:
+        looks = Looks(model, x, tolerance, confidence, stream, budget, settings)
+        grow(looks, budget, progress)
+        found = _from_looks(model, looks, tolerance, notes)
+    points = valuation.basis_points(x, seed)
+    return Verdict(
+        **found,
+        tolerance=tolerance,
+        tolerance_bp=None if points is None else points.estimate(tolerance),
+        candidate=model.decisions.named(x),
+        confidence=confidence,
+        scenarios=budget.scenarios,
+        seconds=budget.seconds,
+        seed=int(seed),
+    )

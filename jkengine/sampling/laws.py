@@ -1,0 +1,255 @@
+"""Laws of scenarios: what the layers see of a distribution. Each is a transform of uniforms, so every sampler
+works with every one."""
+
+import copy
+import functools
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jkengine._types import Array, Floats, ReplicationIds, ScenarioBatch, ScenarioRows
+from jkengine.sampling import host, transforms
+from jkengine.sampling.covariance import covariance_factor
+from jkengine.sampling.samplers import Design
+from jkengine.sampling.stream import Purpose, Stream, replication_ids
+
+IDENTITY_DRAWS = 8_192
+"""Enough that a change to a rare outcome shows."""
+_IDENTITY_NUMBERS, _LEAST_IDENTITY_DRAWS = 2**20, 16
+_PILOT = Design(256)
+_RADIAL_TERMS = 96
+_TAILS = ("light", "lognormal", "logstudent", "student")
+_NONE = np.empty(0)
+
+IdentityItem = str | float | Floats
+"""Sweeps store a summary of these, so a change to what an ``identity`` lists needs a new format version."""
+
+
+class Support(NamedTuple):
+    """Finitely many scenarios and their probabilities."""
+
+    rows: ScenarioRows
+    weights: Floats
+
+
+def cross(first: Support, second: Support, join: Callable[[Floats, Floats], Floats]) -> Support:
+    """Every pair of independent outcomes."""
+    left, right = np.divmod(np.arange(len(first.rows) * len(second.rows)), len(second.rows))
+    return Support(join(first.rows[left], second.rows[right]), first.weights[left] * second.weights[right])
+
+
+def side_by_side(supports: Sequence[Support]) -> Support:
+    return functools.reduce(lambda a, b: cross(a, b, lambda x, y: np.hstack([x, y])), supports)
+
+
+class Law:
+    """The law of a vector of length ``dim``. This base knows it only by its draws; subclasses know more."""
+
+    labels: Sequence[Hashable] | None = None
+    """The coordinates' names, if pandas objects brought any."""
+    tails: str = "light"
+    """One of ``_TAILS``: what decides whether an expectation exists."""
+    support_size: float = math.inf
+    normal: "tuple[Floats, Floats] | None" = None
+    """The mean and covariance, if the law is normal."""
+    table: ScenarioRows | None = None
+    """The rows, if the law draws those of a table with equal chances."""
+    periods: int = 1
+    """How many periods' returns a scenario compounds."""
+
+    def __init__(self, name: str, dim: int, transform: transforms.Transform) -> None:
+        self.name, self.dim, self.transform = name, dim, transform
+
+    def draw(self, stream: Stream, design: Design, ids: ReplicationIds) -> ScenarioBatch:
+        return host.draw(self.transform, stream, design, ids)
+
+    def pilot(self, design: Design) -> ScenarioRows:
+        """A sample that no seed changes."""
+        return self.draw(Stream.of(0, Purpose.PILOT), design, replication_ids(0))[0]
+
+    @property
+    def bytes_each(self) -> int:
+        """Host memory that drawing and valuing one scenario takes."""
+        return 8 * (2 * self.dim + 3 * self.transform.width + 4)
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """Warnings about the draws so far."""
+        return ()
+
+    def support(self) -> Support:
+        """Every scenario. Call it only where ``support_size`` is small enough."""
+        raise NotImplementedError
+
+    def centre(self) -> Floats:
+        """A typical scenario."""
+        return np.median(self.pilot(_PILOT), axis=0)
+
+    def magnitudes(self) -> Floats:
+        """The usual size of each coordinate, where it is not zero."""
+        return _usual_sizes(self.pilot(_PILOT), np.ones(_PILOT.n))
+
+    def listed_parts(self) -> list[tuple[int, Support]]:
+        """The parts whose outcomes the user listed with probabilities, each with its first coordinate."""
+        return []
+
+    def gaussian(self) -> tuple[transforms.Affine, bool] | None:
+        """The normal vector that a scenario is, or is the exponential of, and whether it is the latter."""
+        return None
+
+    def reordered(self, order: list[int]) -> "Law":
+        """The same draws with their coordinates in another order. Every law that has labels can do this."""
+        raise NotImplementedError
+
+    def identity(self) -> list[IdentityItem]:
+        draws = int(np.clip(_IDENTITY_NUMBERS // self.transform.width, _LEAST_IDENTITY_DRAWS, IDENTITY_DRAWS))
+        return [self.name, self.pilot(Design(draws))]
+
+    def __repr__(self) -> str:
+        return f"{self.name}(dim={self.dim})"
+
+
+def _usual_sizes(rows: ScenarioRows, weights: Floats) -> Floats:
+    return weights @ np.abs(rows) / np.maximum(weights @ (rows != 0), np.finfo(float).tiny)
+
+
+class Elliptical(Law):
+    """Normal, or Student's t with ``df`` degrees of freedom; with ``is_log``, the exponential of that."""
+
+    def __init__(
+        self,
+        name: str,
+        mean: Floats,
+        cov: Floats,
+        df: float | None = None,
+        is_log: bool = False,
+        factor: Floats | None = None,
+    ) -> None:
+        self.mean, self.cov, self.df, self.is_log = mean, cov, df, is_log
+        self.tails = ("lognormal" if is_log else "light") if df is None else "logstudent" if is_log else "student"
+        self.normal = (mean, cov) if self.tails == "light" else None
+        radial = _NONE if df is None else _radial_series(df)
+        self.affine = transforms.Affine(mean, covariance_factor(cov) if factor is None else factor, radial)
+        super().__init__(name, len(mean), transforms.Exponentiated(self.affine) if is_log else self.affine)
+
+    def centre(self) -> Floats:
+        return np.exp(self.mean) if self.is_log else self.mean
+
+    def gaussian(self) -> tuple[transforms.Affine, bool] | None:
+        return (self.affine, self.is_log) if self.df is None else None
+
+    def reordered(self, order: list[int]) -> Law:
+        cov = self.cov[np.ix_(order, order)]
+        return Elliptical(self.name, self.mean[order], cov, self.df, self.is_log, self.affine.factor[order])
+
+
+def _radial_series(df: float) -> Floats:
+    """log √((df − 2)/χ²) against the normal score of χ²: smooth, so a series stands in for the quantile."""
+    from scipy import special
+
+    def log_radius(x: Array) -> Array:
+        z = x * transforms.RADIAL_RANGE
+        tail = special.ndtr(-np.abs(z))
+        half_chi2 = np.where(z < 0, special.gammaincinv(df / 2, tail), special.gammainccinv(df / 2, tail))
+        return 0.5 * np.log((df - 2) / (2 * half_chi2))
+
+    return np.polynomial.chebyshev.chebinterpolate(log_radius, _RADIAL_TERMS - 1)
+
+
+class Table(Law):
+    """Rows drawn with replacement, in proportion to ``weights`` if there are any."""
+
+    transform: transforms.Lookup
+
+    def __init__(self, name: str, rows: ScenarioRows, weights: Floats | None = None, in_order: bool = False) -> None:
+        self.rows, self._is_weighted = rows, weights is not None
+        self.weights = np.full(len(rows), 1 / len(rows)) if weights is None else weights / weights.sum()
+        self.support_size = int(np.count_nonzero(self.weights))
+        self.table = rows if np.ptp(self.weights) <= 1e-12 else None
+        lookup = transforms.Lookup(rows, _NONE)
+        if weights is not None:
+            possible, chances = self.support()
+            order = np.argsort(possible[:, 0], kind="stable") if in_order else slice(None)
+            lookup = transforms.Lookup(possible[order], np.cumsum(chances[order]))
+        super().__init__(name, rows.shape[1], lookup)
+
+    def support(self) -> Support:
+        return Support(self.rows[self.weights > 0], self.weights[self.weights > 0])
+
+    def centre(self) -> Floats:
+        return self.weights @ self.rows
+
+    def magnitudes(self) -> Floats:
+        return _usual_sizes(self.rows, self.weights)
+
+    def listed_parts(self) -> list[tuple[int, Support]]:
+        return [(0, self.support())] if self._is_weighted else []
+
+    def reordered(self, order: list[int]) -> Law:
+        twin = copy.copy(self)
+        twin.rows = np.ascontiguousarray(self.rows[:, order])
+        twin.table = None if self.table is None else twin.rows
+        twin.transform = self.transform._replace(rows=self.transform.rows[:, order])
+        return twin
+
+    def identity(self) -> list[IdentityItem]:
+        return [self.name, self.rows, self.weights]
+
+
+class Joined(Law):
+    """Independent laws side by side."""
+
+    def __init__(self, parts: Sequence[Law]) -> None:
+        stacked = transforms.Stacked(tuple(part.transform for part in parts))
+        super().__init__("Independent", sum(part.dim for part in parts), stacked)
+        self.parts, self.tails = parts, max((part.tails for part in parts), key=_TAILS.index)
+        self.support_size = math.prod(float(part.support_size) for part in parts)
+
+    def support(self) -> Support:
+        return side_by_side([part.support() for part in self.parts])
+
+    def centre(self) -> Floats:
+        return np.concatenate([part.centre() for part in self.parts])
+
+    def magnitudes(self) -> Floats:
+        return np.concatenate([part.magnitudes() for part in self.parts])
+
+    def listed_parts(self) -> list[tuple[int, Support]]:
+        starts = np.cumsum([0, *(part.dim for part in self.parts)]).tolist()
+        return [
+            (start + offset, support)
+            for start, part in zip(starts, self.parts, strict=False)
+            for offset, support in part.listed_parts()
+        ]
+
+    def identity(self) -> list[IdentityItem]:
+        return [self.name, *(item for part in self.parts for item in part.identity())]
+
+
+class Compounded(Law):
+    """The product of independent gross returns over several periods."""
+
+    def __init__(self, period: Law, periods: int) -> None:
+        super().__init__("Compounded", period.dim, transforms.Product(period.transform, np.zeros(periods, np.int8)))
+        self.period, self.periods, self.tails = period, periods, period.tails
+        self.support_size = math.prod([float(period.support_size)] * periods)
+
+    def support(self) -> Support:
+        return functools.reduce(lambda a, b: cross(a, b, np.multiply), [self.period.support()] * self.periods)
+
+    def centre(self) -> Floats:
+        return self.period.centre() ** self.periods
+
+    def identity(self) -> list[IdentityItem]:
+        return [self.name, self.periods, *self.period.identity()]
+
+
+def uniform(lower: float, upper: float) -> Law:
+    return Law("Uniform", 1, transforms.Stretched(np.float64(lower), np.float64(upper - lower)))
+
+
+def mirrored(base: Law) -> Law:
+    """A scenario followed by its antithetic twin."""
+    return Law("Mirrored", 2 * base.dim, transforms.WithMirror(base.transform))

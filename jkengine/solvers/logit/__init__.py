@@ -1,0 +1,1 @@
+"""The simulated likelihood of mixed logit, and its optimiser."""

@@ -1,0 +1,1 @@
+"""Solvers in JAX for any smooth objective."""

@@ -1,0 +1,98 @@
+"""Spectral projected gradient (Birgin, Martínez and Raydan 2000) for one convex problem.
+
+It is a single loop with one evaluation a turn, so under ``jax.vmap`` a member that backtracks does
+not hold up the others. It also runs on NumPy arrays.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jkengine._types import Array, Namespace
+from jkengine.solvers.domains.region import FeasibleSet
+
+MAX_ITERATIONS = 50_000
+_PATIENCE = 2_000
+_ARMIJO = 1e-4
+_MEMORY = 0.85
+
+
+class Minimum(NamedTuple):
+    x: Array
+    value: Array
+    certificate: Array
+    converged: Array
+
+
+class _State(NamedTuple):
+    x: Array
+    value: Array
+    reduced: Array
+    certificate: Array
+    step: Array
+    ceiling: Array
+    """The value that a trial must beat: a running average (Zhang and Hager 2004), so steps may go uphill."""
+    best_certificate: Array
+    iteration: Array
+    deadline: Array
+
+
+def minimise(
+    value_and_gradient: Callable[[Array], tuple[Array, Array]],
+    domain: FeasibleSet,
+    start: Array,
+    tolerance: Callable[[Array], Array],
+    first_step: Array,
+    xp: Namespace,
+    *,
+    metric: Array = 1.0,
+    budget: Array = MAX_ITERATIONS,
+    magnitude: Array = 0.0,
+) -> Minimum:
+    """Iterate until the certificate is within ``tolerance(value)``, or has stopped falling.
+
+    ``metric`` scales each coordinate's step, like an inverse diagonal Hessian. ``magnitude`` is the
+    size of terms that cancel in the value, and so sets its rounding.
+    """
+    eps = float(np.finfo(start.dtype).eps)
+    # A step this long, over the certificate, already crosses the domain. Longer ones only lose digits.
+    reach = 10 * (domain.widths() ** 2 / metric).max()
+
+    def evaluate(x: Array) -> tuple[Array, Array, Array]:
+        value, gradient = value_and_gradient(x)
+        return (value, *domain.assess(x, gradient, xp))
+
+    def unfinished(state: _State) -> Array:
+        return (state.certificate > tolerance(state.value)) & (state.iteration < state.deadline)
+
+    def iterate(state: _State) -> _State:
+        # Finished members of a batch stand still, so that they do not prolong its projection.
+        step = xp.where(unfinished(state), xp.minimum(state.step, reach / state.certificate), 0.0)
+        trial = domain.project(state.x - step * metric * state.reduced, metric, xp)
+        value, reduced, certificate = evaluate(trial)
+        move = trial - state.x
+        length, slope, curvature = xp.sums(move * move / metric, move * state.reduced, move * (reduced - state.reduced))
+        rounding = 16 * eps * (xp.abs(state.ceiling) + magnitude) + 0.01 * tolerance(state.value)
+        accept = (value <= state.ceiling + _ARMIJO * slope + rounding) & xp.isfinite(value + certificate)
+        spectral = xp.where(curvature > 0, length / curvature, 100 * step)
+        retreat = xp.where(curvature > 0, xp.clip(spectral, 0.01 * step, 0.5 * step), 0.25 * step)
+        record = accept & (certificate < 0.9 * state.best_certificate)
+        return _State(
+            x=xp.where(accept, trial, state.x),
+            value=xp.where(accept, value, state.value),
+            reduced=xp.where(accept, reduced, state.reduced),
+            certificate=xp.where(accept, certificate, state.certificate),
+            step=xp.where(accept, spectral, retreat),
+            ceiling=xp.where(accept, _MEMORY * state.ceiling + (1 - _MEMORY) * value, state.ceiling),
+            best_certificate=xp.where(record, certificate, state.best_certificate),
+            iteration=state.iteration + 1,
+            deadline=xp.where(record, xp.minimum(state.iteration + _PATIENCE, budget), state.deadline),
+        )
+
+    value, reduced, certificate = evaluate(start)
+    zero = xp.zeros((), start.dtype)
+    deadline = xp.minimum(zero + _PATIENCE, budget)
+    state = _State(start, value, reduced, certificate, zero + first_step, value, certificate, zero, deadline)
+    state = xp.while_loop(unfinished, iterate, state)
+    return Minimum(state.x, state.value, state.certificate, state.certificate <= tolerance(state.value))
