@@ -34,7 +34,13 @@ def users_files(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def marked(value, name):
+    """Some examples are mostly compilation."""
+    slow = name in ("simulation-bias.md", "your-own-problem.md", "sweeps.md", "jk.simulation_bias", "jk.Composite")
+    return pytest.param(value, id=name, marks=[pytest.mark.slow] * slow)
+
+
+@pytest.mark.parametrize("page", [marked(page, page.name) for page in PAGES])
 def test_examples_run(page, users_files):
     namespace = {"__name__": "example"}
     for language, label, text in re.findall(r"^```(\w+) ?(.*?)\n(.*?)^```", page.read_text(), re.M | re.S):
@@ -74,7 +80,7 @@ def documented():
 DOCUMENTED = dict(documented())
 
 
-@pytest.mark.parametrize("name", DOCUMENTED)
+@pytest.mark.parametrize("name", [marked(name, name) for name in DOCUMENTED])
 def test_a_docstring_explains_each_argument_and_its_example_runs(name, users_files):
     value = DOCUMENTED[name]
     text = inspect.getdoc(value)

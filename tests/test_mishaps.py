@@ -72,6 +72,7 @@ except jk.InputError as error:
     assert done.stdout.count(b"<= 0") == 4 and rb"\u682a" in done.stdout
 
 
+@pytest.mark.slow
 @posix
 def test_a_forked_worker_is_told_to_spawn_only_if_it_needs_jax():
     code = """

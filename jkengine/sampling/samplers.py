@@ -8,7 +8,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
@@ -20,6 +20,8 @@ from jkengine._types import Array, Floats, Namespace
 Draw: TypeAlias = Callable[[int, int], Array]
 """``draw(lane, size)`` gives independent uniforms, ``size`` for each block and coordinate."""
 
+_LANES = 15
+"""The stream keeps the last of its 16 for other uses."""
 _EDGE = 2.0**-53
 _SOBOL_DIMENSIONS = 21201
 _LATTICE_CANDIDATES = 48
@@ -110,9 +112,11 @@ class Design:
     n: int
     blocks: int = 1
     sampler: str = "iid"
+    function: Callable[..., Array] = field(init=False, repr=False)
+    """Kept, so that designs are equal, and share a compilation, only while the name means the same."""
 
     def __post_init__(self) -> None:
-        _checks.choice("sampler", self.sampler, SAMPLERS)
+        object.__setattr__(self, "function", SAMPLERS[_checks.choice("sampler", self.sampler, SAMPLERS)])
 
     def points(self, width: int) -> Array:
         """The fixed points that the sampler randomises, if it has any."""
@@ -122,8 +126,14 @@ class Design:
         """Shape (..., width, n), from ``uniforms(rows, lane)`` of shape (..., width, rows)."""
 
         def draw(lane: int, size: int) -> Array:
+            if not 0 <= lane < _LANES:
+                raise InputError(f"The sampler {self.sampler!r} draws from lane {lane}, but has 0 to {_LANES - 1}.")
             flat = uniforms(self.blocks * size, lane)
             return flat.reshape(*flat.shape[:-1], self.blocks, size)
 
-        blocked = SAMPLERS[self.sampler](draw, self.n // self.blocks, points, xp)
+        blocked = self.function(draw, self.n // self.blocks, points, xp)
+        if blocked.shape[-2:] != (wanted := (self.blocks, self.n // self.blocks)):
+            raise InputError(
+                f"The sampler {self.sampler!r} must give a shape that ends in {wanted}, not {blocked.shape}."
+            )
         return blocked.reshape(*blocked.shape[:-2], self.n)

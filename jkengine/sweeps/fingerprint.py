@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jkengine._errors import InputError
 from jkengine.problems.model import ProblemFront, model_of
 from jkengine.sampling.laws import IdentityItem
 
@@ -26,7 +27,9 @@ def _summary(item: IdentityItem) -> str | list[float]:
 
 def fingerprint(problem: ProblemFront) -> list[str | list[float]]:
     model = model_of(problem)
-    return [model.kind, model.sense, *map(_summary, model.identity.items())]
+    if not (items := model.identity.items()):
+        raise InputError(f"A {model.kind} has no identity, so a sweep could not tell it from another one.")
+    return [model.kind, model.sense, *map(_summary, items)]
 
 
 def details(problem: ProblemFront) -> list[str | list[float]]:

@@ -46,6 +46,7 @@ def test_a_seed_fixes_the_scenarios(etf14, monkeypatch):
     assert np.array_equal(jk.replicate(etf14, CANDIDATE, backend="jax", **SMALL).levels, on_jax.levels)
 
 
+@pytest.mark.slow
 def test_several_devices_give_the_same_levels_and_the_host_is_left_alone(etf14):
     code = f"""
 import json, jax, jkengine as jk
@@ -111,6 +112,7 @@ def test_the_kernel_lowers_for_accelerators_with_no_host_callback(etf14, dtype):
     assert "custom_call" not in module
 
 
+@pytest.mark.slow
 def test_float32_gives_the_same_bound_and_warns_where_it_cannot(etf14):
     double, single = (jk.gap(etf14, CANDIDATE, dtype=dtype, **SMALL) for dtype in ("float64", "float32"))
     assert single.upper == pytest.approx(double.upper, rel=1e-3)
@@ -134,6 +136,7 @@ def test_accelerator_tiles_follow_device_memory():
     assert devices._device_tile(Device(2**34), Settings(max_memory=2**23), 2**20, 10**6) == 8
 
 
+@pytest.mark.slow
 def test_the_numba_cache_works_where_the_package_cannot_be_written(tmp_path):
     import shutil
 
@@ -153,6 +156,7 @@ print(sum(fused.normal_quantiles.stats.cache_hits.values()))
     assert [run_python(code, XDG_CACHE_HOME=str(tmp_path / "cache")).strip() for _ in range(2)] == ["0", "1"]
 
 
+@pytest.mark.slow
 def test_no_two_procedures_share_a_draw(monkeypatch):
     """Every counter holds its stream's purpose, so procedures that open different streams share none."""
     opened, of = [], Stream.of

@@ -262,6 +262,7 @@ def wide_table(seed):
     return ["\n", "\r\n"][seed % 4 // 2].join(["A title", "", *lines, "", "Source: made up"])
 
 
+@pytest.mark.slow
 def test_the_one_pass_reader_agrees_with_the_general_one(monkeypatch):
     def outcome(text, missing):
         try:

@@ -82,6 +82,7 @@ def bowl(x, xi, p):
     return p["money"] * (0.5 * y @ p["curvature"] @ y - (p["tilt"] + xi) @ y + 0.1 * jnp.exp(y).sum())
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6))
 def test_smooth_problems_in_wild_units(seed):
     rng = np.random.default_rng(seed)

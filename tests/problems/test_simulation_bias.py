@@ -40,6 +40,7 @@ def test_the_bias_falls_as_one_over_r_and_faster_with_the_correction():
     assert (left[:-1] / left[1:] > 3).all()
 
 
+@pytest.mark.slow
 def test_the_bootstrap_measures_each_bias():
     result = jk.simulation_bias(composite(), n=200, resamples=2000)
     draws = composite()._inner.scenarios.law.draw(
@@ -82,6 +83,7 @@ def test_the_log_barrier_problem_with_antithetic_draws():
     assert result.covariance < 0 and result.optimisation_bias < 0
 
 
+@pytest.mark.slow
 def test_bounds_are_given_only_where_they_are_valid():
     for call, message in (
         (lambda: jk.gap(composite(), [0]), "not linear"),

@@ -72,6 +72,7 @@ def test_coordinates_of_very_different_scale_and_unbounded_curvature():
     np.testing.assert_allclose(solved.value, (-((0.75 * batch.mean(axis=1)) ** 4) / 3).sum(axis=1), rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_maximising_mirrors_minimising():
     low, high = line_problem(offset=3), line_problem("max", scale=-1, offset=-3)
     assert jk.gap(low, [0.1], n=80).upper == pytest.approx(jk.gap(high, [0.1], n=80).upper, rel=1e-9)

@@ -120,6 +120,7 @@ def test_streaming_moments_survive_a_large_mean():
     assert jk.evaluate(lambda x: 1e9 + x, jk.Normal(0, 1), n=40_000).stderr == pytest.approx(0.005, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("procedure", [jk.evaluate, functools.partial(jk.stratified, stderr=1, pilot=256)])
 def test_means_follow_backend_and_dtype_or_say_that_they_cannot(etf14, procedure):
     options = {"n": 256} if procedure is jk.evaluate else {}

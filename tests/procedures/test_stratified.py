@@ -26,6 +26,7 @@ def test_the_papers_table_3_follows_from_its_table_2():
     assert strata.within_strata_stderr(counts / 10_000, deviations, sizes) == pytest.approx(0.025, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("features", [None, lambda z: z[:, 0] + 0.3 * z[:, 1]])
 def test_the_estimate_is_unbiased_and_its_interval_covers(features):
     results = [

@@ -9,7 +9,8 @@ import jkengine as jk
 from jkengine.compute.jax_scope import scope
 from jkengine.sampling import device, host
 from jkengine.sampling.covariance import covariance_factor
-from jkengine.sampling.distributions import Compounded
+from jkengine.sampling.distributions import Distribution
+from jkengine.sampling.laws import Compounded
 from jkengine.sampling.samplers import SAMPLERS, Design
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
 from tests.helpers import assert_mean
@@ -25,7 +26,7 @@ def every_kind():
         jk.StudentT(1, 1, 6),
         jk.Empirical([[1, 2], [3, 5], [8, 2]]),
         jk.Discrete([4, 0, 1], [0.1, 0.6, 0.3]),
-        Compounded(jk.Empirical([1, 2]), 2),
+        Distribution(Compounded(jk.Empirical([1, 2])._inner, 2)),
         jk.FromUniform(lambda u: -jnp.log(u).sum(), 2),
     )
 

@@ -20,6 +20,8 @@ class Decisions:
 
     def __init__(self, names: Iterable[str], region: Region | None = None, aliases: Iterable[str] = ()) -> None:
         self.names, self.region = tuple(names), region
+        if region is not None and not (isinstance(region, Region) and region.dim == len(self.names)):
+            raise InputError(f"region must be inner_of(a domain with {len(self.names)} variables), not {region!r}.")
         self.aliases = tuple(aliases)
         """The labels that came with the data of a problem that was given no names. A candidate may use them."""
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from jkengine._errors import InputError
 from jkengine._types import Floats
 from jkengine.sampling.laws import IdentityItem
 
@@ -20,3 +21,9 @@ class Identity:
     parameter_names: tuple[str, ...] = ()
     with_parameters: "Callable[[Mapping[str, object]], ProblemFront] | None" = None
     """Gives the problem with other values of those parameters."""
+
+    def __post_init__(self) -> None:
+        if not callable(self.items):
+            raise InputError(
+                "An Identity's items must be a function that gives a list, so that only sweeps pay for it."
+            )

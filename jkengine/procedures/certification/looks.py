@@ -69,7 +69,7 @@ class Looks:
         self.doubts: list[str] = []
         self.remarks: list[str] = []
         self.unseen_above = self.unseen_below = Unseen()
-        """What rare outcomes did to the latest bounds."""
+        """What rare outcomes did to the latest upper bound, and the most that they did to a lower one."""
         self.n = self.m = self.count = self.solves = self._comparisons = 0
         self.latest: Estimate
         self._is_large = self._wants_more = False
@@ -158,11 +158,12 @@ class Looks:
             lead = compare(model, self._x, rival, ScenarioFeed(law, self._stream, repetition + 2), compared)
         except InputError:  # A rival without recourse in a new scenario shows nothing.
             return
-        lower = lead.mean - self._quantile(self._comparisons, compared - 1) * lead.stderr
-        if lower > self.lower:  # The rival may owe its lead to ignoring a rare outcome.
-            advantage = functools.partial(losses_against, model, self._x, rival)
-            self.unseen_below = RareOutcomes(law, compared, _SELDOM).on_advantage(advantage)
-            lower -= self.unseen_below.effect
+        # The rival may owe its lead to ignoring a rare outcome.
+        unseen = RareOutcomes(law, compared, _SELDOM).on_advantage(
+            functools.partial(losses_against, model, self._x, rival)
+        )
+        self.unseen_below = max(self.unseen_below, unseen)
+        lower = lead.mean - self._quantile(self._comparisons, compared - 1) * lead.stderr - unseen.effect
         is_progress = lower > max(self.lower, _NEGLIGIBLE_LEAD * self._tolerance)
         if is_progress and self._is_believed(lead.deviation > ROUNDING * abs(lead.mean), compared):
             self.lower, self.better = lower, rival
