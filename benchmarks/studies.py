@@ -261,9 +261,35 @@ def logit() -> Iterator[Row]:
         yield n, *measured, f"{resampled.bias.improved:.1f}", f"{resampled.corrected_bias.improved:.1f}"
 
 
+def risks() -> Iterator[Row]:
+    """Coverage for a poor candidate and a nearly optimal one, with monthly returns of 12 industries as the truth."""
+    table = jk.read_returns(outside_data("industries12.csv"))
+    measures = [
+        jk.CVaR(0.95),
+        jk.Variance(),
+        jk.StandardDeviation(),
+        jk.Shortfall(0, 1),
+        jk.Shortfall(0, 2),
+        jk.Entropic(5),
+    ]
+    yield "risk", *(f"{candidate}, n = {n}" for candidate in ("equal", "nearly optimal") for n in (200, 2000))
+    for risk in [*measures, jk.MeanRisk(jk.CVaR(0.95), 0.1), jk.MeanRisk(jk.Variance(), 2)]:
+        problem, cells = (
+            jk.Portfolio.from_returns(table, risk=risk, bounds=(0, 0.3), constraints="Enrgy + Utils <= 0.25"),
+            [],
+        )
+        equal = np.full(12, 1 / 12)
+        for x in (equal, 0.95 * jk.exact(problem).x + 0.05 * equal):
+            gap = jk.exact_gap(problem, x)
+            for n in (200, 2000):
+                result = jk.estimate(jk.replicate(problem, x, n=n, m=30 * RUNS).levels.reshape(RUNS, 30, 3), k=2)
+                cells.append(f"{_share(result.naive_upper >= gap)} / {_share(result.upper >= gap)}")
+        yield repr(risk), *cells
+
+
 STUDIES = {
     study.__name__: study
-    for study in (estimators, guarded, procedures, verdicts, units, samplers, stratified, insurer, logit)
+    for study in (estimators, guarded, procedures, verdicts, units, samplers, stratified, insurer, logit, risks)
 }
 
 if __name__ == "__main__":

@@ -33,6 +33,12 @@ if TYPE_CHECKING:
     from jkengine.problems.external import ExternalProblem as ExternalProblem
     from jkengine.problems.logit.model import MixedLogit as MixedLogit
     from jkengine.problems.portfolio.front import Portfolio as Portfolio
+    from jkengine.problems.risks import CVaR as CVaR
+    from jkengine.problems.risks import Entropic as Entropic
+    from jkengine.problems.risks import MeanRisk as MeanRisk
+    from jkengine.problems.risks import Shortfall as Shortfall
+    from jkengine.problems.risks import StandardDeviation as StandardDeviation
+    from jkengine.problems.risks import Variance as Variance
     from jkengine.problems.smooth.composite import Composite as Composite
     from jkengine.problems.smooth.fixed_mix import FixedMix as FixedMix
     from jkengine.problems.smooth.front import Problem as Problem
@@ -81,6 +87,7 @@ _EXPORTS = {
     "problems.smooth.fixed_mix": ["FixedMix"],
     "problems.logit.model": ["MixedLogit"],
     "problems.portfolio.front": ["Portfolio"],
+    "problems.risks": ["CVaR", "Entropic", "MeanRisk", "Shortfall", "StandardDeviation", "Variance"],
     "problems.smooth.front": ["Problem"],
     "problems.two_stage.front": ["TwoStageLP"],
     "problems.utilities": ["CRRA", "Exponential", "Log", "Power"],

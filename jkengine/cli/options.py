@@ -5,6 +5,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 _TABLE = "Tables of returns"
+_MANDATE = "Risks and constraints"
 _SAMPLE = "Sampling"
 _RUN = "Running"
 
@@ -44,7 +45,35 @@ Horizon = Annotated[int | None, Option(help="Periods that a scenario compounds. 
 Utility = Annotated[
     str | None, Option(help="power:0.2 (default), log, crra:5 or exponential:3.", rich_help_panel=_TABLE)
 ]
-MaxWeight = Annotated[float | None, Option(help="A cap on every weight.", rich_help_panel=_TABLE)]
+Risk = Annotated[
+    str | None,
+    Option(
+        help="In place of a utility: cvar:0.95, variance, deviation, shortfall:0,2 or entropic:5.",
+        rich_help_panel=_MANDATE,
+    ),
+]
+Aversion = Annotated[
+    float | None, Option(help="Maximise the mean return less this times the risk.", rich_help_panel=_MANDATE)
+]
+MinWeight = Annotated[
+    float | None, Option(help="A floor on every weight. Below 0 it allows short sales.", rich_help_panel=_MANDATE)
+]
+MaxWeight = Annotated[float | None, Option(help="A cap on every weight.", rich_help_panel=_MANDATE)]
+Constraint = Annotated[
+    list[str] | None, Option(metavar="TEXT", help="Such as 'Tech <= 0.3'. May be repeated.", rich_help_panel=_MANDATE)
+]
+Groups = Annotated[
+    str | None, Option(metavar="FILE", help="A row for each asset, with its labels.", rich_help_panel=_MANDATE)
+]
+Previous = Annotated[
+    str | None, Option(metavar="FILE|equal", help="The weights that are held now.", rich_help_panel=_MANDATE)
+]
+Costs = Annotated[
+    float | None, Option(help="The share of each trade that is paid, such as 0.001.", rich_help_panel=_MANDATE)
+]
+Turnover = Annotated[float | None, Option(help="A cap on all buying plus all selling.", rich_help_panel=_MANDATE)]
+Leverage = Annotated[float | None, Option(help="A cap on the sum of the absolute weights.", rich_help_panel=_MANDATE)]
+MinReturn = Annotated[float | None, Option(help="The least mean net return, after costs.", rich_help_panel=_MANDATE)]
 Kind = Annotated[
     str | None, Option(help="returns, percent, gross, prices or log. Default: inferred.", rich_help_panel=_TABLE)
 ]
@@ -64,7 +93,17 @@ def source_flags(
     model: Model = None,
     horizon: Horizon = None,
     utility: Utility = None,
+    risk: Risk = None,
+    aversion: Aversion = None,
+    min_weight: MinWeight = None,
     max_weight: MaxWeight = None,
+    constraint: Constraint = None,
+    groups: Groups = None,
+    previous: Previous = None,
+    costs: Costs = None,
+    turnover: Turnover = None,
+    leverage: Leverage = None,
+    min_return: MinReturn = None,
     kind: Kind = None,
     missing: Missing = None,
     columns: Columns = None,

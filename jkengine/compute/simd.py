@@ -17,6 +17,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from jkengine._types import Floats
 from jkengine.compute import elementary
 
 LANES = 8
@@ -217,3 +218,10 @@ def advance(typing_context: Any, start: Any, count: Any) -> Any:
 def padded(count: int) -> int:
     """``count`` rounded up to whole vectors."""
     return -(-count // LANES) * LANES
+
+
+def aligned_zeros(rows: int, columns: int) -> Floats:
+    """A vector that straddles two cache lines costs two loads."""
+    flat = np.zeros(rows * columns + LANES)
+    skip = -flat.ctypes.data % 64 // 8
+    return flat[skip : skip + rows * columns].reshape(rows, columns)

@@ -33,6 +33,8 @@ class Solution(Result):
     guarantee: str
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    binding: tuple[str, ...]
+    """For a portfolio with a risk or constraints, those that hold with equality. A note names them too."""
 
     def _rows(self) -> Rows:
         accuracy = "" if np.isnan(self.certificate) else f", certificate {self.certificate:.2g}"
@@ -170,4 +172,5 @@ def solve(
         guarantee=batch.guarantee,
         notes=tuple(model.decisions.remarks(batch.x)),
         warnings=warn(batch.warnings),
+        binding=model.decisions.binding(batch.x),
     )

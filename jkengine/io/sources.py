@@ -1,6 +1,7 @@
 """A problem and a candidate from the words of a command line or of a sweep's spec."""
 
 import inspect
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,19 @@ from jkengine.io.smps.files import looks_like_smps
 from jkengine.problems.model import ProblemFront, model_of
 
 READING = ("kind", "missing", "columns", "sheet", "table", "decimal", "day_first")
-PORTFOLIO = ("model", "horizon", "utility", "max_weight")
+_PASSED_ON = ("model", "horizon", "costs", "turnover", "leverage", "min_return")
+PORTFOLIO = (
+    *_PASSED_ON,
+    "utility",
+    "risk",
+    "aversion",
+    "min_weight",
+    "max_weight",
+    "constraint",
+    "constraints",
+    "groups",
+    "previous",
+)
 SMPS = ("relax", "method")
 
 
@@ -52,24 +65,56 @@ def load_source(source: str, options: dict[str, Any], folder: Path = Path()) -> 
             + _checks.nearest(source, examples.__all__)
         )
     _checks.known_keys(f"The source {source}", options, option_names(source, folder))
-    return _portfolio(path, options)
+    return _portfolio(path, options, folder)
 
 
-def _portfolio(path: str | Path, options: dict[str, Any]) -> tuple[ProblemFront, list[str]]:
+def _portfolio(path: str | Path, options: dict[str, Any], folder: Path) -> tuple[ProblemFront, list[str]]:
     from jkengine.io.tables.returns import read_returns
     from jkengine.problems.portfolio.front import Portfolio
+
+    settings = {name: options[name] for name in _PASSED_ON if name in options} | _objective(options)
+    if "min_weight" in options or "max_weight" in options:
+        least = _checks.number("min_weight", options.get("min_weight", 0.0))
+        settings["bounds"] = (least, _checks.number("max_weight", options.get("max_weight", 1.0), above=0))
+    given = (options.get(name, []) for name in ("constraint", "constraints"))
+    settings["constraints"] = [one for part in given for one in (part if isinstance(part, list | tuple) else [part])]
+    table = read_returns(path, **{name: options[name] for name in READING if name in options})
+    notes = [*table.attrs["notes"], *(f"warning: {text}" for text in table.attrs["warnings"])]
+    assets = [str(name) for name in table.columns]
+    for name, read in (("groups", _groups), ("previous", _previous)):
+        if name in options:
+            is_file = isinstance(options[name], str | Path)
+            settings[name], more_notes = read(options[name], assets, folder) if is_file else (options[name], [])
+            notes += more_notes
+    return Portfolio.from_returns(table, **settings), notes
+
+
+def _objective(options: dict[str, Any]) -> dict[str, Any]:
+    from jkengine.problems.risks import parse_risk
     from jkengine.problems.utilities import parse_utility
 
-    settings: dict[str, Any] = {name: options[name] for name in ("model", "horizon") if name in options}
-    if "utility" in options:
-        settings["utility"] = parse_utility(options["utility"])
-    if "max_weight" in options:
-        settings["bounds"] = (0.0, _checks.number("max_weight", options["max_weight"], above=0))
-    table = read_returns(path, **{name: options[name] for name in READING if name in options})
-    return Portfolio.from_returns(table, **settings), [
-        *table.attrs["notes"],
-        *(f"warning: {text}" for text in table.attrs["warnings"]),
-    ]
+    if "aversion" in options and "risk" not in options:
+        raise InputError("aversion weighs a risk against the mean, so it needs one, such as --risk variance.")
+    utility = {"utility": parse_utility(options["utility"])} if "utility" in options else {}
+    return utility | ({"risk": parse_risk(options["risk"], options.get("aversion"))} if "risk" in options else {})
+
+
+def _groups(source: str | Path, assets: list[str], folder: Path) -> tuple[object, list[str]]:
+    from jkengine.io.groups import read_groups
+
+    return read_groups(folder / Path(source).expanduser(), assets)
+
+
+def _previous(source: str | Path, assets: list[str], folder: Path) -> tuple[object, list[str]]:
+    return (source, []) if str(source).strip().lower() == "equal" else _decision(source, assets, True, folder)
+
+
+def _decision(source: str | Path, names: Sequence[str], are_weights: bool, folder: Path) -> tuple[object, list[str]]:
+    """From a file, or typed numbers."""
+    from jkengine.io.decisions import read_decision
+
+    path = folder / source
+    return read_decision(path if path.exists() else source, names, are_weights)
 
 
 def load_candidate(problem: ProblemFront, candidate: Any, folder: Path = Path()) -> tuple[Floats, list[str]]:
@@ -82,9 +127,6 @@ def load_candidate(problem: ProblemFront, candidate: Any, folder: Path = Path())
         candidate = decisions.visible(best.x)
         warn([] if best.converged else [f"The optimum's solve did not converge (certificate {best.certificate:.3g})."])
     elif isinstance(candidate, Path) or word not in (None, "equal"):
-        from jkengine.io.decisions import read_decision
-
-        path = folder / candidate
-        candidate, notes = read_decision(path if path.exists() else candidate, decisions.names, decisions.has_weights)
+        candidate, notes = _decision(candidate, decisions.names, decisions.has_weights, folder)
     x, more_notes = decisions.admit("candidate", candidate)
     return decisions.visible(x), notes + more_notes

@@ -68,16 +68,17 @@ class Gap(Bound):
 
     candidate: dict[str, float]
     estimate_bp: float | None
-    """For a portfolio, the estimate as a certainty-equivalent return in basis points a period."""
+    """For a portfolio, the estimate in basis points a period: for a utility, of the certainty-equivalent return."""
     upper_bp: float | None
     """The same for the bound. It is infinite, with a note, where no return is worth that much utility."""
+    _bp_meaning: str = field(default="", metadata=DETAIL)
 
     def _rows(self) -> Rows:
         rows = super()._rows()
         if self.upper_bp is not None:
             bound = f"at most {max(self.upper_bp, 0):.3g}" if math.isfinite(self.upper_bp) else "no bound in"
             text = f"{bound} basis points a period (estimate {self.estimate_bp:.3g})"
-            rows.insert(1, ("certainty equivalent", text))
+            rows.insert(1, (self._bp_meaning, text))
         return [("candidate", show_decision(list(self.candidate), list(self.candidate.values()))), *rows]
 
 
@@ -232,7 +233,10 @@ def gap(
     estimate_bp = None if points is None else points.estimate(bound.estimate)
     upper_bp = None if points is None else points.bound(bound.upper)
     fields = {**vars(bound), "notes": bound.notes + (_NO_BASIS_POINTS,) * (upper_bp == math.inf)}
-    return Gap(**fields, candidate=model.decisions.named(x), estimate_bp=estimate_bp, upper_bp=upper_bp)
+    meaning = "" if points is None else points.meaning
+    return Gap(
+        **fields, candidate=model.decisions.named(x), estimate_bp=estimate_bp, upper_bp=upper_bp, _bp_meaning=meaning
+    )
 
 
 @with_shared_arguments

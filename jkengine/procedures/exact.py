@@ -44,6 +44,7 @@ def exact(problem: ProblemFront) -> Solution:
         guarantee=guarantee_of(model, int(not best.converged), 1),
         notes=tuple(model.decisions.remarks(best.x[None])),
         warnings=warn(doubts),
+        binding=model.decisions.binding(best.x[None]),
     )
 
 

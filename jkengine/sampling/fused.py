@@ -209,3 +209,12 @@ def normal_quantiles(u: Floats) -> None:
     to_normals(pointer(rest), len(rest))
     for index in range(whole, len(u)):
         u[index] = rest[index - whole]
+
+
+@entry
+def draw_batch(out: Floats, n: int, plan: Recipe, stream: Stream, ids: Ints, scratch: Floats) -> None:
+    """Independent scenarios, into an array of shape (len(ids), dim, n rounded up to whole vectors)."""
+    for item in range(len(ids)):
+        draw_scenarios(
+            pointer(out[item]), out.shape[2], n, plan, stream, (ids[item, 0], ids[item, 1]), pointer(scratch)
+        )

@@ -19,6 +19,7 @@ IDENTITY_DRAWS = 8_192
 """Enough that a change to a rare outcome shows."""
 _IDENTITY_NUMBERS, _LEAST_IDENTITY_DRAWS = 2**20, 16
 _PILOT = Design(256)
+_EXPECTATION_NUMBERS, _EXPECTATION_DRAWS = 2**21, 2**16
 _RADIAL_TERMS = 96
 _TAILS = ("light", "lognormal", "logstudent", "student")
 _NONE = np.empty(0)
@@ -56,6 +57,8 @@ class Law:
     """The mean and covariance, if the law is normal."""
     table: ScenarioRows | None = None
     """The rows, if the law draws those of a table with equal chances."""
+    df: float | None = None
+    """The degrees of freedom, if the law is Student's t or its exponential."""
     periods: int = 1
     """How many periods' returns a scenario compounds."""
 
@@ -86,6 +89,11 @@ class Law:
     def centre(self) -> Floats:
         """A typical scenario."""
         return np.median(self.pilot(_PILOT), axis=0)
+
+    def expectation(self) -> Floats:
+        """Exact for all but a law that is known only by its draws."""
+        size = int(np.clip(_EXPECTATION_NUMBERS // self.transform.width, _PILOT.n, _EXPECTATION_DRAWS))
+        return self.pilot(Design(size, sampler="lhs")).mean(axis=0)
 
     def magnitudes(self) -> Floats:
         """The usual size of each coordinate, where it is not zero."""
@@ -137,6 +145,11 @@ class Elliptical(Law):
     def centre(self) -> Floats:
         return np.exp(self.mean) if self.is_log else self.mean
 
+    def expectation(self) -> Floats:
+        if not self.is_log:
+            return self.mean
+        return np.exp(self.mean + np.diag(self.cov) / 2) if self.df is None else np.full(self.dim, np.inf)
+
     def gaussian(self) -> tuple[transforms.Affine, bool] | None:
         return (self.affine, self.is_log) if self.df is None else None
 
@@ -181,6 +194,9 @@ class Table(Law):
     def centre(self) -> Floats:
         return self.weights @ self.rows
 
+    def expectation(self) -> Floats:
+        return self.centre()
+
     def magnitudes(self) -> Floats:
         return _usual_sizes(self.rows, self.weights)
 
@@ -213,6 +229,9 @@ class Joined(Law):
     def centre(self) -> Floats:
         return np.concatenate([part.centre() for part in self.parts])
 
+    def expectation(self) -> Floats:
+        return np.concatenate([part.expectation() for part in self.parts])
+
     def magnitudes(self) -> Floats:
         return np.concatenate([part.magnitudes() for part in self.parts])
 
@@ -241,6 +260,9 @@ class Compounded(Law):
 
     def centre(self) -> Floats:
         return self.period.centre() ** self.periods
+
+    def expectation(self) -> Floats:
+        return self.period.expectation() ** self.periods
 
     def identity(self) -> list[IdentityItem]:
         return [self.name, self.periods, *self.period.identity()]

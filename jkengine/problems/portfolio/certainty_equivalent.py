@@ -29,11 +29,13 @@ _STANDARD_ERRORS = 4
 class CertaintyEquivalent:
     """The rise in the candidate's certainty-equivalent return, in basis points a period, that a gap stands for."""
 
-    def __init__(self, x: Floats, objective: ExpectedUtility, seed: int) -> None:
+    meaning = "certainty equivalent"
+
+    def __init__(self, x: Floats, objective: ExpectedUtility, seed: int, cost: float = 0.0) -> None:
         self._wealth, self._expansion, self._horizon = objective.wealth, objective.expansion, objective.law.periods
         loss, region = objective.loss()._replace(penalty=0.0), objective.region
         with np.errstate(all="ignore"):
-            self._own, self._error, means = _expected_utility(x, objective.law, loss, region, seed)
+            self._own, self._error, means = _expected_utility(x, objective.law, loss, region, seed, cost)
         # By Jensen's inequality no portfolio is worth more than the greatest mean. A penalty is no return.
         self._ceiling = math.inf if means is None or objective.penalty else float(means @ region.vertex(-means))
 
@@ -55,16 +57,17 @@ class CertaintyEquivalent:
 
 
 def _expected_utility(
-    x: Floats, returns: Law, loss: UtilityLoss, region: SimplexRegion, seed: int
+    x: Floats, returns: Law, loss: UtilityLoss, region: SimplexRegion, seed: int, cost: float
 ) -> tuple[float, float, Floats | None]:
     """In the loss's units, with its standard error; and the assets' mean returns where it is exact."""
 
     def utilities(rows: Floats) -> Floats:
-        return -loss.losses(x, rows.T / loss.wealth - 1, host.xp)
+        return -loss.losses(x, (rows.T - cost) / loss.wealth - 1, host.xp)
 
     if returns.normal is not None:
         with contextlib.suppress(InputError):
-            return -float(normal_loss(*returns.normal, loss, region).value_and_gradient(x)[0]), 0.0, returns.normal[0]
+            mean, cov = returns.normal
+            return -float(normal_loss(mean - cost, cov, loss, region).value_and_gradient(x)[0]), 0.0, mean
     if isinstance(returns, Table) or returns.support_size * returns.dim <= _LISTED_NUMBERS:
         rows, weights = returns.support()
         return float(utilities(rows) @ weights), 0.0, weights @ rows

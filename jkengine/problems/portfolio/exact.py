@@ -18,8 +18,8 @@ from jkengine.solvers.domains.simplex import SimplexRegion
 from jkengine.solvers.portfolio.utility_loss import UtilityLoss, tolerance_for, utility_terms
 from jkengine.solvers.smooth.spectral import minimise
 
-_NODES = 12
-_NEGLIGIBLE_RUIN = 1e-9
+NODES = 12
+NEGLIGIBLE_RUIN = 1e-9
 _TOLERANCE = 1e-11
 CHEAP_NUMBERS = 1e6
 
@@ -72,16 +72,16 @@ class UtilityTruth:
 def normal_loss(gross_mean: Floats, gross_cov: Floats, loss: UtilityLoss, region: SimplexRegion) -> TrueLoss:
     """A portfolio's wealth is normal, so the expectation has one dimension."""
     mean, cov = gross_mean / loss.wealth - 1, gross_cov / loss.wealth**2
-    nodes, weights = gauss_hermite(_NODES)
+    nodes, weights = gauss_hermite(NODES)
     method = "the closed form for exponential utility of normal wealth"
     if not loss.exponential:
         ruin = _ruin_probability(gross_mean, gross_cov, region)
-        if ruin > _NEGLIGIBLE_RUIN:
+        if ruin > NEGLIGIBLE_RUIN:
             raise InputError(
                 f"Under this normal model wealth can be ≤ 0 with probability up to {ruin:.2g}, and the utility is "
                 "undefined there, so there is no true optimum. Use model='lognormal' or jk.LogNormal."
             )
-        method = f"Gauss–Hermite quadrature with {_NODES} nodes, ignoring wealth ≤ 0 (probability below {ruin:.1g})"
+        method = f"Gauss–Hermite quadrature with {NODES} nodes, ignoring wealth ≤ 0 (probability below {ruin:.1g})"
 
     def value_and_gradient(x: Floats) -> tuple[float, Floats]:
         covariances = cov @ x

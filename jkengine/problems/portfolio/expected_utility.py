@@ -18,6 +18,8 @@ _HARMLESS_STEEPNESS = 2
 """A slope that is within e² of that at the typical wealth costs less than a digit."""
 _MOST_STEEPNESS = 250
 """Further out, products of slopes near overflow, so there is nothing to gain."""
+_BEYOND_A_PILOT = 4
+"""A long run meets returns this many times as far out as a pilot's, at most."""
 _LARGEST_LOG = 700
 _RUINED = -1e300
 
@@ -61,6 +63,20 @@ class ExpectedUtility:
             short=real(self.region.short),
             rtol=real(RELATIVE_TOLERANCE[dtype]),
         )
+
+    @property
+    def may_be_ruined(self) -> bool:
+        """Whether short sales could leave some portfolio with no wealth, in a scenario that may well be drawn."""
+        law, short = self.law, self.region.short
+        if self.expansion.exponential or not short:
+            return False
+        if law.support_size * law.dim <= _PILOT_NUMBERS:
+            rows = law.support().rows
+        else:
+            size = int(np.clip(_PILOT_NUMBERS // law.transform.width, *_PILOT_SIZES))
+            rows = self.wealth + _BEYOND_A_PILOT * (law.pilot(Design(size)) - self.wealth)
+        is_heavy = law.tails in ("student", "logstudent")
+        return is_heavy or bool((rows * self.region.vertex(rows)).sum(axis=1).min() <= 0)
 
     def values(self, x: DecisionVector, rows: ScenarioRows) -> ScenarioValues:
         self.require_wealth(rows @ x, "The portfolio")

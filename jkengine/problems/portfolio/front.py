@@ -9,14 +9,14 @@ from jkengine import _checks, _labels, _limits
 from jkengine._errors import InputError
 from jkengine._front import inner_of
 from jkengine._types import Bounds, Decision
-from jkengine.problems.model import Model, ProblemFront
+from jkengine.problems.model import ProblemFront
 from jkengine.problems.portfolio import return_models
-from jkengine.problems.portfolio.assets import Assets, Returns
-from jkengine.problems.portfolio.exact import UtilityTruth
+from jkengine.problems.portfolio.assets import Assets
 from jkengine.problems.portfolio.expected_utility import ExpectedUtility
-from jkengine.problems.portfolio.utility_roles import UtilitySolver, UtilityValuation
+from jkengine.problems.portfolio.limits import Groups, Mandate
+from jkengine.problems.portfolio.utility_roles import utility_model
+from jkengine.problems.risks import Risk
 from jkengine.problems.roles.decisions import Decisions
-from jkengine.problems.roles.identity import Identity
 from jkengine.problems.roles.names import check_names
 from jkengine.problems.utilities import Power, Utility
 from jkengine.sampling.distributions import AnyDistribution
@@ -26,7 +26,10 @@ _DEFAULT_UTILITY = Power(0.2)
 
 
 class Portfolio(ProblemFront):
-    """Maximise E u(ξ·x) − penalty·‖x − target‖² over weights x that sum to 1.
+    """Choose weights x that sum to 1, for the greatest expected utility or the least risk.
+
+    With a utility the objective is E u(ξ·x − costs paid). With a risk it is minus that risk of the loss
+    1 − (ξ·x − costs paid). Either way it is maximised, less penalty·‖x − target‖².
 
     Parameters
     ----------
@@ -42,11 +45,29 @@ class Portfolio(ProblemFront):
         The least and the greatest weight: each a number, a sequence, or a dict or Series by name.
     names : sequence of str, optional
         One for each asset. By default the pandas labels that the distribution was made with.
+    risk : CVaR, Variance, StandardDeviation, Shortfall, Entropic or MeanRisk, optional
+        In place of a utility.
+    groups : dict or Series, optional
+        Each asset's label or labels, such as ``{"AAPL": ["Tech", "US"], "XOM": "Energy"}``. In a constraint a
+        label is the sum of its assets' weights.
+    constraints : str, LinearConstraint or sequence of them, optional
+        Text such as ``"Energy >= 0.5 * Tech"``, or ``scipy.optimize.LinearConstraint`` on the weights.
+    previous : array_like, dict, Series or 'equal', optional
+        The weights that are held now.
+    costs : float, array_like, dict or Series
+        The share of each amount traded that is paid: costs·|x − previous| comes off the return.
+    turnover : float, optional
+        The most that Σ|x − previous| may be. It counts both buying and selling.
+    leverage : float, optional
+        The most that Σ|x| may be. Short sales also need a negative lower bound.
+    min_return : float, optional
+        The least mean net return, after costs, under the model.
 
     Raises
     ------
     InputError
-        If the returns look like net ones, no weights fit the bounds, or the expectation is infinite.
+        If the returns look like net ones, the objective is infinite, or the constraints conflict. It then names
+        a few that do.
 
     References
     ----------
@@ -58,6 +79,15 @@ class Portfolio(ProblemFront):
     >>> problem = jk.Portfolio(returns, jk.CRRA(5), names=["cash", "stock"])
     >>> jk.exact(problem).x.round(2)
     array([0.8, 0.2])
+
+    >>> returns = jk.Normal([1.01, 1.02, 1.02], np.diag([0.001, 0.004, 0.004]))
+    >>> problem = jk.Portfolio(
+    ...     returns, names=["bond", "A", "B"], risk=jk.CVaR(0.95), groups={"A": "stocks", "B": "stocks"},
+    ...     constraints="stocks >= 60%",
+    ... )
+    >>> best = jk.exact(problem)
+    >>> best.x.round(6), best.binding
+    (array([0.4, 0.3, 0.3]), ('stocks >= 60%',))
     """
 
     def __init__(
@@ -68,30 +98,54 @@ class Portfolio(ProblemFront):
         penalty: float = 0.0,
         bounds: Bounds = (0.0, 1.0),
         names: Iterable[str] | None = None,
+        *,
+        risk: Risk | None = None,
+        groups: Groups | None = None,
+        constraints: object = None,
+        previous: Decision = None,
+        costs: Decision = 0.0,
+        turnover: float | None = None,
+        leverage: float | None = None,
+        min_return: float | None = None,
     ) -> None:
         assets = Assets.of(gross_returns, names, bounds)
-        if not isinstance(utility, Utility):
+        if risk is not None and utility is not _DEFAULT_UTILITY and utility is not None:
+            raise InputError(f"Give a utility or a risk, not both {utility!r} and {risk!r}.")
+        if risk is None and not isinstance(utility, Utility):
+            hint = " Pass a risk measure as risk=." if isinstance(utility, Risk) else ""
             raise InputError(
-                f"utility must be jk.Power(g), jk.Log(), jk.CRRA(a) or jk.Exponential(a), not {utility!r}."
+                f"utility must be jk.Power(g), jk.Log(), jk.CRRA(a) or jk.Exponential(a), not {utility!r}.{hint}"
             )
         law, region = inner_of(assets.gross_returns), cast(SimplexRegion, inner_of(assets.domain))
         decisions = Decisions(assets.names, region)
-        self.scenarios, self.domain, self.utility = assets.gross_returns, assets.domain, utility
-        self.horizon = law.periods
+        self.scenarios, self.domain, self.horizon = assets.gross_returns, assets.domain, law.periods
+        self.utility, self.risk = utility if risk is None else None, risk
         self.penalty = _checks.number("penalty", penalty, least=0)
         if self.penalty and target is None:
             raise InputError(f"penalty = {penalty} needs a target to measure the distance from.")
         self.target = None if target is None else decisions.read("target", target)[0]
 
-        objective = ExpectedUtility(utility, law, region, self.penalty, self.target)
-        returns = Returns(law, assets.names, objective.require_defined)
-        solver, valuation, truth = (
-            UtilitySolver(objective),
-            UtilityValuation(objective),
-            UtilityTruth(objective, returns),
+        mandate = Mandate.of(
+            decisions, law, groups=groups, constraints=constraints, previous=previous, costs=costs, turnover=turnover,
+            leverage=leverage, min_return=min_return,
+        )  # fmt: skip
+
+        kind = type(self).__name__
+        if risk is None:
+            objective = ExpectedUtility(utility, law, region, self.penalty, self.target)
+            if mandate.is_empty and not objective.may_be_ruined:
+                super().__init__(utility_model(kind, decisions, objective))
+                return
+        # Only these portfolios need HiGHS and the general solvers, which take a while to import.
+        from jkengine.problems.portfolio.aims import RiskAim, UtilityAim
+        from jkengine.problems.portfolio.mandate_roles import mandated_model
+
+        aim = (
+            UtilityAim(objective, mandate)
+            if risk is None
+            else RiskAim(risk, law, region, self.penalty, self.target, mandate)
         )
-        kind, identity = type(self).__name__, Identity(objective.identity)
-        super().__init__(Model(kind, "max", decisions, returns, solver, valuation, truth, identity))
+        super().__init__(mandated_model(kind, assets.names, law, region, aim, mandate))
 
     @classmethod
     def from_returns(cls, table: ArrayLike, model: str = "empirical", horizon: int = 1, **options: Any) -> "Portfolio":
@@ -131,4 +185,4 @@ class Portfolio(ProblemFront):
         return cls(return_models.fit(rows, model, horizon), **{**options, "names": names})
 
     def __repr__(self) -> str:
-        return f"Portfolio({self.scenarios!r}, {self.utility!r})"
+        return f"Portfolio({self.scenarios!r}, {self.risk or self.utility!r})"

@@ -7,8 +7,12 @@ import numpy as np
 from jkengine._types import DecisionVector, ScenarioRows, ScenarioValues
 from jkengine.compute.accelerators import accelerator_present
 from jkengine.problems.model import Model
+from jkengine.problems.portfolio.assets import Returns
 from jkengine.problems.portfolio.certainty_equivalent import CertaintyEquivalent
+from jkengine.problems.portfolio.exact import UtilityTruth
 from jkengine.problems.portfolio.expected_utility import ExpectedUtility
+from jkengine.problems.roles.decisions import Decisions
+from jkengine.problems.roles.identity import Identity
 from jkengine.problems.roles.solver import Solver, affordable_n
 from jkengine.problems.roles.valuation import Valuation, Valuer
 from jkengine.solvers.batch import Job, Kernel
@@ -64,3 +68,9 @@ class UtilityValuation(Valuation):
 
     def basis_points(self, x: DecisionVector, seed: int) -> CertaintyEquivalent:
         return CertaintyEquivalent(x, self._objective, seed)
+
+
+def utility_model(kind: str, decisions: Decisions, objective: ExpectedUtility) -> Model:
+    returns = Returns(objective.law, decisions.names, objective.require_defined)
+    solver, valuation, truth = UtilitySolver(objective), UtilityValuation(objective), UtilityTruth(objective, returns)
+    return Model(kind, "max", decisions, returns, solver, valuation, truth, Identity(objective.identity))

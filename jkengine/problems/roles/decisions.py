@@ -83,6 +83,10 @@ class Decisions:
     def named(self, x: DecisionVector) -> dict[str, float]:
         return dict(zip(self.names_of(x), self.visible(x).ravel().tolist(), strict=True))
 
+    def binding(self, solutions: Floats) -> tuple[str, ...]:
+        """The named constraints that hold with equality in at least half of these solutions, one a row."""
+        return ()
+
     def remarks(self, solutions: Floats) -> list[str]:
         """Notes on where some sampled solutions lie, one a row."""
         return [] if self.region is None else self.region.remarks(self.visible(solutions), self.aliases or self.names)

@@ -28,7 +28,7 @@ class Verdict(Result):
     """'within', 'outside' or 'undecided'."""
     tolerance: float
     tolerance_bp: float | None
-    """For a portfolio, the tolerance as a certainty-equivalent return in basis points a period."""
+    """For a portfolio, the tolerance in basis points a period."""
     upper: float
     lower: float
     estimate: float

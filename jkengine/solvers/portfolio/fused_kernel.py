@@ -207,13 +207,6 @@ def _plan(n: int, partition: Partition) -> _Plan:
     return _Plan(n, np.concatenate(runs), first_run, np.concatenate(sizes), start_slot, store_slot, MAX_ITERATIONS)
 
 
-def _aligned_zeros(rows: int, columns: int) -> Floats:
-    """A vector that straddles two cache lines costs two loads."""
-    flat = np.zeros(rows * columns + LANES)
-    skip = -flat.ctypes.data % 64 // 8
-    return flat[skip : skip + rows * columns].reshape(rows, columns)
-
-
 def _pays_to_count(job: Job, recipe: fused.Recipe | None, loss: UtilityLoss) -> bool:
     """Only where every row is safe and equally likely: a row that was not drawn must not matter."""
     if recipe is None or not len(recipe.rows) or len(recipe.thresholds) or recipe.periods > 1:
@@ -251,15 +244,15 @@ def portfolio_kernel(
             drawn = items if job.stream is None else host.draw(transform, job.stream, job.design, np.asarray(items))
             given = np.array(drawn, order="C")
         memory = _Memory(
-            returns=_aligned_zeros(dim, stride),
-            terms=_aligned_zeros(6, stride),
-            lanes=_aligned_zeros(5, tiles * LANES),
+            returns=simd.aligned_zeros(dim, stride),
+            terms=simd.aligned_zeros(6, stride),
+            lanes=simd.aligned_zeros(5, tiles * LANES),
             offsets=np.empty(tiles, np.int64),
             vectors=np.empty((7, dim)),
             indices=np.empty((3, dim + 1), np.int64),
             matrices=np.empty((2, dim * dim)),
             solutions=np.tile(start, (plan.store_slot.max() + 1, 1)),
-            scratch=_aligned_zeros(1, fused.scratch_size(used_recipe)),
+            scratch=simd.aligned_zeros(1, fused.scratch_size(used_recipe)),
             picks=np.empty(picks, np.int64),
         )
         out = Solves.blank(len(items), len(plan.sizes), dim)

@@ -1,0 +1,164 @@
+"""What a portfolio under a mandate aims at: a risk measure or a utility, in the one form that its solvers take."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jkengine._errors import InputError
+from jkengine._types import DecisionVector, Floats, ScenarioRows, ScenarioValues
+from jkengine.problems.portfolio.assets import typical_return
+from jkengine.problems.portfolio.certainty_equivalent import CertaintyEquivalent
+from jkengine.problems.portfolio.exact import CHEAP_NUMBERS
+from jkengine.problems.portfolio.expected_utility import ExpectedUtility
+from jkengine.problems.portfolio.limits import Mandate
+from jkengine.problems.risks import Risk, measure_of
+from jkengine.problems.roles.valuation import BasisPoints
+from jkengine.sampling import host
+from jkengine.sampling.laws import IdentityItem, Law, Support
+from jkengine.sampling.samplers import Design
+from jkengine.solvers.batch import Units
+from jkengine.solvers.constrained.program import Curve, Loss
+from jkengine.solvers.domains.simplex import SimplexRegion
+from jkengine.solvers.risk_measure import DEVIATION, ENTROPIC, SQUARED_SHORTFALL, UTILITY, VARIANCE, Measure
+
+_PILOT_NUMBERS, _PILOT_SIZES = 2**22, (2**10, 2**18)
+_SQUARES = (VARIANCE, DEVIATION, SQUARED_SHORTFALL)
+
+
+class Aim:
+    """The objective is ``units.of`` the loss's terms."""
+
+    loss: Loss
+    units: Units
+    doubts: tuple[str, ...] = ()
+
+    def values(self, x: DecisionVector, rows: ScenarioRows) -> ScenarioValues:
+        with np.errstate(all="ignore"):
+            return self.units.of(self.loss.terms(x, rows.T, host.xp))
+
+    def auxiliaries(self, x: Floats) -> Floats:
+        return np.empty(0)
+
+    def explain_failure(self, rows: ScenarioRows) -> None:
+        """Raise an error that names the cause, if these scenarios show why a solve gave no value."""
+
+    def basis_points(self, x: DecisionVector, seed: int) -> BasisPoints | None:
+        raise NotImplementedError
+
+    def identity(self) -> list[IdentityItem]:
+        raise NotImplementedError
+
+
+class UtilityAim(Aim):
+    def __init__(self, utility: ExpectedUtility, mandate: Mandate) -> None:
+        self._utility, self._mandate, self.units, plain = utility, mandate, utility.units, utility.loss()
+        curve = Curve.of(utility.expansion.exponent, utility.expansion.exponential)
+        self.loss = Loss(
+            Measure(UTILITY), curve, utility.wealth, float(plain.penalty), plain.target, mandate.costs, mandate.previous
+        )
+
+    def values(self, x: DecisionVector, rows: ScenarioRows) -> ScenarioValues:
+        self._utility.require_wealth(rows @ x - self._mandate.cost_of(x), "The portfolio")
+        return super().values(x, rows)
+
+    def explain_failure(self, rows: ScenarioRows) -> None:
+        if (
+            not self._utility.expansion.exponential
+            and (rows * self._utility.region.vertex(rows)).sum(axis=1).min() <= 0
+        ):
+            raise InputError(
+                f"The candidate, or the best portfolio, ends a scenario with wealth ≤ 0, where "
+                f"{self._utility.utility!r} is undefined. Use less leverage, a higher risk aversion, lognormal "
+                "returns, or jk.Exponential."
+            )
+
+    def basis_points(self, x: DecisionVector, seed: int) -> BasisPoints:
+        return CertaintyEquivalent(x, self._utility, seed, self._mandate.cost_of(x))
+
+    def identity(self) -> list[IdentityItem]:
+        return self._utility.identity()
+
+
+class _OfReturn(NamedTuple):
+    """The objective is in units of return already."""
+
+    periods: int
+    meaning: str = "as a return"
+
+    def estimate(self, gap: float) -> float:
+        return 1e4 * gap / self.periods
+
+    def bound(self, gap: float) -> float:
+        return self.estimate(gap)
+
+
+class RiskAim(Aim):
+    def __init__(
+        self, risk: Risk, law: Law, region: SimplexRegion, penalty: float, target: Floats | None, mandate: Mandate
+    ) -> None:
+        self._law, self._region, measure = law, region, measure_of(risk)
+        typical_return(law)  # It refuses net returns.
+        _require_finite(risk, measure, law, region)
+        curve = Curve.of(-measure.parameter, exponential=True) if measure.kind == ENTROPIC else Curve()
+        towards = np.zeros(law.dim) if target is None or not penalty else np.array(target)
+        self.loss, self.units = (
+            Loss(measure, curve, 1.0, penalty, towards, mandate.costs, mandate.previous),
+            Units(0.0, -1.0),
+        )
+        if measure.kind in _SQUARES and measure.aversion and law.tails == "student" and (law.df or math.inf) <= 4:
+            self.doubts = (
+                f"With {law.df:g} degrees of freedom a squared return has no variance, so standard errors mean little.",
+            )
+        self._latest: tuple[bytes, Floats] = (b"", np.empty(0))
+
+    def auxiliaries(self, x: Floats) -> Floats:
+        """The best ones under the true law where that is cheap, and otherwise on a large sample of its own."""
+        measure, law = self.loss.measure, self._law
+        if not measure.auxiliary_count:
+            return np.empty(0)
+        if law.normal is not None:
+            mean, cov = law.normal
+            return measure.normal_auxiliaries(
+                self.loss.of_weights(x, mean[:, None], np)[0], math.sqrt(max(float(x @ cov @ x), 0))
+            )
+        key, found = self._latest
+        if key != x.tobytes():
+            rows, chances = self._reference
+            found = measure.best_auxiliaries(self.loss.of_weights(x, rows.T, np), chances, np)
+            self._latest = x.tobytes(), found
+        return found
+
+    @functools.cached_property
+    def _reference(self) -> Support:
+        law = self._law
+        if law.table is not None or law.support_size * law.dim <= CHEAP_NUMBERS:
+            return law.support()
+        size = int(np.clip(_PILOT_NUMBERS // max(law.transform.width, law.dim), *_PILOT_SIZES))
+        return Support(law.pilot(Design(size)), np.full(size, 1 / size))
+
+    def basis_points(self, x: DecisionVector, seed: int) -> BasisPoints | None:
+        measure = self.loss.measure
+        is_square = measure.kind in (VARIANCE, SQUARED_SHORTFALL) and not measure.mean_weight
+        return None if is_square else _OfReturn(self._law.periods)
+
+    def identity(self) -> list[IdentityItem]:
+        loss, region = self.loss, self._region
+        return [*self._law.identity(), "risk", *loss.measure, loss.penalty, loss.target, region.lower, region.upper]
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_reference"}
+
+
+def _require_finite(risk: Risk, measure: Measure, law: Law, region: SimplexRegion) -> None:
+    """Without short sales a loss is at most everything, so only the upper tail of returns can do harm."""
+    counts_gains = measure.mean_weight or measure.kind in (VARIANCE, DEVIATION)
+    infinite = law.tails == "logstudent" and (counts_gains or region.short)
+    if measure.kind == ENTROPIC:
+        infinite = infinite or law.tails == "student" or (law.tails != "light" and region.short)
+    if infinite:
+        raise InputError(
+            f"{risk!r} is infinite under the heavy tails of these returns. Use the empirical or the normal model, or "
+            "CVaR alone without short sales."
+        )

@@ -1,0 +1,125 @@
+"""The decisions of a portfolio under a mandate: which are feasible, and which limits bind."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jkengine._errors import InputError, SolverError
+from jkengine._types import DecisionVector, Floats
+from jkengine.problems.portfolio.limits import Limit, Mandate
+from jkengine.problems.roles.decisions import Decisions
+from jkengine.solvers.constrained.polytope import Polytope
+from jkengine.solvers.domains.region import FEASIBLE, Region
+
+_ROUNDING = 1e-14
+_BINDS = 1e-6
+"""An interior-point solution stays about this far from a limit that binds."""
+_MOST_SHOWN = 12
+
+
+def polytope_of(mandate: Mandate, region: Region) -> Polytope:
+    """Cut each weight's range where its trade or its size has a kink."""
+    limits = [Limit("the budget", 1.0, 1.0, 1.0), *mandate.limits]
+    trades = mandate.costs.any() or any(np.any(limit.by_trade) for limit in limits)
+    kinks = [mandate.previous] * bool(trades) + [0 * region.lower] * any(limit.by_size for limit in limits)
+    cuts = np.sort(np.clip([region.lower, *kinks, region.upper], region.lower, region.upper), axis=0).T
+    is_segment = np.diff(cuts, axis=1) > 0
+    is_segment[:, 0] |= ~is_segment.any(axis=1)  # A fixed weight keeps an empty one.
+    asset, starts, stops = np.nonzero(is_segment)[0], cuts[:, :-1][is_segment], cuts[:, 1:][is_segment]
+    anchor = np.clip(mandate.previous * trades, region.lower, region.upper)
+    offset, middle = np.clip(anchor[asset], starts, stops), (starts + stops) / 2
+    buys = np.sign(middle - mandate.previous[asset])
+
+    def by_segment(coefficients: Floats | float) -> Floats:
+        return np.broadcast_to(coefficients, region.dim)[asset]
+
+    rows = [
+        by_segment(one.by_weight) + by_segment(one.by_trade) * buys + one.by_size * np.sign(middle) for one in limits
+    ]
+    at_anchor = np.array([limit.terms(anchor, mandate.previous).sum() for limit in limits])
+    units = np.array([limit.unit for limit in limits])
+    return Polytope(
+        asset=asset,
+        lower=starts - offset,
+        upper=stops - offset,
+        anchor=anchor,
+        offset=offset,
+        costs=mandate.costs[asset] * buys,
+        anchor_cost=mandate.cost_of(anchor),
+        rows=np.array(rows) / units[:, None],
+        row_lower=([limit.lower for limit in limits] - at_anchor) / units,
+        row_upper=([limit.upper for limit in limits] - at_anchor) / units,
+        bounds=np.array([region.lower, region.upper]),
+    )
+
+
+class Holdings(Decisions):
+    """``auxiliaries(x)`` gives those of the weights x."""
+
+    region: Region
+
+    def __init__(
+        self, names: tuple[str, ...], region: Region, mandate: Mandate, auxiliaries: Callable[[Floats], Floats]
+    ) -> None:
+        super().__init__(names, region)
+        self._mandate, self._auxiliaries, self.polytope = mandate, auxiliaries, polytope_of(mandate, region)
+        equal = np.full(region.dim, 1 / region.dim)
+        safe = self.polytope.nearest(equal)
+        if safe is None:
+            raise InputError(self._conflict(equal))
+        self.safe = safe
+        """The feasible segments nearest to equal weights, which sell short no more than they must."""
+
+    def _conflict(self, start: Floats) -> str:
+        """Drop each limit that the others are infeasible without. Every one that is left is then needed."""
+        kept = list(range(len(self.polytope.rows)))
+        for row in kept[1:]:
+            others = [other for other in kept if other != row]
+            kept = others if self.polytope.with_rows(others).nearest(start) is None else kept
+        labels = list(dict.fromkeys(self._mandate.limits[row - 1].label for row in kept[1:]))
+        lower, upper = self.region.lower, self.region.upper
+        within = "within their bounds" if np.ptp(lower) or np.ptp(upper) else f"between {lower[0]:g} and {upper[0]:g}"
+        claim = "this cannot hold" if len(labels) == 1 else "these cannot hold together"
+        setting = f"With weights that sum to 1 and lie {within}"
+        return f"The constraints are infeasible. {setting}, {claim}: {'; '.join(labels)}."
+
+    def _room(self, x: Floats, limit: Limit) -> Floats:
+        """How far within the limit, for weights along the last axis. It is negative outside."""
+        activity = limit.terms(x, self._mandate.previous).sum(axis=-1)
+        return np.minimum(activity - limit.lower, limit.upper - activity)
+
+    def feasible(self, name: str, x: Floats) -> tuple[Floats, list[str]]:
+        x, notes = super().feasible(name, x)
+        for limit in self._mandate.limits:
+            if (room := float(self._room(x, limit))) < -FEASIBLE * limit.unit:
+                raise InputError(f"{name} is infeasible: it breaks the constraint {limit.label} by {-room:.3g}.")
+        # A candidate that is a hair outside would beat the optimum, which passes for a fault of the solver.
+        if (miss := self.polytope.violation(self.polytope.segments(x))) > _ROUNDING:
+            if (inside := self.polytope.nearest(x, unit=max(miss, FEASIBLE**2 * 100))) is None:
+                inside = self.polytope.nearest(x)
+            if inside is None:
+                raise SolverError(f"{name} is a hair outside the constraints, and no way inside was found.")
+            x = self.polytope.weights(inside)
+        return x, notes
+
+    def completed(self, x: Floats) -> DecisionVector:
+        return np.concatenate([x, self._auxiliaries(x)])
+
+    def binding(self, solutions: Floats) -> tuple[str, ...]:
+        """Limits, and then bounds. That a weight is zero is not worth a word."""
+        x, region = self.visible(solutions), self.region
+        found = [one.label for one in self._mandate.limits if (self._room(x, one) <= _BINDS * one.unit).mean() >= 0.5]
+        for sign, bounds in (("<=", region.upper), (">=", region.lower)):
+            is_at = ((np.abs(x - bounds) <= _BINDS).mean(axis=0) >= 0.5) & (bounds != 0) & (bounds != 1)
+            found += [f"{self.names[j]} {sign} {bounds[j]:g}" for j in np.flatnonzero(is_at)]
+        return tuple(dict.fromkeys(found))
+
+    def remarks(self, solutions: Floats) -> list[str]:
+        binding = self.binding(solutions)
+        where = "at the solution" if len(solutions) == 1 else "at most sampled solutions"
+        shown = "; ".join(binding[:_MOST_SHOWN]) + (
+            f" and {len(binding) - _MOST_SHOWN} more" * (len(binding) > _MOST_SHOWN)
+        )
+        if binding:
+            return [*self._mandate.notes, f"These constraints bind {where}: {shown}."]
+        return [*self._mandate.notes, *[f"No constraint binds {where}."] * bool(self._mandate.limits)]

@@ -1,0 +1,212 @@
+"""The true optimum of a portfolio with a risk measure or a mandate: over a finite sum, or under normal returns."""
+
+import functools
+import math
+
+import numpy as np
+from scipy import special
+
+from jkengine._errors import InputError
+from jkengine._types import DecisionVector, Floats
+from jkengine.problems.portfolio.aims import Aim
+from jkengine.problems.portfolio.exact import CHEAP_NUMBERS, NEGLIGIBLE_RUIN, NODES
+from jkengine.problems.portfolio.holdings import Holdings
+from jkengine.problems.roles.scenarios import Scenarios
+from jkengine.problems.roles.truth import Optimum
+from jkengine.sampling import host
+from jkengine.sampling.covariance import covariance_factor
+from jkengine.sampling.laws import Law, Support
+from jkengine.sampling.quadrature import finite_rule, gauss_hermite
+from jkengine.solvers.constrained.host_kernel import HostSolver
+from jkengine.solvers.constrained.program import Curve, Loss, curve_terms
+from jkengine.solvers.constrained.scale import LEAST_SPREAD, accepted, gradient_scale
+from jkengine.solvers.risk_measure import (
+    DEVIATION,
+    ENTROPIC,
+    SHORTFALL,
+    SQUARED_SHORTFALL,
+    TAIL,
+    UTILITY,
+    VARIANCE,
+    Measure,
+)
+
+_HALVINGS, _MOST_ROUNDS = 50, 30
+_LOG_TRADE_OFFS = (-20.0, 22.0)
+"""The range searched for the price of variance in units of mean, times the size of a loss."""
+
+
+class MandateTruth:
+    def __init__(self, aim: Aim, holdings: Holdings, law: Law) -> None:
+        self._aim, self._holdings, self._law = aim, holdings, law
+        self.is_cheap = law.normal is not None or law.support_size * law.dim <= CHEAP_NUMBERS
+
+    def _rule(self) -> tuple[Support, str]:
+        if math.isinf(self._law.support_size) and self._aim.loss.measure.kind in (TAIL, SHORTFALL, SQUARED_SHORTFALL):
+            raise InputError(
+                f"The true optimum cannot be computed under {self._law!r}: for this risk that takes few enough "
+                "scenarios to list, or normal returns. Estimate it with jk.optimal_value."
+            )
+        support, method = finite_rule(self._law)
+        Scenarios(self._law).inspect(support.rows)
+        return support, method
+
+    @functools.cached_property
+    def _optimum(self) -> Optimum:
+        aim, holdings = self._aim, self._holdings
+        if self._law.normal is not None:
+            normal = _UnderNormal(aim.loss, *self._law.normal)
+            (x, certificate, converged), method = normal.minimise(holdings), "the closed form under normal returns"
+            if aim.loss.measure.kind == UTILITY and not aim.loss.curve.exponential:
+                ignored = f"ignoring wealth ≤ 0 (probability {normal.ruin(x):.1g})"
+                method = f"Gauss–Hermite quadrature with {NODES} nodes, {ignored}"
+        else:
+            support, method = self._rule()
+            solved = HostSolver(holdings.polytope, aim.loss, holdings.safe).solve_weighted(*support)
+            if not np.isfinite(solved.statistic).all():
+                aim.explain_failure(support.rows)
+                raise InputError(
+                    f"The objective is NaN or infinite somewhere in {method}, so there is no true optimum."
+                )
+            x, certificate, converged = solved.x[0], solved.certificate[0, 0], solved.converged[0, 0]
+        return Optimum(
+            holdings.completed(x), self.value(x), method, float(abs(aim.units.gain) * certificate), bool(converged)
+        )
+
+    def optimum(self) -> Optimum:
+        return self._optimum
+
+    def value(self, x: DecisionVector) -> float:
+        """With the best auxiliaries, whatever x brings."""
+        aim, x = self._aim, self._holdings.visible(x)
+        if self._law.normal is not None:
+            normal = _UnderNormal(aim.loss, *self._law.normal)
+            if (ruin := normal.ruin(x)) > NEGLIGIBLE_RUIN:
+                raise InputError(
+                    f"Under this normal model wealth is ≤ 0 with probability {ruin:.2g}, and the utility is undefined "
+                    "there, so there is no true value. Use model='lognormal' or jk.LogNormal, or less leverage."
+                )
+            return float(aim.units.of(normal.value(x)))
+        rows, chances = self._rule()[0]
+        auxiliaries = aim.loss.measure.best_auxiliaries(aim.loss.of_weights(x, rows.T, np), chances, np)
+        return float(aim.values(np.concatenate([x, auxiliaries]), rows) @ chances)
+
+
+class _UnderNormal:
+    """A portfolio's loss is normal, so the objective is a convex function of its mean and deviation that rises with
+    both. The optimum therefore lies on the mean–variance frontier."""
+
+    def __init__(self, loss: Loss, mean: Floats, cov: Floats) -> None:
+        self._loss, self._mean, self._cov = loss, mean, cov / loss.wealth**2
+
+    def _moments(self, x: Floats) -> tuple[float, float]:
+        return float(self._loss.of_weights(x, self._mean[:, None], np)[0]), math.sqrt(
+            max(float(x @ self._cov @ x), 0.0)
+        )
+
+    def ruin(self, x: Floats) -> float:
+        if self._loss.measure.kind != UTILITY or self._loss.curve.exponential:
+            return 0.0
+        mean, deviation = self._moments(x)
+        return float(special.ndtr((mean - 1) / max(deviation, 1e-300)))
+
+    def value(self, x: Floats) -> float:
+        return self._tangent(*self._moments(x))[0] + self._penalty(x)
+
+    def _penalty(self, x: Floats) -> float:
+        return self._loss.penalty * float(((x - self._loss.target) ** 2).sum())
+
+    def _tangent(self, mean: float, deviation: float) -> tuple[float, float, float]:
+        """The objective without the penalty, and its derivatives in the mean and the deviation."""
+        measure = self._loss.measure
+        value, by_mean, by_deviation = _normal_risk(measure, self._loss.curve, mean, deviation)
+        return (
+            measure.mean_weight * mean + measure.aversion * value,
+            measure.mean_weight + measure.aversion * by_mean,
+            measure.aversion * by_deviation,
+        )
+
+    def minimise(self, holdings: Holdings) -> tuple[Floats, float, bool]:
+        """The weights, their certificate, and whether that is small."""
+        loss, measure, factor = self._loss, self._loss.measure, covariance_factor(self._cov)
+        # Points on both sides of the mean along each factor have exactly its mean and covariance.
+        rank = max(factor.shape[1], 1)
+        reach = math.sqrt(rank) * (factor.T if factor.size else np.zeros((1, len(self._mean))))
+        points = Support(self._mean / loss.wealth + np.vstack([reach, -reach]), np.full(2 * rank, 0.5 / rank))
+        polytope = holdings.polytope
+        polytope = polytope._replace(costs=polytope.costs / loss.wealth, anchor_cost=polytope.anchor_cost / loss.wealth)
+
+        def on_frontier(kind: int, mean_weight: float, aversion: float) -> tuple[Floats, float]:
+            """The solution, and a lower bound on its objective."""
+            stand_in = loss._replace(
+                measure=Measure(kind, 0.0, float(aversion), float(mean_weight)), curve=Curve(), wealth=1.0
+            )
+            solved = HostSolver(polytope, stand_in, holdings.safe).solve_weighted(*points)
+            return solved.x[0], float(solved.statistic[0, 0] - solved.certificate[0, 0])
+
+        spread = math.sqrt((np.diag(self._cov) + (1 - self._mean / loss.wealth) ** 2).max()) + LEAST_SPREAD
+        _, by_mean, by_deviation = self._tangent(
+            0.0, 1.0 if measure.kind in (TAIL, DEVIATION, VARIANCE, ENTROPIC) else spread
+        )
+        if measure.kind in (TAIL, DEVIATION):
+            x, bound = on_frontier(DEVIATION, by_mean, by_deviation)
+        elif measure.kind in (VARIANCE, ENTROPIC):
+            x, bound = on_frontier(VARIANCE, by_mean, by_deviation / 2)
+        else:
+            x = self._search_frontier(functools.partial(on_frontier, VARIANCE), by_mean, spread)
+            mean, deviation = self._moments(x)
+            value, by_mean, by_deviation = self._tangent(mean, deviation)
+            bound = value - by_mean * mean - by_deviation * deviation + on_frontier(DEVIATION, by_mean, by_deviation)[1]
+        certificate, scale = abs(self.value(x) - bound), gradient_scale(measure, loss.penalty, spread)
+        # The proof may pass through a deviation, and then has its digits.
+        return x, certificate, certificate <= 10 * accepted(measure, loss.curve.exponent, scale, self.value(x))
+
+    def _search_frontier(
+        self, solve: "functools.partial[tuple[Floats, float]]", by_mean: float, spread: float
+    ) -> Floats:
+        """Bisect for the price of variance that equals the objective's own.
+
+        A penalty is weighed against the slope in the mean, so that is then found in turn.
+        """
+        for _ in range(_MOST_ROUNDS):
+            (low, high), weight = _LOG_TRADE_OFFS, max(by_mean, 1e-100)
+            for _ in range(_HALVINGS):
+                price = math.exp((low + high) / 2) / spread
+                x = solve(weight, weight * price)[0]
+                mean, deviation = self._moments(x)
+                _, by_mean, by_deviation = self._tangent(mean, deviation)
+                is_too_low = by_deviation > 2 * deviation * price * by_mean
+                low, high = ((low + high) / 2, high) if is_too_low else (low, (low + high) / 2)
+            if not self._loss.penalty or math.isclose(by_mean, weight, rel_tol=1e-9):
+                break
+            by_mean = math.sqrt(by_mean * weight)
+        return x
+
+
+def _normal_risk(measure: Measure, curve: Curve, mean: float, deviation: float) -> tuple[float, float, float]:
+    """ρ of a normal loss, and its derivatives in the mean and the deviation."""
+    if measure.kind == TAIL:
+        multiple = _density(special.ndtri(measure.parameter)) / (1 - measure.parameter)
+        return mean + multiple * deviation, 1.0, multiple
+    if measure.kind in (VARIANCE, DEVIATION):
+        return (deviation**2, 0.0, 2 * deviation) if measure.kind == VARIANCE else (deviation, 0.0, 1.0)
+    if measure.kind == ENTROPIC:
+        return mean + measure.parameter * deviation**2 / 2, 1.0, measure.parameter * deviation
+    if measure.kind == UTILITY and curve.exponential:
+        value, slope, _ = curve_terms(np.float64(mean - curve.exponent * deviation**2 / 2), *curve, host.xp)
+        return float(value), float(slope), float(-slope * curve.exponent * deviation)
+    if measure.kind == UTILITY:
+        nodes, weights = gauss_hermite(NODES)
+        values, slopes, _ = curve_terms(mean + deviation * nodes, *curve, host.xp)
+        return float(values @ weights), float(slopes @ weights), max(float(slopes * nodes @ weights), 0.0)
+    short = mean + measure.parameter
+    score = float(np.clip(short / max(deviation, 1e-300), -40, 40))
+    chance, density = float(special.ndtr(score)), _density(score)
+    first = short * chance + deviation * density
+    if measure.kind == SHORTFALL:
+        return first, chance, density
+    return short * first + deviation**2 * chance, 2 * first, 2 * deviation * chance
+
+
+def _density(score: float) -> float:
+    return math.exp(-score * score / 2) / math.sqrt(2 * math.pi)

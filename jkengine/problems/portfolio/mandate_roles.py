@@ -1,0 +1,93 @@
+"""How a portfolio with a risk measure or a mandate is solved and valued."""
+
+import functools
+
+import numpy as np
+
+from jkengine._types import DecisionVector
+from jkengine.problems.model import Model
+from jkengine.problems.portfolio.aims import Aim
+from jkengine.problems.portfolio.assets import Returns
+from jkengine.problems.portfolio.holdings import Holdings
+from jkengine.problems.portfolio.limits import Mandate
+from jkengine.problems.portfolio.mandate_exact import MandateTruth
+from jkengine.problems.portfolio.utility_roles import runs_on_jax
+from jkengine.problems.roles.identity import Identity
+from jkengine.problems.roles.solver import Promise, Solver, affordable_n
+from jkengine.problems.roles.valuation import BasisPoints, Valuation
+from jkengine.sampling.laws import IdentityItem, Law
+from jkengine.sampling.samplers import Design
+from jkengine.solvers.batch import Job, Kernel
+from jkengine.solvers.constrained.host_kernel import HostSolver
+from jkengine.solvers.domains.region import Region
+
+_DEFAULT_NUMBERS, _ASSETS_THAT_DOUBLE_THE_WORK = 200_000, 50
+_PILOT_NUMBERS, _PILOT_SIZES = 2**17, (64, 1024)
+
+
+class _Solver(Solver):
+    def __init__(self, aim: Aim, holdings: Holdings, law: Law) -> None:
+        self._aim, self._holdings, self._law = aim, holdings, law
+        work = max(law.dim, law.transform.width) * (1 + law.dim / _ASSETS_THAT_DOUBLE_THE_WORK)
+        self.default_n = affordable_n(_DEFAULT_NUMBERS, work, 1_000, 20_000)
+
+    def promise(self) -> Promise:
+        advice = "Try the other backend, or drop constraints that nearly repeat one another."
+        return Promise("certified by duality", advice, doubts=self._aim.doubts)
+
+    @functools.cached_property
+    def _on_host(self) -> HostSolver:
+        """Every sample's solution is near a pilot's, which is therefore the start."""
+        solver = HostSolver(self._holdings.polytope, self._aim.loss, self._holdings.safe)
+        size = int(np.clip(_PILOT_NUMBERS // max(self._law.transform.width, self._law.dim), *_PILOT_SIZES))
+        solver.solve_weighted(self._law.pilot(Design(size)), np.full(size, 1 / size))
+        return solver
+
+    def kernel(self, job: Job, model: Model) -> Kernel:
+        aim, holdings, transform = self._aim, self._holdings, model.scenarios.law.transform
+        job.require("A portfolio with a risk, constraints or leverage", "jax" if runs_on_jax(job) else "numba")
+        if not runs_on_jax(job):
+            return self._on_host.kernel(job, transform, aim.units)
+        from jkengine.solvers.constrained.device_kernel import device_kernel
+
+        return device_kernel(job, transform, holdings.polytope, holdings.region, aim.loss, holdings.safe, aim.units)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_on_host"}
+
+
+class _Valuation(Valuation):
+    def __init__(self, aim: Aim) -> None:
+        super().__init__(aim.values, "numba")
+        self._aim = aim
+
+    def basis_points(self, x: DecisionVector, seed: int) -> BasisPoints | None:
+        return self._aim.basis_points(x, seed)
+
+
+def _identity(aim: Aim, mandate: Mandate, holdings: Holdings) -> list[IdentityItem]:
+    """With no mandate it is the aim's alone, as sweeps have stored it for leveraged utilities."""
+    polytope = holdings.polytope
+    terms = [
+        mandate.costs,
+        polytope.anchor,
+        polytope.anchor_cost,
+        polytope.rows,
+        polytope.row_lower,
+        polytope.row_upper,
+    ]
+    return [*aim.identity(), *([] if mandate.is_empty else terms)]  # type: ignore[list-item]
+
+
+def mandated_model(kind: str, names: tuple[str, ...], law: Law, region: Region, aim: Aim, mandate: Mandate) -> Model:
+    holdings = Holdings(names, region, mandate, aim.auxiliaries)
+    return Model(
+        kind=kind,
+        sense="max",
+        decisions=holdings,
+        scenarios=Returns(law, names, aim.explain_failure),
+        solver=_Solver(aim, holdings, law),
+        valuation=_Valuation(aim),
+        truth=MandateTruth(aim, holdings, law),
+        identity=Identity(functools.partial(_identity, aim, mandate, holdings)),
+    )

@@ -1,0 +1,136 @@
+"""The CPU kernel of a constrained portfolio: draw a chunk, solve it in Numba, and set the candidate against it."""
+
+import math
+
+import numpy as np
+
+from jkengine._types import Floats, Ints, ReplicationIds, ScenarioBatch, ScenarioRows
+from jkengine.compute import simd
+from jkengine.sampling import fused, host, transforms
+from jkengine.sampling.transforms import Transform
+from jkengine.solvers.batch import HostKernel, Job, Partition, Solves, Units
+from jkengine.solvers.constrained.polytope import Polytope
+from jkengine.solvers.constrained.program import Loss, Program
+from jkengine.solvers.constrained.replication import Batch, Memory, Plan, solve_chunk
+from jkengine.solvers.risk_measure import DEVIATION, VARIANCE
+
+_NUMBERS_A_CALL = 500_000
+_ROWS_WORTH_COUNTING = 4
+"""A table is solved by counts of its rows while it has at most this many for each scenario."""
+_DUST = 1e-10
+_NO_PICKS, _EQUAL_CHANCES = np.empty((0, 0), np.int64), np.empty(0)
+_MAGNITUDE_IN_SCALES = 100
+"""A gross return rounds at 1e-16, however small the net one, and a tail's weights multiply that."""
+
+
+def _batch(gross: Floats, picks: Ints = _NO_PICKS, chances: Floats = _EQUAL_CHANCES) -> Batch:
+    """From shape (items, assets, scenarios). It is copied only if it is contiguous in neither order."""
+    is_by_scenario = gross.swapaxes(1, 2).flags.c_contiguous
+    flat = np.require(gross.swapaxes(1, 2) if is_by_scenario else gross, float, "C").reshape(-1).view()
+    flat.flags.writeable = False  # Either way, so that one compilation serves both.
+    _, assets, scenarios = gross.shape
+    asset_step, scenario_step = (1, assets) if is_by_scenario else (scenarios, 1)
+    return Batch(flat, 0 if len(picks) else assets * scenarios, asset_step, scenario_step, picks, chances)
+
+
+class HostSolver:
+    """``safe`` is a feasible point that is as far from ruin as can be told without scenarios."""
+
+    def __init__(self, polytope: Polytope, loss: Loss, safe: Floats) -> None:
+        self._polytope, self._loss = polytope, loss
+        self._program = Program.of(polytope, loss, centres_itself=True)
+        self._starts = np.tile(np.pad(safe, (0, len(self._program.feature) - len(safe))), (2, 1))
+
+    def _shapes(self, plan: Plan, scenarios: int, is_counted: bool) -> list[tuple[int, ...]]:
+        shares_blocks = self._loss.measure.kind in (VARIANCE, DEVIATION) and len(plan.parents) > 1
+        return Memory.shapes(self._program, plan, scenarios + is_counted, shares_blocks)
+
+    def _solve(self, batch: Batch, items: int, plan: Plan, shapes: list[tuple[int, ...]]) -> Solves:
+        out = Solves.blank(items, len(plan.parents), len(self._program.feature))
+        solve_chunk(out, batch, plan, self._program, self._loss, self._starts, Memory.of(shapes))
+        return out
+
+    def solve_weighted(self, rows: ScenarioRows, chances: Floats) -> Solves:
+        """One problem, with ``x`` as weights. Later solves start from its solution."""
+        plan = Plan.of(len(rows), Partition.whole(), self._program)
+        out = self._solve(
+            _batch(rows.T[None], chances=np.array(chances)), 1, plan, self._shapes(plan, len(rows), False)
+        )
+        if out.converged.all() and np.isfinite(out.statistic).all():
+            self._starts[0] = out.x[0]
+        return out._replace(x=self._weights(out.x))
+
+    def _weights(self, variables: Floats) -> Floats:
+        """Without the dust that moving the kinks apart leaves."""
+        polytope = self._polytope
+        z = variables[:, : len(polytope.asset)]
+        x = polytope.weights(
+            np.where(
+                z - polytope.lower < _DUST, polytope.lower, np.where(polytope.upper - z < _DUST, polytope.upper, z)
+            )
+        )
+        return np.where(np.abs(x) < 1e-15, 0.0, x)
+
+    def kernel(self, job: Job, transform: Transform, units: Units) -> HostKernel:
+        n, assets, plan = job.design.n, len(self._polytope.anchor), Plan.of(job.design.n, job.partition, self._program)
+        table = None
+        if (
+            job.stream is not None
+            and isinstance(transform, transforms.Lookup)
+            and len(transform.rows) <= _ROWS_WORTH_COUNTING * n
+        ):
+            table = np.array(transform.rows.T, order="C")[None]
+            transform = transform._replace(rows=np.arange(len(transform.rows))[:, None])
+        recipe = fused.recipe(transform) if job.stream is not None and job.design.sampler == "iid" else None
+        held = n if table is None else table.shape[2]
+        shapes = self._shapes(plan, held, table is not None)
+
+        def draw(items: ReplicationIds | ScenarioBatch) -> Floats:
+            """Shape (items, coordinates, at least n)."""
+            if job.stream is None:
+                return np.swapaxes(np.asarray(items, float), 1, 2)
+            if recipe is None:
+                return np.swapaxes(host.draw(transform, job.stream, job.design, np.asarray(items)), 1, 2)
+            out = np.empty((len(items), recipe.dim, simd.padded(n)))
+            fused.draw_batch(out, n, recipe, job.stream, np.array(items), np.empty(fused.scratch_size(recipe)))
+            return out
+
+        def run(items: ReplicationIds | ScenarioBatch) -> Solves:
+            drawn = draw(items)
+            picks = _NO_PICKS if table is None else drawn[:, 0, :n].astype(np.int64)
+            solves = self._solve(_batch(drawn if table is None else table, picks), len(items), plan, shapes)
+            with np.errstate(all="ignore"):
+                solves = self._finish(solves, drawn[..., :n] if table is None else table, picks, job)
+            offset, gain = units.of_statistic(job)
+            magnitude = abs(gain) * _MAGNITUDE_IN_SCALES * solves.magnitude
+            return solves._replace(
+                statistic=offset + gain * solves.statistic,
+                certificate=abs(gain) * solves.certificate,
+                magnitude=magnitude,
+            )
+
+        numbers = n * (assets if table is None else 1) + held
+        bytes_each = 8 * (2 * numbers + n * (3 * transform.width + 8) + 4 * len(plan.parents))
+        fixed_bytes = 8 * sum(map(math.prod, shapes))
+        chunk = max(1, int(_NUMBERS_A_CALL / (n + held * assets) * 3 / max(job.partition.passes, 3)))
+        return HostKernel(run, "numba", fixed_bytes, bytes_each, chunk, threads=True)
+
+    def _finish(self, solves: Solves, gross: Floats, picks: Ints, job: Job) -> Solves:
+        """Complete the solutions with their auxiliaries, and measure the values from the candidate's."""
+        loss, x, n = self._loss, self._weights(solves.x), job.design.n
+
+        def by_scenario(values: Floats) -> Floats:
+            return np.take_along_axis(values, picks, axis=1) if len(picks) else values
+
+        if loss.measure.auxiliary_count:
+            losses = by_scenario(loss.of_weights(x, gross, np))
+            x = np.hstack([x, loss.measure.best_auxiliaries(losses, np.full(n, 1 / n), np)])
+        if job.candidate is None:
+            return solves._replace(x=x)
+        own = (
+            by_scenario(loss.terms(job.candidate, gross, host.xp))
+            .reshape(len(x), job.partition.blocks, -1)
+            .mean(axis=2)
+        )
+        means = np.hstack([own[:, level].mean(axis=2) for level in job.partition.levels])
+        return solves._replace(x=x, statistic=solves.statistic - means)

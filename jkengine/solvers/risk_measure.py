@@ -1,0 +1,72 @@
+"""A risk measure in the form that solvers take: ρ(Y) = min over u of E r(Y, u), for a loss Y.
+
+Minimising over the decision and u together is then an expectation, so the levels keep their order.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jkengine._types import Array, Floats, Namespace
+
+TAIL, VARIANCE, DEVIATION, SHORTFALL, SQUARED_SHORTFALL, ENTROPIC, UTILITY = range(7)
+"""The kinds. Expected utility is no risk, but shares their solvers."""
+_AUXILIARIES = {TAIL: 1, VARIANCE: 1, DEVIATION: 2, ENTROPIC: 1}
+_LEAST_DEVIATION = 1e-12
+"""A sure loss has no deviation to divide by. This is far above the rounding of a return, and far below a gap."""
+
+
+class Measure(NamedTuple):
+    """mean_weight·E Y + aversion·ρ(Y)."""
+
+    kind: int
+    parameter: float = 0.0
+    """CVaR's level, a shortfall's target return, or the entropic aversion."""
+    aversion: float = 1.0
+    mean_weight: float = 0.0
+
+    @property
+    def auxiliary_count(self) -> int:
+        return _AUXILIARIES.get(self.kind, 0)
+
+    def terms(self, losses: Array, auxiliaries: Array, xp: Namespace) -> Array:
+        """The objective in each scenario, for losses of shape (..., n) and fixed auxiliaries."""
+        if self.kind in (SHORTFALL, SQUARED_SHORTFALL):
+            risk = xp.maximum(losses + self.parameter, 0.0) ** (1 if self.kind == SHORTFALL else 2)
+            return self.mean_weight * losses + self.aversion * risk
+        u = auxiliaries[0]
+        if self.kind == TAIL:
+            risk = u + xp.maximum(losses - u, 0.0) / (1 - self.parameter)
+        elif self.kind == ENTROPIC:
+            risk = u + xp.expm1(self.parameter * (losses - u)) / self.parameter
+        elif self.kind == VARIANCE:
+            risk = (losses - u) ** 2
+        else:
+            risk = (losses - u) ** 2 / (2 * auxiliaries[1]) + auxiliaries[1] / 2
+        return self.mean_weight * losses + self.aversion * risk
+
+    def best_auxiliaries(self, losses: Array, chances: Array, xp: Namespace) -> Array:
+        """Shape (..., auxiliary_count), for losses of shape (..., n) with these probabilities."""
+        if self.kind == TAIL:
+            order = xp.argsort(losses, axis=-1)
+            below = (xp.cumsum(chances[order], axis=-1) < self.parameter).sum(axis=-1, keepdims=True)
+            place = xp.take_along_axis(order, xp.minimum(below, len(chances) - 1), axis=-1)
+            return xp.take_along_axis(losses, place, axis=-1)
+        if self.kind == ENTROPIC:
+            worst = losses.max(axis=-1, keepdims=True)
+            return worst + xp.log1p(xp.expm1(self.parameter * (losses - worst)) @ chances)[..., None] / self.parameter
+        mean = (losses @ chances)[..., None]
+        if self.kind != DEVIATION:
+            return mean[..., : self.auxiliary_count]
+        deviation = xp.sqrt((losses - mean) ** 2 @ chances)[..., None]
+        return xp.concatenate([mean, xp.maximum(deviation, _LEAST_DEVIATION)], axis=-1)
+
+    def normal_auxiliaries(self, mean: float, deviation: float) -> Floats:
+        """The best ones for a normal loss."""
+        from scipy import special
+
+        if self.kind == TAIL:
+            return np.array([mean + deviation * special.ndtri(self.parameter)])
+        if self.kind == ENTROPIC:
+            return np.array([mean + self.parameter * deviation**2 / 2])
+        return np.array([mean, max(deviation, _LEAST_DEVIATION)])[: self.auxiliary_count]
