@@ -10,6 +10,7 @@ import pandas as pd
 
 import jkengine as jk
 from benchmarks.timing import CANDIDATE
+from tests.helpers import outside_data
 
 Row = tuple[Any, ...]
 RUNS = 1000
@@ -241,8 +242,6 @@ def insurer() -> Iterator[Row]:
 
 def logit() -> Iterator[Row]:
     """At the reference's estimates; the truth is the log-likelihood under 40,000 Sobol draws."""
-    from tests.helpers import outside_data
-
     data = pd.read_csv(outside_data("electricity_long.csv"))
     names = ["pf", "cl", "loc", "wk", "tod", "seas"]
     model = jk.MixedLogit(data, dict.fromkeys(names, "normal"), choice="choice", situation="chid", person="id")

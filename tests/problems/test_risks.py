@@ -54,6 +54,12 @@ def test_random_portfolios(seeds):
         assert_matches_cvxpy(*random_case(seed))
 
 
+def test_a_flat_step_that_is_blocked_beside_curved_ones():
+    """Fewer scenarios than assets, and short sales, give directions of both kinds."""
+    for seed in (183, 823, 1281, 2050):
+        assert_matches_cvxpy(*random_case(seed, "deviation"))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", AIMS)
 def test_two_hundred_assets(name):

@@ -22,7 +22,7 @@ from jkengine.solvers.constrained.host_kernel import HostSolver
 from jkengine.solvers.domains.region import Region
 
 _DEFAULT_NUMBERS, _ASSETS_THAT_DOUBLE_THE_WORK = 200_000, 50
-_PILOT_NUMBERS, _PILOT_SIZES = 2**17, (64, 1024)
+_PILOT_NUMBERS, _PILOT_SIZES = 2**20, (64, 8192)
 
 
 class _Solver(Solver):

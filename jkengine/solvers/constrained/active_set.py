@@ -139,18 +139,6 @@ def _release(state: State, basis: Directions, slot: int, way: float) -> None:
 
 
 @piece
-def _keep_rows(state: State, basis: Directions) -> None:
-    """Take out of the step what rounding in the directions would do to the rows that are held."""
-    variables, step, size = state.variables, state.scratch.step, basis.size[0]
-    for slot in range(size):
-        if basis.kind[slot] == ROW:
-            row, drift = advance(variables.rows, basis.source[slot] * variables.size), 0.0
-            for place in range(size):
-                drift += row[basis.free[place]] * step[place]
-            add_multiple(step, -drift, direction(basis, slot), size)
-
-
-@piece
 def _measure_step(state: State, basis: Directions) -> tuple[float, float, float, bool]:
     """Of the step in the scratch space: its largest entry, slope and curvature, and whether that is only rounding."""
     variables, scratch, size = state.variables, state.scratch, basis.size[0]
@@ -324,7 +312,6 @@ def descend(state: State, basis: Directions, z: Pointer, tolerance: float, sprea
             fill(scratch.step, 0.0, basis.size[0])
             add_multiple(scratch.step, way, direction(basis, loose), basis.size[0])
 
-        _keep_rows(state, basis)
         length, slope, curvature, is_flat = _measure_step(state, basis)
         if loose >= 0 and not is_flat:
             _restrict(scratch.bend, state, basis, scratch.feature_bend)

@@ -62,13 +62,13 @@ def append(basis: Directions, variable: int, effects: Pointer) -> int:
 
 @piece
 def _eliminate(basis: Directions, slot: int, kind: int) -> None:
-    """Have this slot hold the function whose ``products`` are in place. Other curved slots must have none."""
+    """Have this slot hold the function with the ``products``. If it is curved, no other curved one may have any."""
     own, size = direction(basis, slot), basis.size[0]
     inverse = 1 / basis.products[slot]
     for place in range(size):
         own[place] *= inverse
     for other in range(size):
-        if other != slot and basis.kind[other] != CURVED and basis.products[other] != 0:
+        if other != slot and basis.products[other] != 0:
             add_multiple(direction(basis, other), -basis.products[other], own, size)
     basis.kind[slot] = kind
 
@@ -78,7 +78,7 @@ def make_curved(basis: Directions, slot: int, bend: Pointer, curvature: float) -
     """``bend`` is the Hessian times the loose slot's direction, up to its sign. The direction gets curvature 1."""
     multiply(basis.products, basis, bend)
     for other in range(basis.size[0]):
-        basis.products[other] /= math.sqrt(curvature)
+        basis.products[other] *= (basis.kind[other] != CURVED) / math.sqrt(curvature)
     _eliminate(basis, slot, CURVED)
 
 
@@ -101,6 +101,7 @@ def _reflect(basis: Directions, scratch: Pointer) -> int:
     for slot in range(size):
         if basis.kind[slot] == CURVED:
             add_multiple(direction(basis, slot), factor * basis.products[slot], scratch, size)
+            basis.products[slot] = 0.0
     basis.products[chosen] = -norm
     return chosen
 

@@ -45,16 +45,16 @@ class HostSolver:
         shares_blocks = self._loss.measure.kind in (VARIANCE, DEVIATION) and len(plan.parents) > 1
         return Memory.shapes(self._program, plan, scenarios + is_counted, shares_blocks)
 
-    def _solve(self, batch: Batch, items: int, plan: Plan, shapes: list[tuple[int, ...]]) -> Solves:
+    def _solve(self, batch: Batch, items: int, plan: Plan, memory: Memory) -> Solves:
         out = Solves.blank(items, len(plan.parents), len(self._program.feature))
-        solve_chunk(out, batch, plan, self._program, self._loss, self._starts, Memory.of(shapes))
+        solve_chunk(out, batch, plan, self._program, self._loss, self._starts, memory)
         return out
 
     def solve_weighted(self, rows: ScenarioRows, chances: Floats) -> Solves:
         """One problem, with ``x`` as weights. Later solves start from its solution."""
         plan = Plan.of(len(rows), Partition.whole(), self._program)
         out = self._solve(
-            _batch(rows.T[None], chances=np.array(chances)), 1, plan, self._shapes(plan, len(rows), False)
+            _batch(rows.T[None], chances=np.array(chances)), 1, plan, Memory.of(self._shapes(plan, len(rows), False))
         )
         if out.converged.all() and np.isfinite(out.statistic).all():
             self._starts[0] = out.x[0]
@@ -85,6 +85,8 @@ class HostSolver:
         held = n if table is None else table.shape[2]
         shapes = self._shapes(plan, held, table is not None)
 
+        idle: list[Memory] = []  # Fresh pages for a large sample would cost a tenth of its solve.
+
         def draw(items: ReplicationIds | ScenarioBatch) -> Floats:
             """Shape (items, coordinates, at least n)."""
             if job.stream is None:
@@ -97,8 +99,13 @@ class HostSolver:
 
         def run(items: ReplicationIds | ScenarioBatch) -> Solves:
             drawn = draw(items)
+            try:
+                memory = idle.pop()
+            except IndexError:
+                memory = Memory.of(shapes)
             picks = _NO_PICKS if table is None else drawn[:, 0, :n].astype(np.int64)
-            solves = self._solve(_batch(drawn if table is None else table, picks), len(items), plan, shapes)
+            solves = self._solve(_batch(drawn if table is None else table, picks), len(items), plan, memory)
+            idle.append(memory)
             with np.errstate(all="ignore"):
                 solves = self._finish(solves, drawn[..., :n] if table is None else table, picks, job)
             offset, gain = units.of_statistic(job)

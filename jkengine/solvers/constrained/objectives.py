@@ -50,29 +50,52 @@ class Terms(NamedTuple):
 
 
 @piece
-def _hinge_gradient(state: State, terms: Terms, z: Pointer, is_check: bool) -> tuple[float, float]:
-    """From the shares of their caps in ``kinks.moves``; unless ``is_check``, from the sides, which it sets.
+def _set_losses(state: State, z: Pointer) -> None:
+    features_at(state.scratch.amounts, state.variables, z)
+    combine(state.kinks.values, state.sample, state.scratch.amounts, state.scratch.held)
 
-    Returns the objective, and how far the linear function with that gradient lies below it at z.
-    """
-    sample, kinks, amounts = state.sample, state.kinks, state.scratch.amounts
-    features_at(amounts, state.variables, z)
-    combine(kinks.values, sample, amounts, state.scratch.held)
-    if not is_check:
+
+@piece
+def _choose_sides(state: State, terms: Terms) -> None:
+    """From the losses, which it moves apart. Each scenario's share of its cap goes to ``kinks.moves``."""
+    kinks = state.kinks
+    for s in range(state.sample.n):
+        kinks.values[s] += _JITTER * terms.spread * ((s + 1) * _GOLDEN - math.floor((s + 1) * _GOLDEN))
+        kinks.sides[s], kinks.moves[s] = (1.0, 1.0) if kinks.values[s] > 0 else (-1.0, 0.0)
+    for s in range(state.sample.n, state.sample.padded):
+        kinks.sides[s] = kinks.moves[s] = 0.0
+
+
+@piece
+def _hinge_gradient(state: State, terms: Terms, is_first: bool) -> float:
+    """For the shares in ``kinks.moves``; it returns the penalty. After a first pass only changed shares are read."""
+    sample, kinks, of_scenarios = state.sample, state.kinks, state.scratch.true_gradient
+    if is_first:
+        for s in range(0, sample.padded, LANES):
+            store(kinks.times, s, load(sample.weights, s) * (terms.mean_weight + kinks.cap * load(kinks.moves, s)))
+        fill(of_scenarios, 0.0, sample.features)
+        add_weighted_sums(of_scenarios, sample, kinks.times)
+    else:
         for s in range(sample.n):
-            kinks.values[s] += _JITTER * terms.spread * ((s + 1) * _GOLDEN - math.floor((s + 1) * _GOLDEN))
-            kinks.sides[s], kinks.moves[s] = (1.0, 1.0) if kinks.values[s] > 0 else (-1.0, 0.0)
-        for s in range(sample.n, sample.padded):
-            kinks.sides[s] = kinks.moves[s] = 0.0
-    value = slack = splat(0.0)
-    for s in range(0, sample.padded, LANES):
-        weight, loss, share = load(sample.weights, s), load(kinks.values, s), load(kinks.moves, s)
+            if kinks.moves[s] != kinks.shares[s]:
+                change = kinks.cap * sample.weights[s] * (kinks.moves[s] - kinks.shares[s])
+                for j in range(sample.features):
+                    of_scenarios[j] += change * sample.losses[j * sample.stride + s]
+    copy(kinks.shares, kinks.moves, sample.padded)
+    penalty = start_gradient(state.quadratic.gradient, state.quadratic, state.scratch.amounts, sample.features)
+    add_multiple(state.quadratic.gradient, 1.0, of_scenarios, sample.features)
+    return penalty
+
+
+@piece
+def _hinge_terms(state: State, terms: Terms) -> tuple[float, float]:
+    """Their sum, and how far the linear function with the present shares lies below it."""
+    kinks, value, slack = state.kinks, splat(0.0), splat(0.0)
+    for s in range(0, state.sample.padded, LANES):
+        weight, loss = load(state.sample.weights, s), load(kinks.values, s)
         value += weight * (terms.mean_weight * loss + kinks.cap * simd.maximum(loss, 0.0))
-        slack += weight * kinks.cap * (simd.maximum(loss, 0.0) - share * loss)
-        store(kinks.times, s, weight * (terms.mean_weight + kinks.cap * share))
-    penalty = start_gradient(state.quadratic.gradient, state.quadratic, amounts, sample.features)
-    add_weighted_sums(state.quadratic.gradient, sample, kinks.times)
-    return total(value) + penalty + dot(state.variables.linear, z, state.variables.size), total(slack)
+        slack += weight * kinks.cap * (simd.maximum(loss, 0.0) - load(kinks.shares, s) * loss)
+    return total(value), total(slack)
 
 
 @piece
@@ -82,8 +105,10 @@ def solve_hinge(state: State, basis: Directions, terms: Terms, z: Pointer) -> tu
     value = certificate = math.inf
     kept, restarts = 0, 0
     wanted = int(_FRONT_IN_ROOTS * math.sqrt(state.sample.n)) + _FRONT_AN_ASSET * state.sample.features
+    _set_losses(state, z)
     while restarts < _RESTARTS:  # A fresh start sheds the rounding of the pivots so far.
-        _hinge_gradient(state, terms, z, is_check=False)
+        _choose_sides(state, terms)
+        _hinge_gradient(state, terms, kept == 0)
         front = widen(state, kept, wanted)
         kept, wanted, restarts = (
             front.sample.n,
@@ -97,7 +122,10 @@ def solve_hinge(state: State, basis: Directions, terms: Terms, z: Pointer) -> tu
             if basis.kind[slot] == KINK:
                 s = basis.source[slot]
                 kinks.moves[s] = min(max(-scratch.multipliers[slot] / (kinks.cap * state.sample.weights[s]), 0.0), 1.0)
-        value, slack = _hinge_gradient(state, terms, z, is_check=True)
+        _set_losses(state, z)
+        penalty = _hinge_gradient(state, terms, kept == 0)
+        value, slack = _hinge_terms(state, terms)
+        value += penalty + dot(state.variables.linear, z, state.variables.size)
         certificate = slack + duality_gap(
             state.variables, z, state.quadratic.gradient, scratch.row_multipliers, scratch.reduced
         )
@@ -193,11 +221,6 @@ def solve_deviation(state: State, basis: Directions, terms: Terms, moments: Poin
         if certificate + rounding < best[1]:
             best = value, certificate + rounding
             copy(z, scratch.trial, size)
-        if certificate == math.inf:  # So stiff a problem has lost its digits: soften it.
-            copy(scratch.trial, z, size)
-            t = low = floor = 2 * t
-            continue
-        # At the floor the problem is stiff, and may take a second solve from the first one's end.
         if not certificate > _AIM * terms.scale + rounding + (t == floor) * terms.aversion * floor:
             break
         low, high = (max(low, deviation), high) if deviation > t else (low, max(deviation, floor))
@@ -285,8 +308,7 @@ def solve_smooth(state: State, basis: Directions, terms: Terms, z: Pointer, safe
     fill(state.kinks.moves, 0.0, sample.padded)
     value = certificate = worst = math.inf
     for turn in range(_MOST_NEWTON_STEPS):
-        features_at(scratch.amounts, variables, z)
-        combine(state.kinks.values, sample, scratch.amounts, scratch.held)
+        _set_losses(state, z)
         if variables.feature[variables.size - 1] == variables.features - 1:
             _settle_threshold(state, terms, z)
         mean, _, worst = _along(state, terms, 0.0)

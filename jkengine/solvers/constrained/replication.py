@@ -87,7 +87,7 @@ class Memory(NamedTuple):
         blocks = plan.first_block[1] if shares_blocks and plan.first_block[1] <= _MOST_SHARED_BLOCKS else 0
         return [
             (width, stride),
-            (8, stride),
+            (9, stride),
             (stride,),
             (19, longest),
             (8, longest),
@@ -172,7 +172,7 @@ def _state(memory: Memory, program: Program, loss: Loss, sample: Sample) -> tupl
     )  # fmt: skip
     kinks = Kinks(
         cap, pointer(by_scenario[3]), pointer(by_scenario[4]), pointer(by_scenario[5]), pointer(by_scenario[6]),
-        pointer(by_scenario[7]), pointer(memory.chosen),
+        pointer(by_scenario[7]), pointer(by_scenario[8]), pointer(memory.chosen),
     )  # fmt: skip
     basis = Directions(
         pointer(i[7, 1:]), variables.features + variables.row_count + 2, pointer(i[4]), pointer(i[5]), pointer(i[6]),
@@ -252,12 +252,8 @@ def solve_chunk(
                 plan.most_steps,
             )  # fmt: skip
             state, basis = _state(memory, program, loss, sample)
-            for _ in range(2):  # Rounding can spoil a search on singular data. Another start takes another path.
-                value, certificate = _solve(state, basis, terms, measure.kind, moments, z, pointer(starts[1]))
-                out.converged[item, index] = certificate <= _accepted(measure, loss.curve.exponent, scale, value)
-                out.statistic[item, index], out.certificate[item, index] = value + program.constant, certificate
-                if certificate != math.inf:
-                    break
-                copy(z, pointer(starts[1]), count)
+            value, certificate = _solve(state, basis, terms, measure.kind, moments, z, pointer(starts[1]))
+            out.converged[item, index] = certificate <= _accepted(measure, loss.curve.exponent, scale, value)
+            out.statistic[item, index], out.certificate[item, index] = value + program.constant, certificate
             out.magnitude[item] = scale
         copy(pointer(out.x[item]), pointer(memory.solutions[0]), count)

@@ -7,7 +7,7 @@ from jkengine.compute import simd
 from jkengine.compute.compiled import piece, summation
 from jkengine.compute.simd import LANES, advance, load, splat, store, total
 
-_GATHERED_AT_ONCE = 64
+_GATHERED_AT_ONCE = 32
 _SUMMED_AT_ONCE = 512
 
 

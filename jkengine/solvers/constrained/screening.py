@@ -43,7 +43,7 @@ def widen(state: State, kept: int, wanted: int) -> State:
         stop += abs(kinks.values[s]) <= distance
     for j in range(sample.features - 1):
         _swap(advance(sample.losses, j * sample.stride), kinks.partners, kept, stop)
-    for row in (sample.weights, kinks.values, kinks.sides):
+    for row in (sample.weights, kinks.values, kinks.sides, kinks.shares):
         _swap(row, kinks.partners, kept, stop)
     padded = (max(stop, 1) + LANES - 1) // LANES * LANES
     front = Sample(sample.losses, sample.stride, sample.features, sample.weights, min(padded, sample.n), padded)

@@ -50,6 +50,8 @@ class Kinks(NamedTuple):
     values: Pointer
     sides: Pointer
     """1 above the kink, −1 below, and 0 for a scenario that is held there or is padding."""
+    shares: Pointer
+    """Of each cap, in the gradient that was last summed."""
     moves: Pointer
     times: Pointer
     earliest: Pointer
