@@ -66,6 +66,7 @@ if TYPE_CHECKING:
     from jkengine.sampling.distributions import Independent as Independent
     from jkengine.sampling.distributions import LogNormal as LogNormal
     from jkengine.sampling.distributions import Normal as Normal
+    from jkengine.sampling.distributions import Simulator as Simulator
     from jkengine.sampling.distributions import StudentT as StudentT
     from jkengine.solvers.domains.fronts import Box as Box
     from jkengine.solvers.domains.fronts import Simplex as Simplex
@@ -108,6 +109,7 @@ _EXPORTS = {
         "Independent",
         "LogNormal",
         "Normal",
+        "Simulator",
         "StudentT",
     ],
     "solvers.domains.fronts": ["Box", "Simplex"],

@@ -36,9 +36,11 @@ class Run:
         if samples.stream is None and not model.solver.takes_samples:
             raise InputError(f"A {model.kind} has no decision vector or scenario table. Use jk.optimal_value.")
         design, count = Design(samples.n, partition.blocks, samples.sampler), samples.count
+        law = model.scenarios.law
+        samples = samples.drawn_on_host(law, design) if law.is_on_host else samples
         self.job = job = Job(design, partition, samples.stream, candidate, settings.backend, settings.dtype)
         self._model, self._items, self._settings, self._count = model, samples.items, settings, count
-        item_bytes = 16 if job.stream is not None else design.n * model.scenarios.law.bytes_each // 4
+        item_bytes = 16 if job.stream is not None else design.n * law.bytes_each // (1 if law.is_on_host else 4)
         kernel = model.solver.kernel(job, model)
         if isinstance(kernel, DeviceKernel):
             from jkengine.engine.devices import on_devices
@@ -53,7 +55,9 @@ class Run:
                 f"One replication at n = {job.design.n:,} needs about {least / 2**20:,.5g} MB, but max_memory is "
                 f"{memory / 2**20:,.5g} MB. Raise max_memory or lower n."
             )
-        self._threads = min(settings.threads or thread_count(), memory // least) if kernel.threads else 1
+        self._threads = (
+            min(kernel.workers or settings.threads or thread_count(), memory // least) if kernel.threads else 1
+        )
         size = min(kernel.chunk, (memory // self._threads - kernel.fixed_bytes) // each, -(-count // self._threads))
         self._size = -(-size // kernel.granule) * kernel.granule
 

@@ -1,13 +1,15 @@
 """The samples that a run solves, and how large they are by default."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jkengine import _checks, _limits
 from jkengine._types import ReplicationIds, ScenarioBatch
 from jkengine.problems.model import Model
+from jkengine.sampling.laws import Law
+from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Stream, replication_ids
 
 
@@ -26,6 +28,16 @@ class Samples:
     @classmethod
     def drawn(cls, stream: Stream, n: int, count: int = 1, repetition: int = 0, sampler: str = "iid") -> "Samples":
         return cls(n, count, lambda start, stop: replication_ids(np.arange(start, stop), repetition), stream, sampler)
+
+    def drawn_on_host(self, law: Law, design: Design) -> "Samples":
+        """The same samples, as scenarios in place of ids."""
+        stream, ids = self.stream, self.items
+        if stream is None:
+            return self
+        law.require_sampler(self.sampler)
+        return replace(
+            self, items=lambda start, stop: law.draw(stream, design, np.asarray(ids(start, stop))), stream=None
+        )
 
     @classmethod
     def given(cls, batch: ScenarioBatch) -> "Samples":

@@ -1,6 +1,7 @@
 """A problem with a solver of its own."""
 
 import copy
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable
@@ -14,20 +15,23 @@ from jkengine._errors import InputError, SolverError
 from jkengine._front import inner_of
 from jkengine._types import DecisionVector, Floats, ScenarioRows, ScenarioValues, Sense
 from jkengine.compute.plain_function import call_named, one_value_each
+from jkengine.compute.processes import in_worker
 from jkengine.problems.model import Model, ProblemFront, sign_of
 from jkengine.problems.roles.decisions import Decisions
 from jkengine.problems.roles.identity import Identity
 from jkengine.problems.roles.names import check_names
 from jkengine.problems.roles.scenarios import Scenarios
-from jkengine.problems.roles.solver import OneByOne, Promise
+from jkengine.problems.roles.solver import OneByOne, Promise, SolveOne
 from jkengine.problems.roles.valuation import Valuation
-from jkengine.sampling.distributions import AnyDistribution, Distribution
+from jkengine.sampling.distributions import DistributionLike, as_distribution
 from jkengine.sampling.generated import Generated, Sampler
 from jkengine.sampling.laws import IDENTITY_DRAWS, IdentityItem, Law
 from jkengine.sampling.samplers import Design
+from jkengine.solvers.batch import HostKernel, Job
 
 _IDENTITY_SIZE, _IDENTITY_NUMBERS = 16, 2**22
 _SOLVER_ERROR = 1e-6
+_MOST_WORKERS = 1024
 
 Solve = Callable[[Any], tuple[Any, ...]]
 Evaluate = Callable[[Any, Any], ArrayLike]
@@ -92,6 +96,13 @@ def _parsed(answer: object) -> tuple[DecisionVector, float, float]:
 class _Solver(OneByOne):
     default_n = 200
 
+    def __init__(self, solve: SolveOne, workers: int) -> None:
+        super().__init__(solve)
+        self._workers = workers
+
+    def kernel(self, job: Job, model: Model) -> HostKernel:
+        return dataclasses.replace(super().kernel(job, model), threads=self._workers > 1, workers=self._workers)
+
     def promise(self) -> Promise:
         return Promise("bounded by the solver", counts_certificate=True)
 
@@ -132,8 +143,6 @@ class _AnyScenarios(Scenarios):
 class ExternalProblem(ProblemFront):
     """Any problem that plain Python can solve, integer programs included.
 
-    The functions are called from one thread, one subsample at a time.
-
     Parameters
     ----------
     sample : callable or distribution
@@ -149,6 +158,9 @@ class ExternalProblem(ProblemFront):
         Which way is better.
     names : sequence of str, optional
         One for each decision variable.
+    workers : int
+        With 1, the functions are called from one thread. With more, ``solve`` runs in that many processes, each on
+        a copy of what it captures, and ``sample`` and ``evaluate`` in as many threads. Results are the same.
 
     Raises
     ------
@@ -166,27 +178,33 @@ class ExternalProblem(ProblemFront):
 
     def __init__(
         self,
-        sample: Sampler | AnyDistribution,
+        sample: Sampler | DistributionLike,
         solve: Solve,
         evaluate: Evaluate,
         sense: Sense = "min",
         *,
         names: Iterable[str] | None = None,
+        workers: int = 1,
     ) -> None:
-        for name, function in (("sample", sample), ("solve", solve), ("evaluate", evaluate)):
-            if not callable(function) and not (name == "sample" and isinstance(function, Distribution)):
+        for name, function in (("solve", solve), ("evaluate", evaluate)):
+            if not callable(function):
                 raise InputError(f"{name} must be a function, not {function!r}.")
         self.sample, self.solve, self.evaluate = sample, solve, evaluate
-        if isinstance(sample, Distribution):
-            self.scenarios = sample
-        law = inner_of(sample) if isinstance(sample, Distribution) else Generated(sample)
-        labels, code = () if names is None else tuple(names), _UserCode(solve, evaluate, _checks.sense(sense))
+        law: Law
+        if callable(sample) and not hasattr(sample, "rvs"):
+            law = Generated(sample)
+        else:
+            self.scenarios = as_distribution("sample, unless it is a function,", sample)
+            law = inner_of(self.scenarios)
+        workers, labels = _checks.integer("workers", workers, 1, _MOST_WORKERS), () if names is None else tuple(names)
+        spread = solve if workers == 1 else functools.partial(in_worker, workers, solve)
+        code = _UserCode(spread, evaluate, _checks.sense(sense))
         model = Model(
             kind=type(self).__name__,
             sense=sense,
             decisions=Decisions(check_names(labels, len(labels))) if labels else _AnyShape(()),
             scenarios=_AnyScenarios(law),
-            solver=_Solver(code.solve),
+            solver=_Solver(code.solve, workers),
             valuation=Valuation(code.values),
             identity=Identity(functools.partial(code.identity, law)),
         )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,9 @@ from jkengine._errors import InputError
 from jkengine._front import Front, Shown, inner_of
 from jkengine._types import Array, Floats, ScenarioRows
 from jkengine.sampling import laws, transforms
+from jkengine.sampling.generated import Sampler
 from jkengine.sampling.laws import Law
+from jkengine.sampling.outside import Simulated, scipy_law
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
 
@@ -62,17 +64,26 @@ class Distribution(Front[OwnLaw], Generic[OwnLaw]):
 AnyDistribution = Distribution[Law]
 
 
-def law_of(name: str, value: object) -> Law:
-    """The law of the argument ``name``."""
+DistributionLike: TypeAlias = AnyDistribution | Any
+"""One of ours, or a frozen SciPy law. Those share no base class."""
+
+
+def as_distribution(name: str, value: DistributionLike) -> AnyDistribution:
+    """The argument ``name``, checked."""
     if not isinstance(value, Distribution):
-        raise InputError(
-            f"{name} must be a distribution such as jk.Normal(mean, cov) or jk.Empirical(rows), "
-            f"not {type(value).__name__}."
-        )
-    law: Law = inner_of(value)
-    if law.transform.width > _limits.MAX_UNIFORMS:
+        if (law := scipy_law(name, value)) is None:
+            raise InputError(
+                f"{name} must be a distribution such as jk.Normal(mean, cov), jk.Empirical(rows), jk.Simulator(sample, "
+                f"dim) or scipy.stats.gamma(2), not {type(value).__name__}."
+            )
+        value = Distribution(law)
+    if inner_of(value).transform.width > _limits.MAX_UNIFORMS:
         raise InputError(f"{name} takes over the limit of {_limits.MAX_UNIFORMS:,} random numbers a scenario.")
-    return law
+    return value
+
+
+def law_of(name: str, value: DistributionLike) -> Law:
+    return inner_of(as_distribution(name, value))
 
 
 def in_order_of(names: Sequence[str], distribution: AnyDistribution) -> AnyDistribution:
@@ -271,7 +282,7 @@ class Independent(Distribution[laws.Joined]):
     Parameters
     ----------
     *parts : distributions
-        One or more.
+        One or more, which may be frozen SciPy laws.
 
     Raises
     ------
@@ -284,7 +295,7 @@ class Independent(Distribution[laws.Joined]):
     3
     """
 
-    def __init__(self, *parts: AnyDistribution) -> None:
+    def __init__(self, *parts: DistributionLike) -> None:
         if not parts:
             raise InputError("Independent needs at least one distribution.")
         super().__init__(laws.Joined([law_of("Each part of Independent", part) for part in parts]))
@@ -326,3 +337,33 @@ class FromUniform(Distribution[Law]):
             ) from error
         applied = transforms.Applied(function.pytree, np.zeros(inputs, np.int8))
         super().__init__(Law("FromUniform", math.prod(function.shape), applied))
+
+
+class Simulator(Distribution[Law]):
+    """Any law that NumPy code can draw from, such as a GARCH path. It allows only the sampler 'iid'.
+
+    Parameters
+    ----------
+    sample : callable
+        ``sample(rng, n)`` gives n independent scenarios, as an array of shape (n, dim). It must draw from the
+        generator alone, and may be called from several threads at once.
+    dim : int
+        The length of a scenario.
+
+    Raises
+    ------
+    InputError
+        If ``sample`` is no function, or gives another shape.
+
+    Examples
+    --------
+    >>> walk = jk.Simulator(lambda rng, n: rng.standard_normal((n, 12)).cumsum(axis=1), 12)
+    >>> round(jk.evaluate(lambda path: path[:, -1] ** 2, walk, tolerance=0.1).estimate)
+    12
+    """
+
+    def __init__(self, sample: Sampler, dim: int) -> None:
+        if not callable(sample):
+            raise InputError(f"sample must be a function of a NumPy generator and a count, not {sample!r:.80}.")
+        super().__init__(Simulated("Simulator", sample, _checks.integer("dim", dim, 1, _limits.MAX_UNIFORMS)))
+        self._inner.pilot(Design(self.dim + 1 if self.dim <= 2 else 2))  # A slip in the shape shows at once.

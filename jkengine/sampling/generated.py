@@ -1,4 +1,4 @@
-"""The law of a user's NumPy generator."""
+"""Scenarios of any shape and type from a NumPy generator, for a problem that brings its own solver."""
 
 from collections.abc import Callable
 
@@ -13,11 +13,15 @@ from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Stream
 
 Sampler = Callable[[np.random.Generator, int], ArrayLike]
+IGNORES_GENERATOR = (
+    "sample drew nothing from the generator that it was given, so the seed does not fix its scenarios. If it "
+    "returns the same ones each time, no bound is valid."
+)
 _ASSUMED_BYTES = 1024
 
 
 class Generated(Law):
-    """Scenarios of any shape and type. It is no transform of uniforms, so it draws on the host, and only 'iid'."""
+    """It is no transform of uniforms, so it draws on the host, and only 'iid'."""
 
     def __init__(self, sample: Sampler) -> None:
         self.name, self.dim = "Generated", 0
@@ -43,8 +47,4 @@ class Generated(Law):
 
     @property
     def doubts(self) -> tuple[str, ...]:
-        text = (
-            "sample drew nothing from the generator that it was given, so the seed does not fix its scenarios. If it "
-            "returns the same ones each time, no bound is valid."
-        )
-        return (text,) if self._ignores_generator else ()
+        return (IGNORES_GENERATOR,) * self._ignores_generator

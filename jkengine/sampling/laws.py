@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jkengine._errors import InputError
 from jkengine._types import Array, Floats, ReplicationIds, ScenarioBatch, ScenarioRows
 from jkengine.sampling import host, transforms
 from jkengine.sampling.covariance import covariance_factor
@@ -59,6 +60,10 @@ class Law:
     """The rows, if the law draws those of a table with equal chances."""
     df: float | None = None
     """The degrees of freedom, if the law is Student's t or its exponential."""
+    is_on_host: bool = False
+    """Whether only NumPy can run its transform, so that kernels must be given their scenarios."""
+    is_only_iid: bool = False
+    """Whether some part of it ignores how the uniforms are spread."""
     periods: int = 1
     """How many periods' returns a scenario compounds."""
 
@@ -66,7 +71,15 @@ class Law:
         self.name, self.dim, self.transform = name, dim, transform
 
     def draw(self, stream: Stream, design: Design, ids: ReplicationIds) -> ScenarioBatch:
+        self.require_sampler(design.sampler)
         return host.draw(self.transform, stream, design, ids)
+
+    def require_sampler(self, sampler: str) -> None:
+        if self.is_only_iid and sampler != "iid":
+            raise InputError(
+                f"{sampler!r} draws need a quantile function, which a jk.Simulator and most multivariate SciPy laws "
+                "lack. Use 'iid', or write the law with jk.FromUniform."
+            )
 
     def pilot(self, design: Design) -> ScenarioRows:
         """A sample that no seed changes."""
@@ -93,7 +106,7 @@ class Law:
     def expectation(self) -> Floats:
         """Exact for all but a law that is known only by its draws."""
         size = int(np.clip(_EXPECTATION_NUMBERS // self.transform.width, _PILOT.n, _EXPECTATION_DRAWS))
-        return self.pilot(Design(size, sampler="lhs")).mean(axis=0)
+        return self.pilot(Design(size, sampler="iid" if self.is_only_iid else "lhs")).mean(axis=0)
 
     def magnitudes(self) -> Floats:
         """The usual size of each coordinate, where it is not zero."""
@@ -222,6 +235,12 @@ class Joined(Law):
         super().__init__("Independent", sum(part.dim for part in parts), stacked)
         self.parts, self.tails = parts, max((part.tails for part in parts), key=_TAILS.index)
         self.support_size = math.prod(float(part.support_size) for part in parts)
+        self.is_on_host = any(part.is_on_host for part in parts)
+        self.is_only_iid = any(part.is_only_iid for part in parts)
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        return tuple(doubt for part in self.parts for doubt in part.doubts)
 
     def support(self) -> Support:
         return side_by_side([part.support() for part in self.parts])
@@ -274,4 +293,7 @@ def uniform(lower: float, upper: float) -> Law:
 
 def mirrored(base: Law) -> Law:
     """A scenario followed by its antithetic twin."""
-    return Law("Mirrored", 2 * base.dim, transforms.WithMirror(base.transform))
+    base.require_sampler("antithetic")
+    law = Law("Mirrored", 2 * base.dim, transforms.WithMirror(base.transform))
+    law.is_on_host = base.is_on_host
+    return law

@@ -119,6 +119,8 @@ class HostKernel:
     """A call works on a multiple of this many items, however few it is given."""
     by_level: bool = False
     """Whether its solves have a column for each level, and not for each subsample."""
+    workers: int | None = None
+    """How many calls overlap, if the kernel and not the machine decides that."""
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,12 @@ import numpy as np
 
 from jkengine import _checks, _labels
 from jkengine._errors import InputError
+from jkengine._front import inner_of
 from jkengine._types import Bounds, ScenarioRows
 from jkengine.problems.portfolio import return_models
 from jkengine.problems.roles.names import check_names
 from jkengine.problems.roles.scenarios import Scenarios
-from jkengine.sampling.distributions import AnyDistribution, in_order_of, law_of
+from jkengine.sampling.distributions import AnyDistribution, DistributionLike, as_distribution, in_order_of
 from jkengine.sampling.laws import Law
 from jkengine.solvers.domains.fronts import Simplex
 
@@ -27,9 +28,10 @@ class Assets(NamedTuple):
     domain: Simplex
 
     @classmethod
-    def of(cls, gross_returns: AnyDistribution, names: Iterable[Hashable] | None, bounds: Bounds) -> "Assets":
+    def of(cls, gross_returns: DistributionLike, names: Iterable[Hashable] | None, bounds: Bounds) -> "Assets":
         """Bounds may be given by name. An asset that they leave out has the bounds 0 and 1."""
-        law = law_of("gross_returns", gross_returns)
+        gross_returns = as_distribution("gross_returns", gross_returns)
+        law = inner_of(gross_returns)
         labels = law.labels if names is None else names
         checked = check_names(labels, law.dim)
         sides = [_labels.named_labels(side) or [] for side in _checks.lower_and_upper("bounds", bounds)]

@@ -19,7 +19,7 @@ from jkengine.problems.risks import Risk
 from jkengine.problems.roles.decisions import Decisions
 from jkengine.problems.roles.names import check_names
 from jkengine.problems.utilities import Power, Utility
-from jkengine.sampling.distributions import AnyDistribution
+from jkengine.sampling.distributions import DistributionLike
 from jkengine.solvers.domains.simplex import SimplexRegion
 
 _DEFAULT_UTILITY = Power(0.2)
@@ -92,7 +92,7 @@ class Portfolio(ProblemFront):
 
     def __init__(
         self,
-        gross_returns: AnyDistribution,
+        gross_returns: DistributionLike,
         utility: Utility = _DEFAULT_UTILITY,
         target: Decision = None,
         penalty: float = 0.0,

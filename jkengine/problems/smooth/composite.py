@@ -17,7 +17,7 @@ from jkengine.problems.smooth.front import Problem
 from jkengine.problems.smooth.objective import MeanObjective, Setting, traced
 from jkengine.problems.smooth.roles import DeviceValuation, GradientSolver, smooth_model
 from jkengine.sampling import laws
-from jkengine.sampling.distributions import AnyDistribution, Distribution, law_of
+from jkengine.sampling.distributions import Distribution, DistributionLike, as_distribution, law_of
 from jkengine.sampling.laws import Law, Support
 from jkengine.sampling.quadrature import finite_rule
 from jkengine.solvers.batch import Job
@@ -184,7 +184,7 @@ class Composite(Problem):
         self,
         inner: Callable[..., Array],
         outer: Callable[[Array], Array],
-        scenarios: AnyDistribution,
+        scenarios: DistributionLike,
         domain: Domain,
         sense: Sense = "min",
         *,
@@ -195,6 +195,7 @@ class Composite(Problem):
     ) -> None:
         self.inner, self.outer, self.correct = inner, outer, bool(correct)
         self.correction_draws = _checks.choice("correction_draws", correction_draws, ["common", "antithetic"])
+        scenarios = as_distribution("scenarios", scenarios)
         plain = law_of("scenarios", scenarios)
         drawn = scenarios if correction_draws == "common" else Distribution(laws.mirrored(plain))
         setting = Setting.of(drawn, domain, sense, parameters, names)

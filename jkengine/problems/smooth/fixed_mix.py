@@ -16,7 +16,7 @@ from jkengine.problems.smooth.front import Problem
 from jkengine.problems.smooth.objective import MeanObjective, Setting, one_number_a_scenario
 from jkengine.problems.smooth.roles import DeviceValuation, GradientSolver, smooth_model
 from jkengine.problems.utilities import Utility, expansion_of
-from jkengine.sampling.distributions import AnyDistribution, Discrete, Independent, law_of
+from jkengine.sampling.distributions import Discrete, DistributionLike, Independent, law_of
 from jkengine.solvers.batch import Job
 from jkengine.solvers.smooth.mean_loss import MeanLoss
 
@@ -108,11 +108,11 @@ class FixedMix(Problem):
 
     def __init__(
         self,
-        gross_returns: AnyDistribution,
+        gross_returns: DistributionLike,
         periods: int,
         utility: Utility | Callable[[Array], Array],
         *,
-        claims: AnyDistribution | None = None,
+        claims: DistributionLike | None = None,
         wealth: float = 1.0,
         bounds: Bounds = (0.0, 1.0),
         names: Iterable[str] | None = None,

@@ -7,7 +7,7 @@ from jkengine._types import Array, Pytree, Sense
 from jkengine.problems.model import Model, ProblemFront
 from jkengine.problems.smooth.objective import MeanObjective, Setting, one_number_a_scenario
 from jkengine.problems.smooth.roles import DeviceValuation, GradientSolver, smooth_model
-from jkengine.sampling.distributions import AnyDistribution
+from jkengine.sampling.distributions import DistributionLike
 from jkengine.solvers.domains.fronts import Domain
 
 
@@ -48,7 +48,7 @@ class Problem(ProblemFront):
     def __init__(
         self,
         objective: Callable[..., Array],
-        scenarios: AnyDistribution,
+        scenarios: DistributionLike,
         domain: Domain,
         sense: Sense = "min",
         *,

@@ -17,7 +17,7 @@ from jkengine.problems.model import sign_of
 from jkengine.problems.roles.decisions import Decisions
 from jkengine.problems.roles.names import check_names
 from jkengine.problems.roles.scenarios import Scenarios
-from jkengine.sampling.distributions import AnyDistribution, law_of
+from jkengine.sampling.distributions import AnyDistribution, DistributionLike, as_distribution
 from jkengine.sampling.laws import IdentityItem, Support
 from jkengine.sampling.quadrature import finite_rule
 from jkengine.sampling.samplers import Design
@@ -65,11 +65,12 @@ class Setting(NamedTuple):
 
     @classmethod
     def of(
-        cls, scenarios: AnyDistribution, domain: Domain, sense: Sense, parameters: Pytree, names: Iterable[str] | None
+        cls, scenarios: DistributionLike, domain: Domain, sense: Sense, parameters: Pytree, names: Iterable[str] | None
     ) -> "Setting":
         if not isinstance(domain, Domain):
             raise InputError(f"domain must be jk.Simplex(d) or jk.Box(lower, upper), not {domain!r}.")
-        sense, law, checked = _checks.sense(sense), law_of("scenarios", scenarios), check_names(names, domain.dim)
+        scenarios = as_distribution("scenarios", scenarios)
+        sense, law, checked = _checks.sense(sense), inner_of(scenarios), check_names(names, domain.dim)
         aliases = tuple(map(str, inner_of(domain).labels or ())) if names is None else ()
         domain = domain if names is None else in_order_of(checked, domain)
         parameters = jax.tree.map(

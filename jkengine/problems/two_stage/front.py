@@ -20,7 +20,7 @@ from jkengine.problems.two_stage.roles import (
     ScaledProgram,
     TotalCosts,
 )
-from jkengine.sampling.distributions import AnyDistribution, law_of
+from jkengine.sampling.distributions import DistributionLike, as_distribution, law_of
 
 
 class TwoStageLP(ProblemFront):
@@ -85,7 +85,7 @@ class TwoStageLP(ProblemFront):
         T: ArrayLike,
         W: ArrayLike,
         h: ArrayLike,
-        scenarios: AnyDistribution,
+        scenarios: DistributionLike,
         random: Iterable[Sequence[str | int]],
         *,
         recourse_senses: str | Sequence[str] = ">=",
@@ -99,6 +99,7 @@ class TwoStageLP(ProblemFront):
         names: Iterable[str] | None = None,
         method: str = "auto",
     ) -> None:
+        scenarios = as_distribution("scenarios", scenarios)
         law, sign = law_of("scenarios", scenarios), sign_of(_checks.sense(sense))
         labels = None if names is None else (names,) if isinstance(names, str) else tuple(names)
         first, second = Stage(c, A, b, senses, bounds), Stage(q, W, h, recourse_senses, recourse_bounds)
