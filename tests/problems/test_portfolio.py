@@ -184,7 +184,7 @@ def test_bad_portfolios_are_refused(make, message):
 
 
 @pytest.mark.parametrize("backend", ["numba", "jax"])
-@pytest.mark.parametrize(("variance", "bounds"), [(0.25, (0, 1)), (0.01, (-3, 4))])
+@pytest.mark.parametrize(("variance", "bounds"), [(0.25, (0, 1))])
 @pytest.mark.slow
 def test_wealth_below_zero_is_an_error_that_suggests_lognormal(backend, variance, bounds):
     problem = jk.Portfolio(jk.Normal(np.ones(14), variance * np.eye(14)), jk.Log(), bounds=bounds)

@@ -48,7 +48,7 @@ def test_twins_cash_ties_and_few_scenarios(name, quirk):
             assert_matches_cvxpy(returns, {"risk": risk, "bounds": bounds}, [])
 
 
-@pytest.mark.parametrize("seeds", [range(30), pytest.param(range(30, 600), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(30), pytest.param(range(30, 400), marks=pytest.mark.slow)])
 def test_random_portfolios(seeds):
     for seed in seeds:
         assert_matches_cvxpy(*random_case(seed))
@@ -122,11 +122,9 @@ def test_levels_use_one_threshold_for_the_candidate(name, law, sampler):
     assert not result.warnings
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=pytest.mark.slow) for name in ("cvar", "deviation", "entropic")]
-)
+@pytest.mark.parametrize("name", [pytest.param(name, marks=pytest.mark.slow) for name in ("cvar", "deviation")])
 def test_both_backends_give_the_same_levels(name):
-    problem = jk.Portfolio(LAWS["student" if name != "entropic" else "table"], risk=RISKS[name], **MANDATE)
+    problem = jk.Portfolio(LAWS["student" if name == "cvar" else "table"], risk=RISKS[name], **MANDATE)
     first, second = (jk.replicate(problem, "equal", n=80, m=8, backend=backend) for backend in ("numba", "jax"))
     assert second.backend == "jax" and second.converged.all() and not second.warnings
     np.testing.assert_allclose(

@@ -17,7 +17,7 @@ from jkengine.solvers.risk_measure import DEVIATION, VARIANCE
 _NUMBERS_A_CALL = 500_000
 _ROWS_WORTH_COUNTING = 4
 """A table is solved by counts of its rows while it has at most this many for each scenario."""
-_DUST = 1e-10
+_DUST, _EPS = 1e-10, 2.0**-52
 _NO_PICKS, _EQUAL_CHANCES = np.empty((0, 0), np.int64), np.empty(0)
 _MAGNITUDE_IN_SCALES = 100
 """A gross return rounds at 1e-16, however small the net one, and a tail's weights multiply that."""
@@ -112,7 +112,7 @@ class HostSolver:
             magnitude = abs(gain) * _MAGNITUDE_IN_SCALES * solves.magnitude
             return solves._replace(
                 statistic=offset + gain * solves.statistic,
-                certificate=abs(gain) * solves.certificate,
+                certificate=abs(gain) * solves.certificate + _EPS * magnitude,
                 magnitude=magnitude,
             )
 

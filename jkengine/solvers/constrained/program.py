@@ -72,7 +72,9 @@ class Loss(NamedTuple):
         x, auxiliaries = decision[: len(self.target)], decision[len(self.target) :]
         losses, penalty = self.of_weights(x, gross, xp), self.penalty * ((x - self.target) ** 2).sum()
         if self.measure.kind == UTILITY:
-            return penalty - utility_terms(-losses, self.curve.exponent, self.curve.exponential, xp)[0]
+            utilities = utility_terms(-losses, self.curve.exponent, self.curve.exponential, xp)[0]
+            # The vectorised logarithm gives no NaN of its own.
+            return xp.where((self.curve.exponential < 0.5) & (losses >= 1), np.nan, penalty - utilities)
         return penalty + self.measure.terms(losses, auxiliaries, xp)
 
 
