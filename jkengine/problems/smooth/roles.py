@@ -1,5 +1,6 @@
 """How an objective that a user wrote in JAX is solved and valued."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping
@@ -51,7 +52,10 @@ class GradientSolver(Solver):
     def kernel(self, job: Job, model: Model) -> Kernel:
         job.require(model.kind, "jax", ("float64", "float32"))
         law, loss, start = model.scenarios.law, self.sample_loss(job), self.objective.calibration.start
-        return nested_kernel(job, law.transform, law.dim, loss, self.objective.region, start, Units(0.0, model.sign))
+        kernel = nested_kernel(job, law.transform, law.dim, loss, self.objective.region, start, Units(0.0, model.sign))
+        # A Hessian keeps a few numbers for each variable and scenario.
+        hessians = 8 * 4 * len(start) * job.design.n * self.objective.calibration.needs_newton
+        return dataclasses.replace(kernel, bytes_each=kernel.bytes_each + hessians)
 
 
 class DeviceValuation(Valuation):

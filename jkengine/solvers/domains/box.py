@@ -32,6 +32,15 @@ class BoxSet(NamedTuple):
     def inward(self, x: Array, lengths: Array, xp: Namespace) -> Array:
         return xp.where(x + lengths > self.upper, -lengths, lengths)
 
+    def room(self, x: Array, direction: Array, xp: Namespace) -> Array:
+        return xp.where(direction > 0, self.upper - x, x - self.lower)
+
+    def within_bounds(self, x: Array, xp: Namespace) -> Array:
+        return xp.clip(x, self.lower, self.upper)
+
+    def equalities(self, xp: Namespace) -> Array:
+        return xp.zeros((0, len(self.lower)), self.lower.dtype)
+
 
 class BoxRegion(Region):
     def as_set(self, dtype: type = np.float64) -> BoxSet:

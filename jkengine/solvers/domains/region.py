@@ -28,6 +28,15 @@ class FeasibleSet(Protocol):
     def inward(self, x: Array, lengths: Array, xp: Namespace) -> Array:
         """For each coordinate, a step of this length that stays in its range."""
 
+    def room(self, x: Array, direction: Array, xp: Namespace) -> Array:
+        """How far each coordinate can go the way that this direction points."""
+
+    def within_bounds(self, x: Array, xp: Namespace) -> Array:
+        """x, without the rounding that a step as long as its room has left."""
+
+    def equalities(self, xp: Namespace) -> Array:
+        """Rows whose products with x every step must keep."""
+
 
 class PilotGradients(NamedTuple):
     """Means over the scenarios of a pilot, at its solution. Each has an entry for each coordinate."""

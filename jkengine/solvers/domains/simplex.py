@@ -71,6 +71,15 @@ class SimplexSet(NamedTuple):
     def inward(self, x: Array, lengths: Array, xp: Namespace) -> Array:
         return xp.where(x + lengths > self.upper, -lengths, lengths)
 
+    def room(self, x: Array, direction: Array, xp: Namespace) -> Array:
+        return xp.where(direction > 0, self.upper - x, x - self.lower)
+
+    def within_bounds(self, x: Array, xp: Namespace) -> Array:
+        return xp.clip(x, self.lower, self.upper)
+
+    def equalities(self, xp: Namespace) -> Array:
+        return xp.ones((1, len(self.lower)), self.lower.dtype)
+
 
 class SimplexRegion(Region):
     has_weights = True

@@ -15,6 +15,8 @@ from jkengine.solvers.smooth.spectral import Minimum
 
 _PILOTS, _PILOT_ROUNDS = 40, 5
 _PROBES = 24
+_MOST_NEWTON_VARIABLES = 200
+"""A Hessian takes as long, and as much memory, as this many gradients."""
 _EPS = np.finfo(np.float64).eps
 
 
@@ -27,11 +29,14 @@ class Calibration(NamedTuple):
     rounding: float
     """The least certificate that can be reached, in units of the precision."""
     convex: bool
+    needs_newton: bool = False
 
     def scaling(self, dtype: str) -> Scaling:
         real, eps = np.dtype(dtype).type, float(np.finfo(dtype).eps)
         noise = (100 * eps * self.gradient_size).astype(dtype)
-        return Scaling(real(self.statistical + eps * self.rounding), self.metric.astype(dtype), noise)
+        return Scaling(
+            real(self.statistical + eps * self.rounding), self.metric.astype(dtype), noise, self.needs_newton or None
+        )
 
 
 @jax.jit
@@ -87,17 +92,46 @@ def calibrate(loss: MeanLoss, domain: Region, scenarios: Floats) -> Calibration 
             rough = loss._replace(scaling=Scaling(np.float64(0), metric, 100 * _EPS * size))
             pilot, metric = jax.device_get(solve_weighted(rough, domain.as_set(), start, data, weights, _PILOT_ROUNDS))
             start, before = np.array(pilot.x), size
-            at_pilot = survey(loss, np.tile(start, (_PROBES, 1)), data, weights)
-            slope, size, relative_size = (np.asarray(part[0]) for part in at_pilot[1:])
+            size = np.asarray(survey(loss, np.tile(start, (_PROBES, 1)), data, weights)[2][0])
             # What was learned where the objective is far steeper says nothing about this place.
             if not ((size > 0) & (size < 1e-6 * before)).any():
                 break
 
+    convex = _lies_above_tangents(points[finite], values[finite], gradients[finite])
+    found = _calibration_at(start, np.array(metric), loss, domain, data, convex)
+    has_stalled = pilot.certificate > found.scaling("float64").tolerance
+    return (
+        _with_newton(found, loss, domain, data)
+        if has_stalled and convex and domain.dim <= _MOST_NEWTON_VARIABLES
+        else found
+    )
+
+
+def _calibration_at(
+    start: Floats, metric: Floats, loss: MeanLoss, domain: Region, data: Floats, convex: bool
+) -> Calibration:
+    with scope():
+        surveyed = survey(loss, np.tile(start, (_PROBES, 1)), data, np.full(data.shape[1], 1 / data.shape[1]))
+        slope, size, relative_size = (np.asarray(part[0]) for part in surveyed[1:])
+    width = np.maximum(domain.as_set().widths(), 1e-100)
     least_step = np.minimum(1e-9 * width, np.where(size > 0, size * metric, np.inf))
     unresolved = size + (np.abs(start) + least_step) / metric
     statistical, rounding = domain.tolerances(PilotGradients(start, slope, size, relative_size, metric, unresolved))
-    convex = _lies_above_tangents(points[finite], values[finite], gradients[finite])
-    return Calibration(start, np.array(metric), size, statistical, rounding, convex)
+    return Calibration(start, metric, size, statistical, rounding, convex)
+
+
+def _with_newton(stalled: Calibration, loss: MeanLoss, domain: Region, data: Floats) -> Calibration:
+    """The calibration for Newton's method, if that solves the pilot. At a kink it does not."""
+    curved = loss._replace(scaling=stalled._replace(needs_newton=True).scaling("float64"))
+    weights = np.full(data.shape[1], 1 / data.shape[1])
+    try:
+        with scope():
+            pilot = jax.device_get(solve_weighted(curved, domain.as_set(), stalled.start, data, weights, 1)[0])
+    except (TypeError, ValueError, NotImplementedError):  # The objective has no second derivative in JAX.
+        return stalled
+    if not pilot.converged:
+        return stalled
+    return _calibration_at(np.array(pilot.x), stalled.metric, loss, domain, data, True)._replace(needs_newton=True)
 
 
 def _lies_above_tangents(points: Floats, values: Floats, gradients: Floats) -> bool:

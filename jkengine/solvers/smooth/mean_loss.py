@@ -10,6 +10,7 @@ from jax import lax
 
 from jkengine._types import Array, Namespace
 from jkengine.solvers.domains.region import FeasibleSet
+from jkengine.solvers.smooth.newton import newton
 from jkengine.solvers.smooth.spectral import Minimum, minimise
 
 _FIRST_ROUND = 40
@@ -24,6 +25,8 @@ class Scaling(NamedTuple):
     """The inverse of each coordinate's curvature."""
     noise: Array
     """The least change in each partial derivative that is not rounding."""
+    needs_newton: Array = None
+    """None, or any value if gradient steps alone stall. Only then is Newton's method compiled."""
 
 
 class MeanLoss(NamedTuple):
@@ -117,6 +120,8 @@ def minimise_rescaling(
             remeasure(lambda x: objective(x)[1], solution.x, domain, current, unfinished(solution)),
         )
 
+    if scaling.needs_newton is not None:
+        start = newton(objective, domain, start, scaling.tolerance, scaling.metric, magnitude)
     zero = jnp.zeros((), start.dtype)
     first = (0, Minimum(start, zero, zero, jnp.zeros((), bool)), scaling.metric)
     return lax.while_loop(lambda state: unfinished(state[1]) & (state[0] < rounds), solve_round, first)[1:]
