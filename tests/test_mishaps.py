@@ -10,8 +10,11 @@ import time
 
 import pandas as pd
 import pytest
+from numba.core.registry import cpu_target
 
 import jkengine as jk
+from jkengine.compute.kernel_cache import KernelCache
+from jkengine.compute.notice import announce_compilation
 from jkengine.sweeps import cluster
 from jkengine.sweeps.store import Store
 from tests.helpers import run_python
@@ -184,3 +187,14 @@ def test_workers_of_another_version_are_refused(tmp_path, monkeypatch, small_clu
     with pytest.raises(jk.InputError, match=f"runs jkengine {jk.__version__}, but this is 99.0"):
         jk.sweep(SPEC, out=tmp_path / "out", scheduler=small_cluster[0])
     assert not list(tmp_path.glob("out/parts/*"))
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_a_compilation_is_announced_once_and_only_on_a_terminal(is_terminal, capsys, monkeypatch):
+    announce_compilation.cache_clear()
+    monkeypatch.setattr("sys.stderr.isatty", lambda: is_terminal)
+    for _ in range(2):
+        jk.replicate(jk.examples.power_penalty(), n=4, m=2, backend="jax")
+        assert KernelCache(lambda: None).load_overload((), cpu_target.target_context) is None
+    said = capsys.readouterr().err
+    assert [said.count(f"compiling with {name}") for name in ("JAX", "Numba")] == [is_terminal] * 2

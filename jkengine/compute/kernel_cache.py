@@ -8,6 +8,8 @@ from typing import Any
 
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
+from jkengine.compute.notice import announce_compilation
+
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
@@ -38,9 +40,12 @@ class KernelCache(FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            found = super().load_overload(signature, context)
         except Exception:  # Unpickling damaged bytes can raise anything.
-            return None
+            found = None
+        if found is None:
+            announce_compilation("Numba")
+        return found
 
     def save_overload(self, signature: Any, data: Any) -> None:
         with contextlib.suppress(OSError):  # A full disk, or a folder that cannot be written.

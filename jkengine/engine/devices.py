@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jkengine._types import Array
 from jkengine.compute.fork import require_working_jax
 from jkengine.compute.jax_scope import scope
+from jkengine.compute.notice import announce_compilation
 from jkengine.engine.settings import Settings
 from jkengine.solvers.batch import DeviceKernel, HostKernel, Solves
 
@@ -88,6 +89,7 @@ def on_devices(kernel: DeviceKernel, settings: Settings, count: int, item_bytes:
     def run(items: Any) -> Solves:
         # Copies of the last item fill the call; whole tiles of them are skipped.
         tiles = items[np.minimum(np.arange(capacity * width), len(items) - 1).reshape(capacity, width)]
+        announce_compilation("JAX")
         with scope():
             solves = solver(kernel.function, mesh, arguments, tiles, np.int32(-(-len(items) // width)))
         return jax.tree.map(lambda part: np.asarray(part).reshape(-1, *part.shape[2:])[: len(items)], solves)

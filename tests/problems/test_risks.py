@@ -2,11 +2,17 @@
 
 import pickle
 
+import jax
 import numpy as np
 import pytest
 from scipy import integrate, stats
 
 import jkengine as jk
+from jkengine.compute.jax_scope import scope
+from jkengine.engine.chunks import Run
+from jkengine.engine.partitions import nested_partition
+from jkengine.engine.replicate import Study
+from jkengine.engine.settings import Settings
 from jkengine.sampling.samplers import SAMPLERS, Design
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
 from jkengine.solvers.constrained import replication
@@ -295,3 +301,16 @@ def test_bad_risks(make, words):
 def test_a_variance_under_very_heavy_tails_warns():
     with pytest.warns(jk.JKWarning, match="has no variance"):
         jk.gap(jk.Portfolio(jk.StudentT([1, 1], 0.01 * np.eye(2), 3), risk=jk.Variance()), "equal", n=40)
+
+
+@pytest.mark.slow
+def test_the_jax_kernel_lowers_for_accelerators_with_no_host_callback(table):
+    model, samples = table._inner, Study(16, 2, 2, "none", "iid", 0).samples()
+    candidate = model.decisions.admit("candidate", "equal")[0]
+    kernel = model.solver.kernel(
+        Run(model, samples, Settings("jax"), nested_partition(2, "none", 1), candidate).job, model
+    )
+    function = jax.jit(lambda arguments, ids: tuple(jax.vmap(kernel.function, (None, 0))(arguments, ids)))
+    with scope():
+        module = function.trace(kernel.arguments, np.zeros((8, 2), int)).lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in module and "callback" not in module

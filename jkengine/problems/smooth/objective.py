@@ -12,6 +12,7 @@ from jkengine import _checks, _labels
 from jkengine._errors import InputError
 from jkengine._front import inner_of
 from jkengine._types import Array, DecisionVector, Floats, Pytree, ScenarioRows, ScenarioValues, Sense
+from jkengine.compute.notice import announce_compilation
 from jkengine.compute.user_function import UserFunction
 from jkengine.problems.model import sign_of
 from jkengine.problems.roles.decisions import Decisions
@@ -112,6 +113,7 @@ class MeanObjective:
 
     @functools.cached_property
     def calibration(self) -> Calibration:
+        announce_compilation("JAX")
         calibration = calibrate(self.loss(), self.region, self.pilot())
         if calibration is None:
             raise InputError(
