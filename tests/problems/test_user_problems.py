@@ -100,7 +100,8 @@ def test_exact_and_evaluate_on_a_user_problem():
     assert result.stderr == pytest.approx(0.005, rel=0.05) and abs(result.estimate - 2.25) < 4 * result.stderr
 
 
-def test_a_kink_is_reported_and_leaves_other_solves_alone():
+def test_a_kink_among_too_many_variables_is_reported_and_leaves_other_solves_alone(monkeypatch):
+    monkeypatch.setattr("jkengine.solvers.smooth.ellipsoid.MOST_VARIABLES", 0)
     with pytest.warns(jk.JKWarning, match="TwoStageLP.*ExternalProblem"):
         result = jk.gap(line_problem(linear=0, power=0.1, kink=1), [0], n=80, m=4)
     assert not result.replications.converged.all()

@@ -14,8 +14,8 @@ from jkengine.solvers.domains.fronts import Domain
 class Problem(ProblemFront):
     """Minimise or maximise E objective(x, ξ) over a simplex or a box.
 
-    The certificate is a proof only if the objective is convex in x (concave for a maximum), and the
-    solver reaches it only if the objective is differentiable.
+    The certificate is a proof only if the objective is convex in x (concave for a maximum). With up to 30
+    variables it may have kinks.
 
     Parameters
     ----------

@@ -20,13 +20,15 @@ from jkengine.problems.roles.valuation import Valuation, Valuer
 from jkengine.problems.smooth.objective import MeanObjective
 from jkengine.solvers.batch import Job, Kernel, Units
 from jkengine.solvers.smooth.calibration import solve_weighted
+from jkengine.solvers.smooth.ellipsoid import MOST_VARIABLES
 from jkengine.solvers.smooth.nested import Objective, nested_kernel
 
 _EXACT_ROUNDS = 10
 _CHEAP_NUMBERS = _DEFAULT_NUMBERS = 1e5
 _AT_A_KINK = (
-    "Gradients cannot prove an optimum at a kink (abs, max, a recourse cost): write such an objective as a "
-    "jk.TwoStageLP, or bring a solver with jk.ExternalProblem."
+    "The cause may be a kink (abs, max, a recourse cost) that the pilot did not meet, or one among over "
+    f"{MOST_VARIABLES} variables: write such an objective as a jk.TwoStageLP, or bring a solver with "
+    "jk.ExternalProblem."
 )
 
 

@@ -1,5 +1,6 @@
 """A pilot solve that finds a user's problem's scale, a start, and any plain lack of convexity."""
 
+import contextlib
 from typing import NamedTuple
 
 import jax
@@ -10,11 +11,12 @@ from jkengine._types import Array, Floats
 from jkengine.compute import jax_arrays
 from jkengine.compute.jax_scope import scope
 from jkengine.solvers.domains.region import FeasibleSet, PilotGradients, Region
-from jkengine.solvers.smooth.mean_loss import MeanLoss, Scaling, minimise_rescaling, remeasure
+from jkengine.solvers.smooth import ellipsoid
+from jkengine.solvers.smooth.mean_loss import ROUNDS, MeanLoss, Scaling, minimise_rescaling, remeasure
 from jkengine.solvers.smooth.spectral import Minimum
 
 _PILOTS, _PILOT_ROUNDS = 40, 5
-_PROBES = 24
+_PROBES, _REWEIGHTINGS = 24, 32
 _MOST_NEWTON_VARIABLES = 200
 """A Hessian takes as long, and as much memory, as this many gradients."""
 _EPS = np.finfo(np.float64).eps
@@ -30,12 +32,17 @@ class Calibration(NamedTuple):
     """The least certificate that can be reached, in units of the precision."""
     convex: bool
     needs_newton: bool = False
+    needs_cuts: bool = False
 
     def scaling(self, dtype: str) -> Scaling:
         real, eps = np.dtype(dtype).type, float(np.finfo(dtype).eps)
         noise = (100 * eps * self.gradient_size).astype(dtype)
         return Scaling(
-            real(self.statistical + eps * self.rounding), self.metric.astype(dtype), noise, self.needs_newton or None
+            real(self.statistical + eps * self.rounding),
+            self.metric.astype(dtype),
+            noise,
+            self.needs_newton or None,
+            self.needs_cuts or None,
         )
 
 
@@ -100,11 +107,9 @@ def calibrate(loss: MeanLoss, domain: Region, scenarios: Floats) -> Calibration 
     convex = _lies_above_tangents(points[finite], values[finite], gradients[finite])
     found = _calibration_at(start, np.array(metric), loss, domain, data, convex)
     has_stalled = pilot.certificate > found.scaling("float64").tolerance
-    return (
-        _with_newton(found, loss, domain, data)
-        if has_stalled and convex and domain.dim <= _MOST_NEWTON_VARIABLES
-        else found
-    )
+    if not convex or not (has_stalled or _solve_pilots(found, loss, domain, data, ROUNDS) is None):
+        return found
+    return _stronger(found, loss, domain, data)
 
 
 def _calibration_at(
@@ -120,18 +125,37 @@ def _calibration_at(
     return Calibration(start, metric, size, statistical, rounding, convex)
 
 
-def _with_newton(stalled: Calibration, loss: MeanLoss, domain: Region, data: Floats) -> Calibration:
-    """The calibration for Newton's method, if that solves the pilot. At a kink it does not."""
-    curved = loss._replace(scaling=stalled._replace(needs_newton=True).scaling("float64"))
-    weights = np.full(data.shape[1], 1 / data.shape[1])
-    try:
-        with scope():
-            pilot = jax.device_get(solve_weighted(curved, domain.as_set(), stalled.start, data, weights, 1)[0])
-    except (TypeError, ValueError, NotImplementedError):  # The objective has no second derivative in JAX.
+def _solve_pilots(
+    calibration: Calibration, loss: MeanLoss, domain: Region, data: Floats, rounds: int, count: int = _REWEIGHTINGS
+) -> Floats | None:
+    """A solution, or None if this calibration's method misses its tolerance on some random weighting of the pilot.
+
+    One pilot is not enough: its optimum may by chance be flat, or far from where the trouble is.
+    """
+    scaled, rng = loss._replace(scaling=calibration.scaling("float64")), np.random.Generator(np.random.Philox(0))
+    with scope():
+        for weights in rng.dirichlet(np.ones(data.shape[1]), count):
+            pilot = jax.device_get(solve_weighted(scaled, domain.as_set(), calibration.start, data, weights, rounds)[0])
+            if not pilot.converged:
+                return None
+    return np.array(pilot.x)
+
+
+def _stronger(stalled: Calibration, loss: MeanLoss, domain: Region, data: Floats) -> Calibration:
+    """For Newton's method if that solves the pilots, else for cutting planes if those do."""
+    solution = None
+    if domain.dim <= _MOST_NEWTON_VARIABLES:
+        with contextlib.suppress(TypeError, ValueError, NotImplementedError):  # JAX may have no second derivative.
+            solution = _solve_pilots(stalled._replace(needs_newton=True), loss, domain, data, rounds=1)
+    if solution is not None:
+        return _calibration_at(solution, stalled.metric, loss, domain, data, True)._replace(needs_newton=True)
+    if domain.dim > ellipsoid.MOST_VARIABLES:
         return stalled
-    if not pilot.converged:
-        return stalled
-    return _calibration_at(np.array(pilot.x), stalled.metric, loss, domain, data, True)._replace(needs_newton=True)
+    # Curvature means nothing at a kink, so the tolerance is set as if a step crossed the domain.
+    width = np.maximum(domain.as_set().widths(), 1e-100)
+    metric = width / np.maximum(stalled.gradient_size, 1e-100)
+    cutting = _calibration_at(stalled.start, metric, loss, domain, data, True)._replace(needs_cuts=True)
+    return stalled if _solve_pilots(cutting, loss, domain, data, rounds=1, count=1) is None else cutting
 
 
 def _lies_above_tangents(points: Floats, values: Floats, gradients: Floats) -> bool:

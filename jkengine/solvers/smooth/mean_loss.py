@@ -10,11 +10,12 @@ from jax import lax
 
 from jkengine._types import Array, Namespace
 from jkengine.solvers.domains.region import FeasibleSet
+from jkengine.solvers.smooth.ellipsoid import cut_down
 from jkengine.solvers.smooth.newton import newton
 from jkengine.solvers.smooth.spectral import Minimum, minimise
 
 _FIRST_ROUND = 40
-_ROUNDS = 9
+ROUNDS = 9
 
 
 class Scaling(NamedTuple):
@@ -27,6 +28,8 @@ class Scaling(NamedTuple):
     """The least change in each partial derivative that is not rounding."""
     needs_newton: Array = None
     """None, or any value if gradient steps alone stall. Only then is Newton's method compiled."""
+    needs_cuts: Array = None
+    """The same, if that stalls too, as it does at a kink."""
 
 
 class MeanLoss(NamedTuple):
@@ -100,7 +103,7 @@ def remeasure(
 
 def minimise_rescaling(
     objective: Callable[[Array], tuple[Array, Array]], domain: FeasibleSet, start: Array, scaling: Scaling,
-    xp: Namespace, magnitude: Array = 0.0, rounds: int = _ROUNDS,
+    xp: Namespace, magnitude: Array = 0.0, rounds: int = ROUNDS,
 ) -> tuple[Minimum, Array]:  # fmt: skip
     """Solve in rounds of doubling length, and measure the metric afresh after each that falls short."""
 
@@ -120,6 +123,9 @@ def minimise_rescaling(
             remeasure(lambda x: objective(x)[1], solution.x, domain, current, unfinished(solution)),
         )
 
+    if scaling.needs_cuts is not None:
+        rounding = 64 * np.finfo(start.dtype).eps * magnitude
+        return cut_down(objective, domain, start, scaling.tolerance + rounding), scaling.metric
     if scaling.needs_newton is not None:
         start = newton(objective, domain, start, scaling.tolerance, scaling.metric, magnitude)
     zero = jnp.zeros((), start.dtype)
