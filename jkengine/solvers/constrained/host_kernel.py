@@ -112,7 +112,7 @@ class HostSolver:
             magnitude = abs(gain) * _MAGNITUDE_IN_SCALES * solves.magnitude
             return solves._replace(
                 statistic=offset + gain * solves.statistic,
-                certificate=abs(gain) * solves.certificate + _EPS * magnitude,
+                certificate=abs(gain) * solves.certificate + _EPS * magnitude[:, None],
                 magnitude=magnitude,
             )
 
