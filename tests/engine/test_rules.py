@@ -22,6 +22,7 @@ from tests.helpers import CANDIDATE, run_python
 SMALL = {"n": 120, "m": 50, "seed": 3}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["numba", "jax"])
 def test_certificates_follow_the_scale_of_the_problem(etf14, backend):
     monthly = etf14.scenarios
@@ -97,6 +98,7 @@ def test_calls_from_several_threads_agree(etf14):
         assert np.array_equal(list(pool.map(levels, range(8))), [levels(seed) for seed in range(8)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_the_kernel_lowers_for_accelerators_with_no_host_callback(etf14, dtype):
     model, samples = etf14._inner, Study(144, 2, 3, "balanced", "lhs", 0).samples()

@@ -30,6 +30,7 @@ def test_exact_prices():
     assert jk.exact(put).value == pytest.approx(binomial_price(put), abs=3e-3)
 
 
+@pytest.mark.slow
 def test_the_tree_has_the_reference_levels():
     q, h, t = jk.replicate(jk.examples.bermudan(), n=48, m=1500).levels.T
     assert_mean(t, 11.52, 0.03)

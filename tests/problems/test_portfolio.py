@@ -184,10 +184,9 @@ def test_bad_portfolios_are_refused(make, message):
 
 
 @pytest.mark.parametrize("backend", ["numba", "jax"])
-@pytest.mark.parametrize(("variance", "bounds"), [(0.25, (0, 1))])
 @pytest.mark.slow
-def test_wealth_below_zero_is_an_error_that_suggests_lognormal(backend, variance, bounds):
-    problem = jk.Portfolio(jk.Normal(np.ones(14), variance * np.eye(14)), jk.Log(), bounds=bounds)
+def test_wealth_below_zero_is_an_error_that_suggests_lognormal(backend):
+    problem = jk.Portfolio(jk.Normal(np.ones(14), 0.25 * np.eye(14)), jk.Log())
     with pytest.raises(jk.InputError, match=r"wealth .* ≤ 0.*lognormal"):
         jk.gap(problem, "equal", n=120, m=5, backend=backend)
 

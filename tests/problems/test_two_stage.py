@@ -68,6 +68,7 @@ def random_program(rng, complete, **options):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(st.integers(0, 10**6), st.booleans())
 def test_the_fast_path_matches_the_extensive_form(seed, complete):

@@ -46,6 +46,7 @@ def test_results_are_frozen_plain_and_safe_to_show():
         result.replications.levels[0] = 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["numba", "jax"])
 def test_delete_one_matches_separate_solves(etf14, backend):
     result = jk.optimal_value(etf14, n=21, m=3, estimator=jk.DeleteOne(), backend=backend)

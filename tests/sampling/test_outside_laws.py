@@ -57,6 +57,7 @@ def test_a_simulator_gives_the_bounds_of_the_same_law(aim):
     assert_mean(ours, known.mean(axis=0), known.std(axis=0) / 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "law", [jk.Simulator(gross_returns, 3), stats.lognorm([0.05, 0.1, 0.02])], ids=["simulator", "scipy"]
 )
