@@ -12,6 +12,7 @@ from jkengine.compute import fork as _fork  # noqa: F401 - It must watch for for
 
 if TYPE_CHECKING:
     from jkengine import examples as examples
+    from jkengine import functional as functional
     from jkengine import plots as plots
     from jkengine._errors import InputError as InputError
     from jkengine._errors import JKError as JKError
@@ -69,6 +70,7 @@ if TYPE_CHECKING:
     from jkengine.sampling.distributions import Simulator as Simulator
     from jkengine.sampling.distributions import StudentT as StudentT
     from jkengine.solvers.domains.fronts import Box as Box
+    from jkengine.solvers.domains.fronts import Polytope as Polytope
     from jkengine.solvers.domains.fronts import Simplex as Simplex
     from jkengine.sweeps.results import load_sweep as load_sweep
     from jkengine.sweeps.run import sweep as sweep
@@ -112,12 +114,12 @@ _EXPORTS = {
         "Simulator",
         "StudentT",
     ],
-    "solvers.domains.fronts": ["Box", "Simplex"],
+    "solvers.domains.fronts": ["Box", "Polytope", "Simplex"],
     "sweeps.results": ["load_sweep"],
     "sweeps.run": ["sweep"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
-__all__ = sorted([*_HOMES, "examples", "plots"])
+__all__ = sorted([*_HOMES, "examples", "functional", "plots"])
 
 
 def __dir__() -> list[str]:

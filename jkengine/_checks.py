@@ -4,6 +4,7 @@ import difflib
 import math
 import numbers
 import re
+import sys
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,10 +16,21 @@ from jkengine._types import Floats, Sense
 _BYTE_UNITS = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
 
 
+def refuse_traced(name: str, value: Any) -> None:
+    """Only a program that has imported JAX can be under one of its transformations."""
+    jax = sys.modules.get("jax")
+    if jax is not None and any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        raise InputError(
+            f"{name} is being traced by jit, vmap, grad or scan, and this call needs concrete values. Make the problem "
+            "outside the trace, and pass what varies to jkengine.functional's solve, levels and estimate."
+        )
+
+
 def integer(name: str, value: Any, least: int, most: int | None = None) -> int:
     """A whole number in range. 1e6 counts as one; True does not."""
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole:
+        refuse_traced(name, value)
         raise InputError(f"{name} must be a whole number, not {value!r}.")
     if value < least:
         raise InputError(f"{name} must be at least {least}, not {value}.")
@@ -31,6 +43,7 @@ def integer(name: str, value: Any, least: int, most: int | None = None) -> int:
 def number(name: str, value: Any, *, above: float = -math.inf, least: float = -math.inf) -> float:
     """A finite number that is greater than ``above`` and no less than ``least``."""
     if getattr(value, "shape", None) == ():
+        refuse_traced(name, value)
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
@@ -98,6 +111,8 @@ def floats(name: str, value: Any) -> Floats:
             raise TypeError("it holds complex numbers")
         return np.array(value, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
+        if "Tracer" in type(error).__name__ or "Concretization" in type(error).__name__:
+            refuse_traced(name, value)
         raise InputError(f"{name} must be a rectangular array of real numbers: {error}.") from None
 
 

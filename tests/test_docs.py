@@ -36,7 +36,16 @@ def users_files(tmp_path, monkeypatch):
 
 def marked(value, name):
     """Some examples are mostly compilation."""
-    slow = name in ("simulation-bias.md", "your-own-problem.md", "sweeps.md", "jk.simulation_bias", "jk.Composite")
+    slow = name in (
+        "simulation-bias.md",
+        "your-own-problem.md",
+        "sweeps.md",
+        "jk.simulation_bias",
+        "jk.Composite",
+        "jax.md",
+        "jk.functional.solve",
+        "jk.functional.levels",
+    )
     return pytest.param(value, id=name, marks=[pytest.mark.slow] * slow)
 
 

@@ -42,7 +42,10 @@ def public_members(kind):
 
 
 def exported():
-    for prefix, module in (("jk", jk), ("jk.examples", jk.examples), ("jk.plots", jk.plots)):
+    for prefix, module in [
+        ("jk", jk),
+        *((f"jk.{name}", getattr(jk, name)) for name in ("examples", "functional", "plots")),
+    ]:
         yield from ((f"{prefix}.{name}", getattr(module, name)) for name in module.__all__)
 
 
@@ -57,6 +60,8 @@ def python_lines():
 
 
 def result_lines():
+    for kind in (jk.functional.Solved, jk.functional.Estimated):
+        yield from (f"result {kind.__name__}[{place}].{name}" for place, name in enumerate(kind._fields))
     for module in pkgutil.walk_packages(jk.__path__, "jkengine."):
         if module.name != "jkengine.__main__":
             for name, kind in vars(importlib.import_module(module.name)).items():

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import hashlib
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -16,11 +17,26 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 
+_IMPORT = re.compile(r"^ *from (jkengine[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_ROOT = Path(__file__).parent.parent.parent
+
+
 @functools.cache
-def _source_digest() -> str:
-    package = Path(__file__).parent.parent
-    sources = sorted(path for layer in ("compute", "sampling", "solvers") for path in (package / layer).rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+def _source(module: str) -> str:
+    """Empty for a package, or a name that is no module."""
+    path = _ROOT.joinpath(*module.split(".")).with_suffix(".py")
+    return path.read_text("utf-8") if path.is_file() else ""
+
+
+@functools.cache
+def _source_digest(module: str) -> str:
+    """Of this module and of all that it imports from the package, directly or not."""
+    modules = [module]
+    for importer in modules:
+        for home, names in _IMPORT.findall(_source(importer)):
+            named = [home, *(f"{home}.{name}" for name in re.findall(r"\w+", names))]
+            modules += [name for name in named if name not in modules and _source(name)]
+    return hashlib.sha256("".join(map(_source, modules)).encode()).hexdigest()[:12]
 
 
 def piece(function: Function) -> Function:
@@ -37,9 +53,9 @@ def entry(function: Function) -> Function:
     """A kernel called from Python. It releases the GIL and is cached on disk.
 
     Numba keeps its cache beside the source, or in the user's cache folder where that is read-only.
-    It notices changes to the function's own file alone, so the name carries a digest of the rest.
+    It notices changes to the function's own file alone, so the name carries a digest of what that imports.
     """
-    function.__qualname__ += "_" + _source_digest()
+    function.__qualname__ += "_" + _source_digest(function.__module__)
     kernel = numba.njit(**_OPTIONS)(function)
     with contextlib.suppress(RuntimeError, OSError):  # No folder can be written: compile in each process.
         kernel._cache = KernelCache(function)  # noqa: SLF001 - Numba has no public way to set one.

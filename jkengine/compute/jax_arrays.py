@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jkengine._types import Array
-from jkengine.compute import elementary
+from jkengine.compute import elementary, loops
 
 
 def _on_cpu(x: Array, vectorised: Callable[[Array], Any], native: Callable[[Array], Any]) -> Any:
@@ -20,8 +20,8 @@ def _on_cpu(x: Array, vectorised: Callable[[Array], Any], native: Callable[[Arra
 class _Namespace:
     """jax.numpy, with the few functions that formulas shared between backends need."""
 
-    while_loop = staticmethod(lax.while_loop)
-    fori_loop = staticmethod(lax.fori_loop)
+    while_loop = staticmethod(loops.while_loop)
+    fori_loop = staticmethod(loops.fori_loop)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(jnp, name)
@@ -53,3 +53,8 @@ def map_rows(function: Callable[[Array], Array], u: Array) -> Array:
     rows = jnp.swapaxes(u, -1, -2)
     mapped = jax.vmap(lambda row: jnp.ravel(jnp.asarray(function(row))))(rows.reshape(-1, rows.shape[-1]))
     return jnp.swapaxes(mapped.reshape(*rows.shape[:-1], -1), -1, -2)
+
+
+def blank_like(function: Callable[[], Any]) -> Any:
+    """Zeros in the shape of a function's result, for a loop to start from without a second copy of its code."""
+    return jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), jax.eval_shape(function))

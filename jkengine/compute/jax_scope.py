@@ -1,37 +1,45 @@
 """The settings under which JAX code runs. They are local to the thread and undone on exit."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 
 import jax
 
 from jkengine.compute.fork import require_working_jax
 
+_NO_MESH = jax.sharding.AbstractMesh((), ())
+
 
 @contextmanager
 def scope() -> Iterator[None]:
-    """Where all of jkengine's JAX code runs."""
+    """Where all of jkengine's JAX code runs: at once, even while the caller is being traced."""
     require_working_jax()
-    with tracing_scope():
+    with jax.core.eval_context(), jax.sharding.use_abstract_mesh(_NO_MESH), precision_scope(), ExitStack() as stack:
+        with suppress(ValueError):  # JAX refuses among named axes, as in shard_map.
+            stack.enter_context(jax.set_mesh(None))
         yield
 
 
 @contextmanager
 def tracing_scope() -> Iterator[None]:
-    """In double precision, and away from any mesh that the caller has set."""
-    mesh = jax.sharding.get_abstract_mesh()
-    is_callers = not mesh.empty and not mesh.manual_axes  # Inside a sharded kernel the mesh is our own.
-    with precision_scope(), jax.set_mesh(None) if is_callers else nullcontext():
+    """For tracing a function apart: in double precision, and away from any mesh that the caller has set."""
+    is_manual = jax.sharding.get_abstract_mesh().manual_axes  # Inside a sharded kernel the mesh must stay.
+    with precision_scope(), nullcontext() if is_manual else jax.sharding.use_abstract_mesh(_NO_MESH):
+        yield
+
+
+@contextmanager
+def arithmetic_scope() -> Iterator[None]:
+    """What our formulas assume, in any precision."""
+    with (
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.default_matmul_precision("highest"),  # A GPU would otherwise round float32 products to 10 bits.
+    ):
         yield
 
 
 @contextmanager
 def precision_scope() -> Iterator[None]:
-    """What our arithmetic assumes."""
-    with (
-        jax.enable_x64(True),
-        jax.numpy_dtype_promotion("standard"),
-        jax.numpy_rank_promotion("allow"),
-        jax.default_matmul_precision("highest"),  # A GPU would otherwise round float32 products to 10 bits.
-    ):
+    with jax.enable_x64(True), arithmetic_scope():
         yield

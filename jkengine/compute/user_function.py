@@ -11,10 +11,27 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jkengine._checks import refuse_traced
 from jkengine._errors import InputError
 from jkengine._types import Array
 from jkengine.compute.array_cache import captured_arrays_are_safe
 from jkengine.compute.jax_scope import tracing_scope
+
+_KINKS = {
+    "abs",
+    "clamp",
+    "cond",
+    "max",
+    "min",
+    "pow",
+    "reduce_max",
+    "reduce_min",
+    "select_n",
+    "sign",
+    "sort",
+    "sqrt",
+    "top_k",
+}
 
 
 class _Trace(NamedTuple):
@@ -23,6 +40,7 @@ class _Trace(NamedTuple):
     constants: list[np.ndarray]
     calls_back: bool
     """Whether it calls Python while it runs. What that code reads cannot be seen."""
+    is_plainly_smooth: bool
 
 
 def _contents(item: Any) -> Iterator[Any]:
@@ -45,6 +63,7 @@ def _contents(item: Any) -> Iterator[Any]:
 
 
 def _numbers(constant: Array) -> np.ndarray:
+    refuse_traced("A value that the function captures", constant)
     if isinstance(constant, jax.Array) and jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key):
         constant = jax.random.key_data(constant)
     return np.array(constant[...] if isinstance(constant, jax.Ref) else constant)
@@ -61,7 +80,7 @@ class UserFunction:
         """Raises whatever tracing the function on arguments like ``examples`` raises."""
         self._function, self._examples = function, examples
         arrays_are_safe = captured_arrays_are_safe()
-        self._digest, self.shape, self.constants, calls_back = self._trace()
+        self._digest, self.shape, self.constants, calls_back, self.is_plainly_smooth = self._trace()
         if not arrays_are_safe and any(constant.ndim for constant in self.constants):
             raise InputError(
                 f"The function captures an array, which JAX {jax.__version__} cannot share between jkengine's float64 "
@@ -88,8 +107,11 @@ class UserFunction:
         digest = hashlib.sha256(re.sub("0x[0-9a-f]+", "", text).encode())
         for constant in constants:
             digest.update(constant.tobytes())
-        calls_back = any(isinstance(item, core.Primitive) and "callback" in item.name for item in contents)
-        return _Trace(digest.digest(), tuple(traces[0].out_avals[0].shape), constants, calls_back)
+        operations = {item.name for item in contents if isinstance(item, core.Primitive)}
+        calls_back = any("callback" in name for name in operations)
+        return _Trace(
+            digest.digest(), tuple(traces[0].out_avals[0].shape), constants, calls_back, not operations & _KINKS
+        )
 
     def __call__(self, *arguments: Any) -> Any:
         """Runs only while JAX traces."""

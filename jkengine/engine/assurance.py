@@ -4,6 +4,13 @@ import numpy as np
 
 from jkengine._types import Floats
 from jkengine.problems.model import Model
+from jkengine.solvers.batch import Solves
+
+UNBOUNDED_ADVICE = "Add a penalty, give the domain finite bounds, or use more scenarios."
+
+
+def count_unbounded(solves: Solves) -> int:
+    return 0 if solves.is_unbounded is None else int(solves.is_unbounded.sum())
 
 
 def assurance(model: Model, certificates: Floats, missed: int, total: int) -> tuple[str, list[str]]:
@@ -22,7 +29,14 @@ def guarantee_of(model: Model, missed: int, total: int) -> str:
     return f"{missed:,} unconverged, the others {guarantee}" if missed else guarantee
 
 
-def unconverged_doubt(model: Model, missed: int, total: int, worst: float) -> str:
+def unconverged_doubt(model: Model, missed: int, total: int, worst: float, unbounded: int = 0) -> str:
+    if unbounded:
+        others = f" {missed - unbounded:,} more solves did not converge." * (missed > unbounded)
+        return (
+            f"{unbounded:,} of {total:,} sample problems are unbounded: the objective never gets worse along a ray, "
+            f"as in a logistic regression on separable data, so their solutions mean nothing. "
+            f"{UNBOUNDED_ADVICE}{others}"
+        )
     return (
         f"{missed:,} of {total:,} solves did not converge to their tolerance (worst certificate {worst:.3g}). "
         + model.solver.promise().advice

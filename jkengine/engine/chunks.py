@@ -11,6 +11,7 @@ from jkengine._errors import InputError, SolverError
 from jkengine._progress import progress_bar
 from jkengine._types import DecisionVector
 from jkengine.compute.threads import thread_count
+from jkengine.engine.assurance import UNBOUNDED_ADVICE
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
 from jkengine.problems.model import Model
@@ -82,6 +83,11 @@ class Run:
                 f"replication {place.start}" if len(chunk) == 1 else f"replications {place.start} to {place.stop - 1}"
             )
             raise SolverError(f"In {which}, {error}") from error.__cause__
+        if solves.is_unbounded is not None and (is_endless := solves.is_unbounded & np.isinf(solves.certificate)).any():
+            raise InputError(
+                f"The sample problem of replication {place.start + is_endless.any(axis=1).argmax()} is unbounded: its "
+                f"objective keeps improving along a ray. {UNBOUNDED_ADVICE}"
+            )
         broke_down = np.isnan(solves.certificate) & ~solves.converged
         failed = (~np.isfinite(solves.statistic) | broke_down).any(axis=1)
         for index in np.flatnonzero(failed | solves.suspect):

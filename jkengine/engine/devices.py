@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jkengine._types import Array
 from jkengine.compute.fork import require_working_jax
 from jkengine.compute.jax_scope import scope
-from jkengine.compute.notice import announce_compilation
+from jkengine.compute.programs import Program
 from jkengine.engine.settings import Settings
 from jkengine.solvers.batch import DeviceKernel, HostKernel, Solves
 
@@ -28,7 +28,8 @@ _AXIS = "replications"
 def solve_tiles(function: Callable[[Any, Any], Solves], arguments: Any, tiles: Array, used: Array) -> Solves:
     """Solve the first ``used`` tiles of items, each as one batch. That count is data, so any m fits one
     compilation."""
-    solve = functools.partial(jax.vmap(function, in_axes=(None, 0)), arguments)
+    # Jitted, so that it is traced once for its shapes and for the loop.
+    solve = functools.partial(jax.jit(jax.vmap(function, in_axes=(None, 0))), arguments)
 
     def step(index: Array, out: Solves) -> Solves:
         return jax.tree.map(lambda whole, part: whole.at[index].set(part), out, solve(tiles[index]))
@@ -48,16 +49,7 @@ def solve_sharded(function: Any, mesh: Mesh | None, arguments: Any, tiles: Array
     return solve(arguments, tiles, used)
 
 
-@functools.cache
-def compiled_solver() -> Any:
-    """XLA prefers half-width vectors on a CPU unless told otherwise. A version without the option does without."""
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    try:
-        with scope():
-            jax.jit(lambda: None, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        options = {}
-    return jax.jit(solve_sharded, static_argnums=(0, 1), compiler_options=options)
+compiled_solver = Program(solve_sharded, static=2)
 
 
 def _device_tile(device: Any, settings: Settings, bytes_each: int, count: int) -> int:
@@ -81,18 +73,26 @@ def on_devices(kernel: DeviceKernel, settings: Settings, count: int, item_bytes:
     else:
         tile = _device_tile(devices[0], settings, kernel.bytes_each, -(-count // len(devices)))
         capacity = 1
-    width, solver = tile * len(devices), compiled_solver()
+    width = tile * len(devices)
     mesh = Mesh(np.array(devices), (_AXIS,)) if len(devices) > 1 else None
     with scope():
         arguments = jax.device_put(kernel.arguments, mesh and NamedSharding(mesh, PartitionSpec()))
 
+    @functools.cache
+    def stronger() -> HostKernel | None:
+        return None if kernel.stronger is None else on_devices(kernel.stronger(), settings, 1, item_bytes)
+
     def run(items: Any) -> Solves:
         # Copies of the last item fill the call; whole tiles of them are skipped.
-        tiles = items[np.minimum(np.arange(capacity * width), len(items) - 1).reshape(capacity, width)]
-        announce_compilation("JAX")
-        with scope():
-            solves = solver(kernel.function, mesh, arguments, tiles, np.int32(-(-len(items) // width)))
-        return jax.tree.map(lambda part: np.asarray(part).reshape(-1, *part.shape[2:])[: len(items)], solves)
+        tiles = kernel.prepare(items)[np.minimum(np.arange(capacity * width), len(items) - 1).reshape(capacity, width)]
+        solves = compiled_solver(kernel.function, mesh, arguments, tiles, np.int32(-(-len(items) // width)))
+        solves = jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[: len(items)], solves)
+        stalled = np.flatnonzero(solves.stalled.any(axis=1))
+        if len(stalled) and (other := stronger()):
+            for start in range(0, len(stalled), other.chunk):
+                places = stalled[start : start + other.chunk]
+                solves.improve(places, other.run(items[places]))
+        return solves
 
     working = width * (kernel.bytes_each + capacity * item_bytes) if on_cpu else 0
     return HostKernel(run, "jax", working, 0, capacity * width, threads=on_cpu and mesh is None, granule=width)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jkengine._types import Bools, DecisionVector, Floats, LevelRows
-from jkengine.engine.assurance import assurance, unconverged_doubt
+from jkengine.engine.assurance import assurance, count_unbounded, unconverged_doubt
 from jkengine.engine.chunks import Run
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
@@ -56,7 +56,7 @@ class _Ledger:
         self.converged = np.empty(count, bool)
         self.opposite: list[Floats] = []
         self.solutions: list[DecisionVector] = []
-        self.missed = self.disordered = self.beaten = 0
+        self.missed = self.unbounded = self.disordered = self.beaten = 0
         self._magnitude = 0.0
 
     def add(self, place: slice, solves: Solves) -> None:
@@ -65,6 +65,7 @@ class _Ledger:
         self.opposite += [] if solves.opposite is None else [solves.opposite]
         self.solutions += list(solves.x[: _KEPT_SOLUTIONS - len(self.solutions)])
         self.missed += int((~solves.converged).sum())
+        self.unbounded += count_unbounded(solves)
         self._magnitude += float(solves.magnitude.sum()) / self._count
 
         statistic = self._proven(solves)
@@ -129,7 +130,7 @@ def solve_levels(
     total, faults = samples.count * len(partition.subsamples), ledger.faults()
     guarantee, doubts = assurance(model, ledger.certificates, ledger.missed, total)
     if ledger.missed:
-        doubt = unconverged_doubt(model, ledger.missed, total, float(ledger.certificates.max()))
+        doubt = unconverged_doubt(model, ledger.missed, total, float(ledger.certificates.max()), ledger.unbounded)
         doubts.append(doubt + " They count with their proven bounds.")
     return Levels(
         values=ledger.values,

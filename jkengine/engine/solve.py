@@ -9,7 +9,7 @@ from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import warn
 from jkengine._results import Result, Rows, show, show_decision
 from jkengine._types import Bools, Floats
-from jkengine.engine.assurance import assurance, unconverged_doubt
+from jkengine.engine.assurance import assurance, count_unbounded, unconverged_doubt
 from jkengine.engine.chunks import Run
 from jkengine.engine.samples import Samples, sample_size
 from jkengine.engine.settings import Settings
@@ -71,12 +71,14 @@ class Solutions(Result):
 def solve_whole(model: Model, samples: Samples, settings: Settings) -> Solutions:
     """Solve each sample. ``x`` keeps any auxiliary variables, and doubts are not yet issued."""
     run = Run(model, samples, settings)
-    parts = [(s.x, s.statistic[:, 0], s.certificate[:, 0], s.converged[:, 0]) for _, s in run.chunks()]
-    x, value, certificate, converged = map(np.concatenate, zip(*parts, strict=True))
+    parts = [
+        (s.x, s.statistic[:, 0], s.certificate[:, 0], s.converged[:, 0], [count_unbounded(s)]) for _, s in run.chunks()
+    ]
+    x, value, certificate, converged, unbounded = map(np.concatenate, zip(*parts, strict=True))
     missed = int((~converged).sum())
     guarantee, doubts = assurance(model, certificate, missed, samples.count)
     if missed:
-        doubts.append(unconverged_doubt(model, missed, samples.count, certificate.max()))
+        doubts.append(unconverged_doubt(model, missed, samples.count, certificate.max(), int(unbounded.sum())))
     return Solutions(x, value, certificate, converged, run.backend, guarantee, tuple(doubts))
 
 

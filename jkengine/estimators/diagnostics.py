@@ -23,8 +23,8 @@ DISORDERED = (
 
 def tied_share(moments: Moments) -> Floats:
     """The share of replications in which H equals T."""
-    negligible = moments.tolerance + 1e-6 * np.maximum(moments.d, moments.e)
-    return (np.abs(moments.samples[..., 1]) <= negligible[..., None]).mean(axis=-1)
+    negligible = moments.tolerance + 1e-6 * moments.xp.maximum(moments.d, moments.e)
+    return (abs(moments.samples[..., 1]) <= negligible[..., None]).mean(axis=-1)
 
 
 def is_sharp(moments: Moments) -> Bools:

@@ -11,7 +11,7 @@ from scipy import special
 
 from jkengine import _checks
 from jkengine._errors import InputError
-from jkengine._types import Bools, Floats
+from jkengine._types import Bools, Floats, Namespace
 from jkengine.estimators.moments import Moments
 
 
@@ -60,7 +60,7 @@ class Estimator:
 def generalized_jackknife(moments: Moments, q: Floats | float) -> Correction:
     """h = 1/(k^q − 1), which is (2.3) for k = 2."""
     with np.errstate(over="ignore"):
-        h = 1 / np.expm1(q * np.log(moments.k))
+        h = 1 / moments.xp.expm1(q * math.log(moments.k))
     return Correction(h * moments.d, by_d=h)
 
 
@@ -79,7 +79,7 @@ class Naive(Estimator):
         return Rule("naive", self._correction, depth=1)
 
     def _correction(self, moments: Moments, confidence: float) -> Correction:
-        return Correction(np.zeros_like(moments.t))
+        return Correction(moments.xp.zeros_like(moments.t))
 
 
 @dataclass(frozen=True)
@@ -186,29 +186,36 @@ class EstimatedOrder(Estimator):
     def _correction(self, moments: Moments, confidence: float) -> Correction:
         beta = (1 - confidence) / 2 if self.beta is None else self.beta
         order, spread = moments.order()
-        q = np.maximum(order, 0.5) + special.stdtrit(moments.m - 1, 1 - beta) * spread
+        xp = moments.xp
+        q = xp.maximum(order, 0.5) + float(special.stdtrit(moments.m - 1, 1 - beta)) * spread
         why = "The bias order is undefined, because Q̄ − H̄ or H̄ − T̄ is not positive"
-        return generalized_jackknife(moments, np.nan_to_num(q, nan=np.inf))._replace(fell_back=np.isnan(q), why=why)
+        return generalized_jackknife(moments, xp.where(xp.isnan(q), np.inf, q))._replace(fell_back=xp.isnan(q), why=why)
 
 
-def multiplier(family: int, gamma: float, r: Floats) -> tuple[Floats, ...]:
+def _useful_terms(s: Floats) -> float:
+    """Terms past e^−80 of the first change nothing, and past e^800 overflow anyway."""
+    rate = np.log(np.maximum(s, 1e-300))
+    return float(3 + np.max(np.where(rate < 0, 80, 800) / np.abs(rate)))
+
+
+def multiplier(family: int, gamma: float, r: Floats, xp: Namespace = np) -> tuple[Floats, ...]:
     """h(r) of (3.8), (4.1) or (4.2) and its first two derivatives; not finite where the series diverges."""
     scale = 2.0 if family == 3 else 1.0
-    s = scale * r
+    s = scale * xp.asarray(r)
     with np.errstate(all="ignore"):
         if math.isinf(gamma):
-            pole = 1 / np.where(s < 1, 1 - s, 0.0)
+            pole = 1 / xp.where(s < 1, 1 - s, 0.0)
             series = (
                 [s * pole**2, (1 + s) * pole**3, (4 + 2 * s) * pole**4]
                 if family == 2
                 else [s * pole, pole**2, 2 * pole**3]
             )
         else:
-            # Terms past e^−80 of the first change nothing, and past e^800 overflow anyway.
-            rate = np.log(np.maximum(s, 1e-300))
-            terms = int(min(gamma, 3 + np.max(np.where(rate < 0, 80, 800) / np.abs(rate))))
+            terms = int(min(gamma, _useful_terms(s) if xp is np else math.inf))
             coefficients = np.arange(terms + 1.0) if family == 2 else np.minimum(np.arange(terms + 1.0), 1)
-            series = [np.asarray(polynomial.polyval(s, polynomial.polyder(coefficients, order))) for order in range(3)]
+            series = [
+                xp.polyval(polynomial.polyder(coefficients, order)[::-1].astype(s.dtype), s) for order in range(3)
+            ]
         return series[0] / scale, series[1], series[2] * scale
 
 
@@ -256,14 +263,14 @@ class Adaptive(Estimator):
             raise InputError(f"correct must be True or False, not {self.correct!r}.")
 
     def _correction(self, moments: Moments, confidence: float) -> Correction:
-        r = moments.r
-        series = multiplier(self.family, self.gamma, r)
-        diverges = ~(np.abs(series) < 1e100).all(axis=0)
-        h, slope, bend = (np.where(diverges, 0.0, term) for term in series)
+        r, xp = moments.r, moments.xp
+        series = multiplier(self.family, self.gamma, r, xp)
+        diverges = ~(xp.abs(xp.stack(series)) < min(1e100, float(np.finfo(r.dtype).max) ** 0.4)).all(axis=0)
+        h, slope, bend = (xp.where(diverges, 0.0, term) for term in series)
         # Where r was clipped, it does not move with the levels.
-        slope, bend = (np.where((r > 0) & (moments.d <= moments.e), term, 0.0) for term in (slope, bend))
+        slope, bend = (xp.where((r > 0) & (moments.d <= moments.e), term, 0.0) for term in (slope, bend))
         # h(D/E)·D is homogeneous, so its Hessian has rank one, along (1, −r).
-        second_order = -(slope + r * bend / 2) * moments.stderr(0, 1, -r) ** 2 / np.where(r > 0, moments.e, 1.0)
+        second_order = -(slope + r * bend / 2) * moments.stderr(0, 1, -r) ** 2 / xp.where(r > 0, moments.e, 1.0)
         return Correction(
             amount=h * moments.d + (second_order if self.correct else 0.0),
             by_d=h + r * slope,

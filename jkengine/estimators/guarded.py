@@ -33,8 +33,11 @@ class Guarded(Estimator):
         return Rule("guarded", self._correction)
 
     def _correction(self, moments: Moments, confidence: float) -> Correction:
-        order = np.nan_to_num(moments.order()[0], nan=np.inf)
-        weight = np.interp(order, _TAPER, (1, 0)) * np.interp(tied_share(moments), (0, _MOST_TIES), (1, 0))
-        amount = np.minimum(weight * moments.k ** -np.maximum(order, 1.0) * moments.d, _CAP * np.abs(moments.t))
-        h = amount / np.where(amount > 0, moments.d, 1.0)
-        return Correction(amount, by_d=np.where(moments.stderr(1, -h, 0) > moments.stderr(1, 0, 0), h, 0.0))
+        xp, ramp = moments.xp, np.array([1.0, 0.0], moments.t.dtype)
+        order = xp.nan_to_num(moments.order()[0], nan=np.inf)
+        weight = xp.interp(order, np.array(_TAPER, ramp.dtype), ramp) * xp.interp(
+            tied_share(moments), _MOST_TIES * ramp[::-1], ramp
+        )
+        amount = xp.minimum(weight * moments.k ** -xp.maximum(order, 1.0) * moments.d, _CAP * xp.abs(moments.t))
+        h = amount / xp.where(amount > 0, moments.d, 1.0)
+        return Correction(amount, by_d=xp.where(moments.stderr(1, -h, 0) > moments.stderr(1, 0, 0), h, 0.0))

@@ -1,12 +1,13 @@
 """The means and covariances of levels that every estimator is a function of."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from jkengine._types import Floats
+from jkengine._types import Floats, Namespace
 
-_ROUNDING = 64 * np.finfo(np.float64).eps
+_ROUNDINGS = 64
 
 
 @dataclass(frozen=True)
@@ -29,12 +30,19 @@ class Moments:
     e: Floats
 
     @classmethod
-    def of(cls, levels: Floats, k: float, tolerance: float | Floats) -> "Moments":
-        q, h, t = np.moveaxis(levels, -1, 0)
-        depth = 1 if np.isnan(h).all() else 2 if np.isnan(q).all() else 3
-        samples = np.nan_to_num(np.stack([t, h - t, q - t], axis=-1))
-        floor = tolerance + _ROUNDING * np.abs(t).mean(axis=-1)
-        return cls(samples, k, depth, floor, *np.moveaxis(samples.mean(axis=-2), -1, 0))
+    def of(cls, levels: Floats, k: float, tolerance: float | Floats, depth: int | None = None) -> "Moments":
+        """The levels may be JAX's if ``depth`` is given. Otherwise it is read from their NaN."""
+        xp = levels.__array_namespace__()
+        q, h, t = xp.moveaxis(levels, -1, 0)
+        depth = depth or (1 if np.isnan(h).all() else 2 if np.isnan(q).all() else 3)
+        samples = xp.nan_to_num(xp.stack([t, h - t, q - t], axis=-1))
+        floor = tolerance + _ROUNDINGS * np.finfo(levels.dtype).eps * xp.abs(t).mean(axis=-1)
+        return cls(samples, k, depth, floor, *xp.moveaxis(samples.mean(axis=-2), -1, 0))
+
+    @property
+    def xp(self) -> Namespace:
+        """NumPy or JAX, whichever holds the levels. Estimators are written with it."""
+        return self.samples.__array_namespace__()
 
     @property
     def m(self) -> int:
@@ -43,19 +51,18 @@ class Moments:
     @property
     def r(self) -> Floats:
         """The ratio (3.5b), in [0, 1]; zero where the levels agree to within tolerance."""
-        return np.clip(self.d / np.where(self.e > self.tolerance, self.e, np.inf), 0.0, 1.0)
+        return self.xp.clip(self.d / self.xp.where(self.e > self.tolerance, self.e, np.inf), 0.0, 1.0)
 
     def stderr(self, by_t: float | Floats, by_d: float | Floats, by_e: float | Floats) -> Floats:
         """The delta method's standard error of a function with these derivatives in T̄, D̄ and Ē."""
-        gradient = np.stack(np.broadcast_arrays(by_t, by_d, by_e), axis=-1)[..., None, :]
+        gradient = self.xp.stack(self.xp.broadcast_arrays(by_t, by_d, by_e), axis=-1)[..., None, :]
         if self.m < 2:
             return np.full(np.shape(self.t), np.nan)
-        return np.sqrt((self.samples * gradient).sum(axis=-1).var(axis=-1, ddof=1) / self.m)
+        return self.xp.sqrt((self.samples * gradient).sum(axis=-1).var(axis=-1, ddof=1) / self.m)
 
     def order(self) -> tuple[Floats, Floats]:
         """The bias order p̂ of (2.8b) and its standard error; NaN where a difference is not positive."""
         defined = (self.d > self.tolerance) & (self.e - self.d > self.tolerance)
-        fine, coarse = np.where(defined, self.d, np.nan), np.where(defined, self.e - self.d, np.nan)
-        return np.log(coarse / fine) / np.log(self.k), self.stderr(0, -1 / coarse - 1 / fine, 1 / coarse) / np.log(
-            self.k
-        )
+        fine, coarse = self.xp.where(defined, self.d, np.nan), self.xp.where(defined, self.e - self.d, np.nan)
+        spread = self.stderr(0, -1 / coarse - 1 / fine, 1 / coarse)
+        return self.xp.log(coarse / fine) / math.log(self.k), spread / math.log(self.k)

@@ -22,3 +22,8 @@ def draw(source: Source, design: Design, ids: Array, dtype: type) -> Array:
     width = source.transform.width
     u = design.arrange(lambda rows, lane: uniforms(source.stream, ids, width, rows, lane, xp), source.points, xp)
     return source.transform(u, xp, dtype)
+
+
+def draw_rows(source: Source, rows: Array, ids: Array, dtype: type) -> Array:
+    """These rows of an independent sample."""
+    return source.transform(uniforms(source.stream, ids, source.transform.width, rows, 0, xp), xp, dtype)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jkengine._types import Array, Floats, Ints
+from jkengine.compute import elementary
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import LANE_SHIFT, Stream
 from jkengine.sampling.transforms import Transform
@@ -38,7 +39,12 @@ class _Namespace:
         return state
 
 
-xp = _Namespace()
+class _PlainNamespace(_Namespace):
+    def normal_quantile(self, u: Floats, dtype: type = np.float64) -> Floats:
+        return elementary.normal_quantile(u, np)
+
+
+xp, plain_xp = _Namespace(), _PlainNamespace()
 
 
 def design_uniforms(stream: Stream, design: Design, ids: Ints, width: int) -> Floats:

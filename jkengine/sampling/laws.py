@@ -14,13 +14,14 @@ from jkengine._types import Array, Floats, ReplicationIds, ScenarioBatch, Scenar
 from jkengine.sampling import host, transforms
 from jkengine.sampling.covariance import covariance_factor
 from jkengine.sampling.samplers import Design
-from jkengine.sampling.stream import Purpose, Stream, replication_ids
+from jkengine.sampling.stream import Purpose, Stream, replication_ids, uniforms
 
 IDENTITY_DRAWS = 8_192
 """Enough that a change to a rare outcome shows."""
 _IDENTITY_NUMBERS, _LEAST_IDENTITY_DRAWS = 2**20, 16
 _PILOT = Design(256)
 _EXPECTATION_NUMBERS, _EXPECTATION_DRAWS = 2**21, 2**16
+_LISTED_NUMBERS, _REFERENCE = 1e6, (2**22, 2**10, 2**18)
 _RADIAL_TERMS = 96
 _TAILS = ("light", "lognormal", "logstudent", "student")
 _NONE = np.empty(0)
@@ -84,6 +85,23 @@ class Law:
     def pilot(self, design: Design) -> ScenarioRows:
         """A sample that no seed changes."""
         return self.draw(Stream.of(0, Purpose.PILOT), design, replication_ids(0))[0]
+
+    def light_pilot(self, n: int) -> ScenarioRows:
+        """The independent pilot to rounding, without the second that loading Numba takes."""
+        u = uniforms(Stream.of(0, Purpose.PILOT), replication_ids(0), self.transform.width, n, 0, np)
+        with np.errstate(over="ignore"):
+            return np.asarray(self.transform(u, host.plain_xp, np.float64))[0].T
+
+    def pilot_size(self, numbers: int, least: int, most: int) -> int:
+        """As many scenarios as hold about this many numbers."""
+        return int(np.clip(numbers // max(self.transform.width, self.dim), least, most))
+
+    def reference(self) -> Support:
+        """The whole law where it is small, and otherwise a large sample that no procedure draws."""
+        if self.table is not None or self.support_size * self.dim <= _LISTED_NUMBERS:
+            return self.support()
+        size = self.pilot_size(*_REFERENCE)
+        return Support(self.pilot(Design(size)), np.full(size, 1 / size))
 
     @property
     def bytes_each(self) -> int:

@@ -78,11 +78,11 @@ def uniform_pair(
     return to_uniform(words[0], words[1]), to_uniform(words[2], words[3])
 
 
-def uniforms(stream: Stream, ids: Array, width: int, rows: int, lane: int, xp: Namespace) -> Array:
-    """Uniforms of shape (..., width, rows) for ``ids`` of shape (..., 2)."""
+def uniforms(stream: Stream, ids: Array, width: int, rows: Array, lane: int, xp: Namespace) -> Array:
+    """Uniforms of shape (..., width, rows) for ``ids`` of shape (..., 2). ``rows`` is a count, or lists them."""
     ids = ids.astype(np.uint64)[..., None, None]
     slots = stream.slot + (lane << LANE_SHIFT) + xp.arange((width + 1) // 2, dtype=np.uint64)[:, None]
-    row = xp.arange(rows, dtype=np.uint64)
+    row = rows.astype(np.uint64) if np.ndim(rows) else xp.arange(rows, dtype=np.uint64)
     keys = xp.reshape(stream.key0, (1, 1)), xp.reshape(stream.key1, (1, 1))
     halves = uniform_pair(*keys, row, slots, ids[..., 1, :, :], ids[..., 0, :, :])
     return xp.concatenate(halves, axis=-2)[..., :width, :]

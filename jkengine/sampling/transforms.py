@@ -147,7 +147,7 @@ class Applied(NamedTuple):
 
     def __call__(self, u: Array, xp: Namespace, dtype: type) -> Array:
         from jkengine.compute.jax_arrays import map_rows
-        from jkengine.compute.jax_scope import scope
+        from jkengine.compute.jax_scope import scope, tracing_scope
 
-        with scope():
+        with scope() if isinstance(u, np.ndarray) else tracing_scope():
             return xp.asarray(map_rows(self.function, u)).astype(dtype)

@@ -92,6 +92,24 @@ class Solves(NamedTuple):
     """For each item, the size of the numbers whose difference is the statistic: the scale of its rounding."""
     opposite: Array = None
     """For each item, an estimate of the optimal value that is biased the other way, if the model has one."""
+    is_unbounded: Array = None
+    """On an unbounded domain, the subsamples with no minimum. They are unconverged, and their certificate is infinite
+    unless the objective levels off."""
+
+    @property
+    def stalled(self) -> Array:
+        """The solves that another method might finish."""
+        is_sound = np.isfinite(self.statistic) & ~np.isnan(self.certificate)
+        return ~self.converged & is_sound & (True if self.is_unbounded is None else ~self.is_unbounded)
+
+    def improve(self, places: Ints, other: "Solves") -> None:
+        """Take from ``other``, which solved these items again, what it did better."""
+        is_settled = other.converged if other.is_unbounded is None else other.converged | other.is_unbounded
+        is_better = self.stalled[places] & (is_settled | (other.certificate < self.certificate[places]))
+        for name in ("statistic", "certificate", "converged", "is_unbounded"):
+            if (own := getattr(self, name)) is not None:
+                own[places] = np.where(is_better, getattr(other, name), own[places])
+        self.x[places] = np.where(is_better[:, :1], other.x, self.x[places])
 
     @classmethod
     def blank(cls, items: int, subsamples: int, decisions: int) -> "Solves":
@@ -134,6 +152,10 @@ class DeviceKernel:
     arguments: Any
     bytes_each: int
     backend: str = "jax"
+    prepare: Callable[[Any], Any] = np.asarray
+    """What the host makes of a chunk of items first."""
+    stronger: "Callable[[], DeviceKernel] | None" = None
+    """A kernel for the items that this one leaves unconverged. It is compiled only if there are any."""
 
 
 Kernel = HostKernel | DeviceKernel

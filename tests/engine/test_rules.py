@@ -70,10 +70,10 @@ print(json.dumps(levels.tolist()))
 
 def test_parameters_candidates_seeds_and_m_share_one_compilation(etf14):
     jk.replicate(etf14, CANDIDATE, backend="jax", **SMALL)
-    compiled = devices.compiled_solver()._cache_size()
+    compiled = devices.compiled_solver.builds
     other = jk.Portfolio(jk.Normal(np.full(14, 1.01), 0.002 * np.eye(14)), jk.Exponential(3), bounds=(0, 0.3))
     jk.replicate(other, "equal", n=120, m=1000, seed=2**40, backend="jax")
-    assert devices.compiled_solver()._cache_size() == compiled
+    assert devices.compiled_solver.builds == compiled
 
 
 def test_memory_grows_only_by_the_output(etf14):

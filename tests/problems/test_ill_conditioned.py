@@ -5,17 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize
-from sklearn.datasets import load_diabetes
 from sklearn.linear_model import LogisticRegression
 
 import jkengine as jk
+from tests.objectives import DIABETES as ROWS
+from tests.objectives import squared_error
 
-FEATURES, PROGRESSION = load_diabetes(return_X_y=True, scaled=False)
-ROWS = np.c_[np.ones(len(FEATURES)), FEATURES, PROGRESSION]
-
-
-def squared_error(x, row):
-    return (row[:-1] @ x - row[-1]) ** 2
+FEATURES, PROGRESSION = ROWS[:, 1:-1], ROWS[:, -1]
 
 
 def least_squares(rows):
@@ -56,7 +52,9 @@ def test_bounds_that_bind():
 def test_logistic_regression():
     labelled = np.c_[ROWS[:, :-1], np.sign(PROGRESSION - 140.5)]
     problem = jk.Problem(
-        lambda x, row: jnp.logaddexp(0, -row[-1] * (row[:-1] @ x)), jk.Empirical(labelled), jk.Box(-100, [100] * 11)
+        lambda x, row: jnp.logaddexp(0, -row[-1] * (row[:-1] @ x)),
+        jk.Empirical(labelled),
+        jk.Box(-np.inf, [np.inf] * 11),
     )
     fit = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-12).fit(FEATURES, labelled[:, -1])
     best = jk.exact(problem)

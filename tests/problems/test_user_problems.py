@@ -42,10 +42,10 @@ def line_problem(sense="min", domain=LINE[1], **changes):
 @pytest.mark.parametrize("delta", [4 / 3, 2, 5])
 def test_the_generic_solver_matches_the_closed_form_in_one_compilation(delta):
     jk.replicate(line_problem(), [0.1], n=80, m=2)
-    compiled = devices.compiled_solver()._cache_size()
+    compiled = devices.compiled_solver.builds
     generic = jk.replicate(line_problem(delta=delta), [0.1], n=80, m=300)
     closed = jk.replicate(jk.examples.power_penalty(delta), [0.1], n=80, m=300)
-    assert not generic.warnings and devices.compiled_solver()._cache_size() == compiled
+    assert not generic.warnings and devices.compiled_solver.builds == compiled
     np.testing.assert_allclose(generic.levels, closed.levels, rtol=0, atol=1e-12)
 
 
@@ -101,7 +101,7 @@ def test_exact_and_evaluate_on_a_user_problem():
 
 
 def test_a_kink_among_too_many_variables_is_reported_and_leaves_other_solves_alone(monkeypatch):
-    monkeypatch.setattr("jkengine.solvers.smooth.ellipsoid.MOST_VARIABLES", 0)
+    monkeypatch.setattr("jkengine.solvers.smooth.cuts.MOST_VARIABLES", 0)
     with pytest.warns(jk.JKWarning, match="TwoStageLP.*ExternalProblem"):
         result = jk.gap(line_problem(linear=0, power=0.1, kink=1), [0], n=80, m=4)
     assert not result.replications.converged.all()

@@ -10,20 +10,17 @@ from jkengine._errors import InputError
 from jkengine._types import DecisionVector, Floats, ScenarioRows, ScenarioValues
 from jkengine.problems.portfolio.assets import typical_return
 from jkengine.problems.portfolio.certainty_equivalent import CertaintyEquivalent
-from jkengine.problems.portfolio.exact import CHEAP_NUMBERS
 from jkengine.problems.portfolio.expected_utility import ExpectedUtility
 from jkengine.problems.portfolio.limits import Mandate
 from jkengine.problems.risks import Risk, measure_of
 from jkengine.problems.roles.valuation import BasisPoints
 from jkengine.sampling import host
 from jkengine.sampling.laws import IdentityItem, Law, Support
-from jkengine.sampling.samplers import Design
 from jkengine.solvers.batch import Units
 from jkengine.solvers.constrained.program import Curve, Loss
 from jkengine.solvers.domains.simplex import SimplexRegion
 from jkengine.solvers.risk_measure import DEVIATION, ENTROPIC, SQUARED_SHORTFALL, UTILITY, VARIANCE, Measure
 
-_PILOT_NUMBERS, _PILOT_SIZES = 2**22, (2**10, 2**18)
 _SQUARES = (VARIANCE, DEVIATION, SQUARED_SHORTFALL)
 
 
@@ -125,18 +122,14 @@ class RiskAim(Aim):
             )
         key, found = self._latest
         if key != x.tobytes():
-            rows, chances = self._reference
+            rows, chances = self.reference
             found = measure.best_auxiliaries(self.loss.of_weights(x, rows.T, np), chances, np)
             self._latest = x.tobytes(), found
         return found
 
     @functools.cached_property
-    def _reference(self) -> Support:
-        law = self._law
-        if law.table is not None or law.support_size * law.dim <= CHEAP_NUMBERS:
-            return law.support()
-        size = int(np.clip(_PILOT_NUMBERS // max(law.transform.width, law.dim), *_PILOT_SIZES))
-        return Support(law.pilot(Design(size)), np.full(size, 1 / size))
+    def reference(self) -> Support:
+        return self._law.reference()
 
     def basis_points(self, x: DecisionVector, seed: int) -> BasisPoints | None:
         measure = self.loss.measure
@@ -148,7 +141,7 @@ class RiskAim(Aim):
         return [*self._law.identity(), "risk", *loss.measure, loss.penalty, loss.target, region.lower, region.upper]
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_reference"}
+        return {name: value for name, value in vars(self).items() if name != "reference"}
 
 
 def _require_finite(risk: Risk, measure: Measure, law: Law, region: SimplexRegion) -> None:

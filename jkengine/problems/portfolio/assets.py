@@ -19,6 +19,8 @@ from jkengine.solvers.domains.fronts import Simplex
 _LEAST_GROSS = 0.5
 """Typical returns below this are net ones: nothing that is held loses half its value every period."""
 
+_SPREAD_PILOT, _LEAST_SPREAD = 256, 1e-6
+
 
 class Assets(NamedTuple):
     names: tuple[str, ...]
@@ -84,3 +86,8 @@ class Returns(Scenarios):
                 f"data has typical values of {np.median(rows):.3g}, which are neither net nor gross returns."
             )
         return rows, []
+
+
+def usual_spread(law: Law, wealth: float) -> float:
+    """The size of the most volatile asset's returns, relative to this wealth."""
+    return max(float(np.sqrt(((law.light_pilot(_SPREAD_PILOT) / wealth - 1) ** 2).mean(axis=0).max())), _LEAST_SPREAD)

@@ -73,7 +73,7 @@ class ExpectedUtility:
         if law.support_size * law.dim <= _PILOT_NUMBERS:
             rows = law.support().rows
         else:
-            size = int(np.clip(_PILOT_NUMBERS // law.transform.width, *_PILOT_SIZES))
+            size = law.pilot_size(_PILOT_NUMBERS, *_PILOT_SIZES)
             rows = self.wealth + _BEYOND_A_PILOT * (law.pilot(Design(size)) - self.wealth)
         is_heavy = law.tails in ("student", "logstudent")
         return is_heavy or bool((rows * self.region.vertex(rows)).sum(axis=1).min() <= 0)
@@ -105,7 +105,7 @@ class ExpectedUtility:
 def _relevant_wealth(law: Law, region: SimplexRegion, typical: float, expansion: Expansion) -> float:
     """A steep utility keeps its digits only near the wealth that it is expanded about. Where a good portfolio's
     certainty equivalent is far from the typical wealth, as over long horizons, it takes that one's place."""
-    size = int(np.clip(_PILOT_NUMBERS // law.transform.width, *_PILOT_SIZES))
+    size = law.pilot_size(_PILOT_NUMBERS, *_PILOT_SIZES)
     growth = law.pilot(Design(size)) / typical
     spread = region.centre()
     concentrated = region.vertex(-_sure_levels(growth, expansion))

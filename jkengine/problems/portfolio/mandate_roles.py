@@ -1,13 +1,14 @@
 """How a portfolio with a risk measure or a mandate is solved and valued."""
 
 import functools
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jkengine._types import DecisionVector
 from jkengine.problems.model import Model
 from jkengine.problems.portfolio.aims import Aim
-from jkengine.problems.portfolio.assets import Returns
+from jkengine.problems.portfolio.assets import Returns, usual_spread
 from jkengine.problems.portfolio.holdings import Holdings
 from jkengine.problems.portfolio.limits import Mandate
 from jkengine.problems.portfolio.mandate_exact import MandateTruth
@@ -20,6 +21,9 @@ from jkengine.sampling.samplers import Design
 from jkengine.solvers.batch import Job, Kernel
 from jkengine.solvers.constrained.host_kernel import HostSolver
 from jkengine.solvers.domains.region import Region
+
+if TYPE_CHECKING:
+    from jkengine.solvers.smooth.form import Form
 
 _DEFAULT_NUMBERS, _ASSETS_THAT_DOUBLE_THE_WORK = 200_000, 50
 _PILOT_NUMBERS, _PILOT_SIZES = 2**20, (64, 8192)
@@ -39,7 +43,7 @@ class _Solver(Solver):
     def _on_host(self) -> HostSolver:
         """Every sample's solution is near a pilot's, which is therefore the start."""
         solver = HostSolver(self._holdings.polytope, self._aim.loss, self._holdings.safe)
-        size = int(np.clip(_PILOT_NUMBERS // max(self._law.transform.width, self._law.dim), *_PILOT_SIZES))
+        size = self._law.pilot_size(_PILOT_NUMBERS, *_PILOT_SIZES)
         solver.solve_weighted(self._law.pilot(Design(size)), np.full(size, 1 / size))
         return solver
 
@@ -51,6 +55,14 @@ class _Solver(Solver):
         from jkengine.solvers.constrained.device_kernel import device_kernel
 
         return device_kernel(job, transform, holdings.polytope, holdings.region, aim.loss, holdings.safe, aim.units)
+
+    def form(self, dtype: str) -> "Form":
+        from jkengine.solvers.constrained.form import mandate_form
+
+        aim, holdings, law = self._aim, self._holdings, self._law
+        reference = law.reference() if aim.loss.measure.auxiliary_count else None
+        spread = usual_spread(law, aim.loss.wealth)
+        return mandate_form(holdings.polytope, aim.loss, holdings.safe, aim.units, spread, reference, dtype)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_on_host"}

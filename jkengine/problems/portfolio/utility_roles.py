@@ -1,13 +1,14 @@
 """How a portfolio of expected utility, within bounds alone, is solved and valued."""
 
 import functools
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jkengine._types import DecisionVector, ScenarioRows, ScenarioValues
 from jkengine.compute.accelerators import accelerator_present
 from jkengine.problems.model import Model
-from jkengine.problems.portfolio.assets import Returns
+from jkengine.problems.portfolio.assets import Returns, usual_spread
 from jkengine.problems.portfolio.certainty_equivalent import CertaintyEquivalent
 from jkengine.problems.portfolio.exact import UtilityTruth
 from jkengine.problems.portfolio.expected_utility import ExpectedUtility
@@ -16,6 +17,9 @@ from jkengine.problems.roles.identity import Identity
 from jkengine.problems.roles.solver import Solver, affordable_n
 from jkengine.problems.roles.valuation import Valuation, Valuer
 from jkengine.solvers.batch import Job, Kernel
+
+if TYPE_CHECKING:
+    from jkengine.solvers.smooth.form import Form
 
 _SPARSE_START = 32
 _DEFAULT_NUMBERS = 500_000
@@ -48,6 +52,13 @@ class UtilitySolver(Solver):
             start = job.candidate
         bounds = np.array([region.lower, region.upper])
         return portfolio_kernel(job, law.transform, objective.loss(), bounds, start, objective.units)
+
+    def form(self, dtype: str) -> "Form":
+        from jkengine.solvers.portfolio.utility_form import utility_form
+
+        objective = self._objective
+        spread = usual_spread(objective.law, objective.wealth)
+        return utility_form(objective.loss(dtype), objective.region, objective.units, spread)
 
 
 class UtilityValuation(Valuation):

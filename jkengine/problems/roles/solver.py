@@ -11,6 +11,7 @@ from jkengine.solvers.batch import HostKernel, Job, Kernel, Solves
 
 if TYPE_CHECKING:
     from jkengine.problems.model import Model
+    from jkengine.solvers.smooth.form import Form
 
 _OUTSIDE_ROUNDINGS = 1e5
 """An outside solver meets a tolerance of about 1e-7, which is this many times what the engine takes for rounding."""
@@ -48,6 +49,10 @@ class Solver:
 
     def promise(self) -> Promise:
         return Promise()
+
+    def form(self, dtype: str) -> "Form | None":
+        """The model as pure JAX functions, if it can be."""
+        return None
 
     def require_bound(self, of_gap: bool) -> None:
         """Raise if the sampled optimum does not bound the true one."""

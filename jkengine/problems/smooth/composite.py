@@ -11,7 +11,7 @@ import numpy as np
 from jkengine import _checks
 from jkengine._errors import InputError
 from jkengine._types import Array, DecisionVector, Floats, Pytree, ScenarioRows, Sense
-from jkengine.compute.jax_scope import scope
+from jkengine.compute.programs import Program
 from jkengine.problems.roles.solver import Promise
 from jkengine.problems.smooth.front import Problem
 from jkengine.problems.smooth.objective import MeanObjective, Setting, traced
@@ -24,17 +24,17 @@ from jkengine.solvers.batch import Job
 from jkengine.solvers.domains.fronts import Domain
 from jkengine.solvers.smooth.calibration import probes
 from jkengine.solvers.smooth.composite_loss import CompositeLoss
-from jkengine.solvers.smooth.mean_loss import Scaling
+from jkengine.solvers.smooth.sampled import Scaling
 
 _NUMBERS_A_CALL = 2**18
 
 
-@jax.jit
+@Program
 def _terms(loss: CompositeLoss, x: Array, data: Array, weights: Array) -> tuple[Array, Array]:
     return jax.vmap(loss.terms, in_axes=(None, None, 0))(x, data, weights)
 
 
-@jax.jit
+@Program
 def _shape(loss: CompositeLoss, points: Array, data: Array) -> tuple[Array, Array]:
     return jax.vmap(lambda x: (loss.curvatures(x, data), loss.slopes(x, data)))(points)
 
@@ -58,9 +58,8 @@ class _OuterOfMean(MeanObjective):
     @functools.cached_property
     def outer_shape(self) -> str:
         """'linear', 'concave' or 'other' for sign·outer, judged at points across the domain."""
-        with scope():
-            points = np.vstack([self.calibration.start, probes(self.region)])
-            curvatures, slopes = map(np.asarray, _shape(self.loss(), points, self.pilot().T))
+        points = np.vstack([self.calibration.start, probes(self.calibration.region)])
+        curvatures, slopes = _shape(self.loss(), points, self.pilot().T)
         curvatures = curvatures[np.isfinite(curvatures)]
         if curvatures.any():
             return "concave" if curvatures.max() <= 1e-10 * np.abs(curvatures).max() else "other"
@@ -70,8 +69,7 @@ class _OuterOfMean(MeanObjective):
     def terms(self, x: DecisionVector, rows: ScenarioRows, weights: Floats) -> tuple[Floats, Floats]:
         step = min(len(weights), max(1, _NUMBERS_A_CALL // len(rows)))
         padded = np.resize(weights, (-(-len(weights) // step), step, len(rows)))
-        with scope():
-            parts = [_terms(self.loss(), x, rows.T, part) for part in padded]
+        parts = [_terms(self.loss(), x, rows.T, part) for part in padded]
         value, correction = (np.concatenate(column)[: len(weights)] for column in zip(*parts, strict=True))
         return value, correction
 
@@ -92,6 +90,7 @@ class _OuterOfMean(MeanObjective):
 
 class _Solver(GradientSolver):
     objective: _OuterOfMean
+    may_pad = False
 
     def promise(self) -> Promise:
         if not self.objective.is_corrected:
@@ -99,12 +98,15 @@ class _Solver(GradientSolver):
         advice = "The correction can be unbounded where outer is singular. Raise n, or tighten the domain."
         return dataclasses.replace(super().promise(), guarantee="local", advice=advice)
 
-    def sample_loss(self, job: Job) -> CompositeLoss:
+    def form(self, dtype: str) -> None:
+        return None
+
+    def sample_loss(self, job: Job, scaling: Scaling) -> CompositeLoss:
         if self.objective.is_corrected and job.design.sampler != "iid":
             raise InputError(
                 f"The correction assumes independent draws, which sampler={job.design.sampler!r} does not give."
             )
-        loss = self.objective.loss(job.dtype, self.objective.calibration.scaling(job.dtype))
+        loss = self.objective.loss(job.dtype, scaling)
         return loss._replace(share=1 if self.objective.is_corrected else None)
 
     def require_bound(self, of_gap: bool) -> None:
@@ -137,7 +139,7 @@ class _Valuation(DeviceValuation):
 
 
 class Composite(Problem):
-    """Minimise or maximise outer(E inner(x, ξ)) over a simplex or a box.
+    """Minimise or maximise outer(E inner(x, ξ)) over a domain.
 
     On n draws, outer(mean) has a simulation bias of about B = tr(outer″·Cov inner)/(2n), beside the
     bias that optimising adds.
@@ -150,7 +152,7 @@ class Composite(Problem):
         A twice differentiable JAX function from the mean of that to a number.
     scenarios : distribution
         Of ξ.
-    domain : Simplex or Box
+    domain : Simplex, Box or Polytope
         The feasible decisions.
     sense : {'min', 'max'}
         Which way is better.

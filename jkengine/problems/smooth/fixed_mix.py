@@ -19,6 +19,7 @@ from jkengine.problems.utilities import Utility, expansion_of
 from jkengine.sampling.distributions import Discrete, DistributionLike, Independent, law_of
 from jkengine.solvers.batch import Job
 from jkengine.solvers.smooth.mean_loss import MeanLoss
+from jkengine.solvers.smooth.sampled import Scaling
 
 _MAX_PERIODS = 120
 _MAX_STARTS = 100
@@ -56,10 +57,13 @@ class _SeveralStarts(GradientSolver):
         )
         return Promise("local, the best of several starts", "The utility must be differentiable.", doubts=(doubt,))
 
-    def sample_loss(self, job: Job) -> MeanLoss:
+    def form(self, dtype: str) -> None:
+        return None
+
+    def sample_loss(self, job: Job, scaling: Scaling) -> MeanLoss:
         """The other starts are near the corners that favour each asset in turn."""
         region = self.objective.region
-        loss: MeanLoss = self.objective.loss(job.dtype, self.objective.calibration.scaling(job.dtype))
+        loss: MeanLoss = self.objective.loss(job.dtype, scaling)
         favoured = np.eye(region.dim)[np.unique(np.linspace(0, region.dim - 1, self._starts - 1).round().astype(int))]
         starts = 0.9 * region.vertex(-favoured) + 0.1 * region.centre()
         return loss._replace(other_starts=starts.astype(job.dtype)) if len(starts) else loss

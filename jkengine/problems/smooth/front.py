@@ -5,16 +5,18 @@ from collections.abc import Callable, Iterable
 
 from jkengine._types import Array, Pytree, Sense
 from jkengine.problems.model import Model, ProblemFront
+from jkengine.problems.risks import Risk, measure_of
 from jkengine.problems.smooth.objective import MeanObjective, Setting, one_number_a_scenario
+from jkengine.problems.smooth.risk import RiskObjective
 from jkengine.problems.smooth.roles import DeviceValuation, GradientSolver, smooth_model
 from jkengine.sampling.distributions import DistributionLike
 from jkengine.solvers.domains.fronts import Domain
 
 
 class Problem(ProblemFront):
-    """Minimise or maximise E objective(x, ξ) over a simplex or a box.
+    """Minimise or maximise E objective(x, ξ), or a risk measure of it, over a domain.
 
-    The certificate is a proof only if the objective is convex in x (concave for a maximum). With up to 30
+    The certificate is a proof only if the objective is convex in x (concave for a maximum). With up to 100
     variables it may have kinks.
 
     Parameters
@@ -23,7 +25,7 @@ class Problem(ProblemFront):
         A JAX function of a decision vector and one scenario vector, with a scalar result.
     scenarios : distribution
         Of ξ.
-    domain : Simplex or Box
+    domain : Simplex, Box or Polytope
         The feasible decisions.
     sense : {'min', 'max'}
         Which way is better.
@@ -32,6 +34,9 @@ class Problem(ProblemFront):
         that differ only in them share one compilation.
     names : sequence of str, optional
         One for each decision variable.
+    risk : CVaR, Variance, StandardDeviation, Shortfall, Entropic or MeanRisk, optional
+        Minimise this risk of the loss, in place of its mean. The loss is the objective of a minimum. For a maximum it
+        is minus the objective, and values are minus the risk.
 
     Raises
     ------
@@ -54,10 +59,12 @@ class Problem(ProblemFront):
         *,
         parameters: Pytree = None,
         names: Iterable[str] | None = None,
+        risk: Risk | None = None,
     ) -> None:
         setting = Setting.of(scenarios, domain, sense, parameters, names)
-        mean = MeanObjective(one_number_a_scenario(objective, setting), setting)
-        remake = functools.partial(Problem, objective, scenarios, setting.domain, sense)
+        function, self.risk = one_number_a_scenario(objective, setting), risk
+        mean = MeanObjective(function, setting) if risk is None else RiskObjective(function, setting, measure_of(risk))
+        remake = functools.partial(Problem, objective, scenarios, setting.domain, sense, risk=risk)
         model = smooth_model(type(self).__name__, GradientSolver(mean), DeviceValuation(mean), remake)
         self._show(objective, setting, model)
 

@@ -12,7 +12,6 @@ from jkengine import _checks, _labels
 from jkengine._errors import InputError
 from jkengine._front import inner_of
 from jkengine._types import Array, DecisionVector, Floats, Pytree, ScenarioRows, ScenarioValues, Sense
-from jkengine.compute.notice import announce_compilation
 from jkengine.compute.user_function import UserFunction
 from jkengine.problems.model import sign_of
 from jkengine.problems.roles.decisions import Decisions
@@ -24,8 +23,9 @@ from jkengine.sampling.quadrature import finite_rule
 from jkengine.sampling.samplers import Design
 from jkengine.solvers.domains.fronts import Domain, in_order_of
 from jkengine.solvers.smooth.calibration import Calibration, calibrate
-from jkengine.solvers.smooth.mean_loss import MeanLoss, Scaling
+from jkengine.solvers.smooth.mean_loss import MeanLoss
 from jkengine.solvers.smooth.nested import losses_on_device
+from jkengine.solvers.smooth.sampled import Scaling
 
 _PILOT = Design(256)
 
@@ -69,7 +69,7 @@ class Setting(NamedTuple):
         cls, scenarios: DistributionLike, domain: Domain, sense: Sense, parameters: Pytree, names: Iterable[str] | None
     ) -> "Setting":
         if not isinstance(domain, Domain):
-            raise InputError(f"domain must be jk.Simplex(d) or jk.Box(lower, upper), not {domain!r}.")
+            raise InputError(f"domain must be jk.Simplex(d), jk.Box(lower, upper) or jk.Polytope(...), not {domain!r}.")
         scenarios = as_distribution("scenarios", scenarios)
         sense, law, checked = _checks.sense(sense), inner_of(scenarios), check_names(names, domain.dim)
         aliases = tuple(map(str, inner_of(domain).labels or ())) if names is None else ()
@@ -85,7 +85,7 @@ class Setting(NamedTuple):
 
     def trace(self, name: str, function: Callable[..., Array], dim: int) -> UserFunction:
         call = f"{name}(x of length {self.domain.dim}, one scenario of length {dim})"
-        return traced(name, call, function, self.domain.lower, np.zeros(dim), *self.arguments("float64"))
+        return traced(name, call, function, np.zeros(self.domain.dim), np.zeros(dim), *self.arguments("float64"))
 
 
 def one_number_a_scenario(objective: Callable[..., Array], setting: Setting) -> UserFunction:
@@ -101,20 +101,27 @@ class MeanObjective:
     def __init__(self, function: UserFunction, setting: Setting) -> None:
         self.function, self.setting, self.sign = function, setting, sign_of(setting.sense)
         self.law, self.region = inner_of(setting.scenarios), inner_of(setting.domain)
+        self.decisions = setting.decisions
 
     def loss(self, dtype: str = "float64", scaling: Scaling | None = None) -> Pytree:
         """A ``MeanLoss``, or a pytree with the same methods."""
         return MeanLoss(self.function.pytree, self.setting.arguments(dtype), np.dtype(dtype).type(self.sign), scaling)
 
-    def pilot(self) -> ScenarioRows:
-        rows = self.law.pilot(_PILOT)
+    def completed(self, x: Floats, support: Support) -> DecisionVector:
+        """With the auxiliary variables that are best on these scenarios."""
+        return x
+
+    def reference_for_auxiliaries(self) -> Support | None:
+        return None
+
+    def pilot(self, is_light: bool = False) -> ScenarioRows:
+        rows = self.law.light_pilot(_PILOT.n) if is_light else self.law.pilot(_PILOT)
         Scenarios(self.law).inspect(rows)
         return rows
 
     @functools.cached_property
     def calibration(self) -> Calibration:
-        announce_compilation("JAX")
-        calibration = calibrate(self.loss(), self.region, self.pilot())
+        calibration = calibrate(self.loss(), self.region, self.pilot(is_light=True))
         if calibration is None:
             raise InputError(
                 "The objective or its gradient is NaN or infinite for some scenario at every point tried. Check "
@@ -127,18 +134,19 @@ class MeanObjective:
 
     def rule(self) -> tuple[Support, str]:
         """The true law as a finite sum."""
-        return finite_rule(self.law)
+        return finite_rule(self.law, self.calibration.has_kinks)
 
     def value_on(self, x: DecisionVector, support: Support) -> float:
-        return float(self.values(x, support.rows) @ support.weights)
+        return float(self.values(self.completed(self.decisions.visible(x), support), support.rows) @ support.weights)
 
     def probe(self, x: DecisionVector, rows: ScenarioRows) -> Floats:
         return self.values(x, rows)
 
     def identity(self) -> list[IdentityItem]:
         """Code cannot be compared, so the objective's values at fixed points stand for it."""
-        pilot, centre = self.pilot(), self.region.centre()
-        corners = self.region.vertex(np.cos(np.outer([1.0, 2.0, 3.0], np.arange(1, self.region.dim + 1))))
+        bounded = self.region.within(np.maximum(np.abs(self.region.origin()), 1))
+        pilot, centre = self.pilot(), bounded.centre()
+        corners = bounded.vertex(np.cos(np.outer([1.0, 2.0, 3.0], np.arange(1, self.region.dim + 1))))
         points = centre + np.array([[0.05], [0.4], [0.9]]) * (corners - centre)
         parameters = jax.tree.leaves(self.setting.parameters)
         return [*self.law.identity(), *self.region.identity(), *parameters, *(self.probe(x, pilot) for x in points)]

@@ -5,12 +5,10 @@ import functools
 import math
 from collections.abc import Callable, Mapping
 
-import jax
 import numpy as np
 
 from jkengine._errors import InputError
 from jkengine._types import DecisionVector
-from jkengine.compute.jax_scope import scope
 from jkengine.problems.model import Model, ProblemFront
 from jkengine.problems.roles.identity import Identity
 from jkengine.problems.roles.scenarios import Scenarios
@@ -18,18 +16,22 @@ from jkengine.problems.roles.solver import Promise, Solver, affordable_n
 from jkengine.problems.roles.truth import Optimum
 from jkengine.problems.roles.valuation import Valuation, Valuer
 from jkengine.problems.smooth.objective import MeanObjective
-from jkengine.solvers.batch import Job, Kernel, Units
+from jkengine.sampling.laws import Support
+from jkengine.solvers.batch import DeviceKernel, Job, Units
+from jkengine.solvers.smooth import cuts
 from jkengine.solvers.smooth.calibration import solve_weighted
-from jkengine.solvers.smooth.ellipsoid import MOST_VARIABLES
-from jkengine.solvers.smooth.nested import Objective, nested_kernel
+from jkengine.solvers.smooth.form import Form, in_turn
+from jkengine.solvers.smooth.nested import SIDE_BY_SIDE, Objective, nested_kernel
+from jkengine.solvers.smooth.newton import newton
+from jkengine.solvers.smooth.sampled import Scaling
+from jkengine.solvers.smooth.unbounded import INNER_SHARE
 
-_EXACT_ROUNDS = 10
 _CHEAP_NUMBERS = _DEFAULT_NUMBERS = 1e5
 _AT_A_KINK = (
-    "The cause may be a kink (abs, max, a recourse cost) that the pilot did not meet, or one among over "
-    f"{MOST_VARIABLES} variables: write such an objective as a jk.TwoStageLP, or bring a solver with "
-    "jk.ExternalProblem."
+    f"The cause may be a kink (abs, max, a recourse cost) among over {cuts.MOST_VARIABLES} variables, or a domain far "
+    "wider than it need be. A jk.TwoStageLP or a jk.ExternalProblem may suit the objective better."
 )
+_SCENARIO_COPIES, _CUT_COPIES = 3, 8
 
 
 def _numbers_a_scenario(objective: MeanObjective) -> int:
@@ -37,27 +39,58 @@ def _numbers_a_scenario(objective: MeanObjective) -> int:
 
 
 class GradientSolver(Solver):
+    may_pad = True
+    """Whether scenarios of no weight leave its objective as it is."""
+
     def __init__(self, objective: MeanObjective) -> None:
         self.objective = objective
         self.default_n = affordable_n(_DEFAULT_NUMBERS, _numbers_a_scenario(objective), 1_000, 20_000)
 
     def promise(self) -> Promise:
-        if self.objective.calibration.convex:
+        found = self.objective.calibration
+        if not found.convex:
+            shape = "convex" if self.objective.sign > 0 else "concave"
+            doubt = f"The objective is not {shape}, so its solves are local: certificates and bounds prove nothing."
+            return Promise("local", _AT_A_KINK, doubts=(doubt,))
+        if found.opening is None:
             return Promise("certified if the problem is convex", _AT_A_KINK)
-        shape = "convex" if self.objective.sign > 0 else "concave"
-        doubt = f"The objective is not {shape}, so its solves are local: certificates and bounds prove nothing."
-        return Promise("local", _AT_A_KINK, doubts=(doubt,))
+        box = found.region.as_set()
+        reach = np.abs(np.array([box.lower, box.upper]) - found.opening.origin)[found.opening.is_open].min()
+        near = f"within {(1 - INNER_SHARE) * reach:.2g} of each solution"
+        return Promise(f"certified {near} if the problem is convex, as the domain is unbounded", _AT_A_KINK)
 
-    def sample_loss(self, job: Job) -> Objective:
-        return self.objective.loss(job.dtype, self.objective.calibration.scaling(job.dtype))
+    def sample_loss(self, job: Job, scaling: Scaling) -> Objective:
+        return self.objective.loss(job.dtype, scaling)
 
-    def kernel(self, job: Job, model: Model) -> Kernel:
+    def kernel(self, job: Job, model: Model, stage: int = 0) -> DeviceKernel:
+        """With the calibration's method at this stage."""
         job.require(model.kind, "jax", ("float64", "float32"))
-        law, loss, start = model.scenarios.law, self.sample_loss(job), self.objective.calibration.start
-        kernel = nested_kernel(job, law.transform, law.dim, loss, self.objective.region, start, Units(0.0, model.sign))
-        # A Hessian keeps a few numbers for each variable and scenario.
-        hessians = 8 * 4 * len(start) * job.design.n * self.objective.calibration.needs_newton
-        return dataclasses.replace(kernel, bytes_each=kernel.bytes_each + hessians)
+        law, found = model.scenarios.law, self.objective.calibration
+        method, dim = found.methods[stage], found.region.dim
+        loss, units = self.sample_loss(job, found.scaling(job.dtype, method)), Units(0.0, model.sign)
+        is_costly = method in (cuts.cut_down, newton)
+        kernel = nested_kernel(
+            job, law.transform, law.dim, loss, found.region, found.start, units, self.may_pad, side_by_side=is_costly
+        )
+        by_scenario = _SCENARIO_COPIES * (dim if method is newton else 1) * job.design.n
+        numbers = (by_scenario + _CUT_COPIES * cuts.cut_slots(dim) * dim) * min(
+            len(job.partition.subsamples), SIDE_BY_SIDE
+        )
+        return dataclasses.replace(
+            kernel,
+            bytes_each=kernel.bytes_each + 8 * numbers * is_costly,
+            stronger=functools.partial(self.kernel, job, model, stage + 1) if found.methods[stage + 1 :] else None,
+        )
+
+    def form(self, dtype: str) -> Form | None:
+        objective, found = self.objective, self.objective.calibration
+        # A trace must hold every method that it may need, and cutting planes take long to compile.
+        is_smooth = objective.function.is_plainly_smooth and found.methods[-2:] == (newton, cuts.cut_down)
+        first, *later = (found.scaling(dtype, method) for method in found.methods[: -1 if is_smooth else None])
+        scaling = first._replace(method=functools.partial(in_turn, later, first.method))
+        domain, start = found.region.as_set(np.dtype(dtype).type), found.start.astype(dtype)
+        units, reference = Units(0.0, objective.sign), objective.reference_for_auxiliaries()
+        return Form(objective.loss(dtype), domain, start, units, scaling, found.has_kinks, reference)
 
 
 class DeviceValuation(Valuation):
@@ -77,14 +110,21 @@ class QuadratureTruth:
     def optimum(self) -> Optimum:
         objective = self._objective
         (rows, weights), method = objective.rule()
-        loss, start = objective.loss(scaling=objective.calibration.scaling("float64")), objective.calibration.start
-        with scope():
-            solved = solve_weighted(loss, objective.region.as_set(), start, rows.T, weights, _EXACT_ROUNDS)
-            best = jax.device_get(solved[0])
+        found = objective.calibration
+        for way in found.methods:
+            best = solve_weighted(found, way, objective.loss(), rows.T, weights)
+            found = found._replace(start=best.x) if np.isfinite(best.value) else found
+            if best.converged or best.is_unbounded:
+                break
+        if best.is_unbounded:
+            raise InputError(
+                "The problem is unbounded: its objective never gets worse along a ray, so it has no optimum."
+            )
         if not np.isfinite(best.value):
             raise InputError(f"The objective is NaN or infinite somewhere in {method}, so there is no true optimum.")
         value = objective.sign * float(best.value)
-        return Optimum(np.array(best.x), value, method, float(best.certificate), bool(best.converged))
+        x = objective.completed(best.x, Support(rows, weights))
+        return Optimum(x, value, method, float(best.certificate), bool(best.converged))
 
     def value(self, x: DecisionVector) -> float:
         value = self._objective.value_on(x, self._objective.rule()[0])
@@ -104,7 +144,7 @@ def smooth_model(
         varied = functools.partial(_with_parameters, named, setting.parameters)
         identity = Identity(objective.identity, objective.details, tuple(setting.parameters), varied)
     scenarios, truth = Scenarios(objective.law), QuadratureTruth(objective)
-    return Model(kind, setting.sense, setting.decisions, scenarios, solver, valuation, truth, identity)
+    return Model(kind, setting.sense, objective.decisions, scenarios, solver, valuation, truth, identity)
 
 
 def _with_parameters(

@@ -14,7 +14,7 @@ from jkengine.solvers.constrained.polytope import Polytope
 from jkengine.solvers.constrained.program import Loss, Program
 from jkengine.solvers.domains.region import FeasibleSet, Region
 from jkengine.solvers.smooth.nested import nested_kernel
-from jkengine.solvers.smooth.spectral import Minimum
+from jkengine.solvers.smooth.spectral import Minimum, Subsample
 
 _MATRICES_A_SOLVE = 6
 _INWARD = 0.1
@@ -43,27 +43,29 @@ class _Objective:
     def scenario_losses(self, x: Array, data: Array, xp: Namespace) -> Array:
         return self.losses(x, data, xp)
 
-    def solve(
-        self, data: Array, baseline: Array, scale: Array, domain: FeasibleSet, start: Array, xp: Namespace
-    ) -> Minimum:
+    def solve(self, sample: Subsample, domain: FeasibleSet, start: Array, xp: Namespace) -> Minimum:
         """A parent's solution lies on the boundary, where an interior-point method cannot start."""
-        loss, n = self._loss, data.shape[1]
+        loss, data = self._loss, sample.data
         best = interior.minimise(self.program, loss, 1 - data / loss.wealth, self.inside)
-        x = xp.clip(best.x, *self.bounds)
-        auxiliaries = loss.measure.best_auxiliaries(loss.of_weights(x, data, xp), jnp.full(n, 1 / n), xp)
-        return best._replace(x=jnp.concatenate([x, auxiliaries]), value=best.value - baseline.mean())
+        x = xp.clip(xp.asarray(self.program.anchor).at[self.program.feature].add(best.x)[:-1], *self.bounds)
+        auxiliaries = loss.measure.best_auxiliaries(loss.of_weights(x, data, xp), sample.weights, xp)
+        return best._replace(x=jnp.concatenate([x, auxiliaries]), value=best.value - sample.baseline.mean())
+
+
+def interior_program(polytope: Polytope, loss: Loss, safe: Floats) -> tuple[Program, Floats]:
+    """With a start that is strictly inside."""
+    polytope, deepest = polytope.interior() or (polytope, safe)
+    inside = np.clip(safe + _INWARD * (deepest - safe), polytope.lower, polytope.upper)
+    program = Program.of(polytope, loss, centres_itself=False)
+    return program, np.pad(inside, (0, len(program.feature) - len(inside)))
 
 
 def device_kernel(
     job: Job, transform: Transform, polytope: Polytope, region: Region, loss: Loss, safe: Floats, units: Units
 ) -> DeviceKernel:
-    polytope, deepest = polytope.interior() or (polytope, safe)
-    inside = np.clip(safe + _INWARD * (deepest - safe), polytope.lower, polytope.upper)
-    program = Program.of(polytope, loss, centres_itself=False)
-    objective = _Objective(
-        program, loss, np.pad(inside, (0, len(program.feature) - len(inside))), polytope.bounds, loss.measure.kind
-    )
-    kernel = nested_kernel(job, transform, region.dim, objective, region, np.empty(0), units)
+    program, inside = interior_program(polytope, loss, safe)
+    objective = _Objective(program, loss, inside, polytope.bounds, loss.measure.kind)
+    kernel = nested_kernel(job, transform, region.dim, objective, region, np.empty(0), units, may_pad=False)
     system = (len(program.feature) + len(program.rows)) ** 2
     at_once = max(len(level) for level in job.partition.levels)
     return dataclasses.replace(kernel, bytes_each=2 * kernel.bytes_each + 8 * _MATRICES_A_SOLVE * system * at_once)

@@ -8,9 +8,9 @@ barrier function makes every step a descent.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
 from jkengine._types import Array
+from jkengine.compute import loops
 from jkengine.compute.jax_arrays import xp
 from jkengine.solvers.constrained.program import FEASIBLE, Loss, Program, curve_terms
 from jkengine.solvers.constrained.scale import LEAST_SPREAD, accepted, gradient_scale
@@ -47,6 +47,7 @@ class _Iterate(NamedTuple):
     best_z: Array
     best_value: Array
     bound: Array
+    bound_slopes: Array
     steps: Array
 
 
@@ -188,7 +189,7 @@ class _Subproblem:
 
         rounding = 4e-15 * (self.scale + jnp.abs(terms.value))
         longest = 1 / jnp.maximum((-slack_moves / it.slacks).max() / _TO_BOUNDARY, 1)
-        time = lax.while_loop(
+        time = loops.while_loop(
             lambda time: ~(rise(time) <= _ARMIJO * time * slope + rounding) & (time > longest * 0.5**_MOST_HALVINGS),
             lambda time: time / 2,
             longest,
@@ -211,12 +212,14 @@ class _Subproblem:
             best_z=jnp.where(is_better, it.z, it.best_z),
             best_value=jnp.where(is_better, value, it.best_value),
             bound=jnp.fmax(bound, it.bound),
+            bound_slopes=jnp.where(bound > it.bound, self.risk_and_minorant(y, slopes)[1], it.bound_slopes),
             steps=it.steps + 1,
         )
 
 
 def minimise(program: Program, loss: Loss, losses: Array, start: Array) -> Minimum:
-    """From a point inside the polytope, for the assets' losses of shape (assets, n). ``x`` holds the weights."""
+    """From a point inside the polytope, for the assets' losses of shape (assets, n). ``x`` holds the variables,
+    and the witness each scenario's multiplier."""
     problem, measure = _Subproblem(program, loss, losses), loss.measure
     z = start
     if measure.auxiliary_count:
@@ -228,7 +231,8 @@ def minimise(program: Program, loss: Loss, losses: Array, start: Array) -> Minim
     slacks = jnp.where(
         problem.has_side, jnp.maximum(jnp.stack([activity - problem.lower, problem.upper - activity]), _LEAST_SLACK), 1
     )
-    first = _Iterate(z, slacks, problem.has_side * mu / slacks, jnp.full(problem.n, 0.5), mu, z, jnp.inf, -jnp.inf, 0)
+    halves = jnp.full(problem.n, 0.5)
+    first = _Iterate(z, slacks, problem.has_side * mu / slacks, halves, mu, z, jnp.inf, -jnp.inf, halves, 0)
 
     def is_unfinished(it: _Iterate) -> Array:
         steepness = 1 + jnp.abs(loss.curve.exponent * jnp.nan_to_num(it.best_value, posinf=0)) * (
@@ -237,8 +241,12 @@ def minimise(program: Program, loss: Loss, losses: Array, start: Array) -> Minim
         is_close = it.best_value - it.bound <= _AIM * problem.scale * steepness
         return ~is_close & (it.steps < _MOST_STEPS) & jnp.isfinite(it.z).all()
 
-    last = lax.while_loop(is_unfinished, problem.advance, first)
+    last = loops.while_loop(is_unfinished, problem.advance, first)
     amounts, certificate = problem.amounts(last.best_z), jnp.abs(last.best_value - last.bound)
     is_ruined = (amounts @ problem.losses).max() > -loss.curve.floor
     converged = certificate <= accepted(measure, loss.curve.exponent, problem.scale, last.best_value)
-    return Minimum(amounts[:-1], jnp.where(is_ruined, jnp.nan, last.best_value), certificate, converged)
+    value, multipliers = (
+        jnp.where(is_ruined, jnp.nan, last.best_value),
+        last.bound_slopes + measure.mean_weight / problem.n,
+    )
+    return Minimum(last.best_z, value, certificate, converged, witness=multipliers)

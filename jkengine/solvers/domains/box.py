@@ -6,7 +6,7 @@ import numpy as np
 
 from jkengine._types import Array, Floats, Namespace
 from jkengine.sampling.laws import IdentityItem
-from jkengine.solvers.domains.region import PilotGradients, Region
+from jkengine.solvers.domains.region import PilotGradients, Region, Rows, fall_within_bounds
 
 # Relative to how much a scenario's loss changes across the box. That may be far wider than the region
 # that matters, so the tolerance is also held to a share of what one scenario alone could gain.
@@ -19,27 +19,15 @@ class BoxSet(NamedTuple):
     lower: Array
     upper: Array
 
+    @property
+    def rows(self) -> Rows:
+        return Rows.none(self.lower)
+
     def assess(self, x: Array, gradient: Array, xp: Namespace) -> tuple[Array, Array]:
-        """The gradient, and the Frank–Wolfe gap."""
-        return gradient, xp.maximum(gradient * (x - self.lower), gradient * (x - self.upper)).sum()
+        return gradient, fall_within_bounds(self, x, gradient, xp)
 
     def project(self, point: Array, metric: Array, xp: Namespace) -> Array:
         return xp.clip(point, self.lower, self.upper)
-
-    def widths(self) -> Array:
-        return self.upper - self.lower
-
-    def inward(self, x: Array, lengths: Array, xp: Namespace) -> Array:
-        return xp.where(x + lengths > self.upper, -lengths, lengths)
-
-    def room(self, x: Array, direction: Array, xp: Namespace) -> Array:
-        return xp.where(direction > 0, self.upper - x, x - self.lower)
-
-    def within_bounds(self, x: Array, xp: Namespace) -> Array:
-        return xp.clip(x, self.lower, self.upper)
-
-    def equalities(self, xp: Namespace) -> Array:
-        return xp.zeros((0, len(self.lower)), self.lower.dtype)
 
 
 class BoxRegion(Region):

@@ -1,6 +1,7 @@
 """The domains that users write. Each checks its arguments, and is the front of a ``Region``."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -40,13 +41,19 @@ def in_order_of(names: Sequence[str], domain: Domain) -> Domain:
     return front_of(region.reordered(order, names), type(domain))
 
 
-def checked_bounds(dim: int | None, lower: ArrayLike, upper: ArrayLike) -> tuple[Floats, Floats, _labels.Labels | None]:
+def _side(name: str, given: object, may_be_infinite: bool) -> Floats:
+    side = _checks.floats(name, given)
+    _checks.finite_array(name, np.where(np.isinf(side) & may_be_infinite, 0.0, side), 0, 1)
+    return np.atleast_1d(side)
+
+
+def checked_bounds(
+    dim: int | None, lower: ArrayLike, upper: ArrayLike, may_be_infinite: bool = False
+) -> tuple[Floats, Floats, _labels.Labels | None]:
     """Both sides at full length, with their labels."""
     labels = _labels.first_labels((lower, 0), (upper, 0))
     sides = (("lower", lower), ("upper", upper))
-    pair = [
-        np.atleast_1d(_checks.finite_array(name, _labels.aligned(name, side, labels), 0, 1)) for name, side in sides
-    ]
+    pair = [_side(name, _labels.aligned(name, side, labels), may_be_infinite) for name, side in sides]
     dim = dim or max(map(len, pair))
     if any(len(bound) not in (1, dim) for bound in pair):
         raise InputError(f"Bounds must be one number or {dim} numbers each, not {len(pair[0])} and {len(pair[1])}.")
@@ -59,13 +66,13 @@ class Box(Domain):
     Parameters
     ----------
     lower, upper : float or array_like
-        At least one has an entry for each variable, unless there is only one variable. They are finite, because
-        the certificate needs that. A Series or a dict is matched to the problem's ``names``.
+        At least one has an entry for each variable, unless there is only one variable. An end may be infinite, and
+        results then say how far their certificates reach. A Series or a dict is matched to the problem's ``names``.
 
     Raises
     ------
     InputError
-        If a bound is infinite, or a lower bound is above its upper one.
+        If a lower bound is above its upper one.
 
     Examples
     --------
@@ -74,10 +81,58 @@ class Box(Domain):
     """
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
-        sides = (("lower", lower), ("upper", upper))
-        if any(np.isinf(_checks.floats(name, _labels.aligned(name, side, None))).any() for name, side in sides):
-            raise InputError("A Box needs finite bounds for its certificate. Give ones that surely hold the optimum.")
-        super().__init__(BoxRegion(*checked_bounds(None, lower, upper)))
+        super().__init__(BoxRegion(*checked_bounds(None, lower, upper, may_be_infinite=True)))
+
+
+class Polytope(Domain):
+    """The decisions within bounds that meet linear constraints. It may be unbounded.
+
+    Parameters
+    ----------
+    constraints : scipy.optimize.LinearConstraint, or a sequence of them
+        Their columns follow the variables.
+    lower, upper : float or array_like
+        As in ``Box``.
+
+    Raises
+    ------
+    InputError
+        If no point meets the constraints, or their numbers of columns differ.
+
+    Examples
+    --------
+    >>> from scipy.optimize import LinearConstraint
+    >>> jk.Polytope(LinearConstraint([[1, 2, 1]], ub=10))
+    Polytope(dim=3)
+    """
+
+    def __init__(self, constraints: object, lower: ArrayLike = 0.0, upper: ArrayLike = np.inf) -> None:
+        from jkengine.solvers.domains.polytope import Constraints, PolytopeRegion
+
+        rows = Constraints(*_stacked(constraints))
+        super().__init__(PolytopeRegion(rows, *checked_bounds(rows.matrix.shape[1], lower, upper, True)))
+
+
+def _stacked(constraints: object) -> tuple[Floats, Floats, Floats]:
+    """The matrix of SciPy's constraints, and its rows' lower and upper sides."""
+    from scipy import optimize, sparse
+
+    parts: list[Any] = list(constraints) if isinstance(constraints, list | tuple) else [constraints]
+    if not parts or not all(isinstance(part, optimize.LinearConstraint) for part in parts):
+        raise InputError(
+            f"constraints must be a scipy.optimize.LinearConstraint or a list of them, not {constraints!r:.80}. "
+            "For bounds alone, use jk.Box."
+        )
+    dense = [part.A.toarray() if sparse.issparse(part.A) else part.A for part in parts]
+    matrices = [_checks.finite_array("constraints", matrix, 2) for matrix in dense]
+    if len(widths := {matrix.shape[1] for matrix in matrices}) > 1:
+        raise InputError(f"constraints must all have one column for each variable, but have {sorted(widths)} columns.")
+    least = _side("The constraints' lb", np.concatenate([part.lb for part in parts]), True)
+    most = _side("The constraints' ub", np.concatenate([part.ub for part in parts]), True)
+    if (is_empty := (least > most) | (least == np.inf) | (most == -np.inf)).any():
+        row = int(is_empty.argmax())
+        raise InputError(f"The Polytope is empty: constraint {row} must lie in [{least[row]:g}, {most[row]:g}].")
+    return np.vstack(matrices), least, most
 
 
 class Simplex(Domain):

@@ -6,15 +6,36 @@ import numpy as np
 
 from jkengine._errors import InputError
 from jkengine._labels import Labels
-from jkengine._types import Array, Floats, Namespace
+from jkengine._types import Array, Bools, Floats, Namespace
 from jkengine.sampling.laws import IdentityItem
 
 FEASIBLE = 1e-7
 """The share by which a candidate may be outside, as rounding or a solver leaves it."""
 
 
+class Rows(NamedTuple):
+    """What holds beside the bounds: normals·x ≤ offsets, and equalities·x = sides."""
+
+    normals: Array
+    offsets: Array
+    equalities: Array
+    sides: Array
+
+    @classmethod
+    def none(cls, like: Array) -> "Rows":
+        matrix, vector = np.zeros((0, len(like)), like.dtype), np.zeros(0, like.dtype)
+        return cls(matrix, vector, matrix, vector)
+
+
 class FeasibleSet(Protocol):
-    """A region inside a kernel: a pytree of arrays, with methods for NumPy and JAX alike."""
+    """A bounded region inside a kernel: a named tuple of arrays, and so a pytree."""
+
+    @property
+    def lower(self) -> Array: ...
+    @property
+    def upper(self) -> Array: ...
+    @property
+    def rows(self) -> Rows: ...
 
     def assess(self, x: Array, gradient: Array, xp: Namespace) -> tuple[Array, Array]:
         """The direction to step against, and a bound on f(x) − min f for a convex f with this gradient."""
@@ -22,20 +43,10 @@ class FeasibleSet(Protocol):
     def project(self, point: Array, metric: Array, xp: Namespace) -> Array:
         """The nearest feasible point, where ``metric`` is the inverse weight of each coordinate."""
 
-    def widths(self) -> Array:
-        """How far each coordinate can move."""
 
-    def inward(self, x: Array, lengths: Array, xp: Namespace) -> Array:
-        """For each coordinate, a step of this length that stays in its range."""
-
-    def room(self, x: Array, direction: Array, xp: Namespace) -> Array:
-        """How far each coordinate can go the way that this direction points."""
-
-    def within_bounds(self, x: Array, xp: Namespace) -> Array:
-        """x, without the rounding that a step as long as its room has left."""
-
-    def equalities(self, xp: Namespace) -> Array:
-        """Rows whose products with x every step must keep."""
+def fall_within_bounds(domain: FeasibleSet, x: Array, gradient: Array, xp: Namespace) -> Array:
+    """How far the tangent at x falls within the bounds alone: their Frank–Wolfe gap."""
+    return xp.maximum(gradient * (x - domain.lower), gradient * (x - domain.upper)).sum()
 
 
 class PilotGradients(NamedTuple):
@@ -53,7 +64,7 @@ class PilotGradients(NamedTuple):
 
 
 class Region:
-    """A bounded convex set of decisions."""
+    """A convex set of decisions. Where it is unbounded, solvers work on ``within`` some box."""
 
     has_weights = False
     """Whether its decisions are weights that sum to 1."""
@@ -62,7 +73,29 @@ class Region:
         if (lower > upper).any():
             j = int(np.argmax(lower > upper))
             raise InputError(f"The lower bound {lower[j]:g} is above the upper bound {upper[j]:g} at index {j}.")
+        if (is_nowhere := (lower == np.inf) | (upper == -np.inf)).any():
+            raise InputError(f"The bounds at index {is_nowhere.argmax()} are both {lower[is_nowhere][0]:g}.")
         self.lower, self.upper, self.dim, self.labels = lower, upper, len(lower), labels
+
+    @property
+    def open_sides(self) -> Bools:
+        """Shape (2, dim): whether each variable can fall, and whether it can rise, without end."""
+        return np.isinf([self.lower, self.upper])
+
+    def origin(self) -> Floats:
+        """A feasible point that is near zero where the region is unbounded."""
+        return np.clip(0.0, self.lower, self.upper)
+
+    def within(self, reach: Floats) -> "Region":
+        """With each open side closed, this far from the origin."""
+        if not self.open_sides.any():
+            return self
+        closed = self.origin() + np.outer([-1, 1], reach)
+        lower, upper = np.where(self.open_sides, closed, [self.lower, self.upper])
+        return self.with_bounds(lower, upper, self.labels)
+
+    def with_bounds(self, lower: Floats, upper: Floats, labels: Labels | None) -> "Region":
+        return type(self)(lower, upper, labels)
 
     def as_set(self, dtype: type = np.float64) -> FeasibleSet:
         raise NotImplementedError
@@ -96,7 +129,7 @@ class Region:
         return []
 
     def reordered(self, order: list[int], labels: Labels) -> "Region":
-        return type(self)(self.lower[order], self.upper[order], labels)
+        return self.with_bounds(self.lower[order], self.upper[order], labels)
 
     def identity(self) -> list[IdentityItem]:
         raise NotImplementedError

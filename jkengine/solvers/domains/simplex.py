@@ -8,7 +8,7 @@ from jkengine._errors import InputError
 from jkengine._labels import Labels
 from jkengine._types import Array, Floats, Namespace
 from jkengine.sampling.laws import IdentityItem
-from jkengine.solvers.domains.region import FEASIBLE, PilotGradients, Region
+from jkengine.solvers.domains.region import FEASIBLE, PilotGradients, Region, Rows
 
 _ROUNDED_SUM = 2e-3
 _PROJECTION_TURNS = 300
@@ -65,20 +65,10 @@ class SimplexSet(NamedTuple):
         shift = xp.while_loop(lambda state: state[3] > 0, improve, xp.asarray(first))[0]
         return xp.clip(point - shift * metric, self.lower, self.upper)
 
-    def widths(self) -> Array:
-        return self.upper - self.lower
-
-    def inward(self, x: Array, lengths: Array, xp: Namespace) -> Array:
-        return xp.where(x + lengths > self.upper, -lengths, lengths)
-
-    def room(self, x: Array, direction: Array, xp: Namespace) -> Array:
-        return xp.where(direction > 0, self.upper - x, x - self.lower)
-
-    def within_bounds(self, x: Array, xp: Namespace) -> Array:
-        return xp.clip(x, self.lower, self.upper)
-
-    def equalities(self, xp: Namespace) -> Array:
-        return xp.ones((1, len(self.lower)), self.lower.dtype)
+    @property
+    def rows(self) -> Rows:
+        budget = np.ones((1, len(self.lower)), self.lower.dtype)
+        return Rows.none(self.lower)._replace(equalities=budget, sides=budget[:, 0])
 
 
 class SimplexRegion(Region):

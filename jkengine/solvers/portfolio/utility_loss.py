@@ -7,11 +7,9 @@ utility. As v(0) = 0 and v′(0) = 1, v keeps its digits at any scale of returns
 
 from typing import NamedTuple
 
-import numpy as np
-
 from jkengine._types import Array, Namespace
 from jkengine.solvers.domains.region import FeasibleSet
-from jkengine.solvers.smooth.spectral import Minimum, minimise
+from jkengine.solvers.smooth.spectral import Minimum, Subsample, minimise
 
 RELATIVE_TOLERANCE = {"float64": 1e-9, "float32": 1e-6}
 LOG_EXPONENT = 1e-20
@@ -80,13 +78,15 @@ class UtilityLoss(NamedTuple):
         value = self.penalty * (deviation * deviation).sum() - (utility + baseline) @ weights
         return value, 2 * self.penalty * deviation - returns @ (slope * weights)
 
-    def solve(
-        self, returns: Array, baseline: Array, scale: Array, domain: FeasibleSet, start: Array, xp: Namespace
-    ) -> Minimum:
+    def mean(self, x: Array, returns: Array, weights: Array, baseline: Array = 0.0) -> Array:
+        """With JAX's own logarithm, which has a derivative and gives NaN at ruin."""
+        return (self.losses(x, returns, returns.__array_namespace__()) - baseline) @ weights
+
+    def solve(self, sample: Subsample, domain: FeasibleSet, start: Array, xp: Namespace) -> Minimum:
         # Scenarios of no return add nothing, and spare XLA's loops a scalar remainder that costs more than they do.
-        spare = -len(baseline) % _WHOLE_VECTORS
-        weights = np.full(len(baseline) + spare, 1 / len(baseline), baseline.dtype)
-        returns, baseline = xp.pad(returns, ((0, 0), (0, spare))), xp.pad(baseline, (0, spare))
+        spare, scale = -len(sample.weights) % _WHOLE_VECTORS, sample.scale
+        returns = xp.pad(sample.data, ((0, 0), (0, spare)))
+        weights, baseline = xp.pad(sample.weights, (0, spare)), xp.pad(sample.baseline, (0, spare))
         shift, spread = baseline @ weights, scale + 2 * self.penalty
         # The largest return is about four deviations, which gives the curvature's size.
         curvature = (1 - self.exponential - self.exponent + 1e-3) * (scale / 4) ** 2 + 2 * self.penalty

@@ -1,4 +1,4 @@
-"""A pilot solve that finds a user's problem's scale, a start, and any plain lack of convexity."""
+"""Pilot solves that find a user's problem's scale, a start, its methods, and any plain lack of convexity."""
 
 import contextlib
 from typing import NamedTuple
@@ -8,70 +8,81 @@ import jax.numpy as jnp
 import numpy as np
 
 from jkengine._types import Array, Floats
-from jkengine.compute import jax_arrays
 from jkengine.compute.jax_scope import scope
+from jkengine.compute.programs import Program
 from jkengine.solvers.domains.region import FeasibleSet, PilotGradients, Region
-from jkengine.solvers.smooth import ellipsoid
-from jkengine.solvers.smooth.mean_loss import ROUNDS, MeanLoss, Scaling, minimise_rescaling, remeasure
-from jkengine.solvers.smooth.spectral import Minimum
+from jkengine.solvers.smooth import cuts, newton
+from jkengine.solvers.smooth.gradient import in_rounds, plain_steps, rescaled_steps
+from jkengine.solvers.smooth.mean_loss import MeanLoss, solve_sample
+from jkengine.solvers.smooth.sampled import Method, Sampled, Scaling
+from jkengine.solvers.smooth.spectral import Minimum, Subsample
+from jkengine.solvers.smooth.unbounded import WIDENING, Opening
 
-_PILOTS, _PILOT_ROUNDS = 40, 5
-_PROBES, _REWEIGHTINGS = 24, 32
-_MOST_NEWTON_VARIABLES = 200
-"""A Hessian takes as long, and as much memory, as this many gradients."""
+_PILOTS, _PILOT_ROUNDS, _QUICK_ROUNDS = 40, 5, 2
+_PROBES, _REWEIGHTINGS = 24, 6
+_ENCLOSURES, _USUAL_SHARE = 8, 0.1
+"""An unbounded region's box grows until the pilot's solution is within this share of it."""
+_COLLAPSE = 1e-6
 _EPS = np.finfo(np.float64).eps
 
 
 class Calibration(NamedTuple):
+    region: Region
+    """A bounded one."""
     start: Floats
     metric: Floats
     gradient_size: Floats
-    statistical: float
-    """The tolerance that makes solver error negligible beside sampling error."""
-    rounding: float
-    """The least certificate that can be reached, in units of the precision."""
+    tolerances: tuple[float, float]
+    """What makes solver error negligible beside sampling error, and the least certificate in units of the precision."""
+    kinked_tolerances: tuple[float, float]
+    """The same, where curvature means nothing."""
     convex: bool
-    needs_newton: bool = False
-    needs_cuts: bool = False
+    methods: tuple[Method, ...] = ()
+    """Each takes over the solves that the one before left unconverged."""
+    opening: Opening | None = None
 
-    def scaling(self, dtype: str) -> Scaling:
+    @property
+    def has_kinks(self) -> bool:
+        return self.methods[0] is cuts.cut_down
+
+    def scaling(self, dtype: str, method: Method) -> Scaling:
         real, eps = np.dtype(dtype).type, float(np.finfo(dtype).eps)
+        statistical, rounding = self.kinked_tolerances if method is cuts.cut_down else self.tolerances
         noise = (100 * eps * self.gradient_size).astype(dtype)
-        return Scaling(
-            real(self.statistical + eps * self.rounding),
-            self.metric.astype(dtype),
-            noise,
-            self.needs_newton or None,
-            self.needs_cuts or None,
-        )
+        opening = self.opening and self.opening._replace(origin=self.opening.origin.astype(dtype))
+        chosen = jax.tree_util.Partial(method)
+        return Scaling(real(statistical + eps * rounding), self.metric.astype(dtype), noise, chosen, opening)
 
 
-@jax.jit
-def survey(loss: MeanLoss, points: Array, data: Array, weights: Array) -> tuple[Array, ...]:
+@Program
+def _survey(loss: MeanLoss, points: Array, data: Array, weights: Array) -> tuple[Array, ...]:
     """At each point: the mean loss and gradient, and the gradient's size with and without its common part."""
 
     def at(x: Array) -> tuple[Array, ...]:
         gradients = loss.scenario_gradients(x, data, weights)
         relative = gradients - (gradients @ x)[:, None]
-        return (
-            loss.mean(x, data, weights),
-            weights @ gradients,
-            weights @ jnp.abs(gradients),
-            weights @ jnp.abs(relative),
-        )
+        sizes = weights @ jnp.abs(gradients), weights @ jnp.abs(relative)
+        return loss.mean(x, data, weights), weights @ gradients, *sizes
 
     return tuple(jax.lax.map(at, points))
 
 
-@jax.jit
-def solve_weighted(
-    loss: MeanLoss, domain: FeasibleSet, start: Array, data: Array, weights: Array, rounds: int
+@Program
+def _take_steps(
+    sample: Sampled, domain: FeasibleSet, start: Array, scaling: Scaling, rounds: Array
 ) -> tuple[Minimum, Array]:
-    objective = jax.value_and_grad(lambda x: loss.mean(x, data, weights))
-    metric = remeasure(lambda x: objective(x)[1], start, domain, loss.scaling, jnp.ones((), bool))
-    return minimise_rescaling(
-        objective, domain, start, loss.scaling._replace(metric=metric), jax_arrays.xp, rounds=rounds
-    )
+    return in_rounds(sample, domain, start, scaling, rounds)
+
+
+@Program
+def _solve(loss: MeanLoss, sample: Subsample, domain: FeasibleSet, start: Array) -> Minimum:
+    return solve_sample(loss, sample, domain, start)
+
+
+def solve_weighted(found: Calibration, method: Method, loss: MeanLoss, data: Floats, weights: Floats) -> Minimum:
+    scaled, sample = loss._replace(scaling=found.scaling("float64", method)), Subsample(data, weights, 0.0, 0.0)
+    best: Minimum = _solve(scaled, sample, found.region.as_set(), found.start)
+    return best
 
 
 def probes(domain: Region) -> Floats:
@@ -83,79 +94,111 @@ def probes(domain: Region) -> Floats:
     return domain.centre() + reach * (share * corners[0] + (1 - share) * corners[1] - domain.centre())
 
 
-def calibrate(loss: MeanLoss, domain: Region, scenarios: Floats) -> Calibration | None:
+def calibrate(loss: MeanLoss, region: Region, scenarios: Floats) -> Calibration | None:
     """None if the objective or its gradient is not finite at any of the points tried."""
-    data, weights, points = scenarios.T, np.full(len(scenarios), 1 / len(scenarios)), probes(domain)
-    width = np.maximum(domain.as_set().widths(), 1e-100)
-    with scope():
-        values, gradients, sizes, _ = map(np.asarray, survey(loss, points, data, weights))
+    if not region.open_sides.any():
+        return _Pilot(loss, region, scenarios.T).calibrate()
+    found = _enclose(loss, region, scenarios.T)
+    return found and found._replace(opening=Opening(region.origin(), region.open_sides))
+
+
+def _enclose(loss: MeanLoss, region: Region, data: Floats) -> Calibration | None:
+    """On a box of an unbounded region that is wide beside the pilot's solution, but not by more digits than needed."""
+    origin, is_open = region.origin(), region.open_sides.any(axis=0)
+    reach, first = np.maximum(np.abs(origin), 1.0), None
+    for _ in range(_ENCLOSURES):
+        found = _Pilot(loss, region.within(reach), data).calibrate()
+        if found is None:
+            reach = reach * WIDENING
+            continue
+        first, distance, size = first or found, np.abs(found.start - origin), found.gradient_size
+        if not (size > _COLLAPSE * first.gradient_size).any():
+            break  # The pilot has no minimum, and its gradients fade as it runs off.
+        if (is_far := is_open & (distance > _USUAL_SHARE * reach)).any():
+            reach = np.where(is_far, reach * WIDENING, reach)
+            continue
+        needed = WIDENING * (size * distance).max() / np.where(size > 0, size, np.nan)
+        is_loose = is_open & (needed > 0) & (needed < reach / WIDENING)
+        narrower = is_loose.any() and _Pilot(loss, region.within(np.where(is_loose, needed, reach)), data).calibrate()
+        return narrower or found
+    return first
+
+
+class _Pilot:
+    def __init__(self, loss: MeanLoss, region: Region, data: Floats) -> None:
+        self._loss, self._region, self._data, self._domain = loss, region, data, region.as_set()
+        self._equal = np.full(data.shape[1], 1 / data.shape[1])
+        self._width = np.maximum(self._domain.upper - self._domain.lower, 1e-100)
+        # One pilot is not enough: its optimum may by chance be flat, or far from where the trouble is.
+        self._reweightings = np.random.Generator(np.random.Philox(0)).dirichlet(np.ones(data.shape[1]), _REWEIGHTINGS)
+
+    def calibrate(self) -> Calibration | None:
+        points = probes(self._region)
+        values, gradients, sizes, _ = _survey(self._loss, points, self._data, self._equal)
         finite = np.isfinite(values) & np.isfinite(sizes).all(axis=1)
         if not finite.any():
             return None
         start, size = points[finite.argmax()], sizes[finite.argmax()]
         for _ in range(_PILOTS):
-            # Where no curvature shows, the first step crosses the domain.
-            metric = width**2 / np.maximum(size * width, max(1e-12 * (size @ width), 1e-100))
-            rough = loss._replace(scaling=Scaling(np.float64(0), metric, 100 * _EPS * size))
-            pilot, metric = jax.device_get(solve_weighted(rough, domain.as_set(), start, data, weights, _PILOT_ROUNDS))
-            start, before = np.array(pilot.x), size
-            size = np.asarray(survey(loss, np.tile(start, (_PROBES, 1)), data, weights)[2][0])
+            rough = Scaling(np.float64(0), self._crossing(size), 100 * _EPS * size, jax.tree_util.Partial(plain_steps))
+            pilot, metric = self._steps(start, rough, self._equal, _PILOT_ROUNDS)
+            start, before = pilot.x, size
+            size = self._gradients_at(start)[1]
             # What was learned where the objective is far steeper says nothing about this place.
-            if not ((size > 0) & (size < 1e-6 * before)).any():
+            if not ((size > 0) & (size < _COLLAPSE * before)).any():
                 break
+        found = self._at(start, metric, _lies_above_tangents(points[finite], values[finite], gradients[finite]))
+        return self._with_methods(found)
 
-    convex = _lies_above_tangents(points[finite], values[finite], gradients[finite])
-    found = _calibration_at(start, np.array(metric), loss, domain, data, convex)
-    has_stalled = pilot.certificate > found.scaling("float64").tolerance
-    if not convex or not (has_stalled or _solve_pilots(found, loss, domain, data, ROUNDS) is None):
-        return found
-    return _stronger(found, loss, domain, data)
+    def _crossing(self, size: Floats) -> Floats:
+        """The metric in which a step crosses the domain, for where no curvature shows."""
+        return self._width**2 / np.maximum(size * self._width, max(1e-12 * (size @ self._width), 1e-100))
 
+    def _steps(self, start: Floats, scaling: Scaling, weights: Floats, rounds: int) -> tuple[Minimum, Floats]:
+        sample = Sampled(self._loss, self._data, weights)
+        result: tuple[Minimum, Floats] = _take_steps(sample, self._domain, start, scaling, rounds)
+        return result
 
-def _calibration_at(
-    start: Floats, metric: Floats, loss: MeanLoss, domain: Region, data: Floats, convex: bool
-) -> Calibration:
-    with scope():
-        surveyed = survey(loss, np.tile(start, (_PROBES, 1)), data, np.full(data.shape[1], 1 / data.shape[1]))
-        slope, size, relative_size = (np.asarray(part[0]) for part in surveyed[1:])
-    width = np.maximum(domain.as_set().widths(), 1e-100)
-    least_step = np.minimum(1e-9 * width, np.where(size > 0, size * metric, np.inf))
-    unresolved = size + (np.abs(start) + least_step) / metric
-    statistical, rounding = domain.tolerances(PilotGradients(start, slope, size, relative_size, metric, unresolved))
-    return Calibration(start, metric, size, statistical, rounding, convex)
+    def _gradients_at(self, x: Floats) -> list[Floats]:
+        return [part[0] for part in _survey(self._loss, np.tile(x, (_PROBES, 1)), self._data, self._equal)[1:]]
 
+    def _at(self, x: Floats, metric: Floats, convex: bool) -> Calibration:
+        slope, size, relative_size = self._gradients_at(x)
 
-def _solve_pilots(
-    calibration: Calibration, loss: MeanLoss, domain: Region, data: Floats, rounds: int, count: int = _REWEIGHTINGS
-) -> Floats | None:
-    """A solution, or None if this calibration's method misses its tolerance on some random weighting of the pilot.
+        def tolerances(metric: Floats) -> tuple[float, float]:
+            least_step = np.minimum(1e-9 * self._width, np.where(size > 0, size * metric, np.inf))
+            unresolved = size + (np.abs(x) + least_step) / metric
+            return self._region.tolerances(PilotGradients(x, slope, size, relative_size, metric, unresolved))
 
-    One pilot is not enough: its optimum may by chance be flat, or far from where the trouble is.
-    """
-    scaled, rng = loss._replace(scaling=calibration.scaling("float64")), np.random.Generator(np.random.Philox(0))
-    with scope():
-        for weights in rng.dirichlet(np.ones(data.shape[1]), count):
-            pilot = jax.device_get(solve_weighted(scaled, domain.as_set(), calibration.start, data, weights, rounds)[0])
-            if not pilot.converged:
-                return None
-    return np.array(pilot.x)
+        return Calibration(self._region, x, metric, size, tolerances(metric), tolerances(self._crossing(size)), convex)
 
+    def _with_methods(self, found: Calibration) -> Calibration:
+        """From the first that solves every pilot, in order of their cost."""
+        stronger: list[Method] = []
+        if found.convex and self._region.dim <= newton.MOST_VARIABLES and self._has_hessian(found.start):
+            stronger.append(newton.newton)
+        can_cut = found.convex and self._region.dim <= cuts.MOST_VARIABLES
+        stronger.append(cuts.cut_down if can_cut else rescaled_steps)
+        scaling = found.scaling("float64", plain_steps)
+        if all(
+            self._steps(found.start, scaling, weights, _QUICK_ROUNDS)[0].converged for weights in self._reweightings
+        ):
+            return found._replace(methods=(plain_steps, *stronger))
+        if stronger[0] is newton.newton and not self._solves_pilots(found, newton.newton):
+            stronger.pop(0)
+        if stronger[0] is not rescaled_steps:
+            best = solve_weighted(found, stronger[0], self._loss, self._data, self._equal)
+            found = self._at(best.x, found.metric, True) if np.isfinite(best.value) else found
+        return found._replace(methods=tuple(stronger))
 
-def _stronger(stalled: Calibration, loss: MeanLoss, domain: Region, data: Floats) -> Calibration:
-    """For Newton's method if that solves the pilots, else for cutting planes if those do."""
-    solution = None
-    if domain.dim <= _MOST_NEWTON_VARIABLES:
-        with contextlib.suppress(TypeError, ValueError, NotImplementedError):  # JAX may have no second derivative.
-            solution = _solve_pilots(stalled._replace(needs_newton=True), loss, domain, data, rounds=1)
-    if solution is not None:
-        return _calibration_at(solution, stalled.metric, loss, domain, data, True)._replace(needs_newton=True)
-    if domain.dim > ellipsoid.MOST_VARIABLES:
-        return stalled
-    # Curvature means nothing at a kink, so the tolerance is set as if a step crossed the domain.
-    width = np.maximum(domain.as_set().widths(), 1e-100)
-    metric = width / np.maximum(stalled.gradient_size, 1e-100)
-    cutting = _calibration_at(stalled.start, metric, loss, domain, data, True)._replace(needs_cuts=True)
-    return stalled if _solve_pilots(cutting, loss, domain, data, rounds=1, count=1) is None else cutting
+    def _solves_pilots(self, found: Calibration, method: Method) -> bool:
+        return all(solve_weighted(found, method, self._loss, self._data, row).converged for row in self._reweightings)
+
+    def _has_hessian(self, x: Floats) -> bool:
+        with scope(), contextlib.suppress(TypeError, ValueError, NotImplementedError):
+            jax.eval_shape(jax.jacrev(jax.grad(Sampled(self._loss, self._data, self._equal).value)), x)
+            return True
+        return False
 
 
 def _lies_above_tangents(points: Floats, values: Floats, gradients: Floats) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from jkengine._types import Array, Namespace
 from jkengine.solvers.domains.region import FeasibleSet
 from jkengine.solvers.smooth.mean_loss import solve_sample
-from jkengine.solvers.smooth.spectral import Minimum
+from jkengine.solvers.smooth.spectral import Minimum, Subsample
 
 
 class CompositeLoss(NamedTuple):
@@ -79,7 +79,5 @@ class CompositeLoss(NamedTuple):
             x, data
         )
 
-    def solve(
-        self, data: Array, baseline: Array, scale: Array, domain: FeasibleSet, start: Array, xp: Namespace
-    ) -> Minimum:
-        return solve_sample(self, data, baseline, domain, start, xp)
+    def solve(self, sample: Subsample, domain: FeasibleSet, start: Array, xp: Namespace) -> Minimum:
+        return solve_sample(self, sample, domain, start)

@@ -1,6 +1,8 @@
 """The JAX kernel of a smooth model: draw one replication, then solve every subsample of it."""
 
-from dataclasses import dataclass
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -8,18 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jkengine._types import Array, Floats, Namespace
+from jkengine._types import Array, Floats, Namespace, Pytree
 from jkengine.compute import jax_arrays
-from jkengine.compute.jax_scope import scope
+from jkengine.compute.programs import Program
 from jkengine.sampling import device
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.transforms import Transform
 from jkengine.solvers.batch import DeviceKernel, Job, Solves, Units
 from jkengine.solvers.domains.region import FeasibleSet, Region
-from jkengine.solvers.smooth.spectral import Minimum
+from jkengine.solvers.smooth.spectral import Minimum, Subsample
 
 _PASSES_AT_ONCE = 6
 _COPIES = 4
+SIDE_BY_SIDE = 32
 
 
 class Objective(Protocol):
@@ -34,10 +37,7 @@ class Objective(Protocol):
     def scenario_losses(self, x: Array, data: Array, xp: Namespace) -> Array:
         """The same as ``losses``, unless the objective is no mean."""
 
-    def solve(
-        self, data: Array, baseline: Array, scale: Array, domain: FeasibleSet, start: Array, xp: Namespace
-    ) -> Minimum:
-        """Minimise the mean of loss − baseline."""
+    def solve(self, sample: Subsample, domain: FeasibleSet, start: Array, xp: Namespace) -> Minimum: ...
 
 
 class _Arguments(NamedTuple):
@@ -50,6 +50,10 @@ class _Arguments(NamedTuple):
     members: tuple[Array, ...]
     """None for a level whose subsamples simply follow one another."""
     parents: tuple[Array, ...]
+    shares: Array
+    """None, or each subsample's share in each block. They are then solved side by side, in place of by level."""
+    size: Array
+    """Of a block. The design's may be larger, and copies of a block's last scenario then fill it, with no weight."""
 
 
 @dataclass(frozen=True)
@@ -60,8 +64,12 @@ class _Replication:
 
     def __call__(self, arguments: _Arguments, item: Array) -> Solves:
         xp, objective = jax_arrays.xp, arguments.objective
+        room = self.design.n // self.blocks
         if arguments.source is None:
             scenarios = item.T.astype(self.dtype)
+        elif self.design.sampler == "iid":
+            rows = _padded_rows(self.blocks, arguments.size, room, xp)
+            scenarios = device.draw_rows(arguments.source, rows, item, self.dtype)
         else:
             scenarios = device.draw(arguments.source, self.design, item, self.dtype)
         data, scale, suspect = objective.prepare(scenarios, xp)
@@ -70,21 +78,31 @@ class _Replication:
         if arguments.candidate is not None:
             baseline = objective.losses(arguments.candidate, data, xp)
 
-        def solve(data: Array, baseline: Array, start: Array) -> Minimum:
-            return objective.solve(data, baseline, scale, arguments.domain, start, xp)
+        in_block = (np.arange(room) < arguments.size).astype(self.dtype) / arguments.size.astype(self.dtype)
 
-        levels = [jax.tree.map(lambda part: part[None], solve(data, baseline, arguments.start))]
-        for members, parents in zip(arguments.members, arguments.parents, strict=True):
-            levels.append(self._solve_level(solve, (data, baseline), members, levels[-1].x[parents]))
-        solved = jax.tree.map(lambda *parts: jnp.concatenate(parts), *levels)
+        def solve(data: Array, baseline: Array, start: Array, shares: Array = None) -> Minimum:
+            blocks = data.shape[-1] // room
+            weights = jnp.outer(np.full(blocks, 1 / blocks, self.dtype) if shares is None else shares, in_block)
+            sample = Subsample(data, weights.ravel(), baseline, scale)
+            return objective.solve(sample, arguments.domain, start, xp)._replace(witness=None)
+
+        if arguments.shares is None:
+            levels = [jax.tree.map(lambda part: part[None], solve(data, baseline, arguments.start))]
+            for members, parents in zip(arguments.members, arguments.parents, strict=True):
+                levels.append(self._solve_level(solve, (data, baseline), members, levels[-1].x[parents]))
+            solved = jax.tree.map(lambda *parts: jnp.concatenate(parts), *levels)
+        else:
+            weighted = functools.partial(solve, data, baseline, arguments.start)
+            solved = _in_batches(weighted, arguments.shares, -(-len(arguments.shares) // SIDE_BY_SIDE))
         offset, gain = arguments.units
         return Solves(
             statistic=offset + gain * solved.value.astype(np.float64),
             certificate=jnp.abs(gain) * solved.certificate.astype(np.float64),
             converged=solved.converged,
-            x=levels[0].x[0].astype(np.float64),
+            x=solved.x[0].astype(np.float64),
             suspect=suspect,
             magnitude=jnp.abs(gain) * jnp.abs(baseline).mean().astype(np.float64),
+            is_unbounded=solved.is_unbounded,
         )
 
     def _solve_level(self, solve: Any, sample: tuple[Array, Array], members: Array, starts: Array) -> Minimum:
@@ -96,15 +114,18 @@ class _Replication:
         def solve_blocks(pair: tuple[Array, Array]) -> Minimum:
             return solve(*(part[..., pair[0], :].reshape(*part.shape[:-2], -1) for part in blocked), pair[1])
 
-        # Equal batches, so that the solver is traced once; a few subsamples may be solved twice.
-        count = len(members)
-        batches = -(-members.size // (_PASSES_AT_ONCE * self.blocks))
-        order = np.minimum(np.arange(batches * -(-count // batches)), count - 1).reshape(batches, -1)
-        solved = lax.map(jax.vmap(solve_blocks), (members[order], starts[order]))
-        return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:count], solved)
+        return _in_batches(solve_blocks, (members, starts), -(-members.size // (_PASSES_AT_ONCE * self.blocks)))
 
 
-@jax.jit
+def _in_batches(solve: Callable[[Pytree], Minimum], inputs: Pytree, batches: int) -> Minimum:
+    """Equal batches, so that the solver is traced once; a few inputs may be solved twice."""
+    count = len(jax.tree.leaves(inputs)[0])
+    order = np.minimum(np.arange(batches * -(-count // batches)), count - 1).reshape(batches, -1)
+    solved = lax.map(jax.vmap(solve), jax.tree.map(lambda part: part[order], inputs))
+    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:count], solved)
+
+
+@Program
 def _losses(objective: Objective, x: Array, scenarios: Array) -> Array:
     return objective.scenario_losses(x, objective.prepare(scenarios, jax_arrays.xp)[0], jax_arrays.xp)
 
@@ -113,14 +134,33 @@ def losses_on_device(objective: Objective, x: Floats, scenarios: Floats, dtype: 
     """The loss of x in each row of ``scenarios``."""
     # Padded to a power of two, so that calls of many sizes share few compilations.
     padded = np.resize(scenarios, (max(256, 1 << (len(scenarios) - 1).bit_length()), scenarios.shape[1]))
-    with scope():
-        return np.asarray(_losses(objective, x.astype(dtype), padded.T.astype(dtype)), np.float64)[: len(scenarios)]
+    return np.asarray(_losses(objective, x.astype(dtype), padded.T.astype(dtype)), np.float64)[: len(scenarios)]
+
+
+def _padded_rows(blocks: int, size: Array, room: int, xp: Namespace) -> Array:
+    return (np.arange(blocks)[:, None] * size + xp.minimum(np.arange(room), size - 1)).ravel()
+
+
+def _room_for(size: int) -> int:
+    """The next of four sizes to each doubling, so that nearby ones share a compilation."""
+    step = 1 << max((size - 1).bit_length() - 3, 0)
+    return -(-size // step) * step
 
 
 def nested_kernel(
-    job: Job, transform: Transform, dim: int, objective: Objective, domain: Region, start: Floats, units: Units
-) -> DeviceKernel:
+    job: Job, transform: Transform, dim: int, objective: Objective, domain: Region, start: Floats, units: Units,
+    may_pad: bool = True, side_by_side: bool = False,
+) -> DeviceKernel:  # fmt: skip
+    """``may_pad`` says that the objective heeds weights.
+
+    ``side_by_side`` then solves each subsample as a weighting of the whole sample. That evaluates more scenarios, but
+    compiles one solver and not three, and gives a solver with costly steps a larger batch.
+    """
     dtype, partition = np.dtype(job.dtype).type, job.partition
+    size = job.design.n // partition.blocks
+    # Other samplers lay their points out for one size.
+    room = _room_for(size) if may_pad and (job.stream is None or job.design.sampler == "iid") else size
+    design = replace(job.design, n=room * partition.blocks)
     source = None if job.stream is None else device.Source(job.stream, transform, job.design.points(transform.width))
     in_order = np.arange(partition.blocks)
     arguments = _Arguments(
@@ -132,7 +172,15 @@ def nested_kernel(
         units=units.of_statistic(job),
         members=tuple(None if np.array_equal(level.ravel(), in_order) else level for level in partition.levels[1:]),
         parents=tuple(partition.parents(depth) for depth in range(1, len(partition.levels))),
+        shares=None,
+        size=np.int32(size),
     )
+    if side_by_side and may_pad:
+        shares = [np.bincount(blocks, minlength=partition.blocks) / len(blocks) for blocks in partition.subsamples]
+        arguments = arguments._replace(members=(), parents=(), shares=np.array(shares, dtype))
     copies = _COPIES + (2 * _PASSES_AT_ONCE if any(level is not None for level in arguments.members) else 0)
-    floats = job.design.n * (copies * dim + transform.width + 8) + 8 * len(partition.subsamples) * domain.dim
-    return DeviceKernel(_Replication(job.design, partition.blocks, dtype), arguments, 8 * floats)
+    floats = design.n * (copies * dim + transform.width + 8) + 8 * len(partition.subsamples) * domain.dim
+    kernel = DeviceKernel(_Replication(design, partition.blocks, dtype), arguments, 8 * floats)
+    if job.stream is None and room > size:
+        return replace(kernel, prepare=lambda batch: batch[:, _padded_rows(partition.blocks, size, room, np)])
+    return kernel

@@ -1,85 +1,76 @@
-"""Newton's method on the face of the domain that the gradient points to, for problems where gradient steps stall."""
+"""Newton's method within the domain, for problems where gradient steps stall."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jkengine._types import Array
+from jkengine.compute import loops
 from jkengine.compute.jax_arrays import xp
+from jkengine.solvers.domains.active_set import combined, shortest, times
+from jkengine.solvers.domains.frame import Frame, is_within_rows, onto_bounds
 from jkengine.solvers.domains.region import FeasibleSet
+from jkengine.solvers.smooth.sampled import Sampled, Scaling
+from jkengine.solvers.smooth.spectral import Minimum
 
-_STEPS, _STEPS_A_VARIABLE = 60, 3
-"""A step meets at most one bound."""
+MOST_VARIABLES = 200
+"""A Hessian takes as long, and as much memory, as this many gradients."""
+_STEPS = 80
 _ARMIJO, _LEAST_SHARE = 1e-4, 2.0**-40
-_RIDGE_IN_ROUNDINGS = 64
+_MOST_WIDTHS = 100
+"""Where the objective is flat, damping ends the free step this many widths away. A longer one would cost digits."""
 
 
 class _State(NamedTuple):
     x: Array
     value: Array
     gradient: Array
+    certificate: Array
     steps_left: Array
 
 
-def _direction(hessian: Array, gradient: Array, equalities: Array, is_free: Array, metric: Array) -> Array:
-    """To the minimum of the quadratic model, with the other variables and the equalities held.
+def quadratic_minimum(domain: FeasibleSet, x: Array, gradient: Array, hessian: Array) -> tuple[Array, Array]:
+    """Where the quadratic model at x is least within the domain, and which inequalities hold it there."""
+    widths = jnp.where(domain.upper > domain.lower, domain.upper - domain.lower, 1)
+    damping = jnp.abs(gradient * widths).max() / (_MOST_WIDTHS * widths**2) + np.finfo(x.dtype).tiny ** 0.5
+    frame = Frame.of(domain, hessian + jnp.diag(damping))
+    offsets = frame.offsets(domain, x)
+    working = shortest(frame.normals, offsets + times(frame.normals, combined(gradient, frame.axes)))
+    multipliers = frame.multipliers(working)
+    # The step on that face is found again without the multipliers' part, which is large and cancels.
+    slope = combined(frame.reduced(domain, gradient, multipliers), frame.axes)
+    sides = jnp.where(working.rows >= 0, offsets[working.rows], 0) + times(working.normals, slope)
+    step = times(frame.axes, combined(sides, working.inverse) - slope)
+    return onto_bounds(domain, x + step, multipliers > 0), multipliers > 0
 
-    The system is scaled to a unit diagonal. A ridge of rounding's size sends a flat direction far, to a bound.
-    """
-    ridge = _RIDGE_IN_ROUNDINGS * np.finfo(gradient.dtype).eps
-    unit = is_free * jnp.where(jnp.diag(hessian) > 0, jnp.diag(hessian) ** -0.5, metric**0.5)
-    scaled = hessian * unit * unit[:, None] + jnp.diag(jnp.where(is_free, ridge, 1).astype(gradient.dtype))
-    rows = equalities * unit / jnp.maximum(unit.max(), np.finfo(gradient.dtype).tiny)
-    nothing_free = jnp.diag(~rows.any(axis=1)).astype(gradient.dtype)
-    system = jnp.vstack([jnp.hstack([scaled, rows.T]), jnp.hstack([rows, nothing_free])])
-    return unit * jnp.linalg.solve(system, jnp.pad(-gradient * unit, (0, len(rows))))[: len(unit)]
 
+def newton(sample: Sampled, domain: FeasibleSet, start: Array, scaling: Scaling) -> Minimum:
+    def at(x: Array, steps_left: Array) -> _State:
+        return _State(x, *sample.objective(x), jnp.full((), jnp.inf, x.dtype), steps_left)
 
-def newton(
-    objective: Callable[[Array], tuple[Array, Array]], domain: FeasibleSet, start: Array, tolerance: Array,
-    metric: Array, magnitude: Array,
-) -> Array:  # fmt: skip
-    """A point that is no worse than the start. ``magnitude`` is the size of the terms that cancel in the value."""
-    eps = float(np.finfo(start.dtype).eps)
-
-    def is_unfinished(state: _State) -> Array:
-        return (domain.assess(state.x, state.gradient, xp)[1] > tolerance) & (state.steps_left > 0)
+    def assessed(state: _State) -> _State:
+        return state._replace(certificate=domain.assess(state.x, state.gradient, xp)[1])
 
     def step(state: _State) -> _State:
-        x, reduced = state.x, domain.assess(state.x, state.gradient, xp)[0]
-        hessian = jax.jacrev(lambda x: objective(x)[1])(x)
-
-        def drop_blocked(face: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            """A variable that the gradient frees from its bound may be pushed back by the others' moves."""
-            direction = _direction(hessian, reduced, domain.equalities(jnp), face[0], metric)
-            is_blocked = face[0] & (domain.room(x, direction, jnp) <= 0)
-            return face[0] & ~is_blocked, direction, is_blocked.any()
-
-        is_free = (domain.room(x, -reduced, jnp) > 0) | (domain.room(x, reduced, jnp) > 0) & (reduced == 0)
-        direction = lax.while_loop(lambda face: face[2], drop_blocked, (is_free, x, True))[1]
-        times = jnp.where(direction == 0, jnp.inf, domain.room(x, direction, jnp) / jnp.abs(direction))
-        longest = jnp.minimum(times.min() * (1 + 8 * eps), 1)  # A hair beyond, so that the bound is met exactly.
-        rounding = 16 * eps * (jnp.abs(state.value) + magnitude) + 0.01 * tolerance
+        hessian = jax.jacrev(jax.grad(sample.value))(state.x)
+        goal = quadratic_minimum(domain, state.x, state.gradient, jnp.where(jnp.isfinite(hessian), hessian, 0))[0]
+        slope, rounding = state.gradient @ (goal - state.x), sample.rounding(state.value) + 0.01 * scaling.tolerance
 
         def shorten(search: tuple[Array, Array, _State]) -> tuple[Array, Array, _State]:
             time = search[0]
-            trial = domain.within_bounds(x + time * direction, jnp)
-            value, gradient = objective(trial)
-            is_lower = value <= state.value + _ARMIJO * time * (reduced @ direction) + rounding
-            return (
-                time / 2,
-                is_lower & jnp.isfinite(gradient).all(),
-                _State(trial, value, gradient, state.steps_left - 1),
-            )
+            trial = at(jnp.where(time == 1, goal, state.x + time * (goal - state.x)), state.steps_left - 1)
+            is_lower = trial.value <= state.value + _ARMIJO * time * slope + rounding
+            return time / 2, is_lower & jnp.isfinite(trial.gradient).all() & is_within_rows(domain, trial.x), trial
 
-        _, is_found, found = lax.while_loop(
-            lambda search: ~search[1] & (search[0] > _LEAST_SHARE * longest), shorten, (longest, False, state)
-        )
-        return jax.tree.map(lambda new, old: jnp.where(is_found, new, old), found, state._replace(steps_left=0))
+        whole = (jnp.ones((), start.dtype), False, state)
+        _, is_found, found = loops.while_loop(lambda search: ~search[1] & (search[0] > _LEAST_SHARE), shorten, whole)
+        stuck = state._replace(steps_left=0)
+        return jax.tree.map(lambda new, old: jnp.where(is_found, new, old), assessed(found), stuck)
 
-    first = _State(start, *objective(start), _STEPS + _STEPS_A_VARIABLE * len(start))
-    return lax.while_loop(is_unfinished, step, first).x
+    def is_unfinished(state: _State) -> Array:
+        return (state.certificate > scaling.tolerance) & (state.steps_left > 0)
+
+    last = loops.while_loop(is_unfinished, step, assessed(at(start, _STEPS)))
+    return Minimum(last.x, last.value, last.certificate, last.certificate <= scaling.tolerance)

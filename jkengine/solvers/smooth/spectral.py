@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jkengine._types import Array, Namespace
+from jkengine._types import Array, Namespace, Pytree
 from jkengine.solvers.domains.region import FeasibleSet
 
 MAX_ITERATIONS = 50_000
@@ -18,11 +18,26 @@ _ARMIJO = 1e-4
 _MEMORY = 0.85
 
 
+class Subsample(NamedTuple):
+    """What a JAX objective is asked to solve: the weighted mean of its losses less a baseline."""
+
+    data: Array
+    """Shape (dim, n)."""
+    weights: Array
+    baseline: Array
+    scale: Array
+    """For the tolerance, as the objective's ``prepare`` gave it."""
+
+
 class Minimum(NamedTuple):
     x: Array
     value: Array
     certificate: Array
     converged: Array
+    is_unbounded: Array = None
+    """On an unbounded domain, whether the objective never rises along some ray."""
+    witness: Pytree = None
+    """At a kink, the multipliers that prove the optimum. The optimal value's derivatives need them."""
 
 
 class _State(NamedTuple):
@@ -57,24 +72,23 @@ def minimise(
     """
     eps = float(np.finfo(start.dtype).eps)
     # A step this long, over the certificate, already crosses the domain. Longer ones only lose digits.
-    reach = 10 * (domain.widths() ** 2 / metric).max()
-
-    def evaluate(x: Array) -> tuple[Array, Array, Array]:
-        value, gradient = value_and_gradient(x)
-        return (value, *domain.assess(x, gradient, xp))
+    reach = 10 * ((domain.upper - domain.lower) ** 2 / metric).max()
 
     def unfinished(state: _State) -> Array:
         return (state.certificate > tolerance(state.value)) & (state.iteration < state.deadline)
 
     def iterate(state: _State) -> _State:
         # Finished members of a batch stand still, so that they do not prolong its projection.
+        is_first = state.iteration < 0
         step = xp.where(unfinished(state), xp.minimum(state.step, reach / state.certificate), 0.0)
         trial = domain.project(state.x - step * metric * state.reduced, metric, xp)
-        value, reduced, certificate = evaluate(trial)
+        value, gradient = value_and_gradient(trial)
+        reduced, certificate = domain.assess(trial, gradient, xp)
         move = trial - state.x
         length, slope, curvature = xp.sums(move * move / metric, move * state.reduced, move * (reduced - state.reduced))
         rounding = 16 * eps * (xp.abs(state.ceiling) + magnitude) + 0.01 * tolerance(state.value)
-        accept = (value <= state.ceiling + _ARMIJO * slope + rounding) & xp.isfinite(value + certificate)
+        accept = is_first | (value <= state.ceiling + _ARMIJO * slope + rounding) & xp.isfinite(value + certificate)
+        ceiling = xp.where(is_first, value, _MEMORY * state.ceiling + (1 - _MEMORY) * value)
         spectral = xp.where(curvature > 0, length / curvature, 100 * step)
         retreat = xp.where(curvature > 0, xp.clip(spectral, 0.01 * step, 0.5 * step), 0.25 * step)
         record = accept & (certificate < 0.9 * state.best_certificate)
@@ -83,16 +97,18 @@ def minimise(
             value=xp.where(accept, value, state.value),
             reduced=xp.where(accept, reduced, state.reduced),
             certificate=xp.where(accept, certificate, state.certificate),
-            step=xp.where(accept, spectral, retreat),
-            ceiling=xp.where(accept, _MEMORY * state.ceiling + (1 - _MEMORY) * value, state.ceiling),
+            step=xp.where(is_first, state.step, xp.where(accept, spectral, retreat)),
+            ceiling=xp.where(accept, ceiling, state.ceiling),
             best_certificate=xp.where(record, certificate, state.best_certificate),
             iteration=state.iteration + 1,
             deadline=xp.where(record, xp.minimum(state.iteration + _PATIENCE, budget), state.deadline),
         )
 
-    value, reduced, certificate = evaluate(start)
+    # The first turn takes no step, and evaluates the start. So the objective is compiled once.
     zero = xp.zeros((), start.dtype)
     deadline = xp.minimum(zero + _PATIENCE, budget)
-    state = _State(start, value, reduced, certificate, zero + first_step, value, certificate, zero, deadline)
+    state = _State(
+        start, zero, xp.zeros_like(start), zero + np.inf, zero + first_step, zero, zero + np.inf, zero - 1, deadline
+    )
     state = xp.while_loop(unfinished, iterate, state)
     return Minimum(state.x, state.value, state.certificate, state.certificate <= tolerance(state.value))

@@ -1,0 +1,72 @@
+"""JAX functions that are compiled once for each shape, whichever threads call them, and kept on disk."""
+
+import functools
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from contextlib import nullcontext, suppress
+from typing import Any
+
+import jax
+import numpy as np
+
+from jkengine._types import Pytree
+from jkengine.compute import program_cache
+from jkengine.compute.jax_scope import scope
+
+_MOST_KEPT = 128
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,  # It prefers half-width vectors otherwise.
+    "xla_cpu_experimental_ynn_fusion_type": "",  # That library's calls cost more than our small sums.
+}
+_compiling = threading.RLock()
+_in_lapack = threading.RLock()
+"""On a CPU a batched LAPACK call waits in XLA's pool for the pool's other threads. Two at once can wait for ever."""
+
+
+def _run(executable: Any, lock: Any, *data: Pytree) -> Pytree:
+    with lock or nullcontext():
+        return jax.tree.map(np.array, executable(*data))
+
+
+@functools.cache
+def _options() -> dict[str, Any]:
+    """Those that this version of XLA knows."""
+    known = {}
+    for name, value in _CPU_OPTIONS.items():
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: None).lower().compile({name: value})
+            known[name] = value
+    return known
+
+
+class Program:
+    """Like ``jax.jit`` inside ``scope()``, with results in NumPy. The first ``static`` arguments choose the code."""
+
+    def __init__(self, function: Callable[..., Pytree], static: int = 0) -> None:
+        # With unused arguments kept, a program's text says which argument is which.
+        self._jitted = jax.jit(function, static_argnums=tuple(range(static)), keep_unused=True)
+        self._static = static
+        self._executables: OrderedDict[Hashable, Any] = OrderedDict()
+        self.builds = 0
+        """How many executables were compiled or read from disk."""
+
+    def __call__(self, *arguments: Pytree) -> Any:
+        code, data = arguments[: self._static], arguments[self._static :]
+        with scope():
+            leaves, structure = jax.tree.flatten(data)
+            key = (code, structure, tuple(map(jax.typeof, leaves)), jax.default_device.value)
+            executable = self._executables.get(key) or self._build(key, arguments)
+            return executable(*data)
+
+    def _build(self, key: Hashable, arguments: tuple[Pytree, ...]) -> Any:
+        with _compiling:
+            if key not in self._executables:
+                if len(self._executables) >= _MOST_KEPT:
+                    self._executables.popitem(last=False)
+                lowered = self._jitted.lower(*arguments)
+                text = lowered.as_text()
+                executable = program_cache.compiled(lowered, text, _options())
+                self._executables[key] = functools.partial(_run, executable, _in_lapack if "lapack" in text else None)
+                self.builds += 1
+            return self._executables[key]

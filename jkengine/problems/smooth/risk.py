@@ -1,0 +1,64 @@
+"""A risk measure of a user's objective, in place of its mean."""
+
+import functools
+
+import numpy as np
+
+from jkengine._types import DecisionVector, Floats, Pytree
+from jkengine.compute.user_function import UserFunction
+from jkengine.problems.roles.decisions import Decisions
+from jkengine.problems.smooth.objective import MeanObjective, Setting
+from jkengine.sampling.laws import IdentityItem, Support
+from jkengine.solvers.risk_measure import Measure
+from jkengine.solvers.smooth.nested import losses_on_device
+from jkengine.solvers.smooth.risk_loss import RiskLoss, as_pytree
+from jkengine.solvers.smooth.sampled import Scaling
+
+_ROWS_A_CALL = 2**16
+
+
+class _WithAuxiliaries(Decisions):
+    def __init__(self, plain: Decisions, objective: "RiskObjective") -> None:
+        super().__init__(plain.names, plain.region, plain.aliases)
+        self._objective = objective
+
+    def completed(self, x: Floats) -> DecisionVector:
+        return self._objective.completed(x, self._objective.reference)
+
+
+class RiskObjective(MeanObjective):
+    """The loss is the objective of a minimum, and minus that of a maximum."""
+
+    def __init__(self, function: UserFunction, setting: Setting, measure: Measure) -> None:
+        super().__init__(function, setting)
+        self._measure, self.decisions = measure, _WithAuxiliaries(setting.decisions, self)
+
+    def loss(self, dtype: str = "float64", scaling: Scaling | None = None) -> Pytree:
+        mean = super().loss(dtype)
+        return RiskLoss(mean.function, mean.parameters, mean.sign, scaling, as_pytree(self._measure, dtype))
+
+    @functools.cached_property
+    def reference(self) -> Support:
+        return self.law.reference()
+
+    def reference_for_auxiliaries(self) -> Support | None:
+        return self.reference if self._measure.auxiliary_count else None
+
+    def completed(self, x: Floats, support: Support) -> DecisionVector:
+        if not self._measure.auxiliary_count:
+            return x
+        parts = np.array_split(support.rows, -(-len(support.rows) // _ROWS_A_CALL))
+        losses = np.concatenate(
+            [losses_on_device(super(RiskObjective, self).loss(), x, part, "float64") for part in parts]
+        )
+        with np.errstate(all="ignore"):  # Whoever values the decision names a loss that is not finite.
+            return np.concatenate([x, self._measure.best_auxiliaries(losses, support.weights, np)])
+
+    def probe(self, x: Floats, rows: Floats) -> Floats:
+        return losses_on_device(super().loss(), x, rows, "float64")
+
+    def identity(self) -> list[IdentityItem]:
+        return [*super().identity(), "risk", *self._measure]
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "reference"}

@@ -1,0 +1,122 @@
+"""A constrained portfolio as pure JAX functions. Its variables z are the polytope's segments."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jkengine._types import Array, Floats, Namespace
+from jkengine.sampling.laws import Support
+from jkengine.solvers.batch import Units
+from jkengine.solvers.constrained import interior
+from jkengine.solvers.constrained.device_kernel import interior_program
+from jkengine.solvers.constrained.polytope import Polytope
+from jkengine.solvers.constrained.program import Loss
+from jkengine.solvers.constrained.scale import gradient_scale
+from jkengine.solvers.domains.polytope import Constraints
+from jkengine.solvers.domains.polytope_set import PolytopeSet
+from jkengine.solvers.portfolio.utility_loss import utility_terms
+from jkengine.solvers.risk_measure import SHORTFALL, TAIL, UTILITY
+from jkengine.solvers.smooth.cuts import cut_down
+from jkengine.solvers.smooth.form import Form
+from jkengine.solvers.smooth.newton import newton
+from jkengine.solvers.smooth.risk_loss import sample_risk
+from jkengine.solvers.smooth.sampled import Sampled, Scaling
+from jkengine.solvers.smooth.spectral import Minimum
+
+_TOLERANCE = {"float64": 1e-9, "float32": 2e-5}
+
+
+class _OfSegments(NamedTuple):
+    """``mean`` takes segments. ``losses`` takes weights followed by their auxiliaries, which ``completed`` adds."""
+
+    loss: Loss
+    polytope: Polytope
+
+    def prepare(self, scenarios: Array, xp: Namespace) -> tuple[Array, Array, Array]:
+        return scenarios, 0.0, False
+
+    def weights(self, z: Array) -> Array:
+        owners = self.polytope.asset[:, None] == np.arange(len(self.polytope.anchor))
+        return self.polytope.anchor + z @ owners.astype(z.dtype)
+
+    def parts(self, z: Array, gross: Array) -> tuple[Array, Array]:
+        """The loss in each scenario, and the penalty."""
+        x, paid = self.weights(z), self.polytope.anchor_cost + z @ self.polytope.costs
+        return x @ (1 - gross / self.loss.wealth) + paid / self.loss.wealth, self.loss.penalty * (
+            (x - self.loss.target) ** 2
+        ).sum()
+
+    def mean(self, z: Array, gross: Array, weights: Array, baseline: Array = 0.0) -> Array:
+        (losses, penalty), curve = self.parts(z, gross), self.loss.curve
+        if self.loss.measure.kind == UTILITY:
+            return penalty - (utility_terms(-losses, curve.exponent, curve.exponential, jnp)[0] + baseline) @ weights
+        return penalty + sample_risk(self.loss.measure, losses, weights) - (baseline * weights).sum()
+
+    def scenario_gradients(self, z: Array, gross: Array, weights: Array) -> Array:
+        """Of the losses, which is enough to give cutting planes their metric."""
+        return jax.jacfwd(lambda z: self.parts(z, gross)[0])(z)
+
+    def losses(self, decision: Array, gross: Array, xp: Namespace) -> Array:
+        return self.loss.terms(decision, gross, xp)
+
+    def completed(self, x: Array, gross: Array, chances: Array) -> Array:
+        return jnp.concatenate(
+            [x, self.loss.measure.best_auxiliaries(self.loss.of_weights(x, gross, jnp), chances, jnp)]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class MandateForm(Form):
+    """Solved like a user's objective, by Newton's method or by cutting planes."""
+
+    def placed(self, x: Array) -> Array:
+        polytope = self.loss.polytope
+        return jnp.clip(x[polytope.asset] - polytope.offset, polytope.lower, polytope.upper)
+
+    def shown(self, z: Array) -> Array:
+        return self.loss.weights(z)
+
+
+@dataclass(frozen=True, eq=False)
+class _InteriorForm(MandateForm):
+    """For kinks in float64, where the interior-point method is much the faster."""
+
+    program: Any = None
+    inside: Array = None
+
+    def solve(self, sample: Sampled, start: Array) -> Minimum:
+        """A start lies on the boundary, where this method cannot use it."""
+        program, inside = jax.tree.map(jnp.asarray, (self.program, self.inside))
+        best = interior.minimise(program, self.loss.loss, 1 - sample.data, inside)
+        z = jnp.clip(best.x[: len(start)], self.domain.lower, self.domain.upper)
+        return best._replace(x=z, value=best.value - sample.baseline.mean())
+
+    def lagrangian(self, sample: Sampled, best: Minimum) -> Array:
+        if best.witness is None:
+            return sample.value(best.x)
+        return self.loss.parts(best.x, sample.data)[0] @ best.witness - sample.baseline.mean()
+
+
+def mandate_form(
+    polytope: Polytope, loss: Loss, safe: Floats, units: Units, spread: float, reference: Support | None, dtype: str
+) -> MandateForm:
+    """``spread`` is the usual size of a relative return."""
+
+    def narrowed(part: Any) -> Any:
+        return part.astype(dtype) if getattr(part, "dtype", None) == np.float64 else part
+
+    rows = Constraints(polytope.rows, polytope.row_lower, polytope.row_upper).as_rows()
+    parts = _OfSegments(loss, polytope), PolytopeSet(polytope.lower, polytope.upper, rows), safe
+    has_kinks, scale = loss.measure.kind in (TAIL, SHORTFALL), float(gradient_scale(loss.measure, loss.penalty, spread))
+    metric = np.full(len(safe), 1 / scale, dtype)
+    scaling = Scaling(
+        np.dtype(dtype).type(_TOLERANCE[dtype] * scale), metric, 0 * metric, cut_down if has_kinks else newton
+    )
+    fields: tuple[Any, ...] = (*jax.tree.map(narrowed, parts), units, scaling, has_kinks, reference)
+    if has_kinks and dtype == "float64":
+        fields += interior_program(polytope, loss, safe)
+        return _InteriorForm(*fields)
+    return MandateForm(*fields)

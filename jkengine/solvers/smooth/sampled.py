@@ -1,0 +1,57 @@
+"""What every method for a user's objective is given: one sampled problem, and what a pilot learned."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jkengine._types import Array
+from jkengine.compute.vectorised import vectorised
+from jkengine.solvers.domains.region import FeasibleSet
+from jkengine.solvers.smooth.spectral import Minimum
+
+
+class Sampled(NamedTuple):
+    """The weighted mean of loss − baseline, over data of shape (dim, n)."""
+
+    loss: Any
+    """A ``MeanLoss``, or a pytree with the same methods."""
+    data: Array
+    weights: Array
+    baseline: Array = 0.0
+    magnitude: Array = 0.0
+    """The size of the terms that cancel in the value, which sets its rounding."""
+
+    def value(self, x: Array) -> Array:
+        return self.loss.mean(x, self.data, self.weights, self.baseline)
+
+    def objective(self, x: Array) -> tuple[Array, Array]:
+        return vectorised(jax.value_and_grad(self.value), x)
+
+    def rounding(self, value: Array) -> Array:
+        return 16 * float(np.finfo(value.dtype).eps) * (jnp.abs(value) + self.magnitude)
+
+    def gradient_moments(self, x: Array) -> Array:
+        """E g·gᵀ over the scenarios. For a well-specified loss it is a multiple of the true problem's Hessian."""
+        gradients = self.loss.scenario_gradients(x, self.data, self.weights)
+        return (gradients.T * self.weights) @ gradients
+
+
+class Scaling(NamedTuple):
+    """What a pilot solve learned about a problem."""
+
+    tolerance: Array
+    metric: Array
+    """The inverse of each coordinate's curvature."""
+    noise: Array
+    """The least change in each partial derivative that is not rounding."""
+    method: "Method"
+    """As a pytree, so that only this one is compiled."""
+    opening: Any = None
+    """An ``Opening``, where the domain only stands for an unbounded one."""
+
+
+Method = Callable[[Sampled, FeasibleSet, Array, Scaling], Minimum]
+"""From a feasible start."""
