@@ -2,17 +2,20 @@
 
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import jkengine as jk
 from benchmarks.timing import CANDIDATE
 from tests.helpers import outside_data
 
 Row = tuple[Any, ...]
+Check = Callable[["Case", int], tuple[Any, bool]]
 RUNS = 1000
 
 
@@ -26,6 +29,11 @@ def sharp(mean: float) -> Any:
 
 def _share(hits: Iterable[Any]) -> str:
     return f"{np.mean(list(hits)):.3f}"
+
+
+def _covers_or_warns(runs: Iterable[tuple[Any, bool]]) -> str:
+    covers, warns = np.array([(is_covered, bool(result.warnings)) for result, is_covered in runs]).T
+    return " / ".join(map(_share, (covers, covers | warns, warns)))
 
 
 def estimators() -> Iterator[Row]:
@@ -95,70 +103,80 @@ def guarded() -> Iterator[Row]:
     yield "Bermudan call's price", cell(jk.examples.bermudan(), None), "", ""
 
 
-def procedures() -> Iterator[Row]:
-    cases = [(jk.examples.etf14(), CANDIDATE), (jk.examples.pgp2(), [1.5, 5.5, 5, 4.5]), (sharp(0.18), [0.01])]
-    truths = [(jk.exact(problem).value, jk.exact_gap(problem, x)) for problem, x in cases]
+def newsvendor() -> tuple[Any, list[float], float, float]:
+    """At a 98% service level under lognormal demand: the problem, a candidate, the optimal value and the gap."""
+    problem = jk.TwoStageLP([1], [50], [[1]], [[1]], [0], jk.LogNormal(0, 1), [("h", 0)])
+    best = newsvendor_cost(np.exp(special.ndtri(0.98)))
+    return problem, [5.0], best, newsvendor_cost(5.0) - best
 
-    def own_gap(problem: Any, best: float, result: Any) -> bool:
-        return bool(
-            problem._inner.sign * (problem._inner.truth.value(result.x) - best) <= result.upper + 1e-9 * abs(best)
-        )
 
-    def from_data(method: str, m: int | None) -> Any:
-        return lambda p, x, best, gap, s: (
-            jk.gap_from_data(p, x, p.scenarios.sample(128, seed=s), method=method, m=m, seed=s).upper >= gap
-        )
+def newsvendor_cost(order: float) -> float:
+    return float(order + 50 * (np.exp(0.5) * special.ndtr(1 - np.log(order)) - order * special.ndtr(-np.log(order))))
 
-    def evaluated(**options: Any) -> Any:
-        def covers(p: Any, x: Any, best: float, gap: float, seed: int) -> bool:
-            tolerance = 0.05 * jk.evaluate(p, x, n=1000).stderr * 1000**0.5
-            return bool(
-                abs(jk.evaluate(p, x, tolerance=tolerance, seed=seed, **options).estimate - best - p._inner.sign * gap)
-                <= tolerance
-            )
 
-        return covers
+class Case(NamedTuple):
+    problem: Any
+    x: Any
+    best: float
+    gap: float
+    rows: int
+    cost: Callable[[Any], float]
+    """A decision's true objective."""
 
-    def bootstrapped(kind: str) -> Any:
-        def covers(p: Any, x: Any, best: float, gap: float, seed: int) -> bool:
-            low, high = getattr(jk.bootstrap(p, p.scenarios.sample(128, seed=seed), resamples=300, seed=seed), kind)
-            return bool(low - 1e-12 <= best <= high + 1e-12)
+    @classmethod
+    def exact(cls, problem: Any, x: Any) -> "Case":
+        return cls(problem, x, jk.exact(problem).value, jk.exact_gap(problem, x), 128, problem._inner.truth.value)
 
-        return covers
 
-    checks = {
-        "`gap`, naive, n = 128": lambda p, x, best, gap, s: jk.gap(p, x, n=128, estimator="naive", seed=s).upper >= gap,
-        "`gap`, adaptive, n = 128": lambda p, x, best, gap, s: jk.gap(p, x, n=128, seed=s).upper >= gap,
-        "`gap`, guarded, n = 144": lambda p, x, best, gap, s: (
-            jk.gap(p, x, n=144, k=3, rotation="balanced", estimator="guarded", seed=s).upper >= gap
-        ),
-        "`gap_single`, SRP, n = 128": lambda p, x, best, gap, s: (
-            jk.gap_single(p, x, n=128, method="srp", seed=s).upper >= gap
-        ),
-        "`gap_single`, A2RP, n = 128": lambda p, x, best, gap, s: jk.gap_single(p, x, n=128, seed=s).upper >= gap,
-        "`solve_sequential`, tolerance twice the gap": lambda p, x, best, gap, s: own_gap(
-            p, best, jk.solve_sequential(p, tolerance=2 * gap, seed=s)
-        ),
-        "`solve_sequential`, relative, h = 0.3": lambda p, x, best, gap, s: own_gap(
-            p, best, jk.solve_sequential(p, tolerance=0.3, relative=True, seed=s)
-        ),
-        "`evaluate`, sequential": evaluated(),
-        "`evaluate`, two-stage": evaluated(method="two-stage"),
-        "`gap_from_data`, bagging, 128 rows": from_data("bagging", 400),
-        "`gap_from_data`, bootstrap, 128 rows": from_data("bootstrap", 200),
-        "`gap_from_data`, batches, 128 rows": from_data("batches", None),
-        "`bootstrap` of the optimal value, basic": bootstrapped("basic"),
-        "`bootstrap` of the optimal value, percentile": bootstrapped("percentile"),
+def procedures(runs: int = RUNS) -> Iterator[Row]:
+    """Each cell is the shares of runs that cover, that cover or warn, and that warn."""
+    cases = {
+        "etf14": Case.exact(jk.examples.etf14(), CANDIDATE),
+        "PGP2": Case.exact(jk.examples.pgp2(), [1.5, 5.5, 5, 4.5]),
+        "sharp": Case.exact(sharp(0.18), [0.01]),
+        "newsvendor": Case(*newsvendor(), 250, lambda x: newsvendor_cost(x[0])),
     }
-    yield "procedure", "etf14", "PGP2", "sharp"
-    for name, check in checks.items():
-        yield (
-            name,
-            *(
-                _share(check(*case, *truth, seed) for seed in range(RUNS))
-                for case, truth in zip(cases, truths, strict=True)
-            ),
+
+    def bounded(procedure: Callable[..., Any], **options: Any) -> Check:
+        return lambda c, seed: ((result := procedure(c.problem, c.x, seed=seed, **options)), result.upper >= c.gap)
+
+    def sequential(case: Case, seed: int, **options: Any) -> tuple[Any, bool]:
+        result = jk.solve_sequential(case.problem, seed=seed, **{"tolerance": 2 * case.gap, **options})
+        return result, abs(case.cost(result.x) - case.best) <= result.upper + 1e-9 * abs(case.best)
+
+    def evaluated(case: Case, seed: int, method: str) -> tuple[Any, bool]:
+        tolerance = 0.05 * jk.evaluate(case.problem, case.x, n=1000).stderr * 1000**0.5
+        result = jk.evaluate(case.problem, case.x, tolerance=tolerance, method=method, seed=seed)
+        return result, abs(result.estimate - case.best - case.problem._inner.sign * case.gap) <= tolerance
+
+    def from_data(case: Case, seed: int, **options: Any) -> tuple[Any, bool]:
+        rows = case.problem.scenarios.sample(case.rows, seed=seed)
+        return (result := jk.gap_from_data(case.problem, case.x, rows, seed=seed, **options)), result.upper >= case.gap
+
+    def bootstrapped(case: Case, seed: int) -> tuple[Any, bool]:
+        result = jk.bootstrap(
+            case.problem, case.problem.scenarios.sample(case.rows, seed=seed), resamples=300, seed=seed
         )
+        return result, result.interval[0] - 1e-12 <= case.best <= result.interval[1] + 1e-12
+
+    checks: dict[str, Check] = {
+        "`gap`, naive, n = 128": bounded(jk.gap, n=128, estimator="naive"),
+        "`gap`, adaptive, n = 128": bounded(jk.gap, n=128),
+        "`gap`, guarded, n = 144": bounded(jk.gap, n=144, k=3, rotation="balanced", estimator="guarded"),
+        "`gap_single`, SRP, n = 128": bounded(jk.gap_single, n=128, method="srp"),
+        "`gap_single`, A2RP, n = 128": bounded(jk.gap_single, n=128),
+        "`solve_sequential`, tolerance twice the gap": sequential,
+        "`solve_sequential`, relative, h = 0.3": partial(sequential, tolerance=0.3, relative=True),
+        "`evaluate`, sequential": partial(evaluated, method="sequential"),
+        "`evaluate`, two-stage": partial(evaluated, method="two-stage"),
+        "`gap_from_data`, bagging": partial(from_data, m=400),
+        "`gap_from_data`, bootstrap": partial(from_data, method="bootstrap", m=200),
+        "`gap_from_data`, batches": partial(from_data, method="batches"),
+        "`bootstrap` of the optimal value": bootstrapped,
+    }
+    yield "procedure", *cases
+    for name, check in checks.items():
+        yield name, *(_covers_or_warns(check(case, seed) for seed in range(runs)) for case in cases.values())
 
 
 def verdicts() -> Iterator[Row]:
@@ -210,7 +228,7 @@ def stratified() -> Iterator[Row]:
             for seed in range(500)
         ]
         errors = np.array([result.estimate - truth for result in results])
-        ours = _share(result.interval[0] <= truth <= result.interval[1] for result in results)
+        ours = _covers_or_warns((result, result.interval[0] <= truth <= result.interval[1]) for result in results)
         theirs = _share(abs(result.paper_estimate - truth) <= 1.96 * result.paper_stderr for result in results)
         yield (
             name,
@@ -233,7 +251,7 @@ def insurer() -> Iterator[Row]:
         yield (
             target,
             f"{error:.2g}",
-            _share(result.interval[0] <= reference.estimate <= result.interval[1] for result in results),
+            _covers_or_warns((one, one.interval[0] <= reference.estimate <= one.interval[1]) for one in results),
             f"{np.mean([result.evaluations for result in results]):,.0f}",
             f"{variance / error**2:,.0f}",
             f"{saved:.1%}",

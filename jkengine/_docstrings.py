@@ -29,8 +29,9 @@ rotation : {'none', 'balanced', 'all'}
     The probability that the one-sided bound holds.""",
     "two_sided": """confidence : float
     The probability that the two-sided interval holds.""",
-    "sampler": """sampler : {'iid', 'lhs', 'antithetic', 'sobol', 'lattice'}
-    How the scenarios of a sample are spread. Each keeps sample means unbiased.""",
+    "sampler": """sampler : {'iid', 'lhs', 'antithetic', 'sobol', 'lattice', 'auto'}
+    How the scenarios of a sample are spread. Each keeps sample means unbiased. With 'auto' a pilot picks a design,
+    and any of the aids in a name such as 'lhs+strata+importance' or 'lattice+control'. The result names its choice.""",
     "seed": """seed : int
     Fixes the scenarios, whatever the backend and the hardware.""",
     "engine": """backend : {'auto', 'jax', 'numba'}

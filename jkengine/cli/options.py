@@ -33,7 +33,7 @@ N = Annotated[int | None, Option("-n", help="Scenarios a sample. Default: suits 
 M = Annotated[int | None, Option("-m", help="Replications. Default: 30.", rich_help_panel=_SAMPLE)]
 K = Annotated[int, Option("-k", help="The ratio between the levels' sample sizes.", rich_help_panel=_SAMPLE)]
 Rotation = Annotated[str, Option(help="none, balanced or all.", rich_help_panel=_SAMPLE)]
-Sampler = Annotated[str, Option(help="iid, lhs, antithetic, sobol or lattice.", rich_help_panel=_SAMPLE)]
+Sampler = Annotated[str, Option(help="iid, lhs, antithetic, sobol, lattice or auto.", rich_help_panel=_SAMPLE)]
 Seed = Annotated[int, Option(help="Fixes the scenarios.", rich_help_panel=_SAMPLE)]
 
 Backend = Annotated[str, Option(help="auto, jax or numba.", rich_help_panel=_RUN)]

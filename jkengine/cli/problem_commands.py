@@ -74,21 +74,36 @@ def solve(
     problem: "ProblemFront",
     n: flag.N = None,
     out: Annotated[Path | None, Option(help="Write the decision to this CSV file.")] = None,
-    sampler: flag.Sampler = "iid",
+    tolerance: Annotated[
+        str | None, Option(help="Grow the sample until the gap is shown to be below this: a number, 2bp or 1%.")
+    ] = None,
+    max_scenarios: Annotated[int | None, Option(help="With --tolerance: a budget of scenarios.")] = None,
+    confidence: flag.Confidence = 0.95,
+    sampler: Annotated[str | None, Option(help="As for gap. By default iid, and auto with --tolerance.")] = None,
     seed: flag.Seed = 0,
     backend: flag.Backend = "auto",
     dtype: flag.Dtype = "float64",
     max_memory: flag.MaxMemory = None,
     as_json: flag.Json = False,
 ) -> None:
-    """Find a decision by solving one sample."""
+    """Find a decision by solving one sample, or one with a bound on its gap."""
     from jkengine.io.decisions import write_decision
 
     require_writable("--out", out)
-    solution = jk.solve(problem, n=n, sampler=sampler, seed=seed, backend=backend, dtype=dtype, max_memory=max_memory)
-    print_result(solution, as_json, candidate=dict(zip(solution.names, solution.x, strict=True)), seed=seed)
+    engine: dict[str, Any] = {"seed": seed, "backend": backend, "dtype": dtype, "max_memory": max_memory}
+    if tolerance is None:
+        if max_scenarios is not None:
+            raise InputError("--max-scenarios goes with --tolerance.")
+        solution = jk.solve(problem, n=n, sampler=sampler or "iid", **engine)
+        names, x = solution.names, solution.x
+        print_result(solution, as_json, candidate=dict(zip(names, x, strict=True)), seed=seed)
+    else:
+        engine |= {"max_scenarios": max_scenarios, "confidence": confidence, **({} if n is None else {"n": n})}
+        found = jk.solve_sequential(problem, tolerance=tolerance, sampler=sampler or "auto", progress=True, **engine)
+        names, x = tuple(found.candidate), found.x
+        print_result(found, as_json)
     if out is not None:
-        write_decision(out, solution.names, solution.x)
+        write_decision(out, names, x)
 
 
 @takes_source
@@ -150,13 +165,14 @@ def gap(
 @takes_source
 def certify(
     problem: "ProblemFront",
-    tolerance: Annotated[float, Option(help="The gap that is acceptable, in the objective's units.")],
+    tolerance: Annotated[str, Option(help="The gap that is acceptable: in the objective's units, or as 2bp or 1%.")],
     candidate: flag.Candidate = None,
     max_scenarios: Annotated[int | None, Option(help="A budget of scenarios.")] = None,
     max_seconds: Annotated[float | None, Option(help="A budget of time.")] = None,
     confidence: flag.Confidence = 0.95,
     exact: Annotated[bool, Option("--exact/--sample", help="Use the exact gap where it is cheap, or sample.")] = True,
     out: Annotated[Path | None, Option(help="Write the better decision, if one is found, to this CSV file.")] = None,
+    sampler: flag.Sampler = "auto",
     seed: flag.Seed = 0,
     backend: flag.Backend = "auto",
     dtype: flag.Dtype = "float64",
@@ -177,6 +193,7 @@ def certify(
         max_seconds=max_seconds,
         confidence=confidence,
         exact=exact,
+        sampler=sampler,
         progress=True,
         **engine,
     )

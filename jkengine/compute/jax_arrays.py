@@ -26,6 +26,9 @@ class _Namespace:
     def __getattr__(self, name: str) -> Any:
         return getattr(jnp, name)
 
+    def by_platform(self, on_cpu: Callable[[], Array], elsewhere: Callable[[], Array]) -> Array:
+        return lax.platform_dependent(cpu=on_cpu, default=elsewhere)
+
     def log(self, x: Array) -> Array:
         return _on_cpu(x, lambda x: elementary.log(x, jnp), jnp.log)
 

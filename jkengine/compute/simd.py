@@ -89,7 +89,7 @@ class Lanes:
 
 
 def _where(condition: Lanes, yes: Any, no: Any) -> Lanes:
-    model = yes if isinstance(yes, Lanes) else no
+    model = next((one for one in (yes, no) if isinstance(one, Lanes)), Lanes(condition.builder, _REAL(None)))
     return Lanes(model.builder, model.builder.select(condition.value, model.like(yes), model.like(no)))
 
 
@@ -146,11 +146,16 @@ def _overload_operator(operation: Callable[[Any, Any], Any], in_place: Callable[
 _overload_operator(operator.add, operator.iadd)
 _overload_operator(operator.sub, operator.isub)
 _overload_operator(operator.mul, operator.imul)
+_overload_operator(operator.truediv, operator.itruediv)
 
 splat = lanewise(lambda value: value)
 minimum = lanewise(lambda a, b: xp.minimum(a, b))
 maximum = lanewise(lambda a, b: xp.maximum(a, b))
 exp = lanewise(lambda a: xp.exp(a))
+below = lanewise(lambda a, b: _where(a < b, 1.0, 0.0))
+"""A mask: 1 in the lanes where a < b, and 0 in the others."""
+equal = lanewise(lambda a, b: _where(Lanes(a.builder, a.builder.fcmp_ordered("==", a.value, b.value)), 1.0, 0.0))
+select = lanewise(lambda mask, yes, no: _where(mask > 0.5, yes, no))
 first_lanes = lanewise(lambda count, value: _where(count.positions() < count, value, 0.0))
 
 
@@ -189,6 +194,20 @@ def load(typing_context: Any, start: Any, index: Any) -> Any:
         return builder.load(_address(builder, values), align=8, typ=_REAL)
 
     return _vector(start, types.intp), emit
+
+
+@intrinsic
+def load_spaced(typing_context: Any, start: Any, index: Any, spacing: Any) -> Any:
+    """Lane k is start[index + k·spacing]."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector, place = _REAL(None), values[1]
+        for lane in range(LANES):
+            number = builder.load(builder.gep(values[0], [place]), typ=ir.DoubleType())
+            vector, place = builder.insert_element(vector, number, ir.IntType(32)(lane)), builder.add(place, values[2])
+        return vector
+
+    return _vector(start, types.intp, types.intp), emit
 
 
 @intrinsic

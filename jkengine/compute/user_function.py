@@ -33,6 +33,9 @@ _KINKS = {
     "top_k",
 }
 
+_INCIDENTAL = re.compile(r"0x[0-9a-f]+|ctx_mesh=Mesh\(.*?\)\)|\s+")
+"""Addresses, the caller's mesh and the layout that its text brings."""
+
 
 class _Trace(NamedTuple):
     digest: bytes
@@ -104,7 +107,7 @@ class UserFunction:
                     text += str(traces[1])
             contents = list(_contents(traces))
             constants = [_numbers(item) for item in contents if not isinstance(item, core.Primitive)]
-        digest = hashlib.sha256(re.sub("0x[0-9a-f]+", "", text).encode())
+        digest = hashlib.sha256(_INCIDENTAL.sub("", text).encode())
         for constant in constants:
             digest.update(constant.tobytes())
         operations = {item.name for item in contents if isinstance(item, core.Primitive)}

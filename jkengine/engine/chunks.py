@@ -39,7 +39,9 @@ class Run:
         design, count = Design(samples.n, partition.blocks, samples.sampler), samples.count
         law = model.scenarios.law
         samples = samples.drawn_on_host(law, design) if law.is_on_host else samples
-        self.job = job = Job(design, partition, samples.stream, candidate, settings.backend, settings.dtype)
+        self.job = job = Job(
+            design, partition, samples.stream, candidate, settings.backend, settings.dtype, law.is_weighted, count
+        )
         self._model, self._items, self._settings, self._count = model, samples.items, settings, count
         item_bytes = 16 if job.stream is not None else design.n * law.bytes_each // (1 if law.is_on_host else 4)
         kernel = model.solver.kernel(job, model)

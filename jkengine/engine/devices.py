@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jkengine._errors import InputError
 from jkengine._types import Array
 from jkengine.compute.fork import require_working_jax
 from jkengine.compute.jax_scope import scope
@@ -21,7 +22,9 @@ _CPU_CALL_BYTES = 2**26
 _MAX_CPU_TILE = 24
 _MAX_TILES = 32
 _MAX_DEVICE_TILE = 2**15
-_DEVICE_SHARE = 0.25
+_DEVICE_SHARE, _MOST_DEVICE_SHARE = 0.25, 0.8
+_HOST_COPIES = 4
+"""Of a call's items: as given, padded, in tiles, and the next call's."""
 _AXIS = "replications"
 
 
@@ -54,10 +57,17 @@ compiled_solver = Program(solve_sharded, static=2)
 
 def _device_tile(device: Any, settings: Settings, bytes_each: int, count: int) -> int:
     """A power of two, so that runs of similar size share a compilation."""
-    statistics = device.memory_stats() or {}
-    budget = settings.max_memory or _DEVICE_SHARE * statistics.get("bytes_limit", 4 * settings.host_memory)
+    limit = (device.memory_stats() or {}).get("bytes_limit", 4 * settings.host_memory)
+    room = min(limit, settings.max_memory or limit)
+    if bytes_each > room:
+        mend = "Lower n" if room == limit else "Raise max_memory or lower n"
+        raise InputError(
+            f"One replication needs about {bytes_each / 2**30:.3g} GB on the {device.platform.upper()}, which may use "
+            f"{room / 2**30:.3g} GB. {mend}."
+        )
+    budget = min(settings.max_memory or _DEVICE_SHARE * limit, _MOST_DEVICE_SHARE * limit)
     fitting = 1 << max(int(budget // bytes_each).bit_length() - 1, 0)
-    return min(fitting, _MAX_DEVICE_TILE, max(64, 1 << (count - 1).bit_length()))
+    return min(fitting, _MAX_DEVICE_TILE, 1 << (count - 1).bit_length())
 
 
 def on_devices(kernel: DeviceKernel, settings: Settings, count: int, item_bytes: int) -> HostKernel:
@@ -71,8 +81,11 @@ def on_devices(kernel: DeviceKernel, settings: Settings, count: int, item_bytes:
         call_bytes = min(_CPU_CALL_BYTES, settings.host_memory // 4)
         capacity = int(np.clip(call_bytes // (tile * kernel.bytes_each), 1, _MAX_TILES))
     else:
-        tile = _device_tile(devices[0], settings, kernel.bytes_each, -(-count // len(devices)))
-        capacity = 1
+        # A call's items pass through the host, so its memory limits a tile too.
+        on_host = max(settings.host_memory // (_HOST_COPIES * item_bytes), 1)
+        devices = devices[: min(count, on_host)]
+        most = min(-(-count // len(devices)), 1 << (on_host // len(devices)).bit_length() - 1)
+        tile, capacity = _device_tile(devices[0], settings, kernel.bytes_each + item_bytes, most), 1
     width = tile * len(devices)
     mesh = Mesh(np.array(devices), (_AXIS,)) if len(devices) > 1 else None
     with scope():

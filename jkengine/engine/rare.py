@@ -19,7 +19,7 @@ from jkengine.engine.chunks import Run
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
 from jkengine.problems.model import Model
-from jkengine.sampling.laws import Law, side_by_side
+from jkengine.sampling.laws import Law, Support, side_by_side
 from jkengine.sampling.samplers import Design
 
 MISSED_ONE_TIME_IN_TWENTY = 3.0
@@ -66,6 +66,7 @@ class _Outcomes(NamedTuple):
     """Shape (outcomes, companions, dim)."""
 
 
+Listed = list[tuple[int, Support]]
 Shifts = Callable[[Floats], Floats]
 """For each of a batch of samples, how far the answer moves for each unit of probability that the sample has."""
 
@@ -73,9 +74,12 @@ Shifts = Callable[[Floats], Floats]
 class RareOutcomes:
     """Those that ``draws`` scenarios hold at most ``expected`` times, on average."""
 
-    def __init__(self, law: Law, draws: int, expected: float = MISSED_ONE_TIME_IN_TWENTY) -> None:
+    def __init__(
+        self, law: Law, draws: int, expected: float = MISSED_ONE_TIME_IN_TWENTY, listed: Listed | None = None
+    ) -> None:
+        """``listed`` has the chances that outcomes are drawn, where those are not the law's."""
         self._law, self._draws, self._rare = law, draws, expected / draws
-        self._parts = law.listed_parts()
+        self._parts = law.listed_parts() if listed is None else listed
 
     @functools.cached_property
     def ordinary(self) -> ScenarioRows:
@@ -158,12 +162,20 @@ class RareOutcomes:
 
 
 def unseen_in_gap(
-    model: Model, candidate: DecisionVector, draws: int, settings: Settings, expected: float = MISSED_ONE_TIME_IN_TWENTY
+    model: Model,
+    candidate: DecisionVector,
+    draws: int,
+    settings: Settings,
+    expected: float = MISSED_ONE_TIME_IN_TWENTY,
+    listed: Listed | None = None,
 ) -> Unseen:
     """A gap is convex in the distribution, so an outcome adds at most its probability times its own gap."""
     if not (model.scenarios.law.listed_parts() and model.is_expectation):
         return Unseen()
-    rare, values = RareOutcomes(model.scenarios.law, draws, expected), functools.partial(model.values, candidate)
+    rare, values = (
+        RareOutcomes(model.scenarios.law, draws, expected, listed),
+        functools.partial(model.values, candidate),
+    )
 
     def regrets(samples: ScenarioBatch) -> Floats:
         try:
@@ -171,7 +183,13 @@ def unseen_in_gap(
         except JKError:  # Perfect foresight may gain without limit. Then only the candidate's costs can tell.
             return np.abs(_means(values, samples) - np.median(values(rare.ordinary)))
 
-    question = (candidate.tobytes(), draws, expected, settings.dtype)
+    question = (
+        candidate.tobytes(),
+        draws,
+        expected,
+        settings.dtype,
+        [part.weights.tobytes() for _, part in listed or []],
+    )
     asked, answer = _LAST_GAP.get(model, (None, Unseen()))
     if asked != question:
         answer = rare.worst(regrets, values)
@@ -180,7 +198,7 @@ def unseen_in_gap(
 
 
 def unseen_in_optimal_value(
-    model: Model, solution: DecisionVector, value: float, draws: int, settings: Settings
+    model: Model, solution: DecisionVector, value: float, draws: int, settings: Settings, listed: Listed | None = None
 ) -> Unseen:
     """Between what an outcome does to a sampled solution, and what could be made of it with foresight."""
     values = functools.partial(model.values, solution)
@@ -192,7 +210,11 @@ def unseen_in_optimal_value(
         except JKError:
             return unprepared
 
-    return RareOutcomes(model.scenarios.law, draws).worst(changes, values) if model.is_expectation else Unseen()
+    return (
+        RareOutcomes(model.scenarios.law, draws, listed=listed).worst(changes, values)
+        if model.is_expectation
+        else Unseen()
+    )
 
 
 def _solved(model: Model, samples: ScenarioBatch, candidate: DecisionVector | None, settings: Settings) -> Floats:

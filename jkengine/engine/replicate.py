@@ -1,6 +1,6 @@
 """Replications: independent samples, each solved at three nested sizes."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from jkengine._types import Bools, Decision, DecisionVector, Floats, LevelRows, 
 from jkengine.engine.levels import solve_levels
 from jkengine.engine.partitions import check_n, nested_partition
 from jkengine.engine.rare import Unseen, unseen_in_gap, unseen_in_optimal_value
+from jkengine.engine.sampler_choice import design_in, sampling_for
 from jkengine.engine.samples import Samples, sample_size
 from jkengine.engine.settings import Settings
 from jkengine.problems.model import Model, ProblemFront, model_of
@@ -93,7 +94,9 @@ class Study:
             repetition, replication = np.divmod(np.arange(start, stop), self.m)
             return replication_ids(replication, first + repetition)
 
-        return Samples(self.n, repetitions * self.m, ids, Stream.of(self.seed, Purpose.REPLICATE), self.sampler)
+        return Samples(
+            self.n, repetitions * self.m, ids, Stream.of(self.seed, Purpose.REPLICATE), design_in(self.sampler)
+        )
 
 
 def run_study(
@@ -106,12 +109,17 @@ def run_study(
     notes: tuple[str, ...] = (),
 ) -> Replications:
     """Solve a study. Its doubts are kept in the result and not yet issued."""
-    levels, draws = solve_levels(model, study.samples(repetition), settings, partition, candidate), study.n * study.m
+    sampling = sampling_for(model, study.sampler, candidate, of_gap=candidate is not None)
+    study = replace(study, sampler=sampling.name)
+    levels, draws = (
+        solve_levels(sampling.model, study.samples(repetition), settings, partition, candidate),
+        study.n * study.m,
+    )
     if candidate is None:
         value = float(levels.values[:, 2].mean())
-        unseen = unseen_in_optimal_value(model, levels.solutions[0, ...], value, draws, settings)
+        unseen = unseen_in_optimal_value(model, levels.solutions[0, ...], value, draws, settings, sampling.listed)
     else:
-        unseen = unseen_in_gap(model, candidate, draws, settings)
+        unseen = unseen_in_gap(model, candidate, draws, settings, listed=sampling.listed)
     return Replications(
         levels=levels.values,
         certificate=levels.certificates,
@@ -123,7 +131,7 @@ def run_study(
         dtype=settings.dtype,
         solves=study.m * len(partition.subsamples),
         guarantee=levels.guarantee,
-        notes=(*notes, *model.decisions.remarks(levels.solutions)),
+        notes=(*notes, *sampling.notes, *model.decisions.remarks(levels.solutions)),
         warnings=levels.doubts,
         _inner=unseen,
     )

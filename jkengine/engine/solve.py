@@ -11,6 +11,7 @@ from jkengine._results import Result, Rows, show, show_decision
 from jkengine._types import Bools, Floats
 from jkengine.engine.assurance import assurance, count_unbounded, unconverged_doubt
 from jkengine.engine.chunks import Run
+from jkengine.engine.sampler_choice import sampling_for
 from jkengine.engine.samples import Samples, sample_size
 from jkengine.engine.settings import Settings
 from jkengine.problems.model import Model, ProblemFront, model_of
@@ -162,15 +163,16 @@ def solve(
     array([170.,  80., 250.])
     """
     model = model_of(problem)
-    samples = Samples.drawn(Stream.of(seed, Purpose.SOLVE), sample_size(model, n), sampler=sampler)
-    batch = solve_whole(model, samples, Settings.of(backend, dtype, max_memory, progress))
+    stream, size, sampling = Stream.of(seed, Purpose.SOLVE), sample_size(model, n), sampling_for(model, sampler)
+    samples = Samples.drawn(stream, size, sampler=sampling.design)
+    batch = solve_whole(sampling.model, samples, Settings.of(backend, dtype, max_memory, progress))
     return Solution(
         x=model.decisions.visible(batch.x[0, ...]),
         names=model.decisions.names_of(batch.x[0, ...]),
         value=float(batch.value[0]),
         certificate=float(batch.certificate[0]),
         converged=bool(batch.converged[0]),
-        method=f"a sample of {samples.n:,} scenarios ({sampler}, seed {seed})",
+        method=f"a sample of {samples.n:,} scenarios ({sampling.name}, seed {seed})",
         guarantee=batch.guarantee,
         notes=tuple(model.decisions.remarks(batch.x)),
         warnings=warn(batch.warnings),

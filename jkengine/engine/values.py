@@ -13,7 +13,10 @@ from jkengine._types import DecisionVector, Floats, ScenarioRows, ScenarioValues
 from jkengine.compute.plain_function import call_user, one_value_each
 from jkengine.engine.settings import Settings
 from jkengine.problems.model import Model, ProblemFront, model_of
+from jkengine.problems.roles.decisions import Decisions
+from jkengine.problems.roles.scenarios import Scenarios
 from jkengine.problems.roles.solver import Solver
+from jkengine.problems.roles.valuation import Valuation
 from jkengine.sampling.distributions import law_of
 from jkengine.sampling.laws import Law
 from jkengine.sampling.samplers import Design
@@ -26,18 +29,30 @@ _MAX_PAGE = 4096
 
 @dataclass
 class RunningMoments:
-    """Mean and variance in one pass, merged batch by batch (Chan, Golub and LeVeque 1979)."""
+    """The mean and sums of powers about it, merged batch by batch (Pébay 2008)."""
 
     count: int = 0
     mean: float = 0.0
     squares: float = 0.0
+    cubes: float = 0.0
+    fourths: float = 0.0
 
     def add(self, values: Floats) -> None:
-        total, mean = self.count + len(values), float(values[0] + (values - values[0]).mean())
-        shift = mean - self.mean
-        self.squares += float(((values - mean) ** 2).sum()) + shift * shift * self.count * len(values) / total
-        self.mean += shift * (len(values) / total)
-        self.count = total
+        total, own = self.count + len(values), float(values[0] + (values - values[0]).mean())
+        mean = self.mean + (own - self.mean) * (len(values) / total)
+        with np.errstate(over="ignore", invalid="ignore"):  # The higher powers may overflow; they only give the shape.
+            shift, distances = np.float64(self.mean - mean if self.count else 0), values - mean
+            squared = distances * distances
+            self.fourths += float(
+                squared @ squared + shift * (4 * self.cubes + shift * (6 * self.squares + shift**2 * self.count))
+            )
+            self.cubes += float(squared @ distances + shift * (3 * self.squares + shift**2 * self.count))
+        self.squares += float(squared.sum() + shift**2 * self.count)
+        self.count, self.mean = total, mean
+
+    @property
+    def sums(self) -> tuple[int, float, float, float]:
+        return self.count, self.squares, self.cubes, self.fourths
 
     @property
     def deviation(self) -> float:
@@ -102,6 +117,8 @@ class Simulation:
     dtype: str
     default_n: int = Solver.default_n
     notes: tuple[str, ...] = ()
+    decided: tuple[Model, DecisionVector] | None = None
+    """The model and the decision, if it came from those."""
 
     @classmethod
     def of(cls, subject: ProblemFront | Performance, argument: object, settings: Settings) -> "Simulation":
@@ -113,7 +130,13 @@ class Simulation:
             )
             x, notes = model.decisions.admit("x", argument)
             return cls(
-                model.scenarios.law, functools.partial(values, x), backend, dtype, model.solver.default_n, tuple(notes)
+                model.scenarios.law,
+                functools.partial(values, x),
+                backend,
+                dtype,
+                model.solver.default_n,
+                tuple(notes),
+                (model, x),
             )
         if not callable(subject):
             raise InputError(f"Pass a problem and a decision, or a function and a distribution, not {subject!r}.")
@@ -122,6 +145,15 @@ class Simulation:
             return one_value_each("The function", call_user(subject, rows.astype(settings.dtype)), len(rows))
 
         return cls(law_of("The second argument", argument), function, "python", settings.dtype)
+
+    def as_model(self) -> tuple[Model, DecisionVector]:
+        """A plain function is a model with nothing to decide or to solve."""
+        solver, valuation = Solver(), Valuation(lambda x, rows: self(rows), self.backend)
+        solver.takes_weights = True
+        return self.decided or (
+            Model("function", "min", Decisions([]), Scenarios(self.law), solver, valuation),
+            np.empty(0),
+        )
 
     def __call__(self, rows: ScenarioRows) -> ScenarioValues:
         return _require_finite(self.function(rows), rows)

@@ -18,6 +18,7 @@ from jkengine.engine.resampling import Resampler
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
 from jkengine.engine.solve import solve_whole
+from jkengine.estimators.shape import Shape
 from jkengine.problems.fitted import Fit
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.sampling.stream import Purpose, Stream
@@ -48,6 +49,8 @@ class Bootstrap(Result):
     """Of a problem's decision variables, or a fit's parameters."""
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    interval: tuple[Any, Any]
+    """The one to use. It spans both others: the basic one allows for bias, and the percentile one for skewness."""
     replicates: Floats = field(metadata=DETAIL)
 
     def _rows(self) -> Rows:
@@ -60,7 +63,7 @@ class Bootstrap(Result):
         ]
         rows += [
             (f"{name} {level}", " to ".join(show(end, 7) for end in getattr(self, name)))
-            for name in ("basic", "percentile")
+            for name in ("interval", "basic", "percentile")
         ]
         parts = self.x or (self if self.names else None)
         if parts is not None:
@@ -83,6 +86,7 @@ def _summarise(estimate: Floats, replicates: Floats, confidence: float, seed: in
         mse=unwrap((errors**2).mean(axis=0)),
         basic=(unwrap(2 * estimate - high), unwrap(2 * estimate - low)),
         percentile=(unwrap(low), unwrap(high)),
+        interval=(unwrap(np.minimum(low, 2 * estimate - high)), unwrap(np.maximum(high, 2 * estimate - low))),
         confidence=confidence,
         resamples=len(replicates),
         seed=seed,
@@ -111,6 +115,7 @@ def _of_model(
     rows, notes = model.scenarios.admit_rows(data)
     own = solve_whole(model, Samples.given(rows[None]), settings)
     solved = Resampler(Stream.of(seed, Purpose.BOOTSTRAP), len(rows)).solve(model, rows, count, settings)
+    shape = Shape.of(model.values(own.x[0, ...], rows)) if model.is_expectation else Shape(len(rows))
     return _summarise(
         own.value[0],
         solved.value,
@@ -119,7 +124,7 @@ def _of_model(
         x=_summarise(model.decisions.visible(own.x)[0], model.decisions.visible(solved.x), confidence, seed),
         names=model.decisions.names_of(own.x[0, ...]),
         notes=tuple(notes),
-        warnings=warn(own.warnings + solved.warnings),
+        warnings=warn([*own.warnings, *solved.warnings, *shape.doubts("Only more rows can mend that.")]),
     )
 
 

@@ -98,6 +98,7 @@ class _Plan(NamedTuple):
         if not isinstance(estimator, DeleteOne):
             study = Study.of(model, n, m, k, rotation, sampler, seed)
             return cls(estimator, study, nested_partition(study.k, rotation, inner_of(estimator).depth), study.k)
+        sampler = "iid" if sampler == "auto" else sampler
         if sampler != "iid" or rotation != "none":
             raise InputError(
                 "DeleteOne needs sampler='iid' and rotation='none': it drops single scenarios, not blocks."
@@ -120,7 +121,7 @@ def _bound(
         replications = dataclasses.replace(replications, levels=replications.levels * [np.nan, np.nan, 1])
     return Bound(
         **{**vars(result), **_sides(result, replications, is_gap=x is not None), "warnings": warn(doubts)},
-        **vars(plan.study),
+        **{**vars(plan.study), "sampler": replications.sampler},
         backend=replications.backend,
         guarantee=replications.guarantee,
         notes=(*replications.notes, *_note_on_agreement(model, result, replications)),

@@ -1,8 +1,11 @@
 """A candidate against a rival, scenario by scenario."""
 
-from jkengine._types import DecisionVector, ScenarioRows, ScenarioValues
+from jkengine._types import DecisionVector, ReplicationIds, ScenarioRows, ScenarioValues
+from jkengine.engine.sampler_choice import Sampling
 from jkengine.engine.values import RunningMoments, ScenarioFeed, checked_values
 from jkengine.problems.model import Model
+from jkengine.sampling.samplers import Design
+from jkengine.sampling.stream import Stream
 
 
 def losses_against(
@@ -10,6 +13,17 @@ def losses_against(
 ) -> ScenarioValues:
     """What the candidate loses to the rival in each scenario."""
     return model.sign * (checked_values(model, candidate, rows) - checked_values(model, rival, rows))
+
+
+def compare_by_designs(
+    sampling: Sampling, candidate: DecisionVector, rival: DecisionVector, stream: Stream, ids: ReplicationIds, size: int
+) -> RunningMoments:
+    """Of the means of independent designs."""
+    moments, model = RunningMoments(), sampling.model
+    for pair in ids:
+        rows = model.scenarios.law.draw(stream, Design(size, 1, sampling.design), pair[None])[0]
+        moments.add(losses_against(model, candidate, rival, rows).mean(keepdims=True))
+    return moments
 
 
 def compare(

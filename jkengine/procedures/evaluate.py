@@ -1,7 +1,9 @@
 """The mean of a simulation, from a given number of scenarios or to a given error."""
 
+import functools
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -11,9 +13,11 @@ from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError, warn
 from jkengine._results import Result, Rows, show
 from jkengine._types import Decision
-from jkengine.engine.rare import RareOutcomes
+from jkengine.engine.rare import Listed, RareOutcomes, Unseen
+from jkengine.engine.sampler_choice import design_in, sampling_for
 from jkengine.engine.settings import Settings
 from jkengine.engine.values import Performance, RunningMoments, ScenarioFeed, Simulation, page_size
+from jkengine.estimators.shape import Shape
 from jkengine.problems.model import ProblemFront
 from jkengine.procedures.sequential import Budget, Request, grow
 from jkengine.sampling.samplers import Design
@@ -23,6 +27,7 @@ _DESIGNS = 32
 _DESIGN_SIZES = (256, 65_536)
 _LEAST_GROWTH = 0.1
 _DEFAULT_SAMPLES = 4
+_MOST_DOUBLINGS, _NOTABLE = 6, 0.25
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -72,10 +77,13 @@ class _Mean:
     confidence: float
     tolerance: float
     relative: bool
+    unseen: Callable[[int, float], Unseen] | None
+    """What listed outcomes could do to a mean of so many scenarios. None for the plain rules."""
 
     def __post_init__(self) -> None:
         self.moments, self.is_short = RunningMoments(), False
         self._feed, self._looks = ScenarioFeed(self.simulation.law, self.stream), 0
+        self._doublings, self._is_pilot_over = 0, False
 
     @property
     def half_width(self) -> float:
@@ -87,21 +95,43 @@ class _Mean:
         allowed = self.tolerance / (1 + self.tolerance) * abs(self.moments.mean) if self.relative else self.tolerance
         return self.moments.count * (self.half_width / allowed) ** 2 if allowed else math.inf
 
+    @property
+    def shape(self) -> Shape:
+        return Shape.of_sums(*self.moments.sums)
+
+    def _more_for_the_tail(self) -> Request | None:
+        """Twice the sample, while its variance rests on few values or it may lack listed outcomes that matter."""
+        count = self.moments.count
+        if self.unseen is None or self._doublings == _MOST_DOUBLINGS or self.budget.affordable(self.design.n) < count:
+            return None
+        if not (
+            self.shape.is_thin
+            or self.unseen(count * self.design.n, self.moments.mean).doubts(_NOTABLE * self.half_width)
+        ):
+            return None
+        self._doublings += 1
+        return Request(count, scenarios_each=self.design.n)
+
     def request(self) -> Request | None:
         each, count = self.design.n, self.moments.count
         if not self._looks:
             return Request(self.first, scenarios_each=each)
-        if self.method == "two-stage" and self._looks == 1:
+        if self.method == "two-stage" and not self._is_pilot_over:
+            if (more := self._more_for_the_tail()) is not None:
+                return more
+            self._is_pilot_over = True
             self.is_short = self._needed() > self.budget.affordable(each)
             return Request(max(self._needed(), self.first), scenarios_each=each)
-        if self.method != "sequential" or (shortfall := self._needed() - count) <= 0:
+        if self.method != "sequential":
             return None
+        if (shortfall := self._needed() - count) <= 0:
+            return self._more_for_the_tail()
         # Half the predicted shortfall, so that an early, noisy variance cannot overshoot far.
         return Request(min(shortfall, max(shortfall / 2, _LEAST_GROWTH * count), count), scenarios_each=each)
 
     def look(self, size: float) -> None:
         self._looks += 1
-        if self.method == "two-stage":  # The pilot is discarded.
+        if self._is_pilot_over:  # The pilot is discarded.
             self.moments = RunningMoments()
         stop = self.moments.count + math.ceil(size)
         while self.moments.count < stop:
@@ -112,6 +142,18 @@ class _Mean:
                 batch = self.simulation(self.simulation.law.draw(self.stream, self.design, ids)[0]).mean(keepdims=True)
             self.moments.add(batch)
             self.budget.spend(len(batch) * self.design.n)
+
+
+def _sampled(simulation: Simulation, sampler: str) -> tuple[Simulation, str, Listed]:
+    """What is drawn and valued under this sampler, its full name, and the listed outcomes as they are drawn."""
+    model, x = simulation.as_model()
+    sampling = sampling_for(model, sampler, x, of_gap=False)
+    drawn = replace(simulation, law=sampling.model.scenarios.law)
+    if (valuation := sampling.model.require_expectation("evaluate")) is not model.valuation:
+        drawn = replace(
+            drawn, function=functools.partial(valuation.values, x), backend=valuation.backend, dtype="float64"
+        )
+    return drawn, sampling.name, sampling.listed
 
 
 @with_shared_arguments
@@ -127,6 +169,7 @@ def evaluate(
     max_scenarios: int = 100_000_000,
     confidence: float = 0.95,
     sampler: str = "iid",
+    plain: bool = False,
     seed: int = 0,
     backend: str = "auto",
     dtype: str = "float64",
@@ -156,6 +199,9 @@ def evaluate(
         The budget under a tolerance.
     {two_sided}
     {sampler}
+    plain : bool
+        Stop as soon as the tolerance is met. By default the sample, or the pilot, then doubles up to six times while
+        its variance rests on a few values.
     {seed}
     {engine}
 
@@ -179,6 +225,8 @@ def evaluate(
     settings = Settings.of(backend, dtype, max_memory, progress)
     simulation, confidence = Simulation.of(problem, x, settings), _checks.probability("confidence", confidence)
     stream = Stream.of(seed, Purpose.EVALUATE)
+    drawn, name, listed = _sampled(simulation, sampler)
+    notes, sampler = simulation.notes + (f"A pilot chose the sampler {name}.",) * (sampler == "auto"), design_in(name)
     _checks.choice("method", method, ["sequential", "two-stage"])
     if n is not None and tolerance is not None:
         raise InputError("Give either n or tolerance: a tolerance chooses n. Cap it with max_scenarios.")
@@ -194,11 +242,26 @@ def evaluate(
     settings.require_room(max(size, page_size(simulation.law)), simulation.law.bytes_each)
 
     budget, design = Budget(most // size * size), Design(size, 1, sampler)
-    mean = _Mean(simulation, stream, design, budget, first, method, confidence, tolerance or math.inf, relative)
+
+    def unseen(draws: int, centre: float) -> Unseen:
+        return RareOutcomes(simulation.law, draws, listed=listed).on_mean(simulation, centre)
+
+    mean = _Mean(
+        drawn,
+        stream,
+        design,
+        budget,
+        first,
+        method,
+        confidence,
+        tolerance or math.inf,
+        relative,
+        None if plain else unseen,
+    )
     converged = grow(mean, budget, progress) and not mean.is_short
     moments, half = mean.moments, mean.half_width
-    unseen = RareOutcomes(simulation.law, moments.count * size).on_mean(simulation, moments.mean)
-    doubts = settings.unmet(simulation.backend, simulation.dtype) + unseen.doubts(half)
+    doubts = settings.unmet(drawn.backend, drawn.dtype) + unseen(moments.count * size, moments.mean).doubts(half)
+    doubts += mean.shape.doubts("Draw more scenarios, or try sampler='auto' or jk.stratified.")
     if not converged:
         doubts.append(f"The budget of {most:,} scenarios ended at an error of {half:.3g}, short of the tolerance.")
     if moments.stderr == 0 and tolerance is not None:
@@ -214,10 +277,10 @@ def evaluate(
         n=budget.scenarios,
         converged=converged,
         method=method,
-        sampler=sampler,
+        sampler=name,
         seed=int(seed),
-        backend=simulation.backend,
-        dtype=simulation.dtype,
-        notes=simulation.notes,
+        backend=drawn.backend,
+        dtype=drawn.dtype,
+        notes=notes,
         warnings=warn(doubts),
     )

@@ -25,7 +25,9 @@ from jkengine.engine.values import checked_values
 from jkengine.estimators.estimate import apply_estimator, solver_tolerance
 from jkengine.estimators.formulas import DEFAULT, DeleteOne, Estimator
 from jkengine.estimators.parse import as_estimator
+from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model, ProblemFront, model_of
+from jkengine.procedures.comparison import losses_against
 from jkengine.sampling.stream import Purpose, Stream
 from jkengine.solvers.batch import Partition
 
@@ -125,7 +127,7 @@ class _Question:
         doubts = (*result.warnings, *levels.doubts)
         return _Found(result.estimate, result.stderr, result.upper, samples, doubts, result.naive_upper, k)
 
-    def by_bagging(self, n: int | None, m: int | None) -> _Found:
+    def by_bagging(self, n: int | None, m: int | None, shape: Shape) -> _Found:
         total = len(self.rows)
         size = total // 2 if n is None else _checks.integer("n", n, 1, total - 1)
         # With fewer resamples than a few times the rows, their own noise inflates the variance.
@@ -136,7 +138,11 @@ class _Question:
         levels = self.gaps(samples)
         estimate, stderr = float(levels.values[:, 2].mean()), bagging_stderr(levels.values[:, 2], self.resampler, size)
         return _Found(
-            estimate, stderr, estimate + float(special.ndtri(self.confidence)) * stderr, samples, levels.doubts
+            estimate,
+            stderr,
+            estimate + shape.widened(float(special.ndtri(self.confidence))) * stderr,
+            samples,
+            levels.doubts,
         )
 
     def by_bootstrap(self, n: int | None, m: int | None, in_sample: float) -> _Found:
@@ -149,6 +155,12 @@ class _Question:
         gaps = levels.values[:, 2]
         upper = float(np.quantile(gaps, self.confidence))
         return _Found(2 * in_sample - float(gaps.mean()), float(gaps.std(ddof=1)), upper, samples, levels.doubts)
+
+    def shape(self, solution: DecisionVector) -> Shape:
+        """Of the candidate's loss to the rows' own solution, which is what every method's error comes from."""
+        if not self.model.is_expectation:
+            return Shape(len(self.rows))
+        return Shape.of(losses_against(self.model, self.x, solution, self.rows))
 
     def optimism(self, count: int) -> float:
         solved = self.resampler.solve(self.model, self.rows, count, self.settings)
@@ -171,6 +183,7 @@ def gap_from_data(
     estimator: Estimator | str = DEFAULT,
     k: int = 2,
     rotation: str = "none",
+    plain: bool = False,
     confidence: float = 0.95,
     seed: int = 0,
     backend: str = "auto",
@@ -198,6 +211,8 @@ def gap_from_data(
         The number of resamples or batches.
     estimator, k, rotation
         For 'batches', as in ``gap``.
+    plain : bool
+        Leave out the correction for skewness that bagging otherwise gets.
     {one_sided}
     {seed}
     {engine}
@@ -230,10 +245,17 @@ def gap_from_data(
 
     whole = question.gaps(Samples.given(rows[None]))
     in_sample, doubts = float(whole.values[0, 2]), list(whole.doubts)
+    best = solve_whole(model, Samples.given(rows[None]), settings)
+    shape = question.shape(best.x[0, ...])
+    doubts += shape.doubts("Only more rows can mend that.")
     if _checks.choice("method", method, METHODS) == "batches":
         found = question.by_batches(n, m, as_estimator(estimator), _checks.integer("k", k, 2, _limits.MAX_K), rotation)
     else:
-        found = question.by_bagging(n, m) if method == "bagging" else question.by_bootstrap(n, m, in_sample)
+        found = (
+            question.by_bagging(n, m, Shape(total) if plain else shape)
+            if method == "bagging"
+            else question.by_bootstrap(n, m, in_sample)
+        )
     optimism = question.optimism(min(_OPTIMISM_RESAMPLES, 10 * found.samples.count))
     if in_sample <= _FITTED * optimism < math.inf and optimism > 0:
         doubts.append("The candidate is about optimal on these rows. If it was fitted on them, the bound is not valid.")
@@ -244,7 +266,7 @@ def gap_from_data(
         interval=(0.0, max(found.upper, 0.0)),
         naive_upper=found.naive_upper,
         in_sample_gap=in_sample,
-        in_sample_value=float(solve_whole(model, Samples.given(rows[None]), settings).value[0]),
+        in_sample_value=float(best.value[0]),
         optimism=optimism,
         candidate=model.decisions.named(x),
         confidence=confidence,

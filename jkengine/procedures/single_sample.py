@@ -13,17 +13,22 @@ from jkengine._errors import InputError, warn
 from jkengine._results import Result, Rows, show, show_decision
 from jkengine._types import Decision, DecisionVector, Floats
 from jkengine.engine.rare import unseen_in_gap
+from jkengine.engine.sampler_choice import Sampling, sampling_for
 from jkengine.engine.samples import Samples, sample_size
 from jkengine.engine.settings import Settings
 from jkengine.engine.solve import solve_whole
+from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.procedures.comparison import losses_against
 from jkengine.procedures.sequential import Budget, Request, grow
+from jkengine.procedures.tolerance import Tolerance
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
 
 _PARTS = {"srp": 1, "a2rp": 2}
 _SCHEDULE_EXPONENT = 0.191
+_BATCHES = 8
+_MOST_GROWTH_FOR_SHAPE = 16
 _SCENARIOS_A_LOOK = 3
 """In units of its n: two to find a candidate, and one to assess it."""
 
@@ -47,6 +52,7 @@ class SampleGap(Result):
     n: int
     scenarios: int
     seed: int
+    sampler: str
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
@@ -66,17 +72,32 @@ class _Assessment(NamedTuple):
     n: int
     solver_error: float
     doubts: list[str]
+    stderr: float
+    degrees: float
+    """Of freedom in the standard error. The papers take it as known."""
+    shape: Shape
+    """Of the candidate's loss in each scenario."""
+    around_optimum: tuple[float, float]
 
-    def upper(self, confidence: float) -> float:
-        return self.gap + float(special.ndtri(confidence)) * self.deviation / math.sqrt(self.n)
+    def upper(self, confidence: float, is_plain: bool = True) -> float:
+        quantile = float(
+            special.ndtri(confidence) if self.degrees == math.inf else special.stdtrit(self.degrees, confidence)
+        )
+        return self.gap + (quantile if is_plain else self.shape.widened(quantile)) * self.stderr
 
 
 def _assess(
-    model: Model, x: DecisionVector, n: int, parts: int, stream: Stream, repetition: int, settings: Settings
+    sampling: Sampling, x: DecisionVector, n: int, parts: int, stream: Stream, repetition: int, settings: Settings
 ) -> _Assessment:
-    """The mean of the parts' gaps, and the root of the mean of their variances."""
+    """The mean of the parts' gaps, and the root of the mean of their variances.
+
+    Under a design each part is made of independent batches, and their means give the standard error.
+    """
+    model, batches = sampling.model, 1 if sampling.design == "iid" else _BATCHES
     settings.require_room(n, model.scenarios.law.bytes_each)
-    samples = model.scenarios.law.draw(stream, Design(n // parts), replication_ids(np.arange(parts), repetition))
+    samples = model.scenarios.law.draw(
+        stream, Design(n // parts, batches, sampling.design), replication_ids(np.arange(parts), repetition)
+    )
     solved = solve_whole(model, Samples.given(samples), settings)
     losses = np.array([losses_against(model, x, solved.x[j, ...], samples[j]) for j in range(parts)])
     error = float(np.nan_to_num(solved.certificate).mean())
@@ -88,7 +109,17 @@ def _assess(
             "The sample's solution is the candidate itself, so the bound has no width and may be too small. Check "
             "it with jk.gap."
         )
-    return _Assessment(max(float(losses.mean()), 0.0) + error, deviation, n, error, doubts)
+    stderr, degrees = deviation / math.sqrt(n), math.inf
+    if batches > 1:
+        means = losses.reshape(parts, batches, -1).mean(axis=2)
+        stderr, degrees = math.sqrt(means.var(axis=1, ddof=1).mean() / means.size), means.size - parts
+        stderr = max(stderr, sampling.granularity(deviation, n) / 2)
+    gap, best, shape = (
+        max(float(losses.mean()), 0.0) + error,
+        float(solved.value.mean()),
+        Shape.of(losses - losses.mean(axis=1, keepdims=True)),
+    )
+    return _Assessment(gap, deviation, n, error, doubts, stderr, degrees, shape, (best, best + model.sign * gap))
 
 
 def _result(
@@ -98,18 +129,20 @@ def _result(
     upper: float,
     doubts: list[str],
     settings: Settings,
+    sampling: Sampling,
     **fields: Any,
 ) -> SampleGap:
-    doubts = doubts + unseen_in_gap(model, x, last.n, settings).doubts(upper - last.gap)
-    stderr = last.deviation / math.sqrt(last.n)
+    doubts = doubts + unseen_in_gap(model, x, last.n, settings, listed=sampling.listed).doubts(upper - last.gap)
+    doubts += last.shape.doubts("Raise n, or use jk.gap or jk.certify.")
     return SampleGap(
         model.decisions.visible(x),
         model.decisions.named(x),
         last.gap,
-        stderr,
+        last.stderr,
         upper,
         (0.0, upper),
         n=last.n,
+        sampler=sampling.name,
         warnings=warn(doubts),
         **fields,
     )
@@ -170,9 +203,12 @@ def gap_single(
     if size % parts:
         raise InputError(f"n must be even for 'a2rp', not {size}.")
     settings = Settings.of(backend, dtype, max_memory, progress)
-    found = _assess(model, x, size, parts, Stream.of(seed, Purpose.SINGLE_SAMPLE), 0, settings)
+    sampling = Sampling("iid", model)
+    found = _assess(sampling, x, size, parts, Stream.of(seed, Purpose.SINGLE_SAMPLE), 0, settings)
     fields = {"confidence": confidence, "method": method, "converged": True, "scenarios": size, "seed": int(seed)}
-    return _result(model, x, found, found.upper(confidence), found.doubts, settings, notes=tuple(notes), **fields)
+    return _result(
+        model, x, found, found.upper(confidence), found.doubts, settings, sampling, notes=tuple(notes), **fields
+    )
 
 
 def relative_width_size(look: int, spread: float, confidence: float) -> float:
@@ -183,59 +219,92 @@ def relative_width_size(look: int, spread: float, confidence: float) -> float:
     return (constant + 2 * _SCHEDULE_EXPONENT * math.log(look) ** 2) / spread**2
 
 
+@dataclass
 class _GrowingSolves:
     """Each look solves a fresh sample for a candidate, and assesses it on another."""
 
-    def __init__(
-        self, model: Model, tolerance: float, relative: bool, first: int, confidence: float, stream: Stream,
-        budget: Budget, settings: Settings,
-    ) -> None:  # fmt: skip
-        self._model, self._tolerance, self._relative, self._first = model, tolerance, relative, first
-        self._confidence, self._stream, self._budget, self._settings = confidence, stream, budget, settings
-        self.looks, self.is_met = 0, False
+    model: Model
+    sampling: Sampling
+    tolerance: Tolerance
+    relative: bool
+    is_plain: bool
+    first: int
+    confidence: float
+    seed: int
+    budget: Budget
+    settings: Settings
+
+    def __post_init__(self) -> None:
+        self._stream, self.looks, self.is_met = Stream.of(self.seed, Purpose.SEQUENTIAL), 0, False
+        self._extra_growth = 1
+        """What is added while the standard error rests on few scenarios."""
         self.x: DecisionVector
         self.latest: _Assessment
         self.upper: float
 
     def next_size(self) -> int:
-        if not self._relative:
-            return self._first << self.looks
-        # Rounded up to a few sizes, so that looks share compilations.
-        least = max(relative_width_size(self.looks + 1, self._tolerance / 2, self._confidence), self._first)
-        return 2 * math.ceil(2 ** (math.ceil(4 * math.log2(least)) / 4) / 2)
+        size, unit = float(self.first << self.looks), 2 if self.sampling.design == "iid" else 2 * _BATCHES
+        if self.relative:  # Rounded up to a few sizes, so that looks share compilations.
+            least = max(relative_width_size(self.looks + 1, self.tolerance.amount / 2, self.confidence), self.first)
+            size = self._extra_growth * 2 ** (math.ceil(4 * math.log2(least)) / 4)
+        return unit * math.ceil(size / unit)
 
     def request(self) -> Request | None:
         if self.is_met:
             return None
         size = self.next_size()
-        fits = not self.looks or 2 * size * self._model.scenarios.law.bytes_each <= self._settings.host_memory
+        fits = not self.looks or 2 * size * self.model.scenarios.law.bytes_each <= self.settings.host_memory
         return Request(size, least=size if fits else math.inf, scenarios_each=_SCENARIOS_A_LOOK)
 
     def look(self, size: float) -> None:
         self.looks += 1
-        n, repetition = int(size), 2 * self.looks
-        self.x = solve_whole(self._model, Samples.drawn(self._stream, 2 * n, 1, repetition), self._settings).x[0, ...]
-        self.latest = last = _assess(self._model, self.x, n, 2, self._stream, repetition + 1, self._settings)
-        self._budget.spend(_SCENARIOS_A_LOOK * n)
-        if self._relative:
+        n, repetition, sampling = int(size), 2 * self.looks, self.sampling
+        samples = Samples.drawn(self._stream, 2 * n, 1, repetition, sampling.design)
+        self.x = solve_whole(sampling.model, samples, self.settings).x[0, ...]
+        self.latest = last = _assess(sampling, self.x, n, 2, self._stream, repetition + 1, self.settings)
+        self.budget.spend(_SCENARIOS_A_LOOK * n)
+        bound, tolerance = (
+            last.upper(self.confidence, self.is_plain),
+            self.tolerance.in_units(self.model, self.x, self.seed, last.around_optimum),
+        )
+        if self.relative:
             slack = 2 * last.solver_error + 1e-12 * abs(last.gap)
-            self.is_met = last.gap <= self._tolerance / 2 * last.deviation + slack
-            promised = self._tolerance * last.deviation + 2 * slack
+            self.is_met = last.gap <= tolerance / 2 * last.deviation + slack
+            promised = tolerance * last.deviation + 2 * slack
         else:  # The paper's inflation 1/√n has the objective's units; this one is scaled to the tolerance.
-            inflation = self._tolerance * math.sqrt(self._first / n)
-            self.is_met, promised = last.upper(self._confidence) + inflation <= self._tolerance, self._tolerance
-        self.upper = promised if self.is_met else last.upper(self._confidence)
+            self.is_met, promised = bound + tolerance * math.sqrt(self.first / n) <= tolerance, tolerance
+        if (
+            self.is_met
+            and not self.is_plain
+            and self._extra_growth < _MOST_GROWTH_FOR_SHAPE
+            and self._lacks_tail(promised)
+        ):
+            self.is_met, self._extra_growth = False, 2 * self._extra_growth
+        self.upper = promised if self.is_met else bound
+
+    def _lacks_tail(self, promised: float) -> bool:
+        """Whether a sample of twice the size is affordable, and this one has too little of what is rare."""
+        last = self.latest
+        if self.budget.affordable(_SCENARIOS_A_LOOK) < 2 * last.n:
+            return False
+        return (
+            last.shape.is_thin
+            or unseen_in_gap(self.model, self.x, last.n, self.settings, listed=self.sampling.listed).effect
+            > promised - last.gap
+        )
 
 
 @with_shared_arguments
 def solve_sequential(
     problem: ProblemFront,
     *,
-    tolerance: float,
+    tolerance: float | str,
     relative: bool = False,
     n: int = 128,
     max_scenarios: int | None = None,
     confidence: float = 0.95,
+    sampler: str = "auto",
+    plain: bool = False,
     seed: int = 0,
     backend: str = "auto",
     dtype: str = "float64",
@@ -250,8 +319,9 @@ def solve_sequential(
     ----------
     problem : Portfolio, Problem, TwoStageLP or another model
         Its objective must be an expectation.
-    tolerance : float
-        The bound to reach, in the objective's units (Bayraksan and Pierre-Louis 2012).
+    tolerance : float or str
+        The bound to reach (Bayraksan and Pierre-Louis 2012): in the objective's units, as '2bp' for a portfolio,
+        or as '1%' of the optimal value.
     relative : bool
         The tolerance is h, and the bound is h times the deviation s of the candidate's loss in one scenario
         (Bayraksan and Morton 2011).
@@ -260,6 +330,10 @@ def solve_sequential(
     max_scenarios : int, optional
         The budget; by default 1000 of the problem's default samples.
     {one_sided}
+    {sampler}
+    plain : bool
+        Follow the papers' rules to the letter: independent draws, no correction for skewness, and no growth of a
+        sample whose variance rests on a few scenarios.
     {seed}
     {engine}
 
@@ -280,14 +354,14 @@ def solve_sequential(
     """
     model = model_of(problem)
     model.require_expectation("solve_sequential")
-    tolerance, confidence = (
-        _checks.number("tolerance", tolerance, above=0),
-        _checks.probability("confidence", confidence),
-    )
+    written, confidence = Tolerance.of(tolerance), _checks.probability("confidence", confidence)
+    if relative and written.unit:
+        raise InputError(f"With relative=True the tolerance is a number of deviations, not {written}.")
     first = 2 * math.ceil(_checks.integer("n", n, 4, _limits.MAX_N) / 2)
-    budget, stream = Budget.of(model, max_scenarios), Stream.of(seed, Purpose.SEQUENTIAL)
+    budget, seed = Budget.of(model, max_scenarios), _checks.integer("seed", seed, 0)
     settings = Settings.of(backend, dtype, max_memory, progress=False)
-    search = _GrowingSolves(model, tolerance, relative, first, confidence, stream, budget, settings)
+    sampling = sampling_for(model, "iid" if plain and sampler == "auto" else sampler)
+    search = _GrowingSolves(model, sampling, written, relative, plain, first, confidence, seed, budget, settings)
     converged = grow(search, budget, progress)
     if not search.looks:
         raise InputError(
@@ -302,10 +376,11 @@ def solve_sequential(
         search.upper,
         search.latest.doubts + ended,
         settings,
+        sampling,
         confidence=confidence,
         method="sequential, relative width" if relative else "sequential, fixed width",
         converged=converged,
         scenarios=budget.scenarios,
         seed=int(seed),
-        notes=tuple(model.decisions.remarks(search.x[None])),
+        notes=(*sampling.notes, *model.decisions.remarks(search.x[None])),
     )

@@ -9,17 +9,13 @@ from jkengine.compute import elementary, simd
 from jkengine.compute.compiled import entry, piece
 from jkengine.compute.simd import LANES, advance, load, pointer, splat, store
 from jkengine.sampling import transforms
-from jkengine.sampling.stream import Stream, uniform_pair
+from jkengine.sampling.fused_designs import Layout, begin_block, fill_uniforms, side_size
+from jkengine.sampling.samplers import Design
+from jkengine.sampling.stream import Purpose, Stream
 
 _ROWS_AT_ONCE = 4
 _RADIAL_RANGE, _CENTRAL = transforms.RADIAL_RANGE, elementary.CENTRAL
 
-_uniform_pairs = simd.lanewise(
-    lambda key0, key1, row, slot, replication, repetition: uniform_pair(
-        key0, key1, row + row.positions(), slot, replication, repetition
-    ),
-    outputs=2,
-)
 _central_quantile = simd.lanewise(lambda u: elementary.central_quantile(u))
 _with_tails = simd.lanewise(
     lambda u, central: simd.xp.where(4.0 * u * (1.0 - u) > _CENTRAL, central, elementary.normal_quantile(u, simd.xp))
@@ -78,20 +74,27 @@ def _affine_recipe(affine: transforms.Affine) -> Recipe:
     )
 
 
-def scratch_size(plan: Recipe) -> int:
-    """Floats of scratch space that ``draw_scenarios`` needs."""
-    return LANES * (plan.width * plan.periods + 1 + plan.dim + _ROWS_AT_ONCE)
+class Source(NamedTuple):
+    """All that drawing takes."""
 
+    plan: Recipe
+    layout: Layout
+    stream: Stream
 
-@piece
-def fill_uniforms(out: Pointer, stride: int, width: int, row: int, stream: Stream, ids: tuple[int, int]) -> None:
-    """Eight scenarios' uniforms, from ``row`` on. An odd width writes one spare coordinate."""
-    pairs = (width + 1) // 2
-    for pair in range(pairs):
-        slot = stream.slot + np.uint64(pair)
-        first, second = _uniform_pairs(stream.key0, stream.key1, row, slot, ids[1], ids[0])
-        store(out, pair * stride, first)
-        store(out, (pairs + pair) * stride, second)
+    @classmethod
+    def of(cls, transform: Any, design: Design, stream: Stream | None) -> "Source | None":
+        """None if the scenarios must be drawn outside the kernel."""
+        plan = None if stream is None else recipe(transform)
+        layout = plan and Layout.of(design, transform.width)
+        return None if plan is None or layout is None or stream is None else cls(plan, layout, stream)
+
+    @classmethod
+    def none(cls, dim: int) -> "Source":
+        return cls(empty_recipe(dim), Layout(0, 0, 0, 0, np.empty((0, 0))), Stream.of(0, Purpose.REPLICATE))
+
+    @property
+    def scratch_size(self) -> int:
+        return LANES * (self.layout.width + 1 + self.plan.dim + _ROWS_AT_ONCE) + side_size(self.layout)
 
 
 @piece
@@ -147,56 +150,48 @@ def _look_up(
 
 
 @piece
-def draw_scenarios(
-    out: Pointer, stride: int, n: int, plan: Recipe, stream: Stream, ids: tuple[int, int], scratch: Pointer
-) -> None:
-    """One replication's iid scenarios, eight at a time so that uniforms never leave the first-level cache."""
-    width = plan.width * plan.periods
-    drawn = advance(scratch, (width + 1) * LANES)
+def draw_scenarios(out: Pointer, stride: int, source: Source, ids: tuple[int, int], scratch: Pointer) -> None:
+    """One replication, eight scenarios at a time so that uniforms never leave the first-level cache.
+
+    It may write up to seven scenarios more.
+    """
+    plan, layout, stream = source
+    drawn = advance(scratch, (layout.width + 1) * LANES)
+    side = advance(drawn, (plan.dim + _ROWS_AT_ONCE) * LANES)
     count, rank = plan.panels.shape[:2]
     table_rows, terms, weighted = len(plan.rows), len(plan.radial), len(plan.thresholds) > 0
     mean, panels, lengths = pointer(plan.mean), pointer(plan.panels), pointer(plan.panel_lengths)
     rows, thresholds, radial = pointer(plan.rows), pointer(plan.thresholds), pointer(plan.radial)
-    for row in range(0, n, LANES):
-        fill_uniforms(scratch, int(LANES), width, row, stream, ids)
-        for period in range(plan.periods):
-            u = advance(scratch, period * plan.width * LANES)
-            if table_rows:
-                _look_up(drawn, u, rows, table_rows, plan.dim, thresholds, weighted)
-            else:
-                to_normals(u, plan.width * LANES)
-                radius = _radius(load(u, rank * LANES), radial, terms) if terms else splat(1.0)
-                _correlate(drawn, u, radius, mean, panels, lengths, count, rank)
-            for j in range(plan.dim):
-                value = load(drawn, j * LANES)
-                if plan.exponentiate:
-                    value = simd.exp(value)
-                store(out, j * stride + row, value * load(out, j * stride + row) if period else value)
+    for block in range(layout.blocks):
+        begin_block(side, layout, block, stream, ids)
+        for row in range(0, layout.size, LANES):
+            fill_uniforms(scratch, int(LANES), side, layout, block, row, stream, ids)
+            start = advance(out, block * layout.size + row)
+            for period in range(plan.periods):
+                u = advance(scratch, period * plan.width * LANES)
+                if table_rows:
+                    _look_up(drawn, u, rows, table_rows, plan.dim, thresholds, weighted)
+                else:
+                    to_normals(u, plan.width * LANES)
+                    radius = _radius(load(u, rank * LANES), radial, terms) if terms else splat(1.0)
+                    _correlate(drawn, u, radius, mean, panels, lengths, count, rank)
+                for j in range(plan.dim):
+                    value = load(drawn, j * LANES)
+                    if plan.exponentiate:
+                        value = simd.exp(value)
+                    store(start, j * stride, value * load(start, j * stride) if period else value)
 
 
 @piece
-def draw_picks(picks: Pointer, n: int, count: int, stream: Stream, ids: tuple[int, int], scratch: Pointer) -> None:
-    """The rows that ``draw_scenarios`` would take from a table of equally likely ones, for whole vectors."""
-    for row in range(0, n, LANES):
-        fill_uniforms(scratch, int(LANES), 1, row, stream, ids)
-        for lane in range(LANES):
-            picks[row + lane] = min(int(scratch[lane] * count), count - 1)
-
-
-@entry
-def _fill_batch(out: Floats, stream: Stream, ids: Ints) -> None:
-    count, width, stride = out.shape
-    for item in range(count):
-        for row in range(0, stride, LANES):
-            start = advance(pointer(out), item * width * stride + row)
-            fill_uniforms(start, stride, width, row, stream, (ids[item, 0], ids[item, 1]))
-
-
-def batch_uniforms(stream: Stream, ids: Ints, width: int, rows: int) -> Floats:
-    """Shape (len(ids), width, rows), with the last two rounded up to pairs and to vectors."""
-    out = np.empty((len(ids), width + width % 2, simd.padded(rows)))
-    _fill_batch(out, stream, ids)
-    return out
+def draw_picks(picks: Pointer, source: Source, ids: tuple[int, int], scratch: Pointer) -> None:
+    """The rows that ``draw_scenarios`` would take from a table of equally likely ones."""
+    layout, count, side = source.layout, len(source.plan.rows), advance(scratch, 2 * LANES)
+    for block in range(layout.blocks):
+        begin_block(side, layout, block, source.stream, ids)
+        for row in range(0, layout.size, LANES):
+            fill_uniforms(scratch, int(LANES), side, layout, block, row, source.stream, ids)
+            for lane in range(min(LANES, layout.size - row)):
+                picks[block * layout.size + row + lane] = min(int(scratch[lane] * count), count - 1)
 
 
 @entry
@@ -212,9 +207,13 @@ def normal_quantiles(u: Floats) -> None:
 
 
 @entry
-def draw_batch(out: Floats, n: int, plan: Recipe, stream: Stream, ids: Ints, scratch: Floats) -> None:
-    """Independent scenarios, into an array of shape (len(ids), dim, n rounded up to whole vectors)."""
+def _draw_batch(out: Floats, source: Source, ids: Ints, scratch: Floats) -> None:
     for item in range(len(ids)):
-        draw_scenarios(
-            pointer(out[item]), out.shape[2], n, plan, stream, (ids[item, 0], ids[item, 1]), pointer(scratch)
-        )
+        draw_scenarios(pointer(out[item]), out.shape[2], source, (ids[item, 0], ids[item, 1]), pointer(scratch))
+
+
+def draw_batch(source: Source, ids: Ints) -> Floats:
+    """Shape (len(ids), dim, a little over n)."""
+    out = np.zeros((len(ids), source.plan.dim, simd.padded(source.layout.blocks * source.layout.size) + LANES))
+    _draw_batch(out, source, np.array(ids, np.int64, order="C"), np.zeros(source.scratch_size))
+    return out

@@ -23,6 +23,8 @@ _ASSUMED_BYTES = 1024
 class Generated(Law):
     """It is no transform of uniforms, so it draws on the host, and only 'iid'."""
 
+    is_only_iid = True
+
     def __init__(self, sample: Sampler) -> None:
         self.name, self.dim = "Generated", 0
         self._sample, self._ignores_generator = sample, False

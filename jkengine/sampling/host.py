@@ -8,7 +8,7 @@ import numpy as np
 from jkengine._types import Array, Floats, Ints
 from jkengine.compute import elementary
 from jkengine.sampling.samplers import Design
-from jkengine.sampling.stream import LANE_SHIFT, Stream
+from jkengine.sampling.stream import Stream, uniforms
 from jkengine.sampling.transforms import Transform
 
 
@@ -24,6 +24,9 @@ class _Namespace:
         z = np.array(u, order="C")
         normal_quantiles(z.reshape(-1))
         return z
+
+    def by_platform(self, on_cpu: Callable[[], Array], elsewhere: Callable[[], Array]) -> Array:
+        return on_cpu()
 
     def sums(self, *vectors: Array) -> list[Array]:
         return [vector.sum() for vector in vectors]
@@ -49,13 +52,11 @@ xp, plain_xp = _Namespace(), _PlainNamespace()
 
 def design_uniforms(stream: Stream, design: Design, ids: Ints, width: int) -> Floats:
     """Shape (len(ids), width, n)."""
-    from jkengine.sampling.fused import batch_uniforms
+    from jkengine.sampling.fused_designs import Layout, batch_uniforms
 
-    def uniforms(rows: int, lane: int) -> Floats:
-        laned = stream._replace(slot=stream.slot + np.uint64(lane << LANE_SHIFT))
-        return batch_uniforms(laned, np.ascontiguousarray(ids), width, rows)[:, :width, :rows]
-
-    return design.arrange(uniforms, design.points(width), xp)
+    if (layout := Layout.of(design, width)) is not None:
+        return batch_uniforms(layout, stream, ids)
+    return design.arrange(lambda rows, lane: uniforms(stream, ids, width, rows, lane, np), design.points(width), xp)
 
 
 def draw(transform: Transform, stream: Stream, design: Design, ids: Ints) -> Floats:

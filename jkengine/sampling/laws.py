@@ -65,6 +65,10 @@ class Law:
     """Whether only NumPy can run its transform, so that kernels must be given their scenarios."""
     is_only_iid: bool = False
     """Whether some part of it ignores how the uniforms are spread."""
+    is_weighted: bool = False
+    """Whether a scenario's last coordinate is its weight in a sample's mean."""
+    has_known_mean: bool = False
+    """Whether ``expectation`` is exact."""
     periods: int = 1
     """How many periods' returns a scenario compounds."""
 
@@ -107,6 +111,11 @@ class Law:
     def bytes_each(self) -> int:
         """Host memory that drawing and valuing one scenario takes."""
         return 8 * (2 * self.dim + 3 * self.transform.width + 4)
+
+    @property
+    def has_steps(self) -> bool:
+        """Whether some part of it takes only certain values."""
+        return self.support_size < math.inf or bool(self.listed_parts())
 
     @property
     def doubts(self) -> tuple[str, ...]:
@@ -168,6 +177,7 @@ class Elliptical(Law):
     ) -> None:
         self.mean, self.cov, self.df, self.is_log = mean, cov, df, is_log
         self.tails = ("lognormal" if is_log else "light") if df is None else "logstudent" if is_log else "student"
+        self.has_known_mean = not (is_log and df is not None)
         self.normal = (mean, cov) if self.tails == "light" else None
         radial = _NONE if df is None else _radial_series(df)
         self.affine = transforms.Affine(mean, covariance_factor(cov) if factor is None else factor, radial)
@@ -206,6 +216,7 @@ class Table(Law):
     """Rows drawn with replacement, in proportion to ``weights`` if there are any."""
 
     transform: transforms.Lookup
+    has_known_mean = True
 
     def __init__(self, name: str, rows: ScenarioRows, weights: Floats | None = None, in_order: bool = False) -> None:
         self.rows, self._is_weighted = rows, weights is not None
@@ -255,6 +266,7 @@ class Joined(Law):
         self.support_size = math.prod(float(part.support_size) for part in parts)
         self.is_on_host = any(part.is_on_host for part in parts)
         self.is_only_iid = any(part.is_only_iid for part in parts)
+        self.has_known_mean = all(part.has_known_mean for part in parts)
 
     @property
     def doubts(self) -> tuple[str, ...]:
@@ -290,6 +302,7 @@ class Compounded(Law):
     def __init__(self, period: Law, periods: int) -> None:
         super().__init__("Compounded", period.dim, transforms.Product(period.transform, np.zeros(periods, np.int8)))
         self.period, self.periods, self.tails = period, periods, period.tails
+        self.has_known_mean = period.has_known_mean
         self.support_size = math.prod([float(period.support_size)] * periods)
 
     def support(self) -> Support:

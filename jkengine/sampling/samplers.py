@@ -38,7 +38,7 @@ def antithetic(draw: Draw, size: int, points: Array, xp: Namespace) -> Array:
 
 
 def latin_hypercube(draw: Draw, size: int, points: Array, xp: Namespace) -> Array:
-    return _inside((xp.argsort(draw(1, size), axis=-1) + draw(0, size)) / size, xp)
+    return inside((xp.argsort(draw(1, size), axis=-1) + draw(0, size)) / size, xp)
 
 
 def sobol(draw: Draw, size: int, points: Array, xp: Namespace) -> Array:
@@ -48,19 +48,28 @@ def sobol(draw: Draw, size: int, points: Array, xp: Namespace) -> Array:
     strata, and the final uniform summand makes each point uniform.
     """
     words = (draw(1, 4) * 2.0**32).astype(np.uint64)
-    digits = points[:, None, :] * (words[..., 0:1] | 1) + words[..., 1:2]
-    digits = (digits ^ (digits * (words[..., 2:3] << 1))) + words[..., 3:4]
-    return _inside((_reverse_word(digits).astype(np.float64) + draw(0, size)) * 2.0**-32, xp)
+    scrambled = scramble(points[:, None, :], *(words[..., j : j + 1] for j in range(4)))
+    return inside((scrambled + draw(0, size)) * 2.0**-32, xp)
+
+
+def scramble(digits: Array, first: Array, second: Array, third: Array, fourth: Array) -> Array:
+    """By four random words."""
+    digits = digits * (first | 1) + second
+    return _reverse_word((digits ^ (digits * (third << 1))) + fourth).astype(np.float64)
 
 
 def lattice(draw: Draw, size: int, points: Array, xp: Namespace) -> Array:
     """A randomly shifted rank-1 lattice, folded by the tent map to suit integrands that are not periodic."""
-    shifted = (points[:, None, :] + draw(1, 1)) % 1.0
-    return _inside(1.0 - xp.abs(2.0 * shifted - 1.0), xp)
+    return folded(points[:, None, :] + draw(1, 1), xp)
 
 
-def _inside(u: Array, xp: Namespace) -> Array:
-    return xp.clip(u, _EDGE, 1.0 - _EDGE)
+def folded(shifted: Array, xp: Namespace) -> Array:
+    centred = 2.0 * (shifted - xp.floor(shifted)) - 1.0
+    return inside(1.0 - xp.maximum(centred, 0.0 - centred), xp)
+
+
+def inside(u: Array, xp: Namespace) -> Array:
+    return xp.minimum(xp.maximum(u, _EDGE), 1.0 - _EDGE)
 
 
 def _reverse_word(word: Array) -> Array:
@@ -81,28 +90,38 @@ def _sobol_points(width: int, size: int) -> Array:
     return _reverse_word((points.T * 2.0**32).astype(np.uint64))
 
 
-@functools.lru_cache(maxsize=8)
+def _multiples(index: Array, unit: int) -> Array:
+    """A mask is several times faster than a division."""
+    size = len(index)
+    return index * unit % size if size & (size - 1) else index * unit & (size - 1)
+
+
 def _lattice_points(width: int, size: int) -> Floats:
-    """Choose the generator component by component, for the least P₂ error under weights 1/(j + 1)."""
+    return np.outer(_lattice_generator(width, size), np.arange(size)) % size / size
+
+
+@functools.lru_cache(maxsize=256)
+def _lattice_generator(width: int, size: int) -> list[int]:
+    """Chosen component by component, for the least P₂ error under weights 1/(j + 1)."""
     index = np.arange(size)
     units = index[(np.gcd(index, size) == 1) & (index <= max(1, size // 2))]
     bernoulli = 2 * math.pi**2 * ((index / size) ** 2 - index / size + 1 / 6)
-    product, points = np.ones(size), np.empty((width, size))
+    product, generator = np.ones(size), []
     for j in range(width):
         tried = units
         if len(units) > _LATTICE_CANDIDATES:
             golden = (np.arange(_LATTICE_CANDIDATES) + j * _LATTICE_CANDIDATES) * (math.sqrt(5) - 1) / 2 % 1
             tried = units[(golden * len(units)).astype(np.int64)]
-        errors = np.array([product @ bernoulli[index * unit % size] for unit in tried])
+        errors = np.array([product @ bernoulli[_multiples(index, unit)] for unit in tried])
         # The first of the near-ties, so that rounding cannot change the lattice between machines.
         best = tried[np.argmax(errors <= errors.min() + 1e-9 * np.abs(product).sum())]
-        points[j] = index * best % size / size
-        product *= 1 + 0.3 / (j + 1) * bernoulli[index * best % size]
-    return points
+        generator.append(int(best))
+        product *= 1 + 0.3 / (j + 1) * bernoulli[_multiples(index, best)]
+    return generator
 
 
 SAMPLERS = {"iid": iid, "lhs": latin_hypercube, "antithetic": antithetic, "sobol": sobol, "lattice": lattice}
-_POINTS = {"sobol": _sobol_points, "lattice": _lattice_points}
+_POINTS: dict[str, Callable[[int, int], Array]] = {"sobol": _sobol_points, "lattice": _lattice_points}
 
 
 @dataclass(frozen=True)

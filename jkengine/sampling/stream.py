@@ -38,6 +38,10 @@ class Purpose(IntEnum):
     LOGIT = 11
     EXCHANGE = 12
     """The rate between a portfolio's utility and basis points."""
+    CHOICE = 13
+    """The pilot that chooses a sampler."""
+    TOLERANCE = 14
+    """The optimal value that a tolerance is a share of."""
 
 
 class Stream(NamedTuple):

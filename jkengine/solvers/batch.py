@@ -53,6 +53,10 @@ class Job:
     """With one, the statistic of a subsample is its gap; without, the optimal value."""
     backend: str = "auto"
     dtype: str = "float64"
+    is_weighted: bool = False
+    """Whether a scenario's last coordinate is its weight. The mean is then of weight times objective."""
+    count: int = 1
+    """Of items. It may choose the backend, and nothing else."""
 
     def require(self, who: str, backend: str, dtypes: tuple[str, ...] = ("float64",)) -> None:
         """Refuse a job that asks for another backend or precision than a solver has."""

@@ -24,6 +24,7 @@ from jkengine.sweeps.tasks import Task, compute
 _CONNECT_SECONDS = 15
 _POLL_SECONDS, _FETCH_SECONDS = 0.5, 5.0
 _WORKER_SECONDS = 30.0
+_CARD_SHARE, _DEFAULT_CARD_SHARE = "XLA_PYTHON_CLIENT_MEM_FRACTION", 0.75
 _LOG = logging.getLogger("jkengine")
 
 
@@ -49,6 +50,13 @@ def _environment_kept(names: Iterable[str]) -> Iterator[None]:
                 os.environ[name] = value
 
 
+def worker_environment(workers: int, threads: int) -> dict[str, str]:
+    """Local workers share the cores and the cards. By default each would take three quarters of a card at once."""
+    share = float(os.environ.get("XLA_CLIENT_MEM_FRACTION") or os.environ.get(_CARD_SHARE) or _DEFAULT_CARD_SHARE)
+    name = "XLA_CLIENT_MEM_FRACTION" if "XLA_CLIENT_MEM_FRACTION" in os.environ else _CARD_SHARE  # JAX refuses both.
+    return {"PJRT_NPROC": str(threads), "XLA_PYTHON_CLIENT_PREALLOCATE": "false", name: f"{share / workers:.4g}"}
+
+
 @contextmanager
 def connect(workers: int | None, scheduler: Any) -> Iterator[tuple[Any, int]]:
     """A client, and the threads that one task may use. A client that the caller passed stays open."""
@@ -62,6 +70,7 @@ def connect(workers: int | None, scheduler: Any) -> Iterator[tuple[Any, int]]:
             import dask
 
             threads = max(1, thread_count() // workers)
+            environment = worker_environment(workers, threads)
             stack.enter_context(_environment_kept(dask.config.get("distributed.nanny.pre-spawn-environ", {})))
             # Forking after JAX has started its threads deadlocks.
             stack.enter_context(dask.config.set({"distributed.worker.multiprocessing-method": "spawn"}))
@@ -74,7 +83,7 @@ def connect(workers: int | None, scheduler: Any) -> Iterator[tuple[Any, int]]:
                     scheduler_kwargs={"dashboard": False},
                     memory_limit=0,
                     silence_logs=logging.ERROR,
-                    env={"PJRT_NPROC": str(threads)},  # The size of XLA's own pool.
+                    env=environment,
                 )
             )
         try:

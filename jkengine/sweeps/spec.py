@@ -6,7 +6,7 @@ import os
 import re
 import tomllib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from jkengine._types import Floats
 from jkengine.engine.chunks import Run
 from jkengine.engine.partitions import nested_partition
 from jkengine.engine.replicate import Study
+from jkengine.engine.sampler_choice import sampling_for
 from jkengine.engine.settings import Settings
 from jkengine.estimators.formulas import DeleteOne, Estimator
 from jkengine.estimators.parse import as_estimator
@@ -161,7 +162,9 @@ class Spec:
         try:
             study = Study.of(model, **values, seed=self.seed)
             candidate = None if case.candidate is None else model.decisions.completed(case.candidate)
-            Run(model, study.samples(), self.settings, nested_partition(study.k, study.rotation), candidate)
+            sampling = sampling_for(model, study.sampler, candidate, of_gap=candidate is not None)
+            study = replace(study, sampler=sampling.name)  # What is stored says what was drawn.
+            Run(sampling.model, study.samples(), self.settings, nested_partition(study.k, study.rotation), candidate)
         except InputError as error:
             shown = ", ".join(
                 f"{name} = {value}" for name, value in {**case.parameters, **values}.items() if name in self.grid

@@ -9,6 +9,7 @@ from jkengine._types import Floats
 from jkengine.engine.levels import solve_levels
 from jkengine.engine.partitions import nested_partition
 from jkengine.engine.replicate import Study
+from jkengine.engine.sampler_choice import sampling_for
 from jkengine.engine.settings import Settings
 from jkengine.problems.model import ProblemFront, model_of
 from jkengine.sweeps.store import Part, Span
@@ -36,7 +37,8 @@ def compute(problem: ProblemFront, task: Task, settings: Settings) -> tuple[Part
     )
     candidate = None if task.candidate is None else model.decisions.completed(task.candidate)
     try:
-        levels = solve_levels(model, study.samples(span.first, shape[0]), settings, partition, candidate)
+        drawn = sampling_for(model, study.sampler, candidate, of_gap=candidate is not None).model
+        levels = solve_levels(drawn, study.samples(span.first, shape[0]), settings, partition, candidate)
     except SolverError as error:
         raise SolverError(f"At n = {study.n}, counting from repetition {span.first}: {error}") from error.__cause__
     part = Part(

@@ -120,7 +120,7 @@ def test_a_problem_that_is_not_convex_is_reported():
         (lambda: jk.Problem(lambda x, xi: np.log(x[0]), *LINE), "jax.numpy"),
         (lambda: jk.Problem(lambda x, xi: jnp.ones(2), *LINE), "one number"),
         (lambda: jk.Problem(lambda x, xi: x, *LINE, sense="maximise"), "sense"),
-        (lambda: jk.Box(0, np.inf), "finite"),
+        (lambda: jk.Box(0, np.nan), "NaN"),
         (lambda: jk.Box([0, 2], [1, 1]), "above the upper"),
         (lambda: jk.gap(line_problem(), [11]), "above its upper"),
         (lambda: jk.gap(line_problem(), [0], backend="numba"), "no numba backend"),

@@ -60,7 +60,7 @@ def test_every_bound_warns_of_the_outcome(noisy):
         jk.optimal_value(problem, **study),
         jk.estimate(jk.replicate(problem, [130], **study)),
         jk.gap_single(problem, [130], n=400),
-        jk.solve_sequential(problem, tolerance=60, max_scenarios=20_000),
+        jk.solve_sequential(problem, tolerance=60, max_scenarios=20_000, sampler="iid"),
         jk.evaluate(problem, [130], n=1000),
         jk.stratified(problem, [130], stderr=1, pilot=500, max_evaluations=1000),
     ):

@@ -100,7 +100,7 @@ def test_the_relative_schedule_and_the_budget():
         (2 * np.log(total / (2 * np.pi) ** 0.5 / 0.1) + 0.382 * np.log(3) ** 2) / 0.01, rel=1e-4
     )
     with pytest.warns(jk.JKWarning, match="budget"):
-        assert not jk.solve_sequential(QUADRATIC, tolerance=1e-9, max_scenarios=5000).converged
+        assert not jk.solve_sequential(QUADRATIC, tolerance=1e-9, max_scenarios=5000, plain=True).converged
 
 
 def minimum_variance_weight(rows):

@@ -76,3 +76,14 @@ def test_elementary_functions_match_their_library_twins():
 def test_bad_seeds_are_refused(seed):
     with pytest.raises(jk.InputError, match="seed"):
         jk.Normal(0, 1).sample(3, seed=seed)
+
+
+@pytest.mark.parametrize("sampler", ["iid", "antithetic", "lhs", "sobol", "lattice"])
+def test_fused_samplers_give_the_uniforms_of_their_formulas(sampler):
+    stream, ids = Stream.of(3, Purpose.SOLVE), replication_ids(np.arange(3), 2)
+    for n, blocks, width in [(120, 4, 5), (7, 1, 2), (999, 9, 3), (4, 4, 1), (5000, 1, 2)]:
+        design = Design(n, blocks, sampler)
+        plain = design.arrange(
+            lambda rows, lane, w=width: uniforms(stream, ids, w, rows, lane, np), design.points(width), np
+        )
+        assert np.array_equal(host.design_uniforms(stream, design, ids, width), plain)

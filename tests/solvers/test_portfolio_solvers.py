@@ -90,6 +90,7 @@ def test_one_unconverged_solve_is_reported_and_changes_no_other(monkeypatch):
     problem = jk.Portfolio(jk.Empirical(batch[0]), jk.CRRA(10))
     full = jk.solve_batch(problem, batch)
     monkeypatch.setattr(fused_kernel, "MAX_ITERATIONS", 4)
+    monkeypatch.setattr("jkengine.solvers.portfolio.lane_kernel.suits", lambda *arguments: False)
     with pytest.warns(jk.JKWarning, match="1 of 5 solves did not converge"):
         cut = jk.solve_batch(problem, batch)
     assert cut.converged.tolist() == [True, True, False, True, True]
@@ -100,6 +101,7 @@ def test_one_unconverged_solve_is_reported_and_changes_no_other(monkeypatch):
 def test_unconverged_replications_count_with_their_bounds(monkeypatch, etf14):
     full = jk.replicate(etf14, "equal", n=120, m=20)
     monkeypatch.setattr(fused_kernel, "MAX_ITERATIONS", 1)
+    monkeypatch.setattr("jkengine.solvers.portfolio.lane_kernel.suits", lambda *arguments: False)
     with pytest.warns(jk.JKWarning, match="did not converge"):
         cut = jk.gap(etf14, "equal", n=120, m=20)
     assert cut.estimator == "naive" and "unconverged" in cut.guarantee
@@ -108,5 +110,29 @@ def test_unconverged_replications_count_with_their_bounds(monkeypatch, etf14):
 
 def test_a_run_in_which_every_solve_failed_is_not_called_certified(monkeypatch, etf14):
     monkeypatch.setattr(fused_kernel, "MAX_ITERATIONS", 0)
+    monkeypatch.setattr("jkengine.solvers.portfolio.lane_kernel.suits", lambda *arguments: False)
     for result in (jk.gap(etf14, "equal", n=120, m=4), jk.solve(etf14, n=400)):
         assert result.guarantee == "unconverged" and "certified" not in str(result)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_eight_lanes_agree_with_the_general_kernel_whatever_their_neighbours(seed, monkeypatch):
+    """With twin assets, a riskless one, caps, short sales, and fewer scenarios than assets."""
+    rng = np.random.default_rng(seed)
+    assets = int(rng.integers(3, 21))
+    table = 0.01 + 0.02 * rng.standard_normal((2000, 1)) + 0.02 * rng.standard_t(5, (2000, assets))
+    table[:, 0], table[:, 1] = 0.005, table[:, 2]
+    bounds = [(0, 1), (0, 2 / assets), (-0.1, 0.6), (0, 1 / assets)][seed % 4]
+    utility = [jk.Log(), jk.CRRA(8), jk.Exponential(4)][seed % 3]
+    problem = jk.Portfolio.from_returns(table, utility=utility, bounds=bounds)
+    options = {
+        "candidate": [None, "equal"][seed % 2],
+        "n": [18, 144][seed > 5],
+        "k": 3,
+        "rotation": "balanced",
+        "sampler": "lhs",
+    }
+    lanes, fewer = (jk.replicate(problem, m=m, **options) for m in (21, 3))
+    monkeypatch.setattr("jkengine.solvers.portfolio.lane_kernel.suits", lambda *arguments: False)
+    assert problem._inner.solver._is_gentle and lanes.converged.all() and np.array_equal(lanes.levels[:3], fewer.levels)
+    np.testing.assert_allclose(lanes.levels, jk.replicate(problem, m=21, **options).levels, rtol=0, atol=1e-9)

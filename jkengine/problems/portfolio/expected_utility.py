@@ -11,7 +11,7 @@ from jkengine.sampling.laws import IdentityItem, Law
 from jkengine.sampling.samplers import Design
 from jkengine.solvers.batch import Units
 from jkengine.solvers.domains.simplex import SimplexRegion
-from jkengine.solvers.portfolio.utility_loss import LOG_EXPONENT, RELATIVE_TOLERANCE, UtilityLoss
+from jkengine.solvers.portfolio.utility_loss import LOG_EXPONENT, RELATIVE_TOLERANCE, ControlledLoss, UtilityLoss
 
 _PILOT_NUMBERS, _PILOT_SIZES = 2**20, (8, 1024)
 _HARMLESS_STEEPNESS = 2
@@ -78,10 +78,10 @@ class ExpectedUtility:
         is_heavy = law.tails in ("student", "logstudent")
         return is_heavy or bool((rows * self.region.vertex(rows)).sum(axis=1).min() <= 0)
 
-    def values(self, x: DecisionVector, rows: ScenarioRows) -> ScenarioValues:
+    def values(self, x: DecisionVector, rows: ScenarioRows, loss: ControlledLoss | None = None) -> ScenarioValues:
         self.require_wealth(rows @ x, "The portfolio")
         with np.errstate(all="ignore"):
-            return self.units.of(self.loss().losses(x, rows.T / self.wealth - 1, host.xp))
+            return self.units.of((loss or self.loss()).losses(x, rows.T / self.wealth - 1, host.xp))
 
     def require_defined(self, rows: ScenarioRows) -> None:
         """At every feasible portfolio."""

@@ -49,8 +49,9 @@ class _Solver(Solver):
 
     def kernel(self, job: Job, model: Model) -> Kernel:
         aim, holdings, transform = self._aim, self._holdings, model.scenarios.law.transform
-        job.require("A portfolio with a risk, constraints or leverage", "jax" if runs_on_jax(job) else "numba")
-        if not runs_on_jax(job):
+        on_jax = runs_on_jax(job, max(self._law.dim, transform.width))
+        job.require("A portfolio with a risk, constraints or leverage", "jax" if on_jax else "numba")
+        if not on_jax:
             return self._on_host.kernel(job, transform, aim.units)
         from jkengine.solvers.constrained.device_kernel import device_kernel
 

@@ -1,5 +1,6 @@
 """How a portfolio of expected utility, within bounds alone, is solved and valued."""
 
+import dataclasses
 import functools
 from typing import TYPE_CHECKING
 
@@ -16,33 +17,70 @@ from jkengine.problems.roles.decisions import Decisions
 from jkengine.problems.roles.identity import Identity
 from jkengine.problems.roles.solver import Solver, affordable_n
 from jkengine.problems.roles.valuation import Valuation, Valuer
+from jkengine.sampling import host
+from jkengine.sampling.samplers import Design
 from jkengine.solvers.batch import Job, Kernel
+from jkengine.solvers.portfolio.utility_loss import Control, ControlledLoss
 
 if TYPE_CHECKING:
     from jkengine.solvers.smooth.form import Form
 
 _SPARSE_START = 32
+_NUMBERS_WORTH_COMPILING = 1e9
+_LEAST_CONTROLS, _MOST_CONTROLS, _ROWS_A_CONTROL = 16, 100, 128
+_GENTLE, _MOST_GENTLE_WIDTH = 0.5, 256
 _DEFAULT_NUMBERS = 500_000
 _ASSETS_THAT_DOUBLE_THE_WORK = 200
 
 
-def runs_on_jax(job: Job) -> bool:
-    return job.backend == "jax" or (job.backend == "auto" and (job.dtype != "float64" or accelerator_present()))
+def runs_on_jax(job: Job, width: int) -> bool:
+    """An accelerator takes seconds to compile, in which Numba would finish a small job."""
+    is_large = job.count * job.design.n * job.partition.passes * width > _NUMBERS_WORTH_COMPILING
+    return job.backend == "jax" or (
+        job.backend == "auto" and (job.dtype != "float64" or (is_large and accelerator_present()))
+    )
 
 
 class UtilitySolver(Solver):
-    def __init__(self, objective: ExpectedUtility) -> None:
-        self._objective, law = objective, objective.law
+    def __init__(self, objective: ExpectedUtility, control: Control | None = None) -> None:
+        self._objective, self._control, law = objective, control, objective.law
         work = max(law.dim, law.transform.width) * (1 + law.dim / _ASSETS_THAT_DOUBLE_THE_WORK)
         self.default_n = affordable_n(_DEFAULT_NUMBERS, work, 1_000, 100_000)
 
+    def with_control(self, model: Model, x: DecisionVector) -> Model | None:
+        objective, law = self._objective, self._objective.law
+        if not law.has_known_mean or law.dim > _MOST_CONTROLS:
+            return None
+        rows = law.pilot(Design(_ROWS_A_CONTROL * max(law.dim, _LEAST_CONTROLS)))
+        objective.require_wealth(rows @ x, "The portfolio")
+        returns, means = rows.T / objective.wealth - 1, law.expectation() / objective.wealth - 1
+        with np.errstate(all="ignore"):
+            if not np.isfinite(objective.loss().losses(x, returns, host.xp)).all():
+                return None
+            loss = ControlledLoss.fitted(objective.loss(), x, returns, means, host.xp)
+        valuation = Valuation(functools.partial(objective.values, loss=loss), "numba")
+        return dataclasses.replace(model, solver=UtilitySolver(objective, loss.control), valuation=valuation)
+
+    @functools.cached_property
+    def _is_gentle(self) -> bool:
+        """The utility's curvature changes by this share over a usual return."""
+        objective, expansion = self._objective, self._objective.expansion
+        steepness = abs(2 * (1 - expansion.exponential) - expansion.exponent)
+        is_small = max(objective.law.dim, objective.law.transform.width) <= _MOST_GENTLE_WIDTH
+        return is_small and steepness * usual_spread(objective.law, objective.wealth) <= _GENTLE
+
     def kernel(self, job: Job, model: Model) -> Kernel:
         objective, law, region = self._objective, model.scenarios.law, self._objective.region
-        if runs_on_jax(job):
-            from jkengine.solvers.smooth.nested import nested_kernel
+        if runs_on_jax(job, max(law.dim, law.transform.width)):
+            from jkengine.solvers.smooth.nested import Objective, nested_kernel
 
             start = region.centre() if job.candidate is None else job.candidate
-            return nested_kernel(job, law.transform, law.dim, objective.loss(job.dtype), region, start, objective.units)
+            loss: Objective = objective.loss(job.dtype)
+            if self._control is not None:
+                loss = ControlledLoss(
+                    objective.loss(job.dtype), Control(*(part.astype(job.dtype) for part in self._control))
+                )
+            return nested_kernel(job, law.transform, law.dim, loss, region, start, objective.units)
         from jkengine.solvers.portfolio.fused_kernel import portfolio_kernel
 
         job.require(model.kind, "numba")
@@ -51,7 +89,9 @@ class UtilitySolver(Solver):
         if job.candidate is not None and (job.candidate > region.lower).sum() <= _SPARSE_START:
             start = job.candidate
         bounds = np.array([region.lower, region.upper])
-        return portfolio_kernel(job, law.transform, objective.loss(), bounds, start, objective.units)
+        return portfolio_kernel(
+            job, law.transform, objective.loss(), bounds, start, objective.units, self._control, self._is_gentle
+        )
 
     def form(self, dtype: str) -> "Form":
         from jkengine.solvers.portfolio.utility_form import utility_form

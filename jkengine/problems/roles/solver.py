@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jkengine._types import DecisionVector, ReplicationIds, ScenarioBatch, ScenarioRows
+from jkengine._types import DecisionVector, Floats, ReplicationIds, ScenarioBatch, ScenarioRows
 from jkengine.solvers.batch import HostKernel, Job, Kernel, Solves
 
 if TYPE_CHECKING:
@@ -43,12 +43,22 @@ class Solver:
     default_n: int = 1_000
     takes_samples: bool = True
     """Whether it can solve scenarios that it is given, and not only those that it draws."""
+    takes_weights: bool = False
+    """Whether it can solve a job whose scenarios are weighted."""
 
     def kernel(self, job: Job, model: "Model") -> Kernel:
         raise NotImplementedError
 
     def promise(self) -> Promise:
         return Promise()
+
+    def guess(self) -> Floats | None:
+        """A good decision without its auxiliaries, if one is at hand with no solve."""
+        return None
+
+    def with_control(self, model: "Model", x: DecisionVector) -> "Model | None":
+        """The model with control variates that are fitted about x, if it can have any."""
+        return None
 
     def form(self, dtype: str) -> "Form | None":
         """The model as pure JAX functions, if it can be."""

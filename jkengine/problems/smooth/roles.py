@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from jkengine._errors import InputError
-from jkengine._types import DecisionVector
+from jkengine._types import DecisionVector, Floats
 from jkengine.problems.model import Model, ProblemFront
 from jkengine.problems.roles.identity import Identity
 from jkengine.problems.roles.scenarios import Scenarios
@@ -43,8 +43,11 @@ class GradientSolver(Solver):
     """Whether scenarios of no weight leave its objective as it is."""
 
     def __init__(self, objective: MeanObjective) -> None:
-        self.objective = objective
+        self.objective, self.takes_weights = objective, self.may_pad
         self.default_n = affordable_n(_DEFAULT_NUMBERS, _numbers_a_scenario(objective), 1_000, 20_000)
+
+    def guess(self) -> Floats:
+        return self.objective.calibration.start
 
     def promise(self) -> Promise:
         found = self.objective.calibration
@@ -84,9 +87,13 @@ class GradientSolver(Solver):
 
     def form(self, dtype: str) -> Form | None:
         objective, found = self.objective, self.objective.calibration
-        # A trace must hold every method that it may need, and cutting planes take long to compile.
-        is_smooth = objective.function.is_plainly_smooth and found.methods[-2:] == (newton, cuts.cut_down)
-        first, *later = (found.scaling(dtype, method) for method in found.methods[: -1 if is_smooth else None])
+        # A trace must hold every method that it may need, so it gets one to spare, and cutting planes only if need be.
+        first_two, may_cut = (
+            found.methods[: 1 + (found.methods[0] is not newton)],
+            not objective.function.is_plainly_smooth,
+        )
+        methods = dict.fromkeys(one for one in found.methods if one in first_two or (may_cut and one is cuts.cut_down))
+        first, *later = (found.scaling(dtype, method) for method in methods)
         scaling = first._replace(method=functools.partial(in_turn, later, first.method))
         domain, start = found.region.as_set(np.dtype(dtype).type), found.start.astype(dtype)
         units, reference = Units(0.0, objective.sign), objective.reference_for_auxiliaries()

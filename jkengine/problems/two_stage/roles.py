@@ -112,6 +112,8 @@ class FirstStage(Decisions):
 
 
 class ProgramSolver(Solver):
+    takes_weights = True
+
     def __init__(self, lp: ScaledProgram) -> None:
         self._lp = lp
         self.default_n = affordable_n(_DEFAULT_NONZEROS[lp.method], lp.nonzeros, 40, 4_000)
@@ -122,9 +124,15 @@ class ProgramSolver(Solver):
     def kernel(self, job: Job, model: Model) -> Kernel:
         if self._lp.method == "lshaped":
             return self._decomposed(job, model)
-        separate = OneByOne(self._lp.solve_extensive, "highs").kernel(job, model)
+        separate = OneByOne(self._solve_weighted if job.is_weighted else self._lp.solve_extensive, "highs").kernel(
+            job, model
+        )
         working = _HIGHS_BYTES_A_NONZERO * job.design.n * self._lp.nonzeros
         return dataclasses.replace(separate, fixed_bytes=working, threads=True)
+
+    def _solve_weighted(self, rows: ScenarioRows) -> tuple[DecisionVector, float, float]:
+        x, value, certificate = self._lp.solve_extensive(rows[:, :-1], rows[:, -1])
+        return x, value * rows[:, -1].mean(), certificate * rows[:, -1].mean()
 
     def _decomposed(self, job: Job, model: Model) -> HostKernel:
         job.require(model.kind, "numba")
@@ -133,7 +141,11 @@ class ProgramSolver(Solver):
         candidate = None if job.candidate is None else job.candidate / lp.scales.x
 
         def run(items: ReplicationIds | ScenarioBatch) -> Solves:
-            solves = decomposition.solve(lp.scaled(model.scenarios.of_items(job, items)), job.partition, candidate)
+            samples = model.scenarios.of_items(job, items)
+            samples, weights = (
+                (samples[..., :-1], samples[..., -1]) if job.is_weighted else (samples, np.ones(samples.shape[:2]))
+            )
+            solves = decomposition.solve(lp.scaled(samples), weights, job.partition, candidate)
             return solves._replace(
                 statistic=unit * (1 if job.candidate is not None else lp.sign) * solves.statistic,
                 certificate=unit * solves.certificate,

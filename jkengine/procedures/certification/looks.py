@@ -1,5 +1,6 @@
 """The search behind a sampled verdict. Every look draws fresh scenarios, so its size may depend on earlier ones."""
 
+import contextlib
 import functools
 import math
 
@@ -12,16 +13,19 @@ from jkengine._types import DecisionVector
 from jkengine.engine.levels import solve_levels
 from jkengine.engine.partitions import nested_partition
 from jkengine.engine.rare import RareOutcomes, Unseen, unseen_in_gap
+from jkengine.engine.sampler_choice import Sampling
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
 from jkengine.engine.solve import solve_whole
-from jkengine.engine.values import ScenarioFeed
+from jkengine.engine.values import RunningMoments, ScenarioFeed
 from jkengine.estimators.estimate import Estimate, apply_estimator, solver_tolerance
 from jkengine.estimators.formulas import Adaptive
+from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model
-from jkengine.procedures.comparison import compare, losses_against
+from jkengine.procedures.comparison import compare, compare_by_designs, losses_against
 from jkengine.procedures.sequential import Budget, Request
-from jkengine.sampling.stream import Stream
+from jkengine.sampling.samplers import Design
+from jkengine.sampling.stream import Stream, replication_ids
 
 ROUNDING = 1e-9
 _M, _SMALLEST_N = 32, 4
@@ -38,6 +42,8 @@ _LUCK = 1.5
 """A look is planned to settle the question even if it falls this many standard errors the wrong way."""
 _BIAS_CAUTION, _BIAS_ORDERS = 2, (0.5, 1.0)
 """The estimated bias is doubled, and taken to fall no faster than it does in a smooth problem."""
+_NOISE_ORDERS = {"lattice": 0.6, "sobol": 0.6}
+_LARGEST_DESIGN, _FOR_A_DEVIATION = 2**16, Design(64)
 _RIVAL_SHARE, _COMPARISON_SHARE = 0.25, 0.5
 """Of a look's scenarios: what finding a rival takes beside them, and comparing with it."""
 _NEGLIGIBLE_LEAD = 1e-6
@@ -58,10 +64,10 @@ class Looks:
 
     def __init__(
         self, model: Model, x: DecisionVector, tolerance: float, confidence: float, stream: Stream, budget: Budget,
-        settings: Settings,
+        settings: Settings, sampling: Sampling,
     ) -> None:  # fmt: skip
         self._model, self._x, self._tolerance, self._confidence = model, x, tolerance, confidence
-        self._stream, self._budget, self._settings = stream, budget, settings
+        self._stream, self._budget, self._settings, self._sampling = stream, budget, settings, sampling
         fitting = settings.host_memory // (_MEMORY_MARGIN * model.scenarios.law.bytes_each)
         self._largest_n = min(_limits.MAX_N, _LARGEST_N_IN_SAMPLES * model.solver.default_n, fitting)
         self.upper, self.lower, self.sound = math.inf, 0.0, True
@@ -78,6 +84,10 @@ class Looks:
     def verdict(self) -> str:
         return "outside" if self.lower > self._tolerance else "within" if self.upper <= self._tolerance else "undecided"
 
+    @property
+    def _may_be_outside(self) -> bool:
+        return bool(self.latest.estimate + self.latest.stderr > self._tolerance)
+
     def request(self) -> Request | None:
         """In scenarios for the upper bound."""
         if not self.count:
@@ -85,8 +95,7 @@ class Looks:
             return Request(_M * self._shape(usual)[0])
         if self.verdict != "undecided":
             return None
-        may_be_outside = self.latest.estimate + self.latest.stderr > self._tolerance
-        cost = 1 + (_RIVAL_SHARE + _COMPARISON_SHARE) * may_be_outside
+        cost = 1 + (_RIVAL_SHARE + _COMPARISON_SHARE) * self._may_be_outside
         return Request(self.n * self.m * self._growth(), least=self.n * self.m, scenarios_each=cost)
 
     def look(self, size: float) -> None:
@@ -95,7 +104,9 @@ class Looks:
         self._is_large, self._wants_more = self.n * self.m > large, False
         self._bound_above()
         spare, is_within = min(size, self._budget.affordable()), self.upper <= self._tolerance and self.sound
-        if not is_within and self.latest.naive_upper > self._tolerance and spare >= SMALLEST_LOOK:
+        # A lower bound that cannot pass the tolerance is worth its cost only as the last word.
+        could_tell = self.latest.estimate > self._tolerance or self._budget.affordable() < _GROWTH_FACTORS[-1] * size
+        if not is_within and self.latest.naive_upper > self._tolerance and spare >= SMALLEST_LOOK and could_tell:
             rival_n = _power_of_two_below(min(_RIVAL_SHARE * spare, self._largest_n))
             self._bound_below(rival_n, int(_COMPARISON_SHARE * spare))
 
@@ -112,7 +123,8 @@ class Looks:
         room = max(abs(self._tolerance - max(latest.estimate, 0)) - latest.stderr, 0)
         bias, order = _BIAS_CAUTION * max(latest.bias, 0), float(np.clip(latest.order or 0, *_BIAS_ORDERS))
         noise = (self._quantile(self.count + 1, _M - 1) + _LUCK) * latest.naive_stderr
-        enough = (factor for factor in _GROWTH_FACTORS if bias * factor**-order + noise / math.sqrt(factor) <= room)
+        rate = _NOISE_ORDERS.get(self._sampling.design, 0.5)
+        enough = (factor for factor in _GROWTH_FACTORS if bias * factor**-order + noise * factor**-rate <= room)
         return next(enough, _UNSURE_GROWTH)
 
     def _quantile(self, look: int, degrees: int) -> float:
@@ -129,16 +141,26 @@ class Looks:
             )
         return has_spread or self._is_large
 
+    def _granularity(self, rival: DecisionVector, scenarios: int) -> float:
+        model, deviation = self._sampling.model, 0.0
+        if self._sampling.granularity(1.0, scenarios):
+            with contextlib.suppress(InputError):  # The rival has no recourse in a new scenario.
+                deviation = float(
+                    losses_against(model, self._x, rival, model.scenarios.law.pilot(_FOR_A_DEVIATION)).std()
+                )
+        return self._sampling.granularity(deviation, scenarios)
+
     def _bound_above(self) -> None:
         """By the naive bound. The corrected estimate only plans the next look."""
         self.count += 1
         model, partition, scenarios = self._model, nested_partition(2, "none"), self.n * self.m
-        samples = Samples.drawn(self._stream, self.n, self.m, _STREAMS_A_LOOK * self.count)
-        levels = solve_levels(model, samples, self._settings, partition, self._x)
+        samples = Samples.drawn(self._stream, self.n, self.m, _STREAMS_A_LOOK * self.count, self._sampling.design)
+        levels = solve_levels(self._sampling.model, samples, self._settings, partition, self._x)
         error = solver_tolerance(levels.certificates)
         self.latest = result = apply_estimator(levels.values, _PLANNER, 2, "max", self._confidence, error)
-        margin = self._quantile(self.count, self.m - 1) * result.naive_stderr
-        self.unseen_above = unseen_in_gap(model, self._x, scenarios, self._settings, _SELDOM)
+        quantile = Shape.of(levels.values[:, 2]).widened(self._quantile(self.count, self.m - 1))
+        margin = max(quantile * result.naive_stderr, self._granularity(levels.solutions[0, ...], scenarios))
+        self.unseen_above = unseen_in_gap(model, self._x, scenarios, self._settings, _SELDOM, self._sampling.listed)
         if self._is_believed(result.naive_stderr > error + ROUNDING * abs(result.naive_estimate), scenarios):
             self.upper = min(self.upper, float(result.naive_estimate + margin + error + self.unseen_above.effect))
         self.sound &= levels.sound
@@ -151,19 +173,33 @@ class Looks:
         """By the lead of a rival, which is solved on n scenarios and compared on fresh ones."""
         self._comparisons += 1
         model, law, repetition = self._model, self._model.scenarios.law, _STREAMS_A_LOOK * self._comparisons
-        rival = solve_whole(model, Samples.drawn(self._stream, n, 1, repetition + 1), self._settings).x[0, ...]
+        sampling = self._sampling
+        samples = Samples.drawn(self._stream, n, 1, repetition + 1, sampling.design)
+        rival = solve_whole(sampling.model, samples, self._settings).x[0, ...]
         self.solves += 1
         self._budget.spend(n + compared)
         try:
-            lead = compare(model, self._x, rival, ScenarioFeed(law, self._stream, repetition + 2), compared)
+            lead, compared = self._lead(rival, repetition + 2, compared)
         except InputError:  # A rival without recourse in a new scenario shows nothing.
             return
         # The rival may owe its lead to ignoring a rare outcome.
-        unseen = RareOutcomes(law, compared, _SELDOM).on_advantage(
+        unseen = RareOutcomes(law, compared, _SELDOM, sampling.listed).on_advantage(
             functools.partial(losses_against, model, self._x, rival)
         )
         self.unseen_below = max(self.unseen_below, unseen)
-        lower = lead.mean - self._quantile(self._comparisons, compared - 1) * lead.stderr - unseen.effect
+        quantile = Shape.of_sums(*lead.sums).widened(self._quantile(self._comparisons, lead.count - 1), side=-1)
+        lower = lead.mean - max(quantile * lead.stderr, self._granularity(rival, compared)) - unseen.effect
         is_progress = lower > max(self.lower, _NEGLIGIBLE_LEAD * self._tolerance)
         if is_progress and self._is_believed(lead.deviation > ROUNDING * abs(lead.mean), compared):
             self.lower, self.better = lower, rival
+
+    def _lead(self, rival: DecisionVector, repetition: int, most: int) -> tuple[RunningMoments, int]:
+        """The rival's, and the scenarios that it was measured on."""
+        model = self._sampling.model
+        if self._sampling.design == "iid":
+            return compare(
+                model, self._x, rival, ScenarioFeed(model.scenarios.law, self._stream, repetition), most
+            ), most
+        size = _power_of_two_below(min(most / _M, _LARGEST_DESIGN, self._largest_n))
+        ids = replication_ids(np.arange(most // size), repetition)
+        return compare_by_designs(self._sampling, self._x, rival, self._stream, ids, size), size * len(ids)

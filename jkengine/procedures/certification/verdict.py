@@ -1,5 +1,6 @@
 """The verdict: from the exact gap where that is cheap, and from growing samples elsewhere."""
 
+import contextlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +9,19 @@ from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError, warn
 from jkengine._results import Result, Rows, show, show_decision
 from jkengine._types import Decision, DecisionVector, Floats
+from jkengine.engine.sampler_choice import check_sampler, sampling_for
+from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
+from jkengine.engine.solve import solve_whole
+from jkengine.engine.values import checked_values
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.procedures.certification.looks import ROUNDING, SMALLEST_LOOK, Looks
 from jkengine.procedures.sequential import Budget, grow
-from jkengine.sampling.stream import Purpose, Stream
+from jkengine.procedures.tolerance import Tolerance
+from jkengine.sampling.samplers import Design
+from jkengine.sampling.stream import Purpose, Stream, replication_ids
 
+_LEAST_FOR_A_SHARE = 256
 _NOTABLE = 0.05
 """Rare outcomes are named as a reason for no verdict if they are worth this share of the tolerance."""
 
@@ -45,6 +53,8 @@ class Verdict(Result):
     solves: int
     seconds: float
     seed: int
+    sampler: str | None
+    """The one that was used. None for an exact gap."""
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
@@ -92,6 +102,7 @@ def _from_exact_gap(model: Model, x: DecisionVector, tolerance: float, notes: li
         "m": 0,
         "looks": 0,
         "solves": 1,
+        "sampler": None,
         "notes": (*notes, f"The gap is exact, from {best.method}.", *model.decisions.remarks(best.x[None])),
         "warnings": (),
     }
@@ -120,16 +131,37 @@ def _from_looks(model: Model, looks: Looks, tolerance: float, notes: list[str]) 
     }
 
 
+def _around_optimum(
+    model: Model, sampler: str, may_be_exact: bool, seed: int, settings: Settings
+) -> tuple[float, float]:
+    """One sample's optimal value, which is too good on average, and its solution's value on another."""
+    if may_be_exact and model.has_cheap_truth:
+        with contextlib.suppress(InputError):
+            return (model.require_truth().optimum().value,) * 2
+    sampling, stream = (
+        sampling_for(model, "auto" if "+" in sampler else sampler, of_gap=False),
+        Stream.of(seed, Purpose.TOLERANCE),
+    )
+    n = max(model.solver.default_n, _LEAST_FOR_A_SHARE)
+    solved = solve_whole(sampling.model, Samples.drawn(stream, n, sampler=sampling.design), settings)
+    rows = sampling.model.scenarios.law.draw(stream, Design(n, 1, sampling.design), replication_ids(1))[0]
+    try:
+        return float(solved.value[0]), float(checked_values(sampling.model, solved.x[0, ...], rows).mean())
+    except InputError:  # The solution has no recourse in a new scenario.
+        return (float(solved.value[0]),) * 2
+
+
 @with_shared_arguments
 def certify(
     problem: ProblemFront,
     candidate: Decision,
     *,
-    tolerance: float,
+    tolerance: float | str,
     max_scenarios: int | None = None,
     max_seconds: float | None = None,
     confidence: float = 0.95,
     exact: bool = True,
+    sampler: str = "auto",
     seed: int = 0,
     backend: str = "auto",
     dtype: str = "float64",
@@ -149,8 +181,8 @@ def certify(
     problem : Portfolio, Problem, TwoStageLP or another model
         Its objective must be an expectation.
     {candidate}
-    tolerance : float
-        The gap that is acceptable, in the objective's units.
+    tolerance : float or str
+        The gap that is acceptable: in the objective's units, as '2bp' for a portfolio, or as '1%' of the optimal value.
     max_scenarios : int, optional
         A budget of scenarios. With neither budget it is 1000 of the problem's default samples.
     max_seconds : float, optional
@@ -159,6 +191,7 @@ def certify(
         Of the verdict, however many looks it takes.
     exact : bool
         Whether to use the exact gap where it is cheap. With False the verdict is always sampled.
+    {sampler}
     {seed}
     {engine}
 
@@ -182,17 +215,20 @@ def certify(
     x, notes = model.decisions.admit("candidate", candidate)
     model.solver.require_bound(of_gap=True)
     valuation = model.require_expectation("certify")
-    tolerance, confidence = (
-        _checks.number("tolerance", tolerance, above=0),
-        _checks.probability("confidence", confidence),
-    )
+    written, confidence = Tolerance.of(tolerance), _checks.probability("confidence", confidence)
+    check_sampler(sampler)
     stream, settings = Stream.of(seed, Purpose.CERTIFY), Settings.of(backend, dtype, max_memory, progress=False)
 
+    around = _around_optimum(model, sampler, exact, seed, settings) if written.unit == "%" else (0.0, 0.0)
+    if (tolerance := written.in_units(model, x, seed, around)) == 0:
+        raise InputError(f"The optimal value is too near zero for a tolerance of {written}. Give a number.")
+    notes += [f"The tolerance of {written} is {tolerance:.4g} in the objective's units."] * bool(written.unit)
     found = _from_exact_gap(model, x, tolerance, notes) if exact else None
     if found is None:
-        looks = Looks(model, x, tolerance, confidence, stream, budget, settings)
+        sampling = sampling_for(model, sampler, x)
+        looks = Looks(model, x, tolerance, confidence, stream, budget, settings, sampling)
         grow(looks, budget, progress)
-        found = _from_looks(model, looks, tolerance, notes)
+        found = {**_from_looks(model, looks, tolerance, [*notes, *sampling.notes]), "sampler": sampling.name}
     points = valuation.basis_points(x, seed)
     return Verdict(
         **found,

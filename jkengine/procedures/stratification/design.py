@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jkengine._types import Bools, Floats
+from jkengine.estimators.shape import Shape
 from jkengine.procedures.stratification.strata import Tally, moments
 
 _LEAST_AUDIT = 0.02
@@ -112,8 +113,8 @@ class Stages:
         return float(blind.origin + rest * (1 - self._means[0]) + self._means[1])
 
 
-def tails_of(pilot: Tally) -> list[Bools]:
-    """The candidates for C: ever wider tails on the side of the critical stratum.
+def tails_of(pilot: Tally, both_sides: bool = False) -> list[Bools]:
+    """The candidates for C: ever wider tails on the side of the critical stratum, or pairs of them on both sides.
 
     That is the stratum whose members stray most from the mean, because their number is uncertain too.
     """
@@ -124,7 +125,18 @@ def tails_of(pilot: Tally) -> list[Bools]:
     tails = [
         strata <= edge if is_low else strata >= edge for edge in (strata[critical:] if is_low else strata[critical::-1])
     ]
+    if both_sides:
+        tails = [(strata <= edge) | (strata >= strata[-1] - edge) for edge in strata]
+        tails = tails if min(counts[0], counts[-1]) >= _LEAST_MEMBERS else []
     return [tail for tail in tails if _LEAST_MEMBERS <= counts[tail].sum() <= counts.sum() / 4]
+
+
+def shape_of(blind: Tally, screened: Tally, tail: Bools) -> Shape:
+    """Of the terms that the estimate sums."""
+    draws = blind.draws + screened.draws
+    with np.errstate(over="ignore", invalid="ignore"):
+        outside = blind.powers[:, ~tail].sum(axis=1) * (draws / blind.draws) ** np.arange(2, 5)
+        return Shape.of_sums(draws, *(outside + (blind.powers + screened.powers)[:, tail].sum(axis=1)).tolist())
 
 
 def screen_for(

@@ -67,17 +67,24 @@ def _scores(classifier: Any, features: Floats) -> Floats:
 
 
 class Filter:
-    """Copies of a classifier, each fitted without one fold of the pilot, which it then scores unseen."""
+    """Copies of a classifier, each fitted without one fold of the pilot, which it then scores unseen.
 
-    def __init__(self, classifier: Any, features: Floats, in_tail: Bools) -> None:
-        folds = np.empty(len(in_tail), int)
-        folds[np.argsort(in_tail, kind="stable")] = np.arange(len(in_tail)) % _FOLDS
-        self._fitted, self.held_out = [], np.empty(len(in_tail))
-        for fold in range(_FOLDS):
-            fitted = Logistic() if classifier is None else copy.deepcopy(classifier)
-            fitted.fit(features[folds != fold], in_tail[folds != fold].astype(int))
-            self.held_out[folds == fold] = _scores(fitted, features[folds == fold])
-            self._fitted.append(fitted)
+    Each of two tails has its own, as no linear score is high at both ends. The higher score counts.
+    """
+
+    def __init__(self, classifier: Any, features: Floats, sides: list[Bools]) -> None:
+        self._fitted: list[list[Any]] = []
+        held_out = np.empty((len(sides), len(features)))
+        for in_tail, scores in zip(sides, held_out, strict=True):
+            folds = np.empty(len(in_tail), int)
+            folds[np.argsort(in_tail, kind="stable")] = np.arange(len(in_tail)) % _FOLDS
+            self._fitted.append(
+                [Logistic() if classifier is None else copy.deepcopy(classifier) for _ in range(_FOLDS)]
+            )
+            for fold, fitted in enumerate(self._fitted[-1]):
+                fitted.fit(features[folds != fold], in_tail[folds != fold].astype(int))
+                scores[folds == fold] = _scores(fitted, features[folds == fold])
+        self.held_out = held_out.max(axis=0)
 
     def scores(self, features: Floats) -> Floats:
-        return np.mean([_scores(fitted, features) for fitted in self._fitted], axis=0)
+        return np.array([[_scores(one, features) for one in side] for side in self._fitted]).mean(axis=1).max(axis=0)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jkengine._types import Floats
+from jkengine.estimators.shape import Shape
 from jkengine.procedures.sequential import Request
 from jkengine.procedures.stratification import design, strata
 from jkengine.procedures.stratification.design import Screen, Stages, Variances
@@ -73,14 +74,19 @@ class Filtering(NamedTuple):
 def best_filtering(draws: Draws, pilot: Pilot, classifier: object, target: float) -> Filtering | None:
     """For the tail that is cheapest to filter; None where no filter beats blind search."""
     tally, values = pilot.tally, pilot.values
-    tails, members = design.tails_of(tally), strata.stratum_of(tally.boundaries, values)
+    both_sides = strata.has_two_tails(values) and bool(design.tails_of(tally, both_sides=True))
+    tails, members = design.tails_of(tally, both_sides), strata.stratum_of(tally.boundaries, values)
     blind_evaluations = values.var() / target**2
     if not tails or blind_evaluations <= len(values):
         return None
     # The narrowest tail may have its own cause; a wider one has more members to learn from.
     wider = next((index for index, tail in enumerate(tails) if tally.counts[tail].sum() >= _TRAINING_MEMBERS), 0)
     features = draws.features(pilot.rows)
-    filters = [Filter(classifier, features, tails[index][members]) for index in sorted({0, wider}, reverse=True)]
+    halves = [values < np.median(values), values >= np.median(values)] if both_sides else [True]
+    filters = [
+        Filter(classifier, features, [tails[index][members] & half for half in halves])
+        for index in sorted({0, wider}, reverse=True)
+    ]
     options = [
         Filtering(one, *design.screen_for(tail, values, tail[members], one.held_out, target))
         for tail in tails
@@ -145,6 +151,10 @@ class Fill:
             self._draws.search_filtered(self.screened, rest, fitted.scores, screen)
         self._stages.add(weight, self._tail_sums() - before, self._seen - seen)
         self._variances = design.pooled_variances(self.blind, self.screened, self._tail)
+
+    @property
+    def shape(self) -> Shape:
+        return design.shape_of(self.blind, self.screened, self._tail)
 
     def finish(self) -> tuple[float, float]:
         """The estimate and its standard error."""

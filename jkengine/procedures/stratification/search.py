@@ -35,6 +35,7 @@ def stratified(
     max_evaluations: int = 10_000_000,
     max_scenarios: int = 200_000_000,
     confidence: float = 0.95,
+    plain: bool = False,
     seed: int = 0,
     backend: str = "auto",
     dtype: str = "float64",
@@ -69,6 +70,8 @@ def stratified(
         Budgets of scenarios evaluated and generated. When one ends, the result has the standard error that
         was reached.
     {two_sided}
+    plain : bool
+        Give the symmetric interval. By default it is longer on the side that the estimate is skewed to.
     {seed}
     {engine}
 
@@ -118,7 +121,9 @@ def stratified(
     grow(fill, budget, progress)
     (estimate, error), blind, screened = fill.finish(), fill.blind, fill.screened
 
-    margin, notes = float(special.ndtri((1 + confidence) / 2)) * error, simulation.notes
+    quantile, shape, notes = float(special.ndtri((1 + confidence) / 2)), fill.shape, simulation.notes
+    below, above = (error * (quantile if plain else shape.widened(quantile, side)) for side in (-1, 1))
+    doubts += shape.doubts("Ask for a smaller stderr.")
     if error > target:
         doubts.append(f"A budget ended at a standard error of {error:.3g}, short of the target {target:g}.")
     if error == 0:
@@ -127,7 +132,7 @@ def stratified(
         )
     doubts += settings.unmet(simulation.backend, simulation.dtype)
     # Only blind draws count: a screened draw of an outcome that the filter never met may not be evaluated.
-    doubts += RareOutcomes(simulation.law, blind.draws).on_mean(simulation, estimate).doubts(margin)
+    doubts += RareOutcomes(simulation.law, blind.draws).on_mean(simulation, estimate).doubts(quantile * error)
     if search == "filtered" and not filtering and blind.draws > len(first.values):
         notes += ("No filter would have saved evaluations, so every scenario was evaluated.",)
 
@@ -141,7 +146,7 @@ def stratified(
     return Stratified(
         estimate=estimate,
         stderr=error,
-        interval=(estimate - margin, estimate + margin),
+        interval=(estimate - below, estimate + above),
         confidence=confidence,
         converged=error <= target,
         evaluations=budget.evaluations,

@@ -8,12 +8,29 @@ PRECISION = 0.2
 """The largest coefficient of variation of a stratum's probability that step A.3 accepts."""
 _LEAST_MEMBERS = 25
 _LEAST_APART = 4
+_OUTERMOST, _HEAVY_SHARE = 100, 0.12
+"""One value in this many. In a normal sample they hold a share of 0.07."""
 
 
 def choose_boundaries(values: Floats) -> Floats:
-    """Strata that narrow geometrically towards the tail that holds more of the variance."""
+    """Strata that narrow geometrically towards the tail that holds more of the variance, or to two heavy ones."""
     centred = values - np.median(values)
     sign = 1.0 if (centred[centred < 0] ** 2).sum() >= (centred[centred > 0] ** 2).sum() else -1.0
+    main = _towards_tail(values, sign)
+    if not has_two_tails(values):
+        return main
+    other, middle = _towards_tail(values, -sign), np.median(values)
+    return np.union1d(main[sign * main < sign * middle], other[sign * other > sign * middle])
+
+
+def has_two_tails(values: Floats) -> bool:
+    """Whether the outermost values on each side hold a large share of the variance."""
+    squares, outer = (np.sort(values) - np.median(values)) ** 2, max(len(values) // _OUTERMOST, 1)
+    return bool(min(squares[:outer].sum(), squares[-outer:].sum()) > _HEAVY_SHARE * squares.sum())
+
+
+def _towards_tail(values: Floats, sign: float) -> Floats:
+    """The lower one, for the sign 1."""
     distinct, counts = np.unique(sign * values, return_counts=True)
     reached, total = np.cumsum(counts), len(values)
     tail = _LEAST_MEMBERS * 2 ** np.arange(int(np.log2(max(total / 5 / _LEAST_MEMBERS, 1))) + 1)
@@ -69,11 +86,15 @@ class Tally:
     def __init__(self, boundaries: Floats, origin: float) -> None:
         self.boundaries, self.origin, self.draws = boundaries, origin, 0
         self.sums = np.zeros((3, 3, len(boundaries) + 1))
+        self.powers = np.zeros((3, len(boundaries) + 1))
+        """Σ (w·y)^p for p = 2, 3, 4."""
 
     def add(self, values: Floats, weights: Floats, draws: int) -> None:
         strata, shifted = stratum_of(self.boundaries, values), values - self.origin
         for j, p in np.ndindex(3, 3):
             self.sums[j, p] += np.bincount(strata, weights**j * shifted**p, self.sums.shape[-1])
+        with np.errstate(over="ignore", invalid="ignore"):  # They only give the shape.
+            self.powers += [np.bincount(strata, (weights * shifted) ** p, self.sums.shape[-1]) for p in (2, 3, 4)]
         self.draws += draws
 
     @property

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from jkengine._types import Floats, Ints, ReplicationIds, ScenarioBatch, ScenarioRows
-from jkengine.compute import simd
 from jkengine.sampling import fused, host, transforms
 from jkengine.sampling.transforms import Transform
 from jkengine.solvers.batch import HostKernel, Job, Partition, Solves, Units
@@ -81,7 +80,7 @@ class HostSolver:
         ):
             table = np.array(transform.rows.T, order="C")[None]
             transform = transform._replace(rows=np.arange(len(transform.rows))[:, None])
-        recipe = fused.recipe(transform) if job.stream is not None and job.design.sampler == "iid" else None
+        source = fused.Source.of(transform, job.design, job.stream)
         held = n if table is None else table.shape[2]
         shapes = self._shapes(plan, held, table is not None)
 
@@ -91,11 +90,9 @@ class HostSolver:
             """Shape (items, coordinates, at least n)."""
             if job.stream is None:
                 return np.swapaxes(np.asarray(items, float), 1, 2)
-            if recipe is None:
+            if source is None:
                 return np.swapaxes(host.draw(transform, job.stream, job.design, np.asarray(items)), 1, 2)
-            out = np.empty((len(items), recipe.dim, simd.padded(n)))
-            fused.draw_batch(out, n, recipe, job.stream, np.array(items), np.empty(fused.scratch_size(recipe)))
-            return out
+            return fused.draw_batch(source, np.asarray(items))
 
         def run(items: ReplicationIds | ScenarioBatch) -> Solves:
             drawn = draw(items)
@@ -118,7 +115,7 @@ class HostSolver:
 
         numbers = n * (assets if table is None else 1) + held
         bytes_each = 8 * (2 * numbers + n * (3 * transform.width + 8) + 4 * len(plan.parents))
-        fixed_bytes = 8 * sum(map(math.prod, shapes))
+        fixed_bytes = 8 * (sum(map(math.prod, shapes)) + (source.scratch_size if source else 0))
         chunk = max(1, int(_NUMBERS_A_CALL / (n + held * assets) * 3 / max(job.partition.passes, 3)))
         return HostKernel(run, "numba", fixed_bytes, bytes_each, chunk, threads=True)
 

@@ -11,7 +11,7 @@ from jkengine.sampling.laws import IdentityItem
 from jkengine.solvers.domains.region import FEASIBLE, PilotGradients, Region, Rows
 
 _ROUNDED_SUM = 2e-3
-_PROJECTION_TURNS = 300
+_PROJECTION_TURNS, _MOST_WITHOUT_A_LOOP = 300, 256
 _TOLERANCE = 2e-9
 """Relative to how much a scenario's loss changes across the simplex."""
 _ROUNDINGS = 32
@@ -38,7 +38,27 @@ class SimplexSet(NamedTuple):
         return reduced - excess / xp.maximum(count, 1), xp.where(multiplier < np.inf, gap, 0.0)
 
     def project(self, point: Array, metric: Array, xp: Namespace) -> Array:
-        """The nearest feasible point, clip(point − shift·metric), by Newton's method on the shift.
+        """The nearest feasible point, which is clip(point − shift·metric) for some shift."""
+        if len(point) > _MOST_WITHOUT_A_LOOP:
+            return self._by_newton(point, metric, xp)
+        return xp.by_platform(lambda: self._by_newton(point, metric, xp), lambda: self._by_kinks(point, metric, xp))
+
+    def _by_kinks(self, point: Array, metric: Array, xp: Namespace) -> Array:
+        """With no loop, because an accelerator waits for the host at every turn of one.
+
+        The sum is piecewise linear in the shift. It is tried at every kink, and solved on the piece that holds 1.
+        """
+        to_upper, to_lower = (point - self.upper) / metric, (point - self.lower) / metric
+        kinks = xp.concatenate([to_upper, to_lower])
+        totals = xp.clip(point - kinks[:, None] * metric, self.lower, self.upper).sum(axis=1)
+        start = xp.where(totals >= 1, kinks, kinks.min()).max()
+        is_free = (to_upper <= start) & (to_lower > start)
+        x = xp.where(is_free, point - start * metric, xp.where(to_upper > start, self.upper, self.lower))
+        shares = is_free * metric
+        return xp.clip(x + (1 - x.sum()) * shares / xp.where(is_free.any(), shares.sum(), 1), self.lower, self.upper)
+
+    def _by_newton(self, point: Array, metric: Array, xp: Namespace) -> Array:
+        """Newton's method on the shift.
 
         The sum is piecewise linear in the shift, so a step that stays on its piece is exact. A step
         that leaves the bracket is replaced by bisection, or by doubling until there is a bracket.

@@ -81,8 +81,11 @@ class Decomposition:
         return 8 * n * self._slots(n) * (2 * len(self.program.c) + 7)
 
     @highs.in_own_thread
-    def solve(self, samples: Floats, partition: Partition, candidate: Floats | None) -> Solves:
-        """Statistics are least costs; with a candidate, its own cost less those."""
+    def solve(self, samples: Floats, weights: Floats, partition: Partition, candidate: Floats | None) -> Solves:
+        """Statistics are least costs; with a candidate, its own cost less those.
+
+        Weights are above 0, and their expectation is 1.
+        """
         (count, n, _), d, subsamples = samples.shape, len(self.program.c), partition.subsamples
         slots, blocks = self._slots(n), np.concatenate(subsamples)
         offsets = np.cumsum([0, *map(len, subsamples)])
@@ -99,7 +102,18 @@ class Decomposition:
             while item < count:
                 with recourse.sample() as pool:
                     item, failed = lshaped.solve_replications(
-                        self._data, pool, cuts, rows, samples, blocks, offsets, solves.x, radius, out, item
+                        self._data,
+                        pool,
+                        cuts,
+                        rows,
+                        samples,
+                        np.array(weights, order="C"),
+                        blocks,
+                        offsets,
+                        solves.x,
+                        radius,
+                        out,
+                        item,
                     )
                 may_move = failed >= 0 and candidate is None
                 if failed != -1 and not (may_move and self._restart(samples[item], hard[item], failed, solves.x[item])):
@@ -108,23 +122,22 @@ class Decomposition:
         own, upper, lower, scale = np.moveaxis(out, -1, 0)
         # Whatever the decomposition could not close, the extensive form solves or explains.
         for item, subsample in np.argwhere(~(np.abs(upper - lower) <= lshaped.ACCEPTABLE * scale)):
-            members = (
-                samples[item]
-                .reshape(partition.blocks, -1, samples.shape[-1])[subsamples[subsample]]
-                .reshape(-1, samples.shape[-1])
-            )
+            places = np.arange(n).reshape(partition.blocks, -1)[subsamples[subsample]].ravel()
+            members, chances = samples[item, places], weights[item, places] / weights[item, places].sum()
             if candidate is not None:
                 own[item, subsample] = (
-                    extensive.total_costs(self.program, candidate, members).mean() - self.program.offset
+                    extensive.total_costs(self.program, candidate, members) @ chances - self.program.offset
                 )
-            answer = extensive.solve_extensive(self.program, members)
+            answer = extensive.solve_extensive(self.program, members, chances)
             value = answer.value - self.program.offset
             out[item, subsample, 1:] = value, value - answer.certificate, abs(value)
             if subsample == 0:
                 solves.x[item] = answer.x
         statistic = self.program.offset + upper if candidate is None else own - upper
+        by_block = weights.reshape(count, partition.blocks, -1).mean(axis=2)
+        mass = np.hstack([by_block[:, level].mean(axis=2) for level in partition.levels])
         return solves._replace(
-            statistic=statistic, certificate=np.abs(upper - lower), magnitude=100 * scale.max(axis=1)
+            statistic=mass * statistic, certificate=mass * np.abs(upper - lower), magnitude=100 * scale.max(axis=1)
         )
 
     def _restart(self, sample: Floats, hard: list[int], failed: int, x: Floats) -> bool:

@@ -252,6 +252,7 @@ def _solve_replication(
     cuts: Cuts,
     rows: Rows,
     scenarios: Floats,
+    weights: Floats,
     blocks: Ints,
     offsets: Ints,
     x: Floats,
@@ -273,16 +274,17 @@ def _solve_replication(
         return int(np.argmax(start_values))
     whole, mass = start_values, np.zeros(n)
     for subsample in range(len(offsets) - 1):
-        count, length = 0, offsets[subsample + 1] - offsets[subsample]
+        count, total, length = 0, 0.0, offsets[subsample + 1] - offsets[subsample]
         members = np.empty(length * size, np.int64)
         for block in blocks[offsets[subsample] : offsets[subsample + 1]]:
-            for index in first[block * size : (block + 1) * size]:
-                members[count] = index
+            for place in range(block * size, (block + 1) * size):
+                members[count] = index = first[place]
                 count += mass[index] == 0
-                mass[index] += 1 / (length * size)
+                mass[index] += weights[place]
+                total += weights[place]
         members = members[:count]
         for group, index in enumerate(members):
-            rows.weights[group + 1], mass[index] = mass[index], 0.0
+            rows.weights[group + 1], mass[index] = mass[index] / total, 0.0
         centre, values = x.copy(), whole.copy()
         outcome, upper, lower, scale = _descend(data, pointers, cuts, rows, scenarios, members, centre, values, radius)
         if outcome == FAILED:
@@ -296,12 +298,14 @@ def _solve_replication(
 
 @entry
 def solve_replications(
-    data: Data, pool: Pool, cuts: Cuts, rows: Rows, samples: Floats, blocks: Ints, offsets: Ints, xs: Floats,
-    radius: float, out: Floats, first: int,
+    data: Data, pool: Pool, cuts: Cuts, rows: Rows, samples: Floats, weights: Floats, blocks: Ints, offsets: Ints,
+    xs: Floats, radius: float, out: Floats, first: int,
 ) -> tuple[int, int]:  # fmt: skip
     """Solve samples from ``first`` on. Returns the one that failed and how, or their count and −1."""
     for item in range(first, len(samples)):
-        failed = _solve_replication(data, pool, cuts, rows, samples[item], blocks, offsets, xs[item], radius, out[item])
+        failed = _solve_replication(
+            data, pool, cuts, rows, samples[item], weights[item], blocks, offsets, xs[item], radius, out[item]
+        )
         if failed != -1:
             return item, failed
     return len(samples), -1

@@ -7,12 +7,12 @@ them and the few most promising others, and only the certificate looks at every 
 import math
 from typing import NamedTuple
 
-from jkengine._types import Pointer
+from jkengine._types import Floats, Pointer
 from jkengine.compute import simd
 from jkengine.compute.compiled import piece
 from jkengine.compute.simd import LANES, advance, load, splat, store, total
 from jkengine.solvers.portfolio.simplex_qp import StepProgram, solve_program
-from jkengine.solvers.portfolio.utility_loss import terms_from_level, tolerance_for, utility_level
+from jkengine.solvers.portfolio.utility_loss import Control, terms_from_level, tolerance_for, utility_level
 
 _ARMIJO = 1e-4
 _AT_CAP = 512 * 2.0**-52
@@ -32,6 +32,8 @@ class Objective(NamedTuple):
     target: Pointer
     lower: Pointer
     upper: Pointer
+    linear: Pointer
+    """What control variates add to the loss's gradient in this subsample."""
 
 
 class Sample(NamedTuple):
@@ -56,10 +58,31 @@ class Workspace(NamedTuple):
 
 @piece
 def penalty_at(objective: Objective, x: Pointer) -> float:
-    distance = 0.0
+    distance = tilted = 0.0
     for j in range(objective.dim):
         distance += (x[j] - objective.target[j]) ** 2
-    return objective.penalty * distance
+        tilted += objective.linear[j] * x[j]
+    return objective.penalty * distance + tilted
+
+
+@piece
+def tilt(objective: Objective, sample: Sample, work: Workspace, control: Control, candidate: Floats) -> float:
+    """Set the linear term from this subsample's mean returns. Gives what its statistic lacks besides."""
+    correction = 0.0
+    for j in range(objective.dim):
+        mean = splat(0.0)
+        for tile in range(sample.tiles):
+            mean += load(sample.weights, tile * LANES) * load(sample.returns, j * sample.stride + sample.offsets[tile])
+        work.trial[j] = control.means[j] - total(mean)
+    for i in range(objective.dim + 1):
+        term = 0.0
+        for j in range(objective.dim):
+            term += control.slopes[i, j] * work.trial[j]
+        if i < objective.dim:
+            objective.linear[i] = term
+        if (i < objective.dim) == (len(candidate) > 0):  # The constant cancels in a gap.
+            correction += -term * candidate[i] if len(candidate) else term
+    return correction
 
 
 @piece
@@ -123,8 +146,8 @@ def _gradient(objective: Objective, sample: Sample, work: Workspace, x: Pointer)
             slope = load(work.slopes, tile * LANES)
             first += slope * load(start, j * sample.stride)
             second += slope * load(start, k * sample.stride)
-        work.gradient[j] = 2 * objective.penalty * (x[j] - objective.target[j]) - total(first)
-        work.gradient[k] = 2 * objective.penalty * (x[k] - objective.target[k]) - total(second)
+        work.gradient[j] = 2 * objective.penalty * (x[j] - objective.target[j]) + objective.linear[j] - total(first)
+        work.gradient[k] = 2 * objective.penalty * (x[k] - objective.target[k]) + objective.linear[k] - total(second)
 
 
 @piece

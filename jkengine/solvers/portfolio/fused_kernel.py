@@ -14,13 +14,12 @@ from jkengine.compute.compiled import entry, piece
 from jkengine.compute.simd import LANES, advance, load, pointer, splat, store
 from jkengine.sampling import fused, host
 from jkengine.sampling.samplers import Design
-from jkengine.sampling.stream import Purpose, Stream
 from jkengine.sampling.transforms import Transform
 from jkengine.solvers.batch import HostKernel, Job, Partition, Solves, Units
-from jkengine.solvers.portfolio import active_set
+from jkengine.solvers.portfolio import active_set, lane_kernel
 from jkengine.solvers.portfolio.active_set import Objective, Sample, Workspace
 from jkengine.solvers.portfolio.simplex_qp import StepProgram
-from jkengine.solvers.portfolio.utility_loss import UtilityLoss, may_be_ruinous
+from jkengine.solvers.portfolio.utility_loss import Control, UtilityLoss, may_be_ruinous
 
 MAX_ITERATIONS = 1_000
 _NUMBERS_A_CALL = 4_000_000
@@ -99,8 +98,8 @@ def _count_tiles(
 
 @entry
 def _solve_chunk(
-    out: Solves, ids: Ints, given: Floats, stream: Stream, recipe: fused.Recipe, plan: _Plan,
-    loss: UtilityLoss, bounds: Floats, candidate: Floats, memory: _Memory,
+    out: Solves, ids: Ints, given: Floats, source: fused.Source, plan: _Plan,
+    loss: UtilityLoss, bounds: Floats, candidate: Floats, control: Control, memory: _Memory,
 ) -> None:  # fmt: skip
     dim, stride = memory.returns.shape
     lanes, vectors, indices = memory.lanes, memory.vectors, memory.indices
@@ -109,7 +108,7 @@ def _solve_chunk(
     )  # fmt: skip
     objective = Objective(
         dim, loss.exponent, loss.exponential, loss.penalty, loss.rtol,
-        pointer(loss.target), pointer(bounds[0]), pointer(bounds[1]),
+        pointer(loss.target), pointer(bounds[0]), pointer(bounds[1]), pointer(vectors[7]),
     )  # fmt: skip
     work = Workspace(
         pointer(lanes[2]), pointer(lanes[3]), pointer(lanes[4]),
@@ -121,29 +120,30 @@ def _solve_chunk(
     )  # fmt: skip
     solutions, runs = pointer(memory.solutions), pointer(plan.runs)
     terms, last_slot = pointer(memory.terms), len(memory.solutions) - 1
+    vectors[7] = 0.0
     candidate_penalty = active_set.penalty_at(objective, pointer(candidate)) if len(candidate) else 0.0
     starts_at_candidate = len(candidate) > 0
     for j in range(len(candidate)):
         starts_at_candidate &= candidate[j] == solutions[j]
 
-    counted, picks, table_rows = len(memory.picks) > 0, pointer(memory.picks), len(recipe.rows)
+    counted, picks, table_rows = len(memory.picks) > 0, pointer(memory.picks), len(source.plan.rows)
     least = greatest = 0.0
     if counted:
         for row in range(table_rows):
             for j in range(dim):
-                returns[j * stride + row] = recipe.rows[row, j]
+                returns[j * stride + row] = source.plan.rows[row, j]
         least, greatest = _relative_returns(returns, stride, dim, table_rows, loss.wealth)
 
     for item in range(len(out.suspect)):
         if counted:
-            fused.draw_picks(picks, plan.n, table_rows, stream, (ids[item, 0], ids[item, 1]), pointer(memory.scratch))
+            fused.draw_picks(picks, source, (ids[item, 0], ids[item, 1]), pointer(memory.scratch))
         elif len(given):
             for row in range(plan.n):
                 for j in range(dim):
                     returns[j * stride + row] = given[item, row, j]
         else:
             pair = (ids[item, 0], ids[item, 1])
-            fused.draw_scenarios(returns, stride, plan.n, recipe, stream, pair, pointer(memory.scratch))
+            fused.draw_scenarios(returns, stride, source, pair, pointer(memory.scratch))
         if not counted:
             least, greatest = _relative_returns(returns, stride, dim, plan.n, loss.wealth)
         out.suspect[item] = _may_be_ruinous(least, greatest, loss.short, loss.exponential)
@@ -158,6 +158,7 @@ def _solve_chunk(
             else:
                 tiles = _lay_tiles(offsets, weights, runs, first, last, plan.sizes[index])
             sample = Sample(returns, stride, offsets, weights, tiles)
+            correction = active_set.tilt(objective, sample, work, control, candidate) if len(control.means) else 0.0
             if index == 0 and len(candidate):
                 value = active_set.evaluate(objective, sample, work, pointer(candidate))
                 for row in range(0, sample.tiles * LANES, LANES):
@@ -180,7 +181,9 @@ def _solve_chunk(
             reference = splat(0.0)
             for tile in range(sample.tiles):
                 reference += load(weights, tile * LANES) * load(baseline, offsets[tile])
-            out.statistic[item, index] = value - simd.total(reference) if math.isfinite(greatest) else math.nan
+            out.statistic[item, index] = (
+                value + correction - simd.total(reference) if math.isfinite(greatest) else math.nan
+            )
             out.certificate[item, index], out.converged[item, index] = certificate, converged
             if index == 0:
                 for j in range(dim):
@@ -207,9 +210,10 @@ def _plan(n: int, partition: Partition) -> _Plan:
     return _Plan(n, np.concatenate(runs), first_run, np.concatenate(sizes), start_slot, store_slot, MAX_ITERATIONS)
 
 
-def _pays_to_count(job: Job, recipe: fused.Recipe | None, loss: UtilityLoss) -> bool:
+def _pays_to_count(job: Job, source: fused.Source, loss: UtilityLoss) -> bool:
     """Only where every row is safe and equally likely: a row that was not drawn must not matter."""
-    if recipe is None or not len(recipe.rows) or len(recipe.thresholds) or recipe.periods > 1:
+    recipe = source.plan
+    if not len(recipe.rows) or len(recipe.thresholds) or recipe.periods > 1:
         return False
     least, greatest = min(recipe.rows.min() / loss.wealth - 1, 0), max(recipe.rows.max() / loss.wealth - 1, 0)
     fewer = len(recipe.rows) * len(job.partition.subsamples) <= job.design.n * job.partition.passes
@@ -217,59 +221,77 @@ def _pays_to_count(job: Job, recipe: fused.Recipe | None, loss: UtilityLoss) -> 
 
 
 def portfolio_kernel(
-    job: Job, transform: Transform, loss: UtilityLoss, bounds: Floats, start: Floats, units: Units
-) -> HostKernel:
-    """``bounds`` has shape (2, assets): the least and the greatest weights."""
+    job: Job, transform: Transform, loss: UtilityLoss, bounds: Floats, start: Floats, units: Units,
+    control: Control | None = None, is_gentle: bool = False,
+) -> HostKernel:  # fmt: skip
+    """``bounds`` has shape (2, assets). ``is_gentle`` says that the utility is nearly quadratic over the returns."""
     n, dim, plan = job.design.n, len(start), _plan(job.design.n, job.partition)
-    recipe = fused.recipe(transform) if job.stream is not None and job.design.sampler == "iid" else None
-    used_recipe = recipe or fused.empty_recipe(dim)
-    held, picks, work = n, 0, n * max(dim, transform.width) * job.partition.passes
-    if _pays_to_count(job, recipe, loss):
-        held, picks = len(used_recipe.rows), simd.padded(n)
+    source = fused.Source.of(transform, job.design, job.stream) or fused.Source.none(dim)
+    is_fused, held, picks, work = source.plan.periods > 0, n, 0, n * max(dim, transform.width) * job.partition.passes
+    if _pays_to_count(job, source, loss):
+        held, picks = len(source.plan.rows), n
         work = n * job.partition.passes + held * dim * len(plan.sizes)
         # Every sample's solution is near the table's.
         whole = Job(Design(held), Partition.whole(), None, None, job.backend, job.dtype)
-        start = portfolio_kernel(whole, transform, loss, bounds, start, units).run(used_recipe.rows[None]).x[0]
+        start = portfolio_kernel(whole, transform, loss, bounds, start, units).run(source.plan.rows[None]).x[0]
     # An odd number of cache lines a row, so that rows do not compete for one cache set.
     stride = simd.padded(held + LANES) | LANES
     tiles = held // LANES + job.partition.blocks + 2
     candidate = np.array([] if job.candidate is None else job.candidate)
     offset, gain = units.of_statistic(job)
+    in_lanes = is_gentle and control is None and not picks and lane_kernel.suits(dim, n, job.partition)
+    lane_plan = lane_kernel.Plan.of(n, job.partition) if in_lanes else None
+    lane_shapes = lane_kernel.Memory.shapes(dim, n, lane_plan, source) if lane_plan else []
 
-    def run(items: ReplicationIds | ScenarioBatch) -> Solves:
-        ids, given = np.empty((0, 2), np.int64), np.empty((0, 0, 0))
-        if recipe is not None:
-            ids = np.array(items)
-        else:
-            drawn = items if job.stream is None else host.draw(transform, job.stream, job.design, np.asarray(items))
-            given = np.array(drawn, order="C")
+    def one_by_one(ids: Ints, given: Floats) -> Solves:
         memory = _Memory(
             returns=simd.aligned_zeros(dim, stride),
             terms=simd.aligned_zeros(6, stride),
             lanes=simd.aligned_zeros(5, tiles * LANES),
             offsets=np.empty(tiles, np.int64),
-            vectors=np.empty((7, dim)),
+            vectors=np.empty((8, dim)),
             indices=np.empty((3, dim + 1), np.int64),
             matrices=np.empty((2, dim * dim)),
             solutions=np.tile(start, (plan.store_slot.max() + 1, 1)),
-            scratch=simd.aligned_zeros(1, fused.scratch_size(used_recipe)),
+            scratch=simd.aligned_zeros(1, source.scratch_size),
             picks=np.empty(picks, np.int64),
         )
-        out = Solves.blank(len(items), len(plan.sizes), dim)
-        stream = job.stream or Stream.of(0, Purpose.REPLICATE)
-        _solve_chunk(out, ids, given, stream, used_recipe, plan, loss, bounds, candidate, memory)
+        out = Solves.blank(len(ids) or len(given), len(plan.sizes), dim)
+        _solve_chunk(out, ids, given, source, plan, loss, bounds, candidate, control or Control.none(), memory)
+        return out
+
+    def eight_at_once(ids: Ints, given: Floats, lanes: lane_kernel.Plan) -> Solves:
+        out = Solves.blank(len(ids) or len(given), len(plan.sizes), dim)
+        memory = lane_kernel.Memory(*(simd.aligned_zeros(*shape) for shape in lane_shapes))
+        lane_kernel.solve_lanes(out, ids, given, source, lanes, loss, bounds, np.array(start), candidate, memory)
+        if (is_left := out.suspect | ~out.converged.all(axis=1)).any():
+            rest = one_by_one(ids[is_left] if len(ids) else ids, given[is_left] if len(given) else given)
+            for own, better in zip(out, rest, strict=True):
+                if own is not None:
+                    own[is_left] = better
+        return out
+
+    def run(items: ReplicationIds | ScenarioBatch) -> Solves:
+        ids, given = np.empty((0, 2), np.int64), np.empty((0, 0, 0))
+        if is_fused:
+            ids = np.array(items)
+        else:
+            drawn = items if job.stream is None else host.draw(transform, job.stream, job.design, np.asarray(items))
+            given = np.array(drawn, order="C")
+        out = eight_at_once(ids, given, lane_plan) if lane_plan else one_by_one(ids, given)
         return out._replace(
             statistic=offset + gain * out.statistic,
             certificate=abs(gain) * out.certificate,
             magnitude=abs(gain) * out.magnitude,
         )
 
+    general = (dim + 6) * stride + 6 * tiles * LANES + 2 * dim * dim + picks + source.scratch_size
     return HostKernel(
         run=run,
         backend="numba",
-        fixed_bytes=8
-        * ((dim + 6) * stride + 6 * tiles * LANES + 2 * dim * dim + picks + fused.scratch_size(used_recipe)),
-        bytes_each=8 * (5 * len(plan.sizes) + dim + (0 if recipe else n * (2 * dim + 3 * transform.width))),
-        chunk=max(1, int(_NUMBERS_A_CALL / (1 if recipe else 16) / (work / 3))),
+        fixed_bytes=8 * (general + sum(map(math.prod, lane_shapes))),
+        bytes_each=8 * (5 * len(plan.sizes) + dim + (0 if is_fused else n * (2 * dim + 3 * transform.width))),
+        chunk=max(1, int(_NUMBERS_A_CALL / (1 if is_fused else 16) / (work / 3))),
         threads=True,
+        granule=LANES if lane_plan else 1,
     )

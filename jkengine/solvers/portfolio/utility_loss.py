@@ -7,6 +7,8 @@ utility. As v(0) = 0 and v′(0) = 1, v keeps its digits at any scale of returns
 
 from typing import NamedTuple
 
+import numpy as np
+
 from jkengine._types import Array, Namespace
 from jkengine.solvers.domains.region import FeasibleSet
 from jkengine.solvers.smooth.spectral import Minimum, Subsample, minimise
@@ -46,6 +48,17 @@ def may_be_ruinous(least: Array, greatest: Array, short: Array, exponential: Arr
     return (exponential < 0.5) & (1.0 + least - short * (greatest - least) <= 1e-6)
 
 
+class Control(NamedTuple):
+    """Control variates: (x, 1)·slopes·(r − means) comes off each scenario's loss. Its mean is zero at every x."""
+
+    slopes: Array
+    means: Array
+
+    @classmethod
+    def none(cls) -> "Control":
+        return cls(np.empty((0, 0)), np.empty(0))
+
+
 class UtilityLoss(NamedTuple):
     """The loss −v(r·x) + penalty·‖x − target‖² on relative returns r = ξ/w₀ − 1."""
 
@@ -82,7 +95,9 @@ class UtilityLoss(NamedTuple):
         """With JAX's own logarithm, which has a derivative and gives NaN at ruin."""
         return (self.losses(x, returns, returns.__array_namespace__()) - baseline) @ weights
 
-    def solve(self, sample: Subsample, domain: FeasibleSet, start: Array, xp: Namespace) -> Minimum:
+    def solve(
+        self, sample: Subsample, domain: FeasibleSet, start: Array, xp: Namespace, linear: Array = None
+    ) -> Minimum:
         # Scenarios of no return add nothing, and spare XLA's loops a scalar remainder that costs more than they do.
         spare, scale = -len(sample.weights) % _WHOLE_VECTORS, sample.scale
         returns = xp.pad(sample.data, ((0, 0), (0, spare)))
@@ -90,11 +105,44 @@ class UtilityLoss(NamedTuple):
         shift, spread = baseline @ weights, scale + 2 * self.penalty
         # The largest return is about four deviations, which gives the curvature's size.
         curvature = (1 - self.exponential - self.exponent + 1e-3) * (scale / 4) ** 2 + 2 * self.penalty
+
+        def objective(x: Array) -> tuple[Array, Array]:
+            value, gradient = self.value_and_gradient(x, returns, baseline, weights, xp)
+            return (value, gradient) if linear is None else (value + linear @ x, gradient + linear)
+
         return minimise(
-            lambda x: self.value_and_gradient(x, returns, baseline, weights, xp),
+            objective,
             domain,
             start,
             lambda value: tolerance_for(self.rtol, spread, self.exponent, value + shift),
             1 / curvature,
             xp,
         )
+
+
+class ControlledLoss(NamedTuple):
+    plain: UtilityLoss
+    control: Control
+
+    @classmethod
+    def fitted(cls, plain: UtilityLoss, x: Array, returns: Array, means: Array, xp: Namespace) -> "ControlledLoss":
+        """By regressing the loss and its gradient at x on a pilot's returns, of shape (dim, n)."""
+        utility, slope, _ = utility_terms(x @ returns, plain.exponent, plain.exponential, xp)
+        explained = np.vstack([-slope * returns, slope * (x @ returns) - utility])
+        centred = returns - returns.mean(axis=1, keepdims=True)
+        return cls(plain, Control(np.linalg.lstsq(centred.T, explained.T, rcond=1e-7)[0].T.copy(), means))
+
+    def prepare(self, scenarios: Array, xp: Namespace) -> tuple[Array, Array, Array]:
+        return self.plain.prepare(scenarios, xp)
+
+    def losses(self, x: Array, returns: Array, xp: Namespace) -> Array:
+        slopes, means = self.control
+        return self.plain.losses(x, returns, xp) - (x @ slopes[:-1] + slopes[-1]) @ (returns - means[:, None])
+
+    def scenario_losses(self, x: Array, returns: Array, xp: Namespace) -> Array:
+        return self.losses(x, returns, xp)
+
+    def solve(self, sample: Subsample, domain: FeasibleSet, start: Array, xp: Namespace) -> Minimum:
+        tilt = self.control.slopes @ (self.control.means - sample.data @ sample.weights)
+        best = self.plain.solve(sample, domain, start, xp, tilt[:-1])
+        return best._replace(value=best.value + tilt[-1])

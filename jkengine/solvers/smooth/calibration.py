@@ -22,7 +22,7 @@ _PILOTS, _PILOT_ROUNDS, _QUICK_ROUNDS = 40, 5, 2
 _PROBES, _REWEIGHTINGS = 24, 6
 _ENCLOSURES, _USUAL_SHARE = 8, 0.1
 """An unbounded region's box grows until the pilot's solution is within this share of it."""
-_COLLAPSE = 1e-6
+_COLLAPSE, _LUCKY_ROUNDING = 1e-6, 64
 _EPS = np.finfo(np.float64).eps
 
 
@@ -50,8 +50,9 @@ class Calibration(NamedTuple):
         statistical, rounding = self.kinked_tolerances if method is cuts.cut_down else self.tolerances
         noise = (100 * eps * self.gradient_size).astype(dtype)
         opening = self.opening and self.opening._replace(origin=self.opening.origin.astype(dtype))
+        aim = real(statistical + eps * rounding / _LUCKY_ROUNDING)
         chosen = jax.tree_util.Partial(method)
-        return Scaling(real(statistical + eps * rounding), self.metric.astype(dtype), noise, chosen, opening)
+        return Scaling(real(statistical + eps * rounding), self.metric.astype(dtype), noise, chosen, opening, aim)
 
 
 @Program
@@ -174,22 +175,22 @@ class _Pilot:
 
     def _with_methods(self, found: Calibration) -> Calibration:
         """From the first that solves every pilot, in order of their cost."""
-        stronger: list[Method] = []
-        if found.convex and self._region.dim <= newton.MOST_VARIABLES and self._has_hessian(found.start):
-            stronger.append(newton.newton)
-        can_cut = found.convex and self._region.dim <= cuts.MOST_VARIABLES
-        stronger.append(cuts.cut_down if can_cut else rescaled_steps)
-        scaling = found.scaling("float64", plain_steps)
+        convex, dim = found.convex, self._region.dim
+        curved: list[Method] = [newton.newton] * (
+            convex and dim <= newton.MOST_VARIABLES and self._has_hessian(found.start)
+        )
+        cutting: list[Method] = [cuts.cut_down] * (convex and dim <= cuts.MOST_VARIABLES)
+        scaling = found.scaling("float64", plain_steps)._replace(aim=None)
         if all(
             self._steps(found.start, scaling, weights, _QUICK_ROUNDS)[0].converged for weights in self._reweightings
         ):
-            return found._replace(methods=(plain_steps, *stronger))
-        if stronger[0] is newton.newton and not self._solves_pilots(found, newton.newton):
-            stronger.pop(0)
-        if stronger[0] is not rescaled_steps:
-            best = solve_weighted(found, stronger[0], self._loss, self._data, self._equal)
+            return found._replace(methods=(plain_steps, *curved, rescaled_steps, *cutting))
+        is_curved = bool(curved) and self._solves_pilots(found, newton.newton)
+        methods = (*curved, rescaled_steps, *cutting) if is_curved else (*cutting, rescaled_steps)[:1]
+        if methods[0] is not rescaled_steps:
+            best = solve_weighted(found, methods[0], self._loss, self._data, self._equal)
             found = self._at(best.x, found.metric, True) if np.isfinite(best.value) else found
-        return found._replace(methods=tuple(stronger))
+        return found._replace(methods=methods)
 
     def _solves_pilots(self, found: Calibration, method: Method) -> bool:
         return all(solve_weighted(found, method, self._loss, self._data, row).converged for row in self._reweightings)

@@ -20,7 +20,7 @@ def plain_steps(
     """In the pilot's metric. This is the smallest program, and the quickest to compile."""
     return minimise(
         sample.objective, domain, start, lambda value: scaling.tolerance, 1.0, xp,
-        metric=scaling.metric, budget=budget, magnitude=sample.magnitude,
+        metric=scaling.metric, budget=budget, magnitude=sample.magnitude, aim=scaling.aim,
     )  # fmt: skip
 
 

@@ -61,6 +61,7 @@ class _Replication:
     design: Design
     blocks: int
     dtype: type
+    is_weighted: bool
 
     def __call__(self, arguments: _Arguments, item: Array) -> Solves:
         xp, objective = jax_arrays.xp, arguments.objective
@@ -72,6 +73,7 @@ class _Replication:
             scenarios = device.draw_rows(arguments.source, rows, item, self.dtype)
         else:
             scenarios = device.draw(arguments.source, self.design, item, self.dtype)
+        scenarios, ratios = (scenarios[:-1], scenarios[-1]) if self.is_weighted else (scenarios, None)
         data, scale, suspect = objective.prepare(scenarios, xp)
         # Differences are taken scenario by scenario, before a sum can round a small gap away.
         baseline = jnp.zeros(self.design.n, self.dtype)
@@ -80,19 +82,22 @@ class _Replication:
 
         in_block = (np.arange(room) < arguments.size).astype(self.dtype) / arguments.size.astype(self.dtype)
 
-        def solve(data: Array, baseline: Array, start: Array, shares: Array = None) -> Minimum:
+        def solve(data: Array, baseline: Array, ratios: Array, start: Array, shares: Array = None) -> Minimum:
             blocks = data.shape[-1] // room
             weights = jnp.outer(np.full(blocks, 1 / blocks, self.dtype) if shares is None else shares, in_block)
-            sample = Subsample(data, weights.ravel(), baseline, scale)
-            return objective.solve(sample, arguments.domain, start, xp)._replace(witness=None)
+            # Solvers take weights that sum to 1. Their sum goes back on the value, which keeps it unbiased.
+            mass = 1.0 if ratios is None else weights.ravel() @ ratios
+            sample = Subsample(data, weights.ravel() * (1.0 if ratios is None else ratios / mass), baseline, scale)
+            best = objective.solve(sample, arguments.domain, start, xp)
+            return best._replace(value=mass * best.value, certificate=mass * best.certificate, witness=None)
 
         if arguments.shares is None:
-            levels = [jax.tree.map(lambda part: part[None], solve(data, baseline, arguments.start))]
+            levels = [jax.tree.map(lambda part: part[None], solve(data, baseline, ratios, arguments.start))]
             for members, parents in zip(arguments.members, arguments.parents, strict=True):
-                levels.append(self._solve_level(solve, (data, baseline), members, levels[-1].x[parents]))
+                levels.append(self._solve_level(solve, (data, baseline, ratios), members, levels[-1].x[parents]))
             solved = jax.tree.map(lambda *parts: jnp.concatenate(parts), *levels)
         else:
-            weighted = functools.partial(solve, data, baseline, arguments.start)
+            weighted = functools.partial(solve, data, baseline, ratios, arguments.start)
             solved = _in_batches(weighted, arguments.shares, -(-len(arguments.shares) // SIDE_BY_SIDE))
         offset, gain = arguments.units
         return Solves(
@@ -105,14 +110,18 @@ class _Replication:
             is_unbounded=solved.is_unbounded,
         )
 
-    def _solve_level(self, solve: Any, sample: tuple[Array, Array], members: Array, starts: Array) -> Minimum:
+    def _solve_level(self, solve: Any, sample: tuple[Array, ...], members: Array, starts: Array) -> Minimum:
         if members is None:
-            split = (jnp.moveaxis(part.reshape(*part.shape[:-1], len(starts), -1), -2, 0) for part in sample)
+            split = jax.tree.map(
+                lambda part: jnp.moveaxis(part.reshape(*part.shape[:-1], len(starts), -1), -2, 0), sample
+            )
             return jax.vmap(solve)(*split, starts)
-        blocked = [part.reshape(*part.shape[:-1], self.blocks, -1) for part in sample]
+        blocked = jax.tree.map(lambda part: part.reshape(*part.shape[:-1], self.blocks, -1), sample)
 
         def solve_blocks(pair: tuple[Array, Array]) -> Minimum:
-            return solve(*(part[..., pair[0], :].reshape(*part.shape[:-2], -1) for part in blocked), pair[1])
+            return solve(
+                *jax.tree.map(lambda part: part[..., pair[0], :].reshape(*part.shape[:-2], -1), blocked), pair[1]
+            )
 
         return _in_batches(solve_blocks, (members, starts), -(-members.size // (_PASSES_AT_ONCE * self.blocks)))
 
@@ -180,7 +189,7 @@ def nested_kernel(
         arguments = arguments._replace(members=(), parents=(), shares=np.array(shares, dtype))
     copies = _COPIES + (2 * _PASSES_AT_ONCE if any(level is not None for level in arguments.members) else 0)
     floats = design.n * (copies * dim + transform.width + 8) + 8 * len(partition.subsamples) * domain.dim
-    kernel = DeviceKernel(_Replication(design, partition.blocks, dtype), arguments, 8 * floats)
+    kernel = DeviceKernel(_Replication(design, partition.blocks, dtype, job.is_weighted), arguments, 8 * floats)
     if job.stream is None and room > size:
         return replace(kernel, prepare=lambda batch: batch[:, _padded_rows(partition.blocks, size, room, np)])
     return kernel

@@ -51,6 +51,8 @@ class Scaling(NamedTuple):
     """As a pytree, so that only this one is compiled."""
     opening: Any = None
     """An ``Opening``, where the domain only stands for an unbounded one."""
+    aim: Array = None
+    """Where rounding sets the tolerance, gradient steps try for this smaller certificate."""
 
 
 Method = Callable[[Sampled, FeasibleSet, Array, Scaling], Minimum]

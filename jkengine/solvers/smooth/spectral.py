@@ -13,7 +13,7 @@ from jkengine._types import Array, Namespace, Pytree
 from jkengine.solvers.domains.region import FeasibleSet
 
 MAX_ITERATIONS = 50_000
-_PATIENCE = 2_000
+_PATIENCE, _PATIENCE_FOR_AIM = 2_000, 3
 _ARMIJO = 1e-4
 _MEMORY = 0.85
 
@@ -64,18 +64,22 @@ def minimise(
     metric: Array = 1.0,
     budget: Array = MAX_ITERATIONS,
     magnitude: Array = 0.0,
+    aim: Array = None,
 ) -> Minimum:
     """Iterate until the certificate is within ``tolerance(value)``, or has stopped falling.
 
     ``metric`` scales each coordinate's step, like an inverse diagonal Hessian. ``magnitude`` is the
-    size of terms that cancel in the value, and so sets its rounding.
+    size of terms that cancel in the value, and so sets its rounding. A smaller certificate
+    than the tolerance, the ``aim``, is pursued while it keeps falling.
     """
     eps = float(np.finfo(start.dtype).eps)
     # A step this long, over the certificate, already crosses the domain. Longer ones only lose digits.
     reach = 10 * ((domain.upper - domain.lower) ** 2 / metric).max()
 
     def unfinished(state: _State) -> Array:
-        return (state.certificate > tolerance(state.value)) & (state.iteration < state.deadline)
+        return (state.certificate > (tolerance(state.value) if aim is None else aim)) & (
+            state.iteration < state.deadline
+        )
 
     def iterate(state: _State) -> _State:
         # Finished members of a batch stand still, so that they do not prolong its projection.
@@ -92,6 +96,7 @@ def minimise(
         spectral = xp.where(curvature > 0, length / curvature, 100 * step)
         retreat = xp.where(curvature > 0, xp.clip(spectral, 0.01 * step, 0.5 * step), 0.25 * step)
         record = accept & (certificate < 0.9 * state.best_certificate)
+        patience = _PATIENCE if aim is None else xp.where(certificate > tolerance(value), _PATIENCE, _PATIENCE_FOR_AIM)
         return _State(
             x=xp.where(accept, trial, state.x),
             value=xp.where(accept, value, state.value),
@@ -101,7 +106,7 @@ def minimise(
             ceiling=xp.where(accept, ceiling, state.ceiling),
             best_certificate=xp.where(record, certificate, state.best_certificate),
             iteration=state.iteration + 1,
-            deadline=xp.where(record, xp.minimum(state.iteration + _PATIENCE, budget), state.deadline),
+            deadline=xp.where(record, xp.minimum(state.iteration + patience, budget), state.deadline),
         )
 
     # The first turn takes no step, and evaluates the start. So the objective is compiled once.

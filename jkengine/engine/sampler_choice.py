@@ -1,0 +1,190 @@
+"""What a sampler's name stands for: a design, and aids that change what is drawn or valued. 'auto' asks a pilot.
+
+Every aid keeps the sampled objective unbiased at every x, so the naive bound stays valid. The pilot has draws of its
+own that no seed changes, and it reads no clock, so a problem and a candidate always get the same choice.
+"""
+
+import copy
+import dataclasses
+import functools
+import math
+import weakref
+from typing import NamedTuple
+
+import numpy as np
+
+from jkengine import _checks
+from jkengine._errors import InputError, JKError
+from jkengine._types import DecisionVector, ScenarioRows, ScenarioValues
+from jkengine.engine.chunks import Run
+from jkengine.engine.importance import Importance, importance
+from jkengine.engine.samples import Samples
+from jkengine.engine.settings import Settings
+from jkengine.engine.values import checked_values
+from jkengine.problems.model import Model
+from jkengine.sampling.laws import Support
+from jkengine.sampling.reshaped import main_direction, with_rows_in_order
+from jkengine.sampling.samplers import SAMPLERS, Design
+from jkengine.sampling.stream import Purpose, Stream, replication_ids
+
+AIDS = ("strata", "control", "importance")
+_DESIGNS, _DESIGN_SIZES = 12, (16, 256)
+_PILOT_SOLVE_SIZES = (32, 2048)
+_EVALUATIONS_IN_SAMPLES = 8
+_SELDOM_STEPS = 8
+"""In deviations: three draws, each as far out as two outcomes usually lie apart."""
+_PRICES = {"iid": 1.5, "lhs": 1.0, "lattice": 0.5, "control": 1.3, "importance": 1.3}
+"""Factors on a pilot's variance. An aid must earn its time. Designs gain as n passes the pilot's, a lattice most."""
+
+
+class Sampling(NamedTuple):
+    name: str
+    """A design, and any aids after a '+' each."""
+    model: Model
+    """The one to draw, solve and value."""
+    is_chosen: bool = False
+
+    @property
+    def design(self) -> str:
+        return design_in(self.name)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return (f"A pilot chose the sampler {self.name}.",) * self.is_chosen
+
+    def granularity(self, deviation: float, draws: int) -> float:
+        """The least margin for a mean of this many scenarios, each with this deviation.
+
+        A design draws a table's rows almost exactly in proportion. The one draw more or less that makes up the rest
+        may be too seldom to show in a standard error.
+        """
+        is_stepped = self.design != "iid" and self.model.scenarios.law.has_steps
+        return _SELDOM_STEPS * deviation / draws * is_stepped
+
+    @property
+    def listed(self) -> list[tuple[int, Support]]:
+        """The listed outcomes, with the chances that they are drawn."""
+        return self.model.scenarios.law.listed_parts()
+
+
+def design_in(name: str) -> str:
+    return name.partition("+")[0]
+
+
+def check_sampler(name: str) -> list[str]:
+    """Its design and its aids."""
+    design, *aids = name.split("+") if isinstance(name, str) else [name]
+    _checks.choice("sampler", design, [*SAMPLERS, *["auto"] * (not aids)])
+    return [design, *(_checks.choice("A sampler's aid", aid, AIDS) for aid in aids)]
+
+
+_LATEST: "weakref.WeakKeyDictionary[Model, tuple[object, Sampling]]" = weakref.WeakKeyDictionary()
+
+
+def sampling_for(model: Model, name: str, x: DecisionVector | None = None, of_gap: bool = True) -> Sampling:
+    """For the gap of x; or, if not ``of_gap``, for its value. With no x, for solving or for the optimal value."""
+    design, *aids = check_sampler(name)
+    if design != "auto" and not aids:
+        return Sampling(name, model)
+    if design == "auto" and (model.scenarios.law.is_only_iid or not model.is_expectation):
+        return Sampling("iid", model, True)
+    question = (name, None if x is None else x.tobytes(), of_gap)
+    asked, answer = _LATEST.get(model, (None, None))
+    if asked != question or answer is None:
+        answer = _Pilot(model, x, of_gap).with_aids(design, aids) if aids else _chosen(model, x, of_gap)
+        # A copy, because an entry that held its own key would never be freed.
+        _LATEST[model] = (question, answer._replace(model=dataclasses.replace(answer.model)))
+    return answer
+
+
+def _chosen(model: Model, x: DecisionVector | None, of_gap: bool) -> Sampling:
+    try:
+        return _Pilot(model, x, of_gap).best()._replace(is_chosen=True)
+    except JKError:  # Such as a pilot's solution with no recourse. If the run itself meets the cause, it names it.
+        return Sampling("lhs", model, True)
+
+
+class _Pilot:
+    """Measures the noise in what a run will estimate: one decision's loss to another, or one decision's value."""
+
+    def __init__(self, model: Model, x: DecisionVector | None, of_gap: bool) -> None:
+        model.require_expectation("A sampler with aids")
+        self._model, self._stream, usual = model, Stream.of(0, Purpose.CHOICE), model.solver.default_n
+        self._size = 1 << int(math.log2(np.clip(usual // _DESIGNS, *_DESIGN_SIZES)))
+        self._evaluations = _EVALUATIONS_IN_SAMPLES * usual
+        self._x, self._rival = self._solution(0) if x is None else x, None
+        if of_gap:
+            rival = self._solution(int(x is None))
+            self._rival = None if np.allclose(rival, self._x, rtol=1e-9, atol=0) else rival
+
+    def _solution(self, replication: int) -> DecisionVector:
+        model = self._model
+        if (guess := model.solver.guess()) is not None:
+            return model.decisions.completed(guess)
+        n = 1 << int(math.log2(np.clip(model.solver.default_n, *_PILOT_SOLVE_SIZES)))
+        samples = Samples.drawn(self._stream, n, 1, 2 + replication, "lhs")
+        return np.asarray(next(Run(model, samples, Settings(threads=1)).chunks())[1].x[0, ...])
+
+    def _measure(self, model: Model, rows: ScenarioRows) -> ScenarioValues:
+        own = checked_values(model, self._x, rows)
+        return own if self._rival is None else own - checked_values(model, self._rival, rows)
+
+    def _variance(self, sampling: Sampling) -> float:
+        """Of a design's mean, times its size."""
+        rows = sampling.model.scenarios.law.draw(
+            self._stream, Design(self._size, 1, sampling.design), replication_ids(np.arange(_DESIGNS))
+        )
+        values = self._measure(sampling.model, rows.reshape(-1, rows.shape[-1]))
+        return float(
+            values.var()
+            if sampling.name == "iid"
+            else self._size * values.reshape(_DESIGNS, -1).mean(axis=1).var(ddof=1)
+        )
+
+    def _strata(self, model: Model) -> Model | None:
+        """One table goes in the order of the measure. Several interact, and go by what their columns share."""
+        law = model.scenarios.law
+        is_one_table = law.transform.width == 1 and law.support_size <= self._evaluations
+        ordered = with_rows_in_order(law, functools.partial(self._measure, model) if is_one_table else main_direction)
+        if ordered is None:
+            return None
+        scenarios = copy.copy(model.scenarios)
+        scenarios.law = ordered
+        return dataclasses.replace(model, scenarios=scenarios)
+
+    def _control(self, model: Model) -> Model | None:
+        return model.solver.with_control(model, self._x if self._rival is None else (self._x + self._rival) / 2)
+
+    def _importance(self, model: Model) -> Importance | None:
+        """Two decisions that both ignore a disaster do not differ in it, so the decision's own value counts too."""
+        measures = [functools.partial(self._measure, model), functools.partial(checked_values, model, self._x)]
+        return importance(model, measures[: 1 + (self._rival is not None)], self._evaluations)
+
+    def with_aids(self, design: str, aids: list[str]) -> Sampling:
+        model = self._model
+        for aid in (aid for aid in AIDS if aid in aids):
+            if aid == "importance":
+                changed = found.model if (found := self._importance(model)) else None
+            else:
+                changed = self._strata(model) if aid == "strata" else self._control(model)
+            if changed is None:
+                raise InputError(
+                    f"The aid {aid!r} does not apply to this {model.kind} and decision. Use sampler='auto'."
+                )
+            model = changed
+        return Sampling("+".join([design, *(aid for aid in AIDS if aid in aids)]), model)
+
+    def best(self) -> Sampling:
+        ordered = self._strata(self._model)
+        model, aids = (self._model, "") if ordered is None else (ordered, "+strata")
+        weighted = self._importance(model)
+        # The plain pilots probably lack the rare outcomes, but not the variance that those will bring.
+        unseen = 0.0 if weighted is None else weighted.variance_of_rare(1 / self._size)
+        options = [Sampling("lattice" + aids, model), Sampling("lhs" + aids, model), Sampling("iid", self._model)]
+        scores = [max(self._variance(option), unseen) * _PRICES[option.design] for option in options]
+        leader = options[int(np.argmin(scores[:2]))]
+        for aid, changed in (("control", self._control(model)), ("importance", weighted and weighted.model)):
+            if changed is not None:
+                options.append(Sampling(f"{leader.name}+{aid}", changed))
+                scores.append(self._variance(options[-1]) * _PRICES[leader.design] * _PRICES[aid])
+        return options[int(np.argmin(scores))]

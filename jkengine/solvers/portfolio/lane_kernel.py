@@ -1,0 +1,304 @@
+"""The Numba kernel for small portfolios and samples: eight replications at once, one in each lane of a vector.
+
+A sample of 30 scenarios is too short to fill vectors, and its solve is mostly branches. Here no lane branches, and
+none depends on its neighbours. One Hessian, summed from the blocks' at a common point, serves all of a subsample's
+Newton steps. That suits a utility that is nearly quadratic; whatever does not converge goes to the general kernel.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jkengine._types import Floats, Ints, Pointer
+from jkengine.compute import simd
+from jkengine.compute.compiled import entry, piece
+from jkengine.compute.simd import LANES, advance, below, load, pointer, select, splat, store
+from jkengine.sampling import fused
+from jkengine.solvers.batch import Partition, Solves
+from jkengine.solvers.portfolio import lane_qp
+from jkengine.solvers.portfolio.lane_qp import PANEL, Tableau, products
+from jkengine.solvers.portfolio.utility_loss import UtilityLoss, may_be_ruinous, terms_from_level, utility_level
+
+_MOST_ASSETS, _MOST_SCENARIOS, _MOST_BLOCKS = 20, 256, 16
+_MOST_STEPS = 14
+_RIDGE = 1e-7
+_AT_CAP = 512 * 2.0**-52
+_BUDGET_ROUNDING = 1e-13
+
+_level = simd.lanewise(lambda y, flag: utility_level(y, flag, simd.xp))
+_terms = simd.lanewise(lambda y, level, exponent, flag: terms_from_level(y, level, exponent, flag, simd.xp), outputs=3)
+_may_be_ruinous = piece(may_be_ruinous)
+
+
+def suits(dim: int, n: int, partition: Partition) -> bool:
+    return dim <= _MOST_ASSETS and n <= _MOST_SCENARIOS and partition.blocks <= _MOST_BLOCKS
+
+
+class Plan(NamedTuple):
+    size: int
+    """Of a block."""
+    blocks: Ints
+    """Those of every subsample, one after another."""
+    firsts: Ints
+    parents: Ints
+    """One more than the subsample whose solution each starts from; 0 for the first start."""
+
+    @classmethod
+    def of(cls, n: int, partition: Partition) -> "Plan":
+        above = np.cumsum([1, *map(len, partition.levels)])
+        parents = [[0], *(above[depth - 1] + partition.parents(depth) for depth in range(1, len(partition.levels)))]
+        firsts = np.cumsum([0, *map(len, partition.subsamples)])
+        return cls(n // partition.blocks, np.concatenate(partition.subsamples), firsts, np.concatenate(parents))
+
+
+class Memory(NamedTuple):
+    """All but ``drawn`` and ``scratch`` hold vectors."""
+
+    drawn: Floats
+    returns: Floats
+    """Asset by asset."""
+    by_scenario: Floats
+    by_asset: Floats
+    moments: Floats
+    """For each block: its Hessian's rows, its gradient, and its sum of utilities."""
+    matrix: Floats
+    solutions: Floats
+    scratch: Floats
+
+    @staticmethod
+    def shapes(dim: int, n: int, plan: Plan, source: fused.Source) -> list[tuple[int, int]]:
+        panels, rows = -(-dim // PANEL) * PANEL, n + PANEL
+        in_vectors = [(panels, rows), (4, rows), (8, panels), (n // plan.size, (dim + 2) * panels), (panels, dim)]
+        return [
+            (LANES * dim, simd.padded(n + LANES) | LANES),
+            *((count, LANES * length) for count, length in [*in_vectors, (len(plan.parents) + 1, dim)]),
+            (1, source.scratch_size),
+        ]
+
+
+class _Work(NamedTuple):
+    dim: int
+    panels: int
+    spacing: int
+    """Between assets, in vectors."""
+    size: int
+    exponent: float
+    exponential: float
+    penalty: float
+    target: Pointer
+    returns: Pointer
+    relative: Pointer
+    slopes: Pointer
+    curvatures: Pointer
+    weighted: Pointer
+    part: Pointer
+    gradient: Pointer
+
+
+@piece
+def _evaluate_block(work: _Work, block: int, x: Pointer, gradient: Pointer) -> Any:
+    """The sum of v. Leaves that of v′·returns in ``gradient``, and each scenario's −v″."""
+    returns, length = advance(work.returns, block * work.size * LANES), work.size * LANES
+    for row in range(0, length, PANEL * LANES):
+        a = b = c = d = splat(0.0)
+        for j in range(work.dim):
+            weight, start = load(x, j * LANES), advance(returns, j * work.spacing * LANES + row)
+            a += weight * load(start, 0)
+            b += weight * load(start, LANES)
+            c += weight * load(start, 2 * LANES)
+            d += weight * load(start, 3 * LANES)
+        for offset, y in enumerate((a, b, c, d)):
+            store(work.relative, row + offset * LANES, y)
+    # Short loops overlap their turns; one long one would not.
+    for row in range(0, length, LANES):
+        store(work.slopes, row, _level(load(work.relative, row), work.exponential))
+    total = splat(0.0)
+    for row in range(0, length, LANES):
+        utility, slope, curvature = _terms(
+            load(work.relative, row), load(work.slopes, row), work.exponent, work.exponential
+        )
+        total += utility
+        store(work.slopes, row, slope)
+        store(work.curvatures, row, curvature)
+    products(gradient, returns, work.dim, work.spacing, work.slopes, work.size)
+    return total
+
+
+@piece
+def _block_moments(work: _Work, block: int, x: Pointer, out: Pointer) -> None:
+    """The Hessian's lower triangle, the gradient and the sum at x."""
+    row_length, returns = work.panels * LANES, advance(work.returns, block * work.size * LANES)
+    store(out, (work.dim + 1) * row_length, _evaluate_block(work, block, x, advance(out, work.dim * row_length)))
+    for i in range(work.dim):
+        for row in range(0, work.size * LANES, LANES):
+            store(work.weighted, row, load(work.curvatures, row) * load(returns, i * work.spacing * LANES + row))
+        products(advance(out, i * row_length), returns, i + 1, work.spacing, work.weighted, work.size)
+
+
+@piece
+def _summed(moments: Pointer, spacing: int, blocks: Pointer, count: int, place: int) -> Any:
+    total = splat(0.0)
+    for member in range(count):
+        total += load(moments, blocks[member] * spacing + place)
+    return total
+
+
+@piece
+def _penalised(work: _Work, x: Pointer, share: float) -> Any:
+    """Turn the summed v′·returns into the loss's gradient at x. Gives the penalty."""
+    distance = splat(0.0)
+    for j in range(work.dim):
+        away = load(x, j * LANES) - work.target[j]
+        distance += away * away
+        store(work.gradient, j * LANES, 2 * work.penalty * away - share * load(work.gradient, j * LANES))
+    return work.penalty * distance
+
+
+@piece
+def _model(
+    work: _Work, table: Tableau, moments: Pointer, blocks: Pointer, count: int, centre: Pointer, x: Pointer
+) -> Any:
+    """A subsample's quadratic model about the centre: its matrix, and its gradient at x. Gives the matrix's scale."""
+    dim, row_length, share = work.dim, work.panels * LANES, 1 / (count * work.size)
+    spacing, trace = (dim + 2) * row_length, splat(1e-100)
+    for i in range(dim):
+        for j in range(i + 1):
+            entry = _summed(moments, spacing, blocks, count, i * row_length + j * LANES)
+            store(table.matrix, (i * dim + j) * LANES, entry)
+            store(table.matrix, (j * dim + i) * LANES, entry)
+        trace += load(table.matrix, (i * dim + i) * LANES)
+        store(table.chosen, i * LANES, load(x, i * LANES) - load(centre, i * LANES))
+    products(work.part, table.matrix, dim, dim, table.chosen, dim)
+    scale = 1.0 / (trace * (share / dim) + 2 * work.penalty)
+    for i in range(dim):
+        slope = _summed(moments, spacing, blocks, count, dim * row_length + i * LANES)
+        store(work.gradient, i * LANES, slope - load(work.part, i * LANES))
+        # A constant changes no step that keeps the budget, and gives a riskless asset a pivot.
+        row = advance(table.matrix, i * dim * LANES)
+        for j in range(0, dim * LANES, LANES):
+            store(row, j, (scale * share) * load(row, j) + 1.0)
+        store(row, i * LANES, load(row, i * LANES) + 2 * work.penalty * scale + _RIDGE)
+    _penalised(work, x, share)
+    return scale
+
+
+@piece
+def _certificate(table: Tableau, gradient: Pointer, x: Pointer) -> Any:
+    """The twin of ``SimplexSet.assess``. It is infinite if rounding has left the budget."""
+    multiplier, gap, excess = splat(math.inf), splat(0.0), splat(-1.0)
+    for j in range(table.dim):
+        can_grow = below(load(x, j * LANES), table.upper[j] - _AT_CAP)
+        multiplier = simd.minimum(multiplier, select(can_grow, load(gradient, j * LANES), math.inf))
+    for j in range(table.dim):
+        reduced, here = load(gradient, j * LANES) - multiplier, load(x, j * LANES)
+        gap += simd.maximum(reduced * (here - table.lower[j]), reduced * (here - table.upper[j]))
+        excess += here
+    return select(below(simd.maximum(excess, 0.0 - excess), _BUDGET_ROUNDING), gap, math.inf)
+
+
+@piece
+def _evaluate(work: _Work, blocks: Pointer, count: int, x: Pointer) -> Any:
+    """The loss at x, with its gradient."""
+    total, share = _evaluate_block(work, blocks[0], x, work.gradient), 1 / (count * work.size)
+    for member in range(1, count):
+        total += _evaluate_block(work, blocks[member], x, work.part)
+        for j in range(0, work.dim * LANES, LANES):
+            store(work.gradient, j, load(work.gradient, j) + load(work.part, j))
+    return _penalised(work, x, share) - share * total
+
+
+@piece
+def _load_returns(work: _Work, drawn: Floats, n: int, wealth: float) -> tuple[Any, Any]:
+    """ξ/w₀ − 1 with a lane for each replication. Gives the least and the greatest, or NaN."""
+    least = greatest = poison = splat(0.0)
+    stride = drawn.shape[1]
+    for j in range(work.dim):
+        for row in range(n):
+            value = (simd.load_spaced(pointer(drawn), j * stride + row, work.dim * stride) - wealth) * (1 / wealth)
+            store(work.returns, (j * work.spacing + row) * LANES, value)
+            least, greatest, poison = simd.minimum(least, value), simd.maximum(greatest, value), poison + value
+    return least, greatest + 0.0 * poison
+
+
+@entry
+def solve_lanes(
+    out: Solves, ids: Ints, given: Floats, source: fused.Source, plan: Plan, loss: UtilityLoss, bounds: Floats,
+    start: Floats, candidate: Floats, memory: Memory,
+) -> None:  # fmt: skip
+    dim, items, blocks, stride = len(start), len(out.suspect), len(memory.moments), memory.drawn.shape[1]
+    n, by_scenario, by_asset = blocks * plan.size, memory.by_scenario, memory.by_asset
+    work = _Work(
+        dim, len(memory.returns), memory.returns.shape[1] // LANES, plan.size, loss.exponent, loss.exponential,
+        loss.penalty, pointer(loss.target), pointer(memory.returns), pointer(by_scenario[0]), pointer(by_scenario[1]),
+        pointer(by_scenario[2]), pointer(by_scenario[3]), pointer(by_asset[0]), pointer(by_asset[1]),
+    )  # fmt: skip
+    table = Tableau(
+        dim, pointer(bounds[0]), pointer(bounds[1]), pointer(memory.matrix), pointer(by_asset[2]),
+        pointer(by_asset[3]), pointer(by_asset[4]), pointer(by_asset[5]), pointer(by_asset[6]),
+    )  # fmt: skip
+    centre, solutions, moments, lanes = (
+        pointer(by_asset[7]),
+        pointer(memory.solutions),
+        pointer(memory.moments),
+        work.weighted,
+    )
+    own_penalty, spacing = 0.0, memory.moments.shape[1]
+    for j in range(dim):
+        store(solutions, j * LANES, splat(start[j]))
+        store(centre, j * LANES, splat(candidate[j] if len(candidate) else start[j]))
+        own_penalty += loss.penalty * (candidate[j] - loss.target[j]) ** 2 if len(candidate) else 0.0
+
+    for first in range(0, items, LANES):
+        used = min(LANES, items - first)
+        for lane in range(LANES):
+            item, drawn = first + min(lane, used - 1), advance(pointer(memory.drawn), lane * dim * stride)
+            if len(given):
+                for row in range(n):
+                    for j in range(dim):
+                        drawn[j * stride + row] = given[item, row, j]
+            else:
+                fused.draw_scenarios(drawn, stride, source, (ids[item, 0], ids[item, 1]), pointer(memory.scratch))
+        least, greatest = _load_returns(work, memory.drawn, n, loss.wealth)
+        magnitude = simd.maximum(0.0 - least, greatest) + 2 * loss.penalty
+        store(lanes, 0, least)
+        store(lanes, LANES, greatest)
+        store(lanes, 2 * LANES, magnitude)
+        for lane in range(used):
+            out.suspect[first + lane] = _may_be_ruinous(lanes[lane], lanes[LANES + lane], loss.short, loss.exponential)
+            out.magnitude[first + lane] = lanes[2 * LANES + lane]
+        for block in range(blocks):
+            _block_moments(work, block, centre, advance(moments, block * spacing))
+
+        for index in range(len(plan.parents)):
+            members, count = (
+                advance(pointer(plan.blocks), plan.firsts[index]),
+                plan.firsts[index + 1] - plan.firsts[index],
+            )
+            x = advance(solutions, (index + 1) * dim * LANES)
+            for j in range(0, dim * LANES, LANES):
+                store(x, j, load(solutions, plan.parents[index] * dim * LANES + j))
+            scale = _model(work, table, moments, members, count, centre, x)
+            lane_qp.begin(table, x)
+            is_running, tolerance = splat(1.0), loss.rtol * magnitude
+            for _ in range(_MOST_STEPS):
+                lane_qp.step(table, x, work.gradient, scale, 1e-3 * tolerance, is_running)
+                value, certificate = _evaluate(work, members, count, x), _certificate(table, work.gradient, x)
+                tolerance = loss.rtol * magnitude * (1.0 + simd.maximum(loss.exponent * value, -loss.exponent * value))
+                is_running = 1.0 - below(certificate, tolerance)
+                if simd.greatest(is_running) == 0:
+                    break
+            if len(candidate):
+                utilities = _summed(moments, spacing, members, count, (dim + 1) * work.panels * LANES)
+                value -= own_penalty - utilities / float(count * plan.size)
+            for offset, result in enumerate((value, certificate, is_running)):
+                store(lanes, offset * LANES, result)
+            for lane in range(used):
+                out.statistic[first + lane, index], out.certificate[first + lane, index] = (
+                    lanes[lane],
+                    lanes[LANES + lane],
+                )
+                out.converged[first + lane, index] = lanes[2 * LANES + lane] == 0
+        for lane in range(used):
+            for j in range(dim):
+                out.x[first + lane, j] = solutions[(dim + j) * LANES + lane]

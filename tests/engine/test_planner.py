@@ -1,0 +1,76 @@
+"""Plans for accelerators, on simulated cards."""
+
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+
+import jkengine as jk
+from jkengine.compute.jax_arrays import xp
+from jkengine.compute.jax_scope import scope
+from jkengine.engine import devices
+from jkengine.engine.chunks import Run
+from jkengine.engine.partitions import nested_partition
+from jkengine.engine.samples import Samples
+from jkengine.engine.settings import Settings
+from jkengine.sampling.stream import Purpose, Stream
+from jkengine.solvers.domains.simplex import SimplexSet
+from jkengine.sweeps.cluster import worker_environment
+
+STREAM = Stream.of(0, Purpose.SOLVE)
+
+
+@pytest.fixture
+def cards(monkeypatch):
+    def install(count, gigabytes):
+        card = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes * 2**30})
+        monkeypatch.setattr(jax, "local_devices", lambda: [card] * count)
+        monkeypatch.setattr(jax, "device_put", lambda arguments, where: arguments)
+        monkeypatch.setattr(devices, "Mesh", lambda *arguments: None)
+        monkeypatch.setattr("jkengine.problems.portfolio.utility_roles.accelerator_present", lambda: True)
+
+    return install
+
+
+def test_a_large_batch_is_cut_to_the_hosts_memory(cards, etf14):
+    cards(2, 80)
+    run = Run(etf14._inner, Samples.given(np.broadcast_to(1.0, (40_000, 1000, 14))), Settings("jax"))
+    assert 2**28 < run._size * 1000 * 14 * 8 < 2**32
+
+
+def test_one_solve_is_solved_once(cards, etf14):
+    cards(2, 80)
+    assert Run(etf14._inner, Samples.drawn(STREAM, 1000), Settings("jax"))._kernel.chunk == 1
+
+
+def test_a_replication_must_fit_the_card(cards, etf14):
+    cards(1, 16)
+    with pytest.raises(jk.InputError, match=r"on the GPU, which may use 16 GB\. Lower n"):
+        Run(etf14._inner, Samples.drawn(STREAM, 10**8, 2), Settings("jax"), nested_partition(2, "none"))
+
+
+def test_small_jobs_stay_on_numba(cards, etf14):
+    cards(1, 16)
+    backends = [Run(etf14._inner, Samples.drawn(STREAM, 120, m), Settings()).backend for m in (30, 10**7)]
+    assert backends == ["numba", "jax"]
+
+
+def test_local_workers_share_a_card(monkeypatch):
+    monkeypatch.setenv("XLA_PYTHON_CLIENT_MEM_FRACTION", "0.8")
+    environment = worker_environment(4, 1)
+    assert (environment["XLA_PYTHON_CLIENT_PREALLOCATE"], environment["XLA_PYTHON_CLIENT_MEM_FRACTION"]) == (
+        "false",
+        "0.2",
+    )
+
+
+def test_the_projection_without_a_loop_is_the_one_with():
+    rng = np.random.default_rng(0)
+    points = rng.standard_normal((600, 6)).round(1) * 10.0 ** rng.integers(-3, 3, (600, 1))
+    metrics = 10.0 ** rng.integers(-1, 2, (600, 6))
+    both = jax.jit(jax.vmap(lambda own, *given: (own._by_kinks(*given, xp), own._by_newton(*given, xp)), (None, 0, 0)))
+    for lower, upper in ((0, 1), (-0.5, 0.25), (0, 1 / 6), ([0.2, 0, 0, 0, 0, 0], [0.2, 1, 1, 0, 1, 1])):
+        with scope():
+            ours, theirs = both(SimplexSet(np.full(6, lower, float), np.full(6, upper, float)), points, metrics)
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-11)
