@@ -128,7 +128,7 @@ class Case(NamedTuple):
         return cls(problem, x, jk.exact(problem).value, jk.exact_gap(problem, x), 128, problem._inner.truth.value)
 
 
-def procedures(runs: int = RUNS) -> Iterator[Row]:
+def procedures(runs: int = 200) -> Iterator[Row]:
     """Each cell is the shares of runs that cover, that cover or warn, and that warn."""
     cases = {
         "etf14": Case.exact(jk.examples.etf14(), CANDIDATE),
@@ -179,19 +179,33 @@ def procedures(runs: int = RUNS) -> Iterator[Row]:
         yield name, *(_covers_or_warns(check(case, seed) for seed in range(runs)) for case in cases.values())
 
 
-def verdicts() -> Iterator[Row]:
-    problem = jk.examples.etf14()
-    gap = jk.exact_gap(problem, CANDIDATE)
-    yield "tolerance / gap", "budget", "within", "outside", "undecided", "mean scenarios"
-    for factor, budget in ((2, 10**7), (0.5, 10**7), (0.99, 200_000), (1.01, 200_000)):
-        results = [
-            jk.certify(problem, CANDIDATE, tolerance=factor * gap, max_scenarios=budget, exact=False, seed=seed)
-            for seed in range(RUNS)
-        ]
-        shares = (
-            _share(result.verdict == verdict for result in results) for verdict in ("within", "outside", "undecided")
-        )
-        yield factor, f"{budget:,}", *shares, f"{np.mean([result.scenarios for result in results]):,.0f}"
+def verdicts(runs: int = RUNS) -> Iterator[Row]:
+    """With the tolerance on either side of the gap, at the distance where a verdict is hardest to get right."""
+    table = jk.read_returns(outside_data("industries12.csv"))
+    skewed = jk.Portfolio(jk.LogNormal([0.02, 0.0], np.diag([0, 0.6])), jk.Power(0.9))
+    cases = {
+        "etf14": (jk.examples.etf14(), CANDIDATE, None),
+        "industries12, CRRA 5": (jk.Portfolio.from_returns(table, utility=jk.CRRA(5)), "equal", None),
+        "kinked: the newsvendor": (*newsvendor()[:2], newsvendor()[3]),
+        "skewed: one lognormal asset": (skewed, [0.9, 0.1], _skewed_gap()),
+    }
+    yield "problem", "sampler", "false within, at 0.9999 gaps", "false outside, at 1.0001 gaps"
+    for name, (problem, x, gap) in cases.items():
+        gap, shares = gap or jk.exact_gap(problem, x), []
+        budget = 4096 if isinstance(problem, jk.TwoStageLP) else 16_384
+        for factor, false in ((0.9999, "within"), (1.0001, "outside")):
+            options = {"tolerance": factor * gap, "max_scenarios": budget, "exact": False}
+            results = [jk.certify(problem, x, seed=seed, **options) for seed in range(runs)]
+            shares.append(_share(result.verdict == false for result in results))
+        yield name, f"`{results[0].sampler}`", *shares
+
+
+def _skewed_gap() -> float:
+    def utility(risky: float) -> float:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(100)
+        return ((1 - risky) * np.exp(0.02) + risky * np.exp(0.6**0.5 * nodes)) ** 0.9 @ weights / weights.sum()
+
+    return max(map(utility, np.linspace(0, 1, 1001))) - utility(0.1)
 
 
 def units() -> Iterator[Row]:
@@ -228,7 +242,7 @@ def stratified() -> Iterator[Row]:
             for seed in range(500)
         ]
         errors = np.array([result.estimate - truth for result in results])
-        ours = _covers_or_warns((result, result.interval[0] <= truth <= result.interval[1]) for result in results)
+        ours = _share(abs(result.estimate - truth) <= 1.96 * result.stderr for result in results)
         theirs = _share(abs(result.paper_estimate - truth) <= 1.96 * result.paper_stderr for result in results)
         yield (
             name,

@@ -19,10 +19,10 @@ yearly = lambda: (jk.Portfolio.from_returns(table, horizon=12, utility=jk.CRRA(5
 storm = lambda: (jk.read_smps(sys.argv[2]), np.array(X))
 sampled = {"exact": False} if "exact" in inspect.signature(jk.certify).parameters else {}
 for line in sys.stdin:
-    make, tolerance, seed, X = eval(line)
+    make, tolerance, seed, X, budget = eval(line)
     problem, candidate = make()
     started = time.perf_counter()
-    result = jk.certify(problem, candidate, tolerance=tolerance, max_scenarios=10**10, seed=seed, **sampled)
+    result = jk.certify(problem, candidate, tolerance=tolerance, max_scenarios=budget, seed=seed, **sampled)
     seconds = time.perf_counter() - started
     print(seconds, result.scenarios, result.verdict, getattr(result, "sampler", "iid"), flush=True)
 """
@@ -41,7 +41,7 @@ def cases() -> dict[str, tuple[str, float, list[float], int]]:
         "lognormal, 1.02 gaps": ("lognormal", 1.02 * monthly, [], 3),
         "lognormal, 1.005 gaps": ("lognormal", 1.005 * monthly, [], 1),
         "horizon 12, 1.02 gaps": ("yearly", 1.02 * yearly, [], 5),
-        "storm": ("storm", 300.0, jk.solve(storm, n=200).x.tolist(), 3),
+        "storm, 1.5 gaps": ("storm", 900.0, jk.solve(storm, n=32).x.tolist(), 1),
     }
 
 
@@ -57,8 +57,10 @@ def main(baseline: str = str(ROOT), *chosen: str) -> None:
         if chosen and not any(word in name for word in chosen):
             continue
         for worker in workers:  # So that compiling is not timed.
-            run(worker, problem, 1e3 * tolerance, 0, x)
-        runs = [[run(worker, problem, tolerance, seed, x) for worker in workers] for seed in range(1, seeds + 1)]
+            run(worker, problem, tolerance, 0, x, 256)
+        runs = [
+            [run(worker, problem, tolerance, seed, x, 10**10) for worker in workers] for seed in range(1, seeds + 1)
+        ]
         medians = [
             [statistics.median(float(pair[side][field]) for pair in runs) for field in (0, 1)] for side in (0, 1)
         ]

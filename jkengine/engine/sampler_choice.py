@@ -129,17 +129,12 @@ class _Pilot:
         own = checked_values(model, self._x, rows)
         return own if self._rival is None else own - checked_values(model, self._rival, rows)
 
-    def _variance(self, sampling: Sampling) -> float:
-        """Of a design's mean, times its size."""
-        rows = sampling.model.scenarios.law.draw(
-            self._stream, Design(self._size, 1, sampling.design), replication_ids(np.arange(_DESIGNS))
-        )
+    def _variances(self, sampling: Sampling) -> tuple[float, float]:
+        """Of a design's mean, times its size; and of one scenario, which is what independent draws would give."""
+        design, ids = Design(self._size, 1, sampling.design), replication_ids(np.arange(_DESIGNS))
+        rows = sampling.model.scenarios.law.draw(self._stream, design, ids)
         values = self._measure(sampling.model, rows.reshape(-1, rows.shape[-1]))
-        return float(
-            values.var()
-            if sampling.name == "iid"
-            else self._size * values.reshape(_DESIGNS, -1).mean(axis=1).var(ddof=1)
-        )
+        return float(self._size * values.reshape(_DESIGNS, -1).mean(axis=1).var(ddof=1)), float(values.var())
 
     def _strata(self, model: Model) -> Model | None:
         """One table goes in the order of the measure. Several interact, and go by what their columns share."""
@@ -181,10 +176,11 @@ class _Pilot:
         # The plain pilots probably lack the rare outcomes, but not the variance that those will bring.
         unseen = 0.0 if weighted is None else weighted.variance_of_rare(1 / self._size)
         options = [Sampling("lattice" + aids, model), Sampling("lhs" + aids, model), Sampling("iid", self._model)]
-        scores = [max(self._variance(option), unseen) * _PRICES[option.design] for option in options]
+        variances = [self._variances(options[0])[0], *self._variances(options[1])]
+        scores = [max(one, unseen) * _PRICES[option.design] for one, option in zip(variances, options, strict=True)]
         leader = options[int(np.argmin(scores[:2]))]
         for aid, changed in (("control", self._control(model)), ("importance", weighted and weighted.model)):
             if changed is not None:
                 options.append(Sampling(f"{leader.name}+{aid}", changed))
-                scores.append(self._variance(options[-1]) * _PRICES[leader.design] * _PRICES[aid])
+                scores.append(self._variances(options[-1])[0] * _PRICES[leader.design] * _PRICES[aid])
         return options[int(np.argmin(scores))]

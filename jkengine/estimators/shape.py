@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 from jkengine._types import Floats
 
-ENOUGH_CARRIERS = 20
-
 
 class Shape(NamedTuple):
     size: float
     skewness: float = 0.0
     carriers: float = math.inf
     """How many points the variance rests on: (Σd²)²/Σd⁴. It is a third of a normal sample."""
+    enough: float = 20
 
     @classmethod
     def of_sums(cls, count: float, squares: float, cubes: float, fourths: float) -> "Shape":
@@ -37,7 +36,7 @@ class Shape(NamedTuple):
     @property
     def is_thin(self) -> bool:
         """A small sample has few carriers anyway, and Student's t allows for that."""
-        return self.carriers < min(ENOUGH_CARRIERS, self.size / 7)
+        return self.carriers < min(self.enough, self.size / 7)
 
     def doubts(self, mend: str) -> list[str]:
         text = (

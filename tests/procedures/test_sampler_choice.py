@@ -143,7 +143,7 @@ def test_moments_in_batches_give_scipys_shape():
     values, moments = 1e6 + RNG.lognormal(size=500), RunningMoments()
     for batch in np.split(values, [1, 7, 300]):
         moments.add(batch)
-    expected = (500, stats.skew(values), 500 / stats.kurtosis(values, fisher=False))
+    expected = (500, stats.skew(values), 500 / stats.kurtosis(values, fisher=False), 20)
     assert Shape.of_sums(*moments.sums) == pytest.approx(expected) and Shape.of(values) == pytest.approx(expected)
 
 

@@ -19,13 +19,14 @@ from jkengine.engine.settings import Settings
 from jkengine.engine.solve import solve_whole
 from jkengine.engine.values import RunningMoments, ScenarioFeed
 from jkengine.estimators.estimate import Estimate, apply_estimator, solver_tolerance
-from jkengine.estimators.formulas import Adaptive
+from jkengine.estimators.formulas import Adaptive, Estimator, Naive
 from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model
 from jkengine.procedures.comparison import compare, compare_by_designs, losses_against
 from jkengine.procedures.sequential import Budget, Request
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Stream, replication_ids
+from jkengine.solvers.batch import Partition
 
 ROUNDING = 1e-9
 _M, _SMALLEST_N = 32, 4
@@ -49,7 +50,8 @@ _RIVAL_SHARE, _COMPARISON_SHARE = 0.25, 0.5
 _NEGLIGIBLE_LEAD = 1e-6
 _SELDOM = 10.0
 """An outcome that a look holds less often than this, on average, is too rare for the central limit theorem."""
-_PLANNER = Adaptive(gamma=math.inf)
+_TWO_DESIGNS = 128
+_PLANNER: Estimator = Adaptive(gamma=math.inf)
 _STREAMS_A_LOOK = 3
 """Repetitions: for the upper bound, the rival, and the comparison."""
 
@@ -153,11 +155,14 @@ class Looks:
     def _bound_above(self) -> None:
         """By the naive bound. The corrected estimate only plans the next look."""
         self.count += 1
-        model, partition, scenarios = self._model, nested_partition(2, "none"), self.n * self.m
+        model, scenarios, partition, planner = self._model, self.n * self.m, nested_partition(2, "none"), _PLANNER
+        if self._sampling.design != "iid":
+            # A design leaves little bias to plan for. The mean of two is nearer to normal, where n can spare that.
+            partition, planner = Partition.whole(1 + (self.n >= _TWO_DESIGNS)), Naive()
         samples = Samples.drawn(self._stream, self.n, self.m, _STREAMS_A_LOOK * self.count, self._sampling.design)
         levels = solve_levels(self._sampling.model, samples, self._settings, partition, self._x)
         error = solver_tolerance(levels.certificates)
-        self.latest = result = apply_estimator(levels.values, _PLANNER, 2, "max", self._confidence, error)
+        self.latest = result = apply_estimator(levels.values, planner, 2, "max", self._confidence, error)
         quantile = Shape.of(levels.values[:, 2]).widened(self._quantile(self.count, self.m - 1))
         margin = max(quantile * result.naive_stderr, self._granularity(levels.solutions[0, ...], scenarios))
         self.unseen_above = unseen_in_gap(model, self._x, scenarios, self._settings, _SELDOM, self._sampling.listed)

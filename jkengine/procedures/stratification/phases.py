@@ -24,6 +24,8 @@ _WORTH_FILTERING = 0.9
 _AIM = 0.92
 """The share of the target that is aimed at, so that a noisy variance seldom asks for another round."""
 _MOST_ROUNDS = 30
+_ENOUGH_CARRIERS = 50
+"""More than elsewhere: a search stops when it looks precise, which favours samples that lack their worst outcomes."""
 
 
 class Pilot:
@@ -154,7 +156,7 @@ class Fill:
 
     @property
     def shape(self) -> Shape:
-        return design.shape_of(self.blind, self.screened, self._tail)
+        return design.shape_of(self.blind, self.screened, self._tail)._replace(enough=_ENOUGH_CARRIERS)
 
     def finish(self) -> tuple[float, float]:
         """The estimate and its standard error."""
