@@ -15,10 +15,10 @@ from jkengine.compute import program_cache
 from jkengine.compute.jax_scope import scope
 
 _MOST_KEPT = 128
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,  # It prefers half-width vectors otherwise.
-    "xla_cpu_experimental_ynn_fusion_type": "",  # That library's calls cost more than our small sums.
-}
+_WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
+"""XLA prefers half-width vectors on a CPU unless told otherwise."""
+_OWN_SUMS = ("xla_cpu_experimental_ynn_fusion_type", "")
+"""A call to that library costs more than a small sum."""
 _compiling = threading.RLock()
 _in_lapack = threading.RLock()
 """On a CPU a batched LAPACK call waits in XLA's pool for the pool's other threads. Two at once can wait for ever."""
@@ -30,23 +30,21 @@ def _run(executable: Any, lock: Any, *data: Pytree) -> Pytree:
 
 
 @functools.cache
-def _options() -> dict[str, Any]:
-    """Those that this version of XLA knows."""
-    known = {}
-    for name, value in _CPU_OPTIONS.items():
-        with suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: None).lower().compile({name: value})
-            known[name] = value
-    return known
+def _if_known(name: str, value: Any) -> dict[str, Any]:
+    """A version of XLA without this option does without."""
+    with suppress(jax.errors.JaxRuntimeError):
+        jax.jit(lambda: None).lower().compile({name: value})
+        return {name: value}
+    return {}
 
 
 class Program:
     """Like ``jax.jit`` inside ``scope()``, with results in NumPy. The first ``static`` arguments choose the code."""
 
-    def __init__(self, function: Callable[..., Pytree], static: int = 0) -> None:
+    def __init__(self, function: Callable[..., Pytree], static: int = 0, has_small_sums: bool = False) -> None:
         # With unused arguments kept, a program's text says which argument is which.
         self._jitted = jax.jit(function, static_argnums=tuple(range(static)), keep_unused=True)
-        self._static = static
+        self._static, self._has_small_sums = static, has_small_sums
         self._executables: OrderedDict[Hashable, Any] = OrderedDict()
         self.builds = 0
         """How many executables were compiled or read from disk."""
@@ -66,7 +64,8 @@ class Program:
                     self._executables.popitem(last=False)
                 lowered = self._jitted.lower(*arguments)
                 text = lowered.as_text()
-                executable = program_cache.compiled(lowered, text, _options())
+                options = _if_known(*_WIDE_VECTORS) | (_if_known(*_OWN_SUMS) if self._has_small_sums else {})
+                executable = program_cache.compiled(lowered, text, options)
                 self._executables[key] = functools.partial(_run, executable, _in_lapack if "lapack" in text else None)
                 self.builds += 1
             return self._executables[key]

@@ -53,6 +53,7 @@ def solve_sharded(function: Any, mesh: Mesh | None, arguments: Any, tiles: Array
 
 
 compiled_solver = Program(solve_sharded, static=2)
+_for_small_sums = Program(solve_sharded, static=2, has_small_sums=True)
 
 
 def _device_tile(device: Any, settings: Settings, bytes_each: int, count: int) -> int:
@@ -86,7 +87,7 @@ def on_devices(kernel: DeviceKernel, settings: Settings, count: int, item_bytes:
         devices = devices[: min(count, on_host)]
         most = min(-(-count // len(devices)), 1 << (on_host // len(devices)).bit_length() - 1)
         tile, capacity = _device_tile(devices[0], settings, kernel.bytes_each + item_bytes, most), 1
-    width = tile * len(devices)
+    width, solver = tile * len(devices), _for_small_sums if kernel.has_small_sums else compiled_solver
     mesh = Mesh(np.array(devices), (_AXIS,)) if len(devices) > 1 else None
     with scope():
         arguments = jax.device_put(kernel.arguments, mesh and NamedSharding(mesh, PartitionSpec()))
@@ -98,7 +99,7 @@ def on_devices(kernel: DeviceKernel, settings: Settings, count: int, item_bytes:
     def run(items: Any) -> Solves:
         # Copies of the last item fill the call; whole tiles of them are skipped.
         tiles = kernel.prepare(items)[np.minimum(np.arange(capacity * width), len(items) - 1).reshape(capacity, width)]
-        solves = compiled_solver(kernel.function, mesh, arguments, tiles, np.int32(-(-len(items) // width)))
+        solves = solver(kernel.function, mesh, arguments, tiles, np.int32(-(-len(items) // width)))
         solves = jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[: len(items)], solves)
         stalled = np.flatnonzero(solves.stalled.any(axis=1))
         if len(stalled) and (other := stronger()):

@@ -158,6 +158,8 @@ class DeviceKernel:
     backend: str = "jax"
     prepare: Callable[[Any], Any] = np.asarray
     """What the host makes of a chunk of items first."""
+    has_small_sums: bool = False
+    """Whether most of its work is products of small matrices, which compile differently."""
     stronger: "Callable[[], DeviceKernel] | None" = None
     """A kernel for the items that this one leaves unconverged. It is compiled only if there are any."""
 

@@ -77,9 +77,9 @@ def test_batched_lapack_calls_from_two_threads_end():
 
 
 def test_nearby_sizes_share_a_compilation_and_keep_their_scenarios(etf14):
-    jk.replicate(etf14, "equal", n=120, m=2, backend="jax")
+    jk.replicate(etf14, "equal", n=1000, m=2, backend="jax")
     builds = compiled_solver.builds
-    for n in (116, 128):
+    for n in (900, 1024):
         levels = [jk.replicate(etf14, "equal", n=n, m=4, backend=backend).levels for backend in ("jax", "numba")]
         np.testing.assert_allclose(*levels, rtol=0, atol=1e-9)
     assert compiled_solver.builds == builds

@@ -82,6 +82,7 @@ class GradientSolver(Solver):
         return dataclasses.replace(
             kernel,
             bytes_each=kernel.bytes_each + 8 * numbers * is_costly,
+            has_small_sums=is_costly,
             stronger=functools.partial(self.kernel, job, model, stage + 1) if found.methods[stage + 1 :] else None,
         )
 

@@ -27,7 +27,10 @@ _AT_CAP = 512 * 2.0**-52
 _BUDGET_ROUNDING = 1e-13
 
 _level = simd.lanewise(lambda y, flag: utility_level(y, flag, simd.xp))
-_terms = simd.lanewise(lambda y, level, exponent, flag: terms_from_level(y, level, exponent, flag, simd.xp), outputs=3)
+_terms = simd.lanewise(
+    lambda y, level, exponent, flag, reciprocal: terms_from_level(y, level, exponent, flag, simd.xp, reciprocal),
+    outputs=3,
+)
 _may_be_ruinous = piece(may_be_ruinous)
 
 
@@ -113,10 +116,10 @@ def _evaluate_block(work: _Work, block: int, x: Pointer, gradient: Pointer) -> A
     # Short loops overlap their turns; one long one would not.
     for row in range(0, length, LANES):
         store(work.slopes, row, _level(load(work.relative, row), work.exponential))
-    total = splat(0.0)
+    total, reciprocal = splat(0.0), 1 / work.exponent
     for row in range(0, length, LANES):
         utility, slope, curvature = _terms(
-            load(work.relative, row), load(work.slopes, row), work.exponent, work.exponential
+            load(work.relative, row), load(work.slopes, row), work.exponent, work.exponential, reciprocal
         )
         total += utility
         store(work.slopes, row, slope)

@@ -29,10 +29,12 @@ def utility_level(y: Array, exponential: Array, xp: Namespace) -> Array:
 
 
 def terms_from_level(
-    y: Array, level: Array, exponent: Array, exponential: Array, xp: Namespace
+    y: Array, level: Array, exponent: Array, exponential: Array, xp: Namespace, reciprocal: Array = None
 ) -> tuple[Array, Array, Array]:
+    """The exponent's ``reciprocal`` spares a Numba kernel a division."""
     # XLA stores the result of a division, where it would compute a cheaper last step's chain twice.
-    utility = xp.expm1(exponent * level) / exponent
+    growth = xp.expm1(exponent * level)
+    utility = growth / exponent if reciprocal is None else growth * reciprocal
     inverse = 1.0 / (1.0 + (1.0 - exponential) * y)
     slope = (1.0 + exponent * utility) * inverse
     return utility, slope, slope * inverse * (1.0 - exponential - exponent)

@@ -184,7 +184,9 @@ class _Pilot:
         if all(
             self._steps(found.start, scaling, weights, _QUICK_ROUNDS)[0].converged for weights in self._reweightings
         ):
-            return found._replace(methods=(plain_steps, *curved, rescaled_steps, *cutting))
+            # On a line, cutting planes are a bisection, and nothing else is worth compiling.
+            between = () if dim == 1 and cutting else (*curved, rescaled_steps)
+            return found._replace(methods=(plain_steps, *between, *cutting))
         is_curved = bool(curved) and self._solves_pilots(found, newton.newton)
         methods = (*curved, rescaled_steps, *cutting) if is_curved else (*cutting, rescaled_steps)[:1]
         if methods[0] is not rescaled_steps:

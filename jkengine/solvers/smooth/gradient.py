@@ -9,18 +9,17 @@ from jkengine.solvers.domains.region import FeasibleSet
 from jkengine.solvers.smooth.sampled import Sampled, Scaling
 from jkengine.solvers.smooth.spectral import Minimum, minimise
 
-_PLAIN_STEPS = 400
+_PLAIN_STEPS, _PLAIN_STEPS_A_VARIABLE = 400, 60
 """What takes more is left to a stronger method."""
 _FIRST_ROUND, _ROUNDS = 40, 10
 
 
-def plain_steps(
-    sample: Sampled, domain: FeasibleSet, start: Array, scaling: Scaling, budget: Array = _PLAIN_STEPS
-) -> Minimum:
+def plain_steps(sample: Sampled, domain: FeasibleSet, start: Array, scaling: Scaling, budget: Array = None) -> Minimum:
     """In the pilot's metric. This is the smallest program, and the quickest to compile."""
+    budget = min(_PLAIN_STEPS, _PLAIN_STEPS_A_VARIABLE * len(start)) if budget is None else budget
     return minimise(
         sample.objective, domain, start, lambda value: scaling.tolerance, 1.0, xp,
-        metric=scaling.metric, budget=budget, magnitude=sample.magnitude, aim=scaling.aim,
+        metric=scaling.metric, budget=budget, magnitude=sample.magnitude, aim=scaling.aim, compiles_once=True,
     )  # fmt: skip
 
 

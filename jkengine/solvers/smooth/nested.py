@@ -23,6 +23,8 @@ from jkengine.solvers.smooth.spectral import Minimum, Subsample
 _PASSES_AT_ONCE = 6
 _COPIES = 4
 SIDE_BY_SIDE = 32
+_MOST_UNPADDED = 32
+"""Such small blocks are for sweeps, which compile once and run long."""
 
 
 class Objective(Protocol):
@@ -153,7 +155,7 @@ def _padded_rows(blocks: int, size: Array, room: int, xp: Namespace) -> Array:
 def _room_for(size: int) -> int:
     """The next of four sizes to each doubling, so that nearby ones share a compilation."""
     step = 1 << max((size - 1).bit_length() - 3, 0)
-    return -(-size // step) * step
+    return size if size <= _MOST_UNPADDED else -(-size // step) * step
 
 
 def nested_kernel(

@@ -65,6 +65,7 @@ def minimise(
     budget: Array = MAX_ITERATIONS,
     magnitude: Array = 0.0,
     aim: Array = None,
+    compiles_once: bool = False,
 ) -> Minimum:
     """Iterate until the certificate is within ``tolerance(value)``, or has stopped falling.
 
@@ -83,7 +84,7 @@ def minimise(
 
     def iterate(state: _State) -> _State:
         # Finished members of a batch stand still, so that they do not prolong its projection.
-        is_first = state.iteration < 0
+        is_first = compiles_once and state.iteration < 0
         step = xp.where(unfinished(state), xp.minimum(state.step, reach / state.certificate), 0.0)
         trial = domain.project(state.x - step * metric * state.reduced, metric, xp)
         value, gradient = value_and_gradient(trial)
@@ -109,11 +110,15 @@ def minimise(
             deadline=xp.where(record, xp.minimum(state.iteration + patience, budget), state.deadline),
         )
 
-    # The first turn takes no step, and evaluates the start. So the objective is compiled once.
     zero = xp.zeros((), start.dtype)
     deadline = xp.minimum(zero + _PATIENCE, budget)
     state = _State(
         start, zero, xp.zeros_like(start), zero + np.inf, zero + first_step, zero, zero + np.inf, zero - 1, deadline
     )
+    # The first turn takes no step, and evaluates the start. So a user's objective is compiled once.
+    if not compiles_once:
+        value, gradient = value_and_gradient(start)
+        reduced, certificate = domain.assess(start, gradient, xp)
+        state = _State(start, value, reduced, certificate, state.step, value, certificate, zero, deadline)
     state = xp.while_loop(unfinished, iterate, state)
     return Minimum(state.x, state.value, state.certificate, state.certificate <= tolerance(state.value))
