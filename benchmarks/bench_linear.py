@@ -28,7 +28,7 @@ def extensive_form(program, scenarios):
 
 
 @pytest.mark.parametrize("name", ["apl1p", "pgp2"])
-def test_against_a_tight_loop_of_extensive_forms(benchmark, record, name):
+def test_against_a_tight_loop_of_extensive_forms(benchmark, record, one_core, name):
     """The loop's models are built beforehand and its scenarios merged, so only HiGHS itself is timed."""
     problem = getattr(jk.examples, name)()
     x = jk.exact(problem).x

@@ -2,7 +2,6 @@
 
 import os
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,23 +9,8 @@ from scipy import stats
 
 import jkengine as jk
 from benchmarks import peers
-from benchmarks.timing import CANDIDATE, best_of, in_fresh_process, seconds
+from benchmarks.timing import best_of, in_fresh_process, seconds
 from tests.helpers import outside_data
-
-
-def test_the_portfolio_by_hand(benchmark, record):
-    etf14 = jk.examples.etf14()
-
-    def utility(x, xi):
-        return (xi @ x) ** 0.2 - 0.002 * jnp.sum((x - etf14.target) ** 2)
-
-    def run(problem, m):
-        return jk.replicate(problem, CANDIDATE, n=120, m=m, backend="jax")
-
-    by_hand = jk.Problem(utility, etf14.scenarios, jk.Simplex(14), "max", names=etf14.names)
-    difference = np.abs(run(by_hand, 100).levels - run(etf14, 100).levels).max()
-    elapsed, _ = best_of(benchmark, lambda: run(by_hand, 12_000))
-    record(ratio=elapsed / seconds(lambda: run(etf14, 12_000), 3), difference=difference)
 
 
 def numpy_tree(rng, n):
@@ -52,7 +36,7 @@ def numpy_tree(rng, n):
     return node(np.transpose(values), np.array(0.0))
 
 
-def test_the_random_tree(benchmark, record):
+def test_the_random_tree(benchmark, record, one_core):
     option, rng = jk.examples.bermudan(), np.random.default_rng(0)
     jk.replicate(option, n=8, m=2)
     elapsed, result = best_of(benchmark, lambda: jk.replicate(option, n=240, m=30))
@@ -64,7 +48,7 @@ def test_the_random_tree(benchmark, record):
 
 
 @pytest.mark.parametrize("rows", [120, 819])
-def test_the_bootstrap_of_an_optimal_value(benchmark, record, rows):
+def test_the_bootstrap_of_an_optimal_value(benchmark, record, one_core, rows):
     etf14 = jk.examples.etf14(penalty=0)
     data, solve = etf14.scenarios.sample(rows), peers.slsqp(etf14, rows)
     jk.bootstrap(etf14, data, resamples=2)
@@ -81,7 +65,7 @@ def test_the_bootstrap_of_an_optimal_value(benchmark, record, rows):
     record(us=1e6 * elapsed / 9_999, scipy_us=1e3 * peer, ratio=peer / 1000 / (elapsed / 9_999))
 
 
-def test_mixed_logit_against_xlogit(benchmark, record, tmp_path):
+def test_mixed_logit_against_xlogit(benchmark, record, one_core, tmp_path):
     """Fresh processes and an empty compilation cache."""
     code = f"""
 import time, pandas as pd

@@ -1,4 +1,4 @@
-"""Users' objectives against a loop over CVXPY, and against the built-in portfolio. Run under ``taskset -c 0``."""
+"""Users' objectives against a loop over CVXPY, and against the built-in portfolio."""
 
 import os
 import subprocess
@@ -40,7 +40,7 @@ def cvxpy_replication(case):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_a_replication_against_cvxpy(name):
+def test_a_replication_against_cvxpy(name, one_core):
     problem = CASES[name].problem()
     candidate = np.zeros(problem.domain.dim)
     assert jk.replicate(problem, candidate, n=N, m=M).converged.all()
@@ -48,7 +48,7 @@ def test_a_replication_against_cvxpy(name):
     print(f"\n{name}: {1e3 * ours:.2f} ms against {1e3 * peer:.0f} ms, {peer / ours:.0f} times")
 
 
-def test_etf14_by_hand():
+def test_etf14_by_hand(one_core):
     built_in = jk.examples.etf14()
 
     def utility(x, gross):

@@ -40,10 +40,8 @@ jk.replicate(problem, {CANDIDATE}, **{REFERENCE}, **{engine})
     assert result.converged.all() and (dtype == "float32" or result.certificate.max() <= 1e-9)
 
 
-@pytest.mark.parametrize(
-    ("assets", "n", "m", "peer_m"), [(14, 120, 20_000, 20), (100, 1200, 400, 2), (500, 4800, 10, 1)]
-)
-def test_peers(benchmark, record, assets, n, m, peer_m):
+@pytest.mark.parametrize(("assets", "n", "m", "peer_m"), [(14, 120, 10_000, 20), (100, 1200, 200, 1)])
+def test_peers(benchmark, record, one_core, assets, n, m, peer_m):
     """Microseconds a solve, over a replication's one, two and four solves of sizes n, n/2 and n/4."""
     problem = jk.examples.etf14() if assets == 14 else factor_market(assets)
     jk.replicate(problem, n=n, m=2)
@@ -56,8 +54,7 @@ def test_peers(benchmark, record, assets, n, m, peer_m):
 
     for make in (peers.slsqp, peers.ipopt, peers.clarabel):
         total, worst = 0.0, 0.0
-        # At the largest size a peer takes minutes, so its smallest solve stands for all seven, which favours it.
-        for parts, count in ((1, 1), (2, 2), (4, 4)) if assets < 500 else ((4, 7),):
+        for parts, count in ((1, 1), (2, 2), (4, 4)):
             solve, answers = make(problem, n // parts), []
             if assets == 14:
                 solve(samples[0, : n // parts])

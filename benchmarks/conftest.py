@@ -1,11 +1,28 @@
 """Figures that a benchmark derives are kept with its timings and printed at the end."""
 
-from collections.abc import Callable
+import contextlib
+import os
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import pytest
 
 _FIGURES: list[str] = []
+
+
+def _pin(cores: set[int]) -> None:
+    for thread in os.listdir("/proc/self/task"):
+        with contextlib.suppress(ProcessLookupError):
+            os.sched_setaffinity(int(thread), cores)
+
+
+@pytest.fixture
+def one_core() -> Iterator[None]:
+    """For a ratio to a peer. It binds every thread, XLA's and BLAS's too, and any process that starts."""
+    cores = os.sched_getaffinity(0)
+    _pin({min(cores)})
+    yield
+    _pin(cores)
 
 
 @pytest.fixture

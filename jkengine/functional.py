@@ -122,8 +122,9 @@ def levels(
     Examples
     --------
     >>> problem = jk.Problem(lambda x, xi: (x[0] - xi[0]) ** 2, jk.Normal(0, 1), jk.Box(-5, 5))
-    >>> np.round(jk.functional.levels(problem, [0], jnp.array([[[1.0], [3], [-1], [1]]])), 3).tolist()
-    [[3.0, 2.0, 1.0]]
+    >>> levels = jk.functional.levels(problem, [0], jnp.array([[[1.0], [3], [-1], [1]]]))
+    >>> [round(float(level), 3) for level in levels[0]]
+    [3.0, 2.0, 1.0]
     """
     model, k = model_of(problem), _checks.integer("k", k, 2)
     scenarios = _scenarios(model, scenarios, 3)

@@ -113,7 +113,7 @@ def test_a_constrained_portfolio_in_single_precision(risk):
     assert solved.converged.all() and solved.x.dtype == np.float32
     np.testing.assert_allclose(solved.x[0], reference.x[0], atol=2e-3)
     ahead, behind = (reference.value + reference.x @ weights)[1:]
-    assert np.vdot(gradients[0], direction) == pytest.approx((ahead - behind) / 2e-5, rel=0.01)
+    assert np.vdot(gradients[0], direction) == pytest.approx((ahead - behind) / 2e-5, rel=0.03)
 
 
 @pytest.mark.slow

@@ -43,7 +43,7 @@ class Importance(NamedTuple):
 
 def _edges(law: Law) -> dict[int, Floats]:
     """For each uniform that may hide something rare."""
-    edges: dict[int, Floats] = dict.fromkeys(range(law.transform.width), _TAILS)
+    edges: dict[int, Floats] = {j: np.array(_TAILS) for j in range(law.transform.width)}
     for j, (rows, thresholds) in lookups(law.transform).items():
         if len(rows) <= _MOST_LISTED:
             edges[j] = np.unique(np.r_[0, thresholds[:-1].clip(max=1) if len(thresholds) else [], 1])

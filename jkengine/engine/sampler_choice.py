@@ -87,7 +87,9 @@ def sampling_for(model: Model, name: str, x: DecisionVector | None = None, of_ga
     if design != "auto" and not aids:
         return Sampling(name, model)
     if design == "auto" and (model.scenarios.law.is_only_iid or not model.is_expectation):
-        return Sampling("iid", model, True)
+        return Sampling("iid", model)
+    if design == "auto" and not model.solver.allows_pilot:  # A Latin hypercube is never much worse than iid.
+        return Sampling("lhs", model)
     question = (name, None if x is None else x.tobytes(), of_gap)
     asked, answer = _LATEST.get(model, (None, None))
     if asked != question or answer is None:

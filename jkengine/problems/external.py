@@ -94,6 +94,8 @@ def _parsed(answer: object) -> tuple[DecisionVector, float, float]:
 
 
 class _Solver(OneByOne):
+    allows_pilot = False
+
     default_n = 200
 
     def __init__(self, solve: SolveOne, workers: int) -> None:

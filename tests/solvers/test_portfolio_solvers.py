@@ -88,9 +88,9 @@ def test_one_unconverged_solve_is_reported_and_changes_no_other(monkeypatch):
     batch = np.stack([market(rng, 40, 6, 0.001) for _ in range(5)])
     batch[2] = market(rng, 40, 6, 0.3)
     problem = jk.Portfolio(jk.Empirical(batch[0]), jk.CRRA(10))
+    monkeypatch.setattr("jkengine.solvers.portfolio.lane_kernel.suits", lambda *arguments: False)
     full = jk.solve_batch(problem, batch)
     monkeypatch.setattr(fused_kernel, "MAX_ITERATIONS", 4)
-    monkeypatch.setattr("jkengine.solvers.portfolio.lane_kernel.suits", lambda *arguments: False)
     with pytest.warns(jk.JKWarning, match="1 of 5 solves did not converge"):
         cut = jk.solve_batch(problem, batch)
     assert cut.converged.tolist() == [True, True, False, True, True]

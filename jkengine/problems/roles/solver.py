@@ -43,6 +43,8 @@ class Solver:
     default_n: int = 1_000
     takes_samples: bool = True
     """Whether it can solve scenarios that it is given, and not only those that it draws."""
+    allows_pilot: bool = True
+    """Whether a pilot may solve and value scenarios that the user did not ask for."""
     takes_weights: bool = False
     """Whether it can solve a job whose scenarios are weighted."""
 

@@ -54,7 +54,7 @@ class SimplexSet(NamedTuple):
         start = xp.where(totals >= 1, kinks, kinks.min()).max()
         is_free = (to_upper <= start) & (to_lower > start)
         x = xp.where(is_free, point - start * metric, xp.where(to_upper > start, self.upper, self.lower))
-        shares = is_free * metric
+        shares = is_free.astype(point.dtype) * metric
         return xp.clip(x + (1 - x.sum()) * shares / xp.where(is_free.any(), shares.sum(), 1), self.lower, self.upper)
 
     def _by_newton(self, point: Array, metric: Array, xp: Namespace) -> Array:

@@ -22,6 +22,7 @@ from jkengine.solvers.portfolio.simplex_qp import StepProgram
 from jkengine.solvers.portfolio.utility_loss import Control, UtilityLoss, may_be_ruinous
 
 MAX_ITERATIONS = 1_000
+_DUST = 1e-14
 _NUMBERS_A_CALL = 4_000_000
 _may_be_ruinous = piece(may_be_ruinous)
 
@@ -264,6 +265,8 @@ def portfolio_kernel(
         out = Solves.blank(len(ids) or len(given), len(plan.sizes), dim)
         memory = lane_kernel.Memory(*(simd.aligned_zeros(*shape) for shape in lane_shapes))
         lane_kernel.solve_lanes(out, ids, given, source, lanes, loss, bounds, np.array(start), candidate, memory)
+        for bound in bounds:  # Rounding leaves dust on a weight that is free but sits at its bound.
+            np.copyto(out.x, bound, where=np.abs(out.x - bound) < _DUST)
         if (is_left := out.suspect | ~out.converged.all(axis=1)).any():
             rest = one_by_one(ids[is_left] if len(ids) else ids, given[is_left] if len(given) else given)
             for own, better in zip(out, rest, strict=True):
@@ -289,9 +292,8 @@ def portfolio_kernel(
     return HostKernel(
         run=run,
         backend="numba",
-        fixed_bytes=8 * (general + sum(map(math.prod, lane_shapes))),
+        fixed_bytes=8 * general,  # The lanes take at most a megabyte or two more, whatever the job.
         bytes_each=8 * (5 * len(plan.sizes) + dim + (0 if is_fused else n * (2 * dim + 3 * transform.width))),
         chunk=max(1, int(_NUMBERS_A_CALL / (1 if is_fused else 16) / (work / 3))),
         threads=True,
-        granule=LANES if lane_plan else 1,
     )

@@ -23,6 +23,8 @@ _PROBES, _REWEIGHTINGS = 24, 6
 _ENCLOSURES, _USUAL_SHARE = 8, 0.1
 """An unbounded region's box grows until the pilot's solution is within this share of it."""
 _COLLAPSE, _LUCKY_ROUNDING = 1e-6, 64
+_ON_A_LINE = 1 / 256
+"""There cutting planes gain a digit in a few evaluations, so they are asked for more."""
 _EPS = np.finfo(np.float64).eps
 
 
@@ -51,6 +53,7 @@ class Calibration(NamedTuple):
         noise = (100 * eps * self.gradient_size).astype(dtype)
         opening = self.opening and self.opening._replace(origin=self.opening.origin.astype(dtype))
         aim = real(statistical + eps * rounding / _LUCKY_ROUNDING)
+        statistical *= _ON_A_LINE if method is cuts.cut_down and self.region.dim == 1 else 1
         chosen = jax.tree_util.Partial(method)
         return Scaling(real(statistical + eps * rounding), self.metric.astype(dtype), noise, chosen, opening, aim)
 
