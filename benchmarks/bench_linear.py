@@ -36,7 +36,7 @@ def test_against_a_tight_loop_of_extensive_forms(benchmark, record, one_core, na
     elapsed, _ = best_of(benchmark, lambda: jk.replicate(problem, x, n=120, m=3000))
     samples = problem.scenarios.sample(120 * 30).reshape(30, 120, -1)
     models = [
-        extensive_form(problem._lp.program, part)
+        extensive_form(problem._lp.program, problem._lp.scaled(part))
         for sample in samples
         for parts in (1, 2, 4)
         for part in np.split(sample, parts)
@@ -48,7 +48,9 @@ def test_against_a_tight_loop_of_extensive_forms(benchmark, record, one_core, na
         solver.setOptionValue("presolve", presolve)
         return [(solver.passModel(model), solver.run(), solver.getObjectiveValue())[2] for model in models]
 
-    np.testing.assert_allclose(loop("off")[::7], jk.solve_batch(problem, samples).value, rtol=1e-8)
+    np.testing.assert_allclose(
+        problem._lp.scales.cost * np.array(loop("off")[::7]), jk.solve_batch(problem, samples).value, rtol=1e-8
+    )
     peer = min(seconds(lambda: loop("on"), 3), seconds(lambda: loop("off"), 3)) / 30
     record(ms=1e3 * elapsed / 3000, loop_ms=1e3 * peer, ratio=peer / (elapsed / 3000))
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 _FIGURES: list[str] = []
 
@@ -21,7 +22,8 @@ def one_core() -> Iterator[None]:
     """For a ratio to a peer. It binds every thread, XLA's and BLAS's too, and any process that starts."""
     cores = os.sched_getaffinity(0)
     _pin({min(cores)})
-    yield
+    with threadpool_limits(1):  # BLAS threads that share a core would only wait for each other.
+        yield
     _pin(cores)
 
 
