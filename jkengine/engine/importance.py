@@ -4,7 +4,6 @@ Each uniform's range is cut into cells: a table's listed outcomes, or ever thinn
 however unlikely, and a cell is then drawn in proportion to its chance times how far it moves the objective.
 """
 
-import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -64,8 +63,8 @@ def _mean_squares(law: Law, j: int, edges: Floats, measures: Sequence[Measure]) 
 def importance(model: Model, measures: Sequence[Measure], evaluations: int) -> Importance | None:
     """None if the pilot would need more evaluations, or finds nothing rare that matters to these measures."""
     law = model.scenarios.law
-    edges = _edges(law)
-    if not model.solver.takes_weights or not 0 < _COMPANIONS * sum(map(len, edges.values())) <= evaluations:
+    edges = _edges(law) if model.solver.takes_weights else {}
+    if not 0 < _COMPANIONS * sum(map(len, edges.values())) <= evaluations:
         return None
     squares = {j: _mean_squares(law, j, ends, measures) for j, ends in edges.items()}
     totals = sum(squares[j] @ np.diff(edges[j]) for j in edges)
@@ -80,8 +79,7 @@ def importance(model: Model, measures: Sequence[Measure], evaluations: int) -> I
     chosen = sorted(gains, key=lambda j: -gains[j][0])[:_MOST_UNIFORMS]
     if not chosen:
         return None
-    scenarios = copy.copy(model.scenarios)
-    scenarios.law = Weighted(law, {j: gains[j][1] for j in chosen})
+    scenarios = model.scenarios.with_law(Weighted(law, {j: gains[j][1] for j in chosen}))
     plain = model.require_expectation("Importance sampling")
     valuation = Valuation(functools.partial(_weighted_values, plain.values), plain.backend)
     chances = np.concatenate([np.diff(edges[j]) for j in chosen])

@@ -4,7 +4,6 @@ Every aid keeps the sampled objective unbiased at every x, so the naive bound st
 own that no seed changes, and it reads no clock, so a problem and a candidate always get the same choice.
 """
 
-import copy
 import dataclasses
 import functools
 import math
@@ -143,11 +142,7 @@ class _Pilot:
         law = model.scenarios.law
         is_one_table = law.transform.width == 1 and law.support_size <= self._evaluations
         ordered = with_rows_in_order(law, functools.partial(self._measure, model) if is_one_table else main_direction)
-        if ordered is None:
-            return None
-        scenarios = copy.copy(model.scenarios)
-        scenarios.law = ordered
-        return dataclasses.replace(model, scenarios=scenarios)
+        return None if ordered is None else dataclasses.replace(model, scenarios=model.scenarios.with_law(ordered))
 
     def _control(self, model: Model) -> Model | None:
         return model.solver.with_control(model, self._x if self._rival is None else (self._x + self._rival) / 2)

@@ -13,8 +13,8 @@ from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError, warn
 from jkengine._results import Result, Rows, show
 from jkengine._types import Decision
-from jkengine.engine.rare import Listed, RareOutcomes, Unseen
-from jkengine.engine.sampler_choice import design_in, sampling_for
+from jkengine.engine.rare import RareOutcomes, Unseen
+from jkengine.engine.sampler_choice import Sampling, sampling_for
 from jkengine.engine.settings import Settings
 from jkengine.engine.values import Performance, RunningMoments, ScenarioFeed, Simulation, page_size
 from jkengine.estimators.shape import Shape
@@ -144,8 +144,8 @@ class _Mean:
             self.budget.spend(len(batch) * self.design.n)
 
 
-def _sampled(simulation: Simulation, sampler: str) -> tuple[Simulation, str, Listed]:
-    """What is drawn and valued under this sampler, its full name, and the listed outcomes as they are drawn."""
+def _sampled(simulation: Simulation, sampler: str) -> tuple[Simulation, Sampling]:
+    """What is drawn and valued under this sampler."""
     model, x = simulation.as_model()
     sampling = sampling_for(model, sampler, x, of_gap=False)
     drawn = replace(simulation, law=sampling.model.scenarios.law)
@@ -153,7 +153,7 @@ def _sampled(simulation: Simulation, sampler: str) -> tuple[Simulation, str, Lis
         drawn = replace(
             drawn, function=functools.partial(valuation.values, x), backend=valuation.backend, dtype="float64"
         )
-    return drawn, sampling.name, sampling.listed
+    return drawn, sampling
 
 
 @with_shared_arguments
@@ -225,8 +225,8 @@ def evaluate(
     settings = Settings.of(backend, dtype, max_memory, progress)
     simulation, confidence = Simulation.of(problem, x, settings), _checks.probability("confidence", confidence)
     stream = Stream.of(seed, Purpose.EVALUATE)
-    drawn, name, listed = _sampled(simulation, sampler)
-    notes, sampler = simulation.notes + (f"A pilot chose the sampler {name}.",) * (sampler == "auto"), design_in(name)
+    drawn, sampling = _sampled(simulation, sampler)
+    notes, sampler = simulation.notes + sampling.notes, sampling.design
     _checks.choice("method", method, ["sequential", "two-stage"])
     if n is not None and tolerance is not None:
         raise InputError("Give either n or tolerance: a tolerance chooses n. Cap it with max_scenarios.")
@@ -244,7 +244,7 @@ def evaluate(
     budget, design = Budget(most // size * size), Design(size, 1, sampler)
 
     def unseen(draws: int, centre: float) -> Unseen:
-        return RareOutcomes(simulation.law, draws, listed=listed).on_mean(simulation, centre)
+        return RareOutcomes(simulation.law, draws, listed=sampling.listed).on_mean(simulation, centre)
 
     mean = _Mean(
         drawn,
@@ -277,7 +277,7 @@ def evaluate(
         n=budget.scenarios,
         converged=converged,
         method=method,
-        sampler=name,
+        sampler=sampling.name,
         seed=int(seed),
         backend=drawn.backend,
         dtype=drawn.dtype,

@@ -56,6 +56,9 @@ class Scenarios:
 
     def on_rows(self, rows: ScenarioRows) -> "Scenarios":
         """The same role, drawing these rows with replacement."""
+        return self.with_law(Table("Empirical", rows))
+
+    def with_law(self, law: Law) -> "Scenarios":
         twin = copy.copy(self)
-        twin.law = Table("Empirical", rows)
+        twin.law = law
         return twin

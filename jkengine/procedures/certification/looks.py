@@ -86,10 +86,6 @@ class Looks:
     def verdict(self) -> str:
         return "outside" if self.lower > self._tolerance else "within" if self.upper <= self._tolerance else "undecided"
 
-    @property
-    def _may_be_outside(self) -> bool:
-        return bool(self.latest.estimate + self.latest.stderr > self._tolerance)
-
     def request(self) -> Request | None:
         """In scenarios for the upper bound."""
         if not self.count:
@@ -97,7 +93,8 @@ class Looks:
             return Request(_M * self._shape(usual)[0])
         if self.verdict != "undecided":
             return None
-        cost = 1 + (_RIVAL_SHARE + _COMPARISON_SHARE) * self._may_be_outside
+        may_be_outside = self.latest.estimate + self.latest.stderr > self._tolerance
+        cost = 1 + (_RIVAL_SHARE + _COMPARISON_SHARE) * may_be_outside
         return Request(self.n * self.m * self._growth(), least=self.n * self.m, scenarios_each=cost)
 
     def look(self, size: float) -> None:

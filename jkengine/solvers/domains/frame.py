@@ -19,6 +19,11 @@ def inequalities(domain: FeasibleSet) -> Array:
     return jnp.vstack([identity, -identity, domain.rows.normals])
 
 
+def unit_widths(domain: FeasibleSet) -> Array:
+    """A length to measure each variable by: its width, or 1 if it is fixed."""
+    return jnp.where(domain.upper > domain.lower, domain.upper - domain.lower, 1)
+
+
 def slacks(domain: FeasibleSet, x: Array) -> Array:
     """Of those inequalities."""
     return jnp.concatenate([domain.upper - x, x - domain.lower, domain.rows.offsets - times(domain.rows.normals, x)])

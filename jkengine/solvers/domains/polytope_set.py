@@ -7,7 +7,7 @@ import numpy as np
 
 from jkengine._types import Array, Namespace
 from jkengine.solvers.domains.active_set import combined, shortest, times
-from jkengine.solvers.domains.frame import Frame, is_within_rows, onto_bounds, slacks
+from jkengine.solvers.domains.frame import Frame, is_within_rows, onto_bounds, slacks, unit_widths
 from jkengine.solvers.domains.region import Rows
 
 
@@ -18,7 +18,7 @@ class PolytopeSet(NamedTuple):
 
     def assess(self, x: Array, gradient: Array, xp: Namespace) -> tuple[Array, Array]:
         """The multipliers come from projecting a gradient step that could cross the set. Outside it is no bound."""
-        frame = Frame.of(self, jnp.where(self.upper > self.lower, self.upper - self.lower, 1) ** -2)
+        frame = Frame.of(self, unit_widths(self) ** -2)
         slope = combined(gradient, frame.axes)
         size = jnp.maximum(jnp.abs(slope).max(), np.finfo(x.dtype).tiny ** 0.5)
         working = shortest(frame.normals, frame.offsets(self, x) + times(frame.normals, slope / size))

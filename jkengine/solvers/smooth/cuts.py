@@ -12,7 +12,7 @@ import numpy as np
 from jkengine._types import Array
 from jkengine.compute import loops
 from jkengine.solvers.domains.active_set import EMPTY, RUNNING, SOLVED, Working, combined, shortest, times, unit_rows
-from jkengine.solvers.domains.frame import Frame, is_within_rows, onto_bounds
+from jkengine.solvers.domains.frame import Frame, is_within_rows, onto_bounds, unit_widths
 from jkengine.solvers.domains.region import FeasibleSet
 from jkengine.solvers.smooth.sampled import Sampled, Scaling
 from jkengine.solvers.smooth.spectral import Minimum
@@ -64,7 +64,7 @@ def cut_slots(dim: int) -> int:
 
 def _metric(sample: Sampled, domain: FeasibleSet, x: Array) -> Array:
     """A variable that no scenario's gradient shows is measured by its width."""
-    moments, widths = sample.gradient_moments(x), jnp.where(domain.upper > domain.lower, domain.upper - domain.lower, 1)
+    moments, widths = sample.gradient_moments(x), unit_widths(domain)
     moments = jnp.where(jnp.isfinite(moments), moments, 0)
     squares, eps = jnp.diag(moments), float(np.finfo(x.dtype).eps)
     across = (squares * widths**2).max()

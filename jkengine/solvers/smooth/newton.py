@@ -10,7 +10,7 @@ from jkengine._types import Array
 from jkengine.compute import loops
 from jkengine.compute.jax_arrays import xp
 from jkengine.solvers.domains.active_set import combined, shortest, times
-from jkengine.solvers.domains.frame import Frame, is_within_rows, onto_bounds
+from jkengine.solvers.domains.frame import Frame, is_within_rows, onto_bounds, unit_widths
 from jkengine.solvers.domains.region import FeasibleSet
 from jkengine.solvers.smooth.sampled import Sampled, Scaling
 from jkengine.solvers.smooth.spectral import Minimum
@@ -33,7 +33,7 @@ class _State(NamedTuple):
 
 def quadratic_minimum(domain: FeasibleSet, x: Array, gradient: Array, hessian: Array) -> tuple[Array, Array]:
     """Where the quadratic model at x is least within the domain, and which inequalities hold it there."""
-    widths = jnp.where(domain.upper > domain.lower, domain.upper - domain.lower, 1)
+    widths = unit_widths(domain)
     damping = jnp.abs(gradient * widths).max() / (_MOST_WIDTHS * widths**2) + np.finfo(x.dtype).tiny ** 0.5
     frame = Frame.of(domain, hessian + jnp.diag(damping))
     offsets = frame.offsets(domain, x)
