@@ -258,7 +258,7 @@ def insurer() -> Iterator[Row]:
     reference = jk.evaluate(problem, x, n=10_000_000)
     variance = reference.stderr**2 * reference.n
     yield "target", "true error", "coverage", "evaluations", "plain Monte Carlo at that error", "saved while filtering"
-    for target in (0.1, 0.05):
+    for target in (0.1, 0.05, 0.02):
         results = [jk.stratified(problem, x, stderr=target, seed=seed) for seed in range(100)]
         error = np.std([result.estimate for result in results], ddof=1)
         saved = 1 - sum(result.screened_evaluations for result in results) / sum(result.screened for result in results)
