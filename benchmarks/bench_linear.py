@@ -11,8 +11,8 @@ from jkengine.solvers.lp import highs
 from tests.helpers import outside_data
 
 
-def extensive_form(program, scenarios):
-    """Arguments for HiGHS, with repeated scenarios merged."""
+def extensive_form(program, scenarios, **options):
+    """A HiGHS model, with repeated scenarios merged. With integers, the program must be in the user's units."""
     rows, counts = np.unique(scenarios, axis=0, return_counts=True)
     matrix = sparse.block_array(
         [[program.a, None], [program.stacked("t", rows), program.stacked("w", rows)]], format="csc"
@@ -24,7 +24,71 @@ def extensive_form(program, scenarios):
         matrix,
         np.hstack([program.x_bounds, np.tile(program.y_bounds, len(rows))]),
         np.hstack([program.row_bounds, sides]),
-    ).getLp()
+        np.append(program.x_steps, np.tile(program.y_steps, len(rows))) > 0,
+        **options,
+    )
+
+
+def highs_seconds(problem, scenarios, time_limit=np.inf):
+    """HiGHS with its usual tolerances and our gap. Returns its time, and its value if it finished."""
+    usual = {"primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7, "mip_rel_gap": 1e-6}
+    model = extensive_form(problem._lp.given, scenarios, time_limit=time_limit, **usual)
+    elapsed = seconds(highs.in_own_thread(model.run))
+    return elapsed, model.getObjectiveValue() if model.getModelStatus() == highspy.HighsModelStatus.kOptimal else None
+
+
+def listed(name, count):
+    """A public instance, cut down to this many of its scenarios."""
+    whole = jk.read_smps(outside_data(f"smps/{name}"))
+    given, senses = whole._lp.given, {(True, True): "=", (True, False): ">=", (False, True): "<="}
+    first, second = (
+        list(map(senses.get, zip(*np.isfinite(b), strict=True))) for b in (given.row_bounds, given.slack_bounds)
+    )
+    random = [("h", row) for row in given.random["h"].rows[np.argsort(given.random["h"].coordinates)]]
+    return jk.TwoStageLP(
+        given.c, given.q, given.t, given.w, given.h, jk.Empirical(whole.scenarios.sample(count)), random,
+        recourse_senses=second, recourse_bounds=given.y_bounds, A=given.a, senses=first, bounds=given.x_bounds,
+        b=np.where(np.isfinite(given.row_bounds[0]), *given.row_bounds),
+    )  # fmt: skip
+
+
+@pytest.mark.parametrize("name", ["storm", "sslp_10_50_50"])
+def test_exact_against_the_extensive_form(benchmark, record, one_core, name):
+    """HiGHS is stopped at twelve times our time, so the ratio may be a lower bound."""
+
+    def make():
+        return listed(name, 1000) if name == "storm" else jk.read_smps(outside_data(f"smps/{name}"))
+
+    jk.solve(make(), n=2)
+    problem = make()
+    elapsed, ours = best_of(benchmark, lambda: jk.exact(problem), 1)
+    peer, value = highs_seconds(problem, problem._lp.law.support().rows, 12 * elapsed)
+    assert value is None or value == pytest.approx(ours.value, rel=1e-6)
+    record(seconds=elapsed, extensive=peer, ratio=peer / elapsed, finished=float(value is not None))
+
+
+def test_an_integer_gap_against_a_loop_of_extensive_forms(benchmark, record, one_core):
+    """The loop's time is that of two replications, times 15. It does not even value the candidate."""
+    path, x = outside_data("smps/sslp_5_25_50"), [1, 1, 0, 0, 0]
+    jk.solve(jk.read_smps(path), n=4)
+    problem = jk.read_smps(path)
+    elapsed, ours = best_of(benchmark, lambda: jk.gap(problem, x, n=100, m=30), 1)
+    samples = problem.scenarios.sample(200).reshape(2, 100, -1)
+    parts = [part for sample in samples for count in (1, 2, 4) for part in np.split(sample, count)]
+    peer = 15 * sum(highs_seconds(problem, part)[0] for part in parts)
+    record(seconds=elapsed, loop=peer, ratio=peer / elapsed, upper=ours.upper, gap=jk.exact_gap(problem, x))
+
+
+def test_a_support_of_40_000_scenarios(benchmark, record):
+    code = """
+import time, jkengine as jk
+from benchmarks.bench_linear import listed
+problem, started = listed("storm", 40_000), time.perf_counter()
+best = jk.exact(problem)
+print(time.perf_counter() - started, best.certificate / best.value)
+"""
+    elapsed, accuracy, memory = benchmark.pedantic(lambda: in_fresh_process(code))
+    record(seconds=elapsed, accuracy=accuracy, megabytes=memory)
 
 
 @pytest.mark.parametrize("name", ["apl1p", "pgp2"])
@@ -36,7 +100,7 @@ def test_against_a_tight_loop_of_extensive_forms(benchmark, record, one_core, na
     elapsed, _ = best_of(benchmark, lambda: jk.replicate(problem, x, n=120, m=3000))
     samples = problem.scenarios.sample(120 * 30).reshape(30, 120, -1)
     models = [
-        extensive_form(problem._lp.program, problem._lp.scaled(part))
+        extensive_form(problem._lp.program, problem._lp.scaled(part)).getLp()
         for sample in samples
         for parts in (1, 2, 4)
         for part in np.split(sample, parts)

@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from jkengine.estimators.formulas import Jackknife as Jackknife
     from jkengine.estimators.formulas import Naive as Naive
     from jkengine.estimators.guarded import Guarded as Guarded
+    from jkengine.io.scenarios.folder import read_scenarios as read_scenarios
+    from jkengine.io.scenarios.pyomo_models import from_pyomo as from_pyomo
     from jkengine.io.smps.read import read_smps as read_smps
     from jkengine.io.tables.returns import read_returns as read_returns
     from jkengine.problems.bermudan import Bermudan as Bermudan
@@ -83,6 +85,8 @@ _EXPORTS = {
     "estimators.formulas": ["Adaptive", "DeleteOne", "EstimatedOrder", "Jackknife", "Naive"],
     "estimators.guarded": ["Guarded"],
     "io.tables.returns": ["read_returns"],
+    "io.scenarios.folder": ["read_scenarios"],
+    "io.scenarios.pyomo_models": ["from_pyomo"],
     "io.smps.read": ["read_smps"],
     "problems.bermudan": ["Bermudan"],
     "problems.smooth.composite": ["Composite"],

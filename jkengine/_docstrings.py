@@ -42,6 +42,8 @@ max_memory : int or str, optional
     A cap on working memory: bytes, or text such as '2GB'. By default 4 GB.
 progress : bool
     Whether a long run shows a bar on standard error.""",
+    "progress": """progress : bool
+    Whether a long run shows a bar on standard error.""",
     "raises": """InputError
     If an argument is not valid, or the objective is undefined in some scenario.
 SolverError

@@ -3,8 +3,24 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 
 _QUIET_SECONDS = 0.5
+_IS_WANTED = ContextVar("is_progress_wanted", default=False)
+
+
+@contextmanager
+def wanting_progress(enabled: bool) -> Iterator[None]:
+    """Around a call of a model's truth, which takes no settings. Only a few take long enough to ask."""
+    token = _IS_WANTED.set(enabled or _IS_WANTED.get())
+    try:
+        yield
+    finally:
+        _IS_WANTED.reset(token)
+
+
+def is_progress_wanted() -> bool:
+    return _IS_WANTED.get()
 
 
 @contextmanager

@@ -70,7 +70,7 @@ def natural_program(rng):
     )
 
 
-def reference(p, chances, x=None):
+def reference(p, chances, x=None, integer=False, recourse_integer=False):
     """The optimal value, or the value of x, from SciPy in the natural units."""
     first = np.hstack([p.A, np.zeros((len(p.A), p.q.size))])
     matrix = np.vstack([first, np.hstack([np.vstack(p.T), linalg.block_diag(*p.W)])])
@@ -78,8 +78,32 @@ def reference(p, chances, x=None):
     sides = np.r_[p.b, p.h.ravel()] + np.transpose([SENSES[sense] for sense in senses])
     bounds = np.hstack([p.bounds if x is None else [x, x], np.tile(p.recourse_bounds, len(p.h))])
     costs = np.r_[p.c, (chances[:, None] * p.q).ravel()]
-    result = optimize.milp(costs, constraints=(matrix, *sides), bounds=tuple(bounds))
+    whole = np.r_[np.broadcast_to(integer, len(p.c)), np.broadcast_to(recourse_integer, p.q.shape).ravel()]
+    result = optimize.milp(
+        costs, constraints=(matrix, *sides), bounds=tuple(bounds), integrality=whole, options={"mip_rel_gap": 1e-9}
+    )
     return result.fun, np.abs(costs) @ np.abs(result.x) + 1
+
+
+def plain(p, **options):
+    """In its own units."""
+    arrays = {"h": p.h, "q": p.q, "T": p.T, "W": p.W}
+    random = [(name, *place) for name, array in arrays.items() for place in np.argwhere(np.ptp(array, axis=0)).tolist()]
+    scenarios = np.transpose([arrays[name][(slice(None), *place)] for name, *place in random])
+    problem = jk.TwoStageLP(
+        c=p.c,
+        **{name: array[0] for name, array in arrays.items()},
+        scenarios=jk.Discrete(scenarios, p.chances),
+        random=random,
+        recourse_senses=p.recourse_senses.tolist(),
+        recourse_bounds=p.recourse_bounds,
+        A=p.A,
+        b=p.b,
+        senses=p.senses.tolist(),
+        bounds=p.bounds,
+        **options,
+    )
+    return problem, scenarios
 
 
 class Dressed(NamedTuple):

@@ -15,6 +15,7 @@ import pytest
 import jkengine as jk
 from jkengine.cli.main import main
 from tests.helpers import ROOT
+from tests.io.test_scenario_models import write_stock_folder
 from tests.io.test_smps import write
 from tests.test_public_surface import exported
 
@@ -31,6 +32,7 @@ def users_files(tmp_path, monkeypatch):
     (tmp_path / "weights.csv").write_text("Stocks,0.5\nBonds,0.3\nGold,0.2\n")
     (tmp_path / "model").mkdir()
     write(tmp_path / "model")
+    write_stock_folder(tmp_path / "scenarios")
     return tmp_path
 
 

@@ -6,6 +6,7 @@ from typer import Argument, Option
 
 _TABLE = "Tables of returns"
 _MANDATE = "Risks and constraints"
+_PROGRAM = "Two-stage programs"
 _SAMPLE = "Sampling"
 _RUN = "Running"
 
@@ -13,7 +14,8 @@ Source = Annotated[
     str,
     Argument(
         metavar="SOURCE",
-        help="An example such as etf14, a table of returns or prices (- for standard input), or SMPS files.",
+        help="An example such as etf14, a table of returns or prices (- for standard input), SMPS files, or "
+        "a folder of scenarios.",
     ),
 ]
 MoreFiles = Annotated[
@@ -86,7 +88,15 @@ DayFirst = Annotated[
     bool | None,
     Option("--day-first/--month-first", help="How to read 01/02/2024. Default: inferred.", rich_help_panel=_TABLE),
 ]
-Relax = Annotated[bool | None, Option("--relax", help="Treat the integer variables of an SMPS model as continuous.")]
+Relax = Annotated[
+    bool | None, Option("--relax", help="Treat integer variables as continuous.", rich_help_panel=_PROGRAM)
+]
+IntegerGap = Annotated[
+    float | None, Option(help="Stop branching at this relative gap. Default: 1e-6.", rich_help_panel=_PROGRAM)
+]
+SolveSeconds = Annotated[
+    float | None, Option(help="Stop each sample's branching after this long.", rich_help_panel=_PROGRAM)
+]
 
 
 def source_flags(
@@ -112,5 +122,7 @@ def source_flags(
     decimal: Decimal = None,
     day_first: DayFirst = None,
     relax: Relax = None,
+    integer_gap: IntegerGap = None,
+    solve_seconds: SolveSeconds = None,
 ) -> None:
     """The signature that every command with a SOURCE takes on."""

@@ -10,6 +10,7 @@ from typer import Option
 
 import jkengine as jk
 from jkengine._errors import InputError
+from jkengine._progress import wanting_progress
 from jkengine.cli import options as flag
 from jkengine.cli.output import print_result, require_writable, tell
 
@@ -54,7 +55,8 @@ def _candidate(problem: "ProblemFront", text: str | None, n: int | None, **engin
             solution.x,
             f"the SAA solution of an independent sample ({solution.method.removeprefix('a sample of ')})",
         )
-    x, notes = load_candidate(problem, text)
+    with wanting_progress(True):
+        x, notes = load_candidate(problem, text)
     tell(notes, "note: ")
     return x, text
 

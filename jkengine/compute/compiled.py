@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.ccallback import CFunc
 
 from jkengine.compute.kernel_cache import KernelCache
 
@@ -55,8 +56,23 @@ def entry(function: Function) -> Function:
     Numba keeps its cache beside the source, or in the user's cache folder where that is read-only.
     It notices changes to the function's own file alone, so the name carries a digest of what that imports.
     """
-    function.__qualname__ += "_" + _source_digest(function.__module__)
-    kernel = numba.njit(**_OPTIONS)(function)
+    return cast(Function, _cached(function, numba.njit(**_OPTIONS)))
+
+
+def c_function(function: Callable[..., int], argument: Any) -> Any:
+    """A kernel of one argument, of this Numba type, that other kernels call by its ``address``.
+
+    They then compile without it, and it is compiled only if it is needed.
+    """
+    signature = ((argument,), numba.int64)
+    kernel = _cached(function, lambda function: CFunc(function, signature, {}, _OPTIONS))
+    kernel.compile()
+    return kernel
+
+
+def _cached(function: Callable[..., Any], make: Callable[[Any], Any]) -> Any:
+    function.__qualname__ = f"{function.__name__}_{_source_digest(function.__module__)}"
+    kernel = make(function)
     with contextlib.suppress(RuntimeError, OSError):  # No folder can be written: compile in each process.
         kernel._cache = KernelCache(function)  # noqa: SLF001 - Numba has no public way to set one.
-    return cast(Function, kernel)
+    return kernel

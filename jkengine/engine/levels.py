@@ -40,6 +40,8 @@ class Levels:
     """Of the first few replications' whole samples."""
     guarantee: str
     doubts: tuple[str, ...]
+    optimum: float | None
+    """The mean of the samples' optimal values, if the solver gives them."""
 
 
 class _Ledger:
@@ -58,6 +60,7 @@ class _Ledger:
         self.solutions: list[DecisionVector] = []
         self.missed = self.unbounded = self.disordered = self.beaten = 0
         self._magnitude = 0.0
+        self.optimum: float | None = None
 
     def add(self, place: slice, solves: Solves) -> None:
         self.certificates[place] = solves.certificate.max(axis=1)
@@ -68,6 +71,8 @@ class _Ledger:
         self.unbounded += count_unbounded(solves)
         self._magnitude += float(solves.magnitude.sum()) / self._count
 
+        if solves.optimum is not None:
+            self.optimum = (self.optimum or 0.0) + float(solves.optimum.sum()) / self._count
         statistic = self._proven(solves)
         rounding = _ROUNDING[self._job.dtype] * (np.abs(statistic).max(axis=1) + solves.magnitude)
         slack = (np.nan_to_num(self.certificates[place], nan=0.0) + rounding)[:, None]
@@ -142,4 +147,5 @@ def solve_levels(
         solutions=np.array(ledger.solutions),
         guarantee="some short of the optimum" if faults and guarantee != "unchecked" else guarantee,
         doubts=(*doubts, *ledger.accuracy_doubts(), *faults),
+        optimum=ledger.optimum,
     )

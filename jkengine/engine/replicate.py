@@ -9,7 +9,7 @@ from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import warn
 from jkengine._results import DETAIL, Result, Rows, show
 from jkengine._types import Bools, Decision, DecisionVector, Floats, LevelRows, Sense
-from jkengine.engine.levels import solve_levels
+from jkengine.engine.levels import Levels, solve_levels
 from jkengine.engine.partitions import check_n, nested_partition
 from jkengine.engine.rare import Unseen, unseen_in_gap, unseen_in_optimal_value
 from jkengine.engine.sampler_choice import design_in, sampling_for
@@ -20,6 +20,7 @@ from jkengine.sampling.stream import Purpose, Stream, replication_ids
 from jkengine.solvers.batch import Partition
 
 DEFAULT_M = 30
+_LARGE_SHARE = 0.1
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -131,10 +132,21 @@ def run_study(
         dtype=settings.dtype,
         solves=study.m * len(partition.subsamples),
         guarantee=levels.guarantee,
-        notes=(*notes, *sampling.notes, *model.decisions.remarks(levels.solutions)),
+        notes=(*notes, *sampling.notes, *model.decisions.remarks(levels.solutions), *_note_on_size(levels, candidate)),
         warnings=levels.doubts,
         _inner=unseen,
     )
+
+
+def _note_on_size(levels: Levels, candidate: DecisionVector | None) -> list[str]:
+    gap = float(levels.values[:, 2].mean())
+    if candidate is None or levels.optimum is None or not gap > _LARGE_SHARE * abs(levels.optimum):
+        return []
+    return [
+        f"The gap on the samples, {gap:.3g}, is large beside the optimal value, about {levels.optimum:.3g}: the "
+        "decision is poor, or n is too small to show that it is good. For a better decision with a tight bound, use "
+        "jkengine solve --tolerance 3% (jk.solve_sequential)."
+    ]
 
 
 @with_shared_arguments

@@ -8,7 +8,7 @@ from typing import Any
 from jkengine import _checks, examples
 from jkengine._errors import InputError, warn
 from jkengine._types import Floats
-from jkengine.io.smps.files import looks_like_smps
+from jkengine.io.smps.files import is_scenario_folder, looks_like_smps
 from jkengine.problems.model import ProblemFront, model_of
 
 READING = ("kind", "missing", "columns", "sheet", "table", "decimal", "day_first")
@@ -25,7 +25,8 @@ PORTFOLIO = (
     "groups",
     "previous",
 )
-SMPS = ("relax", "method")
+_BRANCHING = ("integer_gap", "solve_seconds")
+SMPS = ("relax", "method", "risk", "aversion", *_BRANCHING)
 
 
 def is_example(source: str) -> bool:
@@ -53,11 +54,8 @@ def load_source(source: str, options: dict[str, Any], folder: Path = Path()) -> 
         _checks.known_keys(f"The example {name}", {**parameters, **options}, option_names(source))
         return getattr(examples, name.lower())(**{**parameters, **options}), []
     if files := _smps_files(source, folder):
-        from jkengine.io.smps.read import read_smps
-
         _checks.known_keys(f"The source {source}", options, SMPS)
-        problem = read_smps(files, **options)
-        return problem, list(problem.notes)
+        return _two_stage(files, options)
     path = source if source == "-" else folder / Path(source).expanduser()
     if isinstance(path, Path) and not path.exists():
         raise InputError(
@@ -66,6 +64,19 @@ def load_source(source: str, options: dict[str, Any], folder: Path = Path()) -> 
         )
     _checks.known_keys(f"The source {source}", options, option_names(source, folder))
     return _portfolio(path, options, folder)
+
+
+def _two_stage(files: list[Path], options: dict[str, Any]) -> tuple[ProblemFront, list[str]]:
+    from jkengine.io.scenarios.folder import read_scenarios
+    from jkengine.io.smps.read import read_smps
+
+    settings = {name: options[name] for name in ("relax", "method") if name in options} | _objective(options)
+    is_listed = len(files) == 1 and is_scenario_folder(files[0])
+    problem = read_scenarios(files[0], **settings) if is_listed else read_smps(files, **settings)
+    for name in _BRANCHING:
+        if name in options:
+            setattr(problem, name, options[name])
+    return problem, list(problem.notes)
 
 
 def _portfolio(path: str | Path, options: dict[str, Any], folder: Path) -> tuple[ProblemFront, list[str]]:

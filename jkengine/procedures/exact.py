@@ -2,6 +2,7 @@
 
 from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import warn
+from jkengine._progress import wanting_progress
 from jkengine._types import Decision
 from jkengine.engine.assurance import guarantee_of, unconverged_doubt
 from jkengine.engine.solve import Solution
@@ -9,12 +10,13 @@ from jkengine.problems.model import ProblemFront, model_of
 
 
 @with_shared_arguments
-def exact(problem: ProblemFront) -> Solution:
+def exact(problem: ProblemFront, *, progress: bool = False) -> Solution:
     """Solve the true problem: over its finite support, in closed form, or by quadrature.
 
     Parameters
     ----------
     {problem}
+    {progress}
 
     Returns
     -------
@@ -32,7 +34,8 @@ def exact(problem: ProblemFront) -> Solution:
     -108390
     """
     model = model_of(problem)
-    best = model.require_truth().optimum()
+    with wanting_progress(progress):
+        best = model.require_truth().optimum()
     doubts = [*model.doubts, *([] if best.converged else [unconverged_doubt(model, 1, 1, best.certificate)])]
     return Solution(
         x=model.decisions.visible(best.x),
@@ -49,7 +52,7 @@ def exact(problem: ProblemFront) -> Solution:
 
 
 @with_shared_arguments
-def exact_gap(problem: ProblemFront, candidate: Decision) -> float:
+def exact_gap(problem: ProblemFront, candidate: Decision, *, progress: bool = False) -> float:
     """How far the candidate's true value is from the true optimum.
 
     Parameters
@@ -57,6 +60,7 @@ def exact_gap(problem: ProblemFront, candidate: Decision) -> float:
     {problem}
     candidate : array_like, dict, Series, Solution or 'equal'
         The decision to judge.
+    {progress}
 
     Returns
     -------
@@ -77,5 +81,6 @@ def exact_gap(problem: ProblemFront, candidate: Decision) -> float:
     """
     model = model_of(problem)
     x = model.decisions.admit("candidate", candidate)[0]
-    best = exact(problem).value
-    return max(0.0, model.sign * (model.require_truth().value(x) - best))
+    with wanting_progress(progress):
+        best = exact(problem).value
+        return max(0.0, model.sign * (model.require_truth().value(x) - best))

@@ -67,6 +67,8 @@ class Law:
     """Whether some part of it ignores how the uniforms are spread."""
     is_weighted: bool = False
     """Whether a scenario's last coordinate is its weight in a sample's mean."""
+    is_listed: bool = False
+    """Whether every scenario is in memory already."""
     has_known_mean: bool = False
     """Whether ``expectation`` is exact."""
     periods: int = 1
@@ -216,7 +218,7 @@ class Table(Law):
     """Rows drawn with replacement, in proportion to ``weights`` if there are any."""
 
     transform: transforms.Lookup
-    has_known_mean = True
+    has_known_mean = is_listed = True
 
     def __init__(self, name: str, rows: ScenarioRows, weights: Floats | None = None, in_order: bool = False) -> None:
         self.rows, self._is_weighted = rows, weights is not None

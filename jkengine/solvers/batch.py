@@ -100,6 +100,9 @@ class Solves(NamedTuple):
     """On an unbounded domain, the subsamples with no minimum. They are unconverged, and their certificate is infinite
     unless the objective levels off."""
 
+    optimum: Array = None
+    """For each item, the whole sample's optimal value, where a gap is to be judged beside it."""
+
     @property
     def stalled(self) -> Array:
         """The solves that another method might finish."""

@@ -63,8 +63,6 @@ def test_public_instances_have_their_optima(name, value):
     ("name", "message"),
     [
         ("lands3-badprob", "sum to 0.99"),
-        ("sslp_5_25_50", "integer"),
-        ("farmer-dsp", "integer"),
         ("app0110", "3 stages"),
     ],
 )
@@ -156,7 +154,6 @@ def test_continuous_laws(tmp_path):
         ({"core": CORE.replace(".15E+01", "1,5")}, "line 10: '1,5' is not a number"),
         ({"core": CORE.replace("demand 1.", "demnd 1.")}, "line 10: .*Did you mean 'demand'"),
         ({"core": CORE.replace("demand 1.", "budget 1.")}, "line 10: a second-stage column is in a first-stage row"),
-        ({"core": CORE.replace("UP b y 100", "BV b y")}, "line 14: y is an integer"),
         ({"core": CORE.replace("ENDATA", "QUADOBJ\n x x 1\nENDATA")}, "quadratic"),
         ({"stoch": STOCH.replace("ENDATA", "CHANCE\n G c demand .9\nENDATA")}, "c.sto, line 5: CHANCE"),
         ({"stoch": STOCH.replace("0.75", "0.74")}, "line 3: .*sum to 0.99"),

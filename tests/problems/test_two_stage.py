@@ -131,34 +131,34 @@ def test_errors_say_what_is_wrong(method, options, candidate, message):
         jk.replicate(stock(method=method, **options), candidate, n=40, m=2)
 
 
+@pytest.mark.parametrize("method", ["lshaped", "extensive"])
 @pytest.mark.parametrize("sense", ["min", "max"])
-def test_random_costs_and_recourse_take_the_general_path(sense):
+def test_random_costs_and_recourse(sense, method):
     sign, rows = 1 if sense == "min" else -1, np.array([[1, 3, 1], [4, 1, 2], [6, 4, 0.5]])
     options = {
         "scenarios": jk.Empirical(rows * [1, sign, 1]),
         "random": [("h", 0), ("q", 0), ("W", 0, 0)],
         "recourse_bounds": (0, None),
     }
-    problem = stock(c=[sign * 2.7], offset=sign * 10, sense=sense, **options)
+    problem = stock(c=[sign * 2.7], offset=sign * 10, sense=sense, method=method, **options)
     expected = (
         optimize.linprog(np.r_[2.7, rows[:, 1] / 3], A_ub=-np.c_[np.ones(3), np.diag(rows[:, 2])], b_ub=-rows[:, 0]).fun
         + 10
     )
-    assert problem.method == "extensive" and sign * jk.exact(problem).value == pytest.approx(expected)
+    assert sign * jk.exact(problem).value == pytest.approx(expected)
+    assert sign * jk.solve_batch(problem, rows[None] * [1, sign, 1]).value == pytest.approx(expected)
     assert jk.exact_gap(problem, [0]) == pytest.approx(10 + (3 + 2 + 48) / 3 - expected)
     assert jk.gap(problem, [0], n=40, m=5).estimate > 0
-    with pytest.raises(jk.InputError, match="fixed"):
-        stock(method="lshaped", **options)
 
 
 def test_the_pool_is_shared_capped_and_changes_no_result(monkeypatch):
     warm = jk.examples.pgp2()
     jk.replicate(warm, n=120, m=300, seed=9)
-    assert sum(recourse.calls for recourse in warm._lp.decomposition.idle) < 300
+    assert sum(recourse.calls for recourse in warm._lp.path().idle) < 300
     monkeypatch.setattr(pool, "POOL_BYTES", 2000)
     tiny = jk.examples.pgp2()
     levels = jk.replicate(tiny, n=24, m=2).levels
-    assert all(recourse.pool.inverses.nbytes <= 2000 for recourse in tiny._lp.decomposition.idle)
+    assert all(recourse.pool.inverses.nbytes <= 2000 for recourse in tiny._lp.path().idle)
     np.testing.assert_allclose(levels, jk.replicate(warm, n=24, m=2).levels, rtol=2e-9)
 
 

@@ -36,6 +36,12 @@ class Core:
     set_names: dict[str, str] = field(default_factory=dict)
     """The name of the first vector that each of RHS, RANGES and BOUNDS gives."""
 
+    def slack_range(self, row: int) -> tuple[float, float]:
+        """How far below and above its right-hand side a row may be."""
+        kind = self.row_types[row]
+        width = self.ranges.get(row, 0.0 if kind == "E" else math.inf)
+        return (-abs(width), 0.0) if kind == "L" or (kind == "E" and width < 0) else (0.0, abs(width))
+
 
 def read_core(source: Source) -> Core:
     readers = {

@@ -9,6 +9,10 @@ from jkengine._errors import InputError
 _SUFFIXES = {"core": (".cor", ".core", ".mps"), "time": (".tim", ".time"), "stoch": (".sto", ".stoch", ".stoc")}
 
 
+TREE_SUFFIX = "_nonants.json"
+"""Marks a folder of scenarios, whose .mps files are no core files."""
+
+
 def _split(path: Path) -> tuple[str, str | None]:
     """A file's stem and its role, if it has one."""
     plain = Path(path.name.lower().removesuffix(".gz"))
@@ -17,6 +21,12 @@ def _split(path: Path) -> tuple[str, str | None]:
 
 def looks_like_smps(path: Path) -> bool:
     return path.is_dir() or _split(path)[1] is not None
+
+
+def is_scenario_folder(path: Path) -> bool:
+    names = [file.name.lower() for file in path.iterdir()] if path.is_dir() else []
+    is_smps = any(_split(Path(name))[1] == "stoch" for name in names)
+    return not is_smps and any(name.endswith((TREE_SUFFIX, ".lp")) for name in names)
 
 
 def find_files(sources: Sequence[str | os.PathLike[str]]) -> tuple[list[Path], list[str]]:

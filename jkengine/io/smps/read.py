@@ -15,6 +15,7 @@ from jkengine.io.smps.files import find_files
 from jkengine.io.smps.lines import UNLIMITED, Source
 from jkengine.io.smps.stages import Stages, read_stages
 from jkengine.io.smps.stoch import BOUND_ROWS, RANGE, RHS, Stoch, read_stoch
+from jkengine.problems.risks import Risk
 from jkengine.problems.two_stage.front import TwoStageLP
 from jkengine.sampling.distributions import Discrete, Independent
 
@@ -27,6 +28,7 @@ def read_smps(
     *more_paths: str | os.PathLike[str],
     relax: bool = False,
     method: str = "auto",
+    risk: Risk | None = None,
 ) -> TwoStageLP:
     """Read a two-stage linear program. What was inferred is in the result's ``notes``.
 
@@ -37,8 +39,10 @@ def read_smps(
     *more_paths : paths
         The other files, where the nearest stems are not the right ones.
     relax : bool
-        Treat integer variables as continuous. Otherwise they are refused.
+        Treat integer variables as continuous.
     method : {'auto', 'lshaped', 'extensive'}
+        As in ``TwoStageLP``.
+    risk : CVaR or MeanRisk of it, optional
         As in ``TwoStageLP``.
 
     Returns
@@ -57,46 +61,42 @@ def read_smps(
     """
     paths, notes = find_files([path, *more_paths] if isinstance(path, str | os.PathLike) else [*path, *more_paths])
     try:
-        core, stages, stoch, read_notes = _parse(paths, relax, fixed_columns=False)
+        core, stages, stoch, read_notes = _parse(paths, fixed_columns=False)
     except InputError as error:
         try:  # Only in the old format of fixed columns can names hold spaces.
-            core, stages, stoch, read_notes = _parse(paths, relax, fixed_columns=True)
+            core, stages, stoch, read_notes = _parse(paths, fixed_columns=True)
         except InputError:
             raise error from None
     arguments = _with_randomness(_arrays(core, stages), core, stages, stoch)
     try:
-        problem = TwoStageLP(**arguments, method=method)
+        problem = TwoStageLP(**arguments, **({} if relax else _integers(core, stages)), method=method, risk=risk)
     except InputError as error:
         raise InputError(f"{paths[0]}: {error}") from None
-    relaxed = [f"Relaxed {len(core.integers):,} integer variables."] if core.integers else []
+    integers = [f"{'Relaxed' if relax else 'Kept'} {len(core.integers):,} integer variables."] * bool(core.integers)
     sizes = (
         f"{len(problem.names):,} + {len(stages.second_columns):,} variables and {len(stoch.places):,} random entries"
     )
-    problem.notes = (f"read a two-stage program with {sizes}", *notes, *relaxed, *read_notes)
+    problem.notes = (f"read a two-stage program with {sizes}", *notes, *integers, *read_notes)
     return problem
 
 
-def _parse(paths: list[Path], relax: bool, fixed_columns: bool) -> tuple[Core, Stages, Stoch, list[str]]:
+def _parse(paths: list[Path], fixed_columns: bool) -> tuple[Core, Stages, Stoch, list[str]]:
     notes: list[str] = []
     core_file, time_file, stoch_file = (Source(path, fixed_columns, notes) for path in paths)
     core = read_core(core_file)
     stages = read_stages(time_file, core)
-    if core.integers and not relax:
-        name, line = next(iter(core.integers.items()))
-        raise line.error(
-            f"{name} is an integer variable, one of {len(core.integers):,}. Solve the relaxation with --relax "
-            "(relax=True), or bring a solver with jk.ExternalProblem."
-        )
     stoch = read_stoch(stoch_file, core, stages)
     # A random range takes the place of the core's: its slack gets no limit but a random row.
     core.ranges.update({row: sign * UNLIMITED for row, sign in stoch.range_signs.items()})
     return core, stages, stoch, notes
 
 
-def _slack_range(core: Core, row: int) -> tuple[float, float]:
-    """How far below and above its right-hand side a ranged row may be."""
-    width, kind = core.ranges[row], core.row_types[row]
-    return (-abs(width), 0.0) if kind == "L" or (kind == "E" and width < 0) else (0.0, abs(width))
+def _integers(core: Core, stages: Stages) -> dict[str, Any]:
+    later = {column: place for place, column in enumerate(stages.second_columns)}
+    return {
+        "integer": [name for name in core.integers if core.columns[name] not in later],
+        "recourse_integer": [later[core.columns[name]] for name in core.integers if core.columns[name] in later],
+    }
 
 
 def _arrays(core: Core, stages: Stages) -> dict[str, Any]:
@@ -120,13 +120,13 @@ def _arrays(core: Core, stages: Stages) -> dict[str, Any]:
         (row, sense, core.right_sides.get(row, 0.0) + shift)
         for row in first_rows
         for sense, shift in (
-            zip((">=", "<="), _slack_range(core, row), strict=True)
+            zip((">=", "<="), core.slack_range(row), strict=True)
             if row in core.ranges
             else [(_SENSES[core.row_types[row]], 0.0)]
         )
     ]
     ranged = [place for place, row in enumerate(second_rows) if row in core.ranges]
-    slack_bounds = np.reshape([_slack_range(core, second_rows[place]) for place in ranged], (-1, 2))
+    slack_bounds = np.reshape([core.slack_range(second_rows[place]) for place in ranged], (-1, 2))
     names = list(core.columns)
     return {
         "c": costs[first_columns],

@@ -15,6 +15,7 @@ from jkengine.solvers.lp.program import Program, RandomEntries
 
 _SLACKS = {"<=": (-np.inf, 0.0), ">=": (0.0, np.inf), "=": (0.0, 0.0), "==": (0.0, 0.0)}
 _DEFAULT_BOUNDS = (0.0, np.inf)
+_WHOLE = 1e-9
 
 
 class Stage(NamedTuple):
@@ -25,6 +26,7 @@ class Stage(NamedTuple):
     sides: Any
     senses: str | Sequence[str]
     bounds: Bounds
+    integer: Any
 
 
 def variable_labels(first: Stage, technology: Any, names: Sequence[str] | None) -> Labels | None:
@@ -58,12 +60,14 @@ def read_program(
     signs[entries["q"].coordinates] = sign
     sides = [_labels.axis_labels(side) or [] for side in _checks.lower_and_upper("bounds", first.bounds)]
     bound_labels = names if names is not None and set(names) & {*sides[0], *sides[1]} else x_labels
+    x_steps = _steps("integer", first.integer, len(c), [*(names or ()), *(x_labels or ())])
+    y_steps = _steps("recourse_integer", second.integer, len(q), y_labels or ())
     return Program(
         offset=sign * _checks.number("offset", offset),
         c=sign * c,
         a=_matrix("A", a, (len(b), len(c)), first_rows, x_labels),
         row_bounds=b + _slack_bounds("senses", _labels.aligned("senses", first.senses, first_rows), len(b)),
-        x_bounds=_variable_bounds("bounds", first.bounds, len(c), bound_labels),
+        x_bounds=_variable_bounds("bounds", first.bounds, x_steps, bound_labels),
         q=sign * arrays["q"],
         w=arrays["w"],
         t=arrays["t"],
@@ -71,9 +75,11 @@ def read_program(
         slack_bounds=_slack_bounds(
             "recourse_senses", _labels.aligned("recourse_senses", second.senses, second_rows), len(h)
         ),
-        y_bounds=_variable_bounds("recourse_bounds", second.bounds, len(q), y_labels),
+        y_bounds=_variable_bounds("recourse_bounds", second.bounds, y_steps, y_labels),
         random=entries,
         scenario_units=signs,
+        x_steps=x_steps,
+        y_steps=y_steps,
     )
 
 
@@ -102,7 +108,30 @@ def _slack_bounds(name: str, senses: str | Sequence[str], count: int) -> Floats:
     return np.array([_SLACKS[_checks.choice(name, sense, _SLACKS)] for sense in listed]).reshape(count, 2).T
 
 
-def _variable_bounds(name: str, bounds: Bounds, count: int, labels: Labels | None) -> Floats:
+def _steps(name: str, listed: Any, count: int, labels: Sequence[Any]) -> Floats:
+    """1 for each variable that is listed, by index or by name, or that a mask marks; and otherwise 0."""
+    if listed is None or isinstance(listed, bool):
+        return np.full(count, float(bool(listed)))
+    chosen = list(listed) if isinstance(listed, Iterable) and not isinstance(listed, str) else [listed]
+    if chosen and all(isinstance(one, bool | np.bool_) for one in chosen):
+        if len(chosen) != count:
+            raise InputError(f"{name} marks {len(chosen)} variables, but there are {count}.")
+        return np.array(list(_labels.aligned(name, listed, labels[:count] or None)), float)
+    places = {str(label): place % count for place, label in enumerate(labels)}
+    steps = np.zeros(count)
+    for one in chosen:
+        if isinstance(one, str) and one not in places:
+            raise InputError(f"{name} lists {one!r}, which is no variable's name.{_checks.nearest(one, places)}")
+        index = places[one] if isinstance(one, str) else _checks.integer(f"An index in {name}", one, 0, count - 1)
+        if steps[index]:
+            raise InputError(f"{name} lists {one!r} twice. It takes indices; write a mask with True and False.")
+        steps[index] = 1.0
+    return steps
+
+
+def _variable_bounds(name: str, bounds: Bounds, steps: Floats, labels: Labels | None) -> Floats:
+    """Those of an integer variable are moved in to whole numbers."""
+    count = len(steps)
     lower, upper = _labels.aligned_bounds(name, bounds, labels, _DEFAULT_BOUNDS)
     try:
         pair = [
@@ -115,7 +144,10 @@ def _variable_bounds(name: str, bounds: Bounds, count: int, labels: Labels | Non
     if bad.any():
         j = int(bad.argmax())
         raise InputError(f"The problem is infeasible: {name} at index {j} are ({pair[0][j]:g}, {pair[1][j]:g}).")
-    return np.array(pair)
+    inner = np.where(steps > 0, [np.ceil(pair[0] - _WHOLE), np.floor(pair[1] + _WHOLE)], pair) + 0.0
+    if (is_empty := inner[0] > inner[1]).any():
+        raise InputError(f"The problem is infeasible: {name} at index {is_empty.argmax()} hold no whole number.")
+    return inner
 
 
 def _random_entries(random: Iterable[Sequence[Any]], arrays: dict[str, Any], dim: int) -> dict[str, RandomEntries]:

@@ -1,26 +1,25 @@
 """The two-stage program that users write."""
 
+import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jkengine import _checks
+from jkengine._errors import InputError
 from jkengine._types import Bounds, Sense
 from jkengine.problems.model import Model, ProblemFront, sign_of
+from jkengine.problems.risks import Risk, measure_of
 from jkengine.problems.roles.identity import Identity
 from jkengine.problems.roles.names import check_names
 from jkengine.problems.roles.scenarios import Scenarios
 from jkengine.problems.two_stage.arguments import Stage, read_program, variable_labels
-from jkengine.problems.two_stage.roles import (
-    METHODS,
-    EnumeratedTruth,
-    FirstStage,
-    ProgramSolver,
-    ScaledProgram,
-    TotalCosts,
-)
+from jkengine.problems.two_stage.roles import FirstStage, ProgramSolver, TotalCosts
+from jkengine.problems.two_stage.scaled import METHODS, ScaledProgram
+from jkengine.problems.two_stage.truth import EnumeratedTruth
 from jkengine.sampling.distributions import DistributionLike, as_distribution, law_of
+from jkengine.solvers.risk_measure import TAIL, Measure
 
 
 class TwoStageLP(ProblemFront):
@@ -58,7 +57,12 @@ class TwoStageLP(ProblemFront):
     names : sequence of str, optional
         One for each first-stage variable.
     method : {'auto', 'lshaped', 'extensive'}
-        'lshaped' decomposes (Van Slyke and Wets 1969), and needs q and W fixed. 'extensive' takes anything.
+        'lshaped' decomposes (Van Slyke and Wets 1969). With integer recourse it needs a first stage that is binary, or
+        has few points. 'extensive' gives all scenarios to HiGHS at once, and takes anything.
+    integer, recourse_integer : sequence of int, optional
+        The indices of the integer variables in x and in y. Names, a mask of booleans, or True for all work too.
+    risk : CVaR or MeanRisk of it, optional
+        Optimise this measure of the total cost, in place of its mean.
 
     Raises
     ------
@@ -76,7 +80,7 @@ class TwoStageLP(ProblemFront):
     """
 
     notes: tuple[str, ...] = ()
-    """What ``read_smps`` inferred."""
+    """What a reader inferred."""
 
     def __init__(
         self,
@@ -98,16 +102,22 @@ class TwoStageLP(ProblemFront):
         sense: Sense = "min",
         names: Iterable[str] | None = None,
         method: str = "auto",
+        integer: Iterable[int | str] | bool | None = None,
+        recourse_integer: Iterable[int | str] | bool | None = None,
+        risk: Risk | None = None,
     ) -> None:
         scenarios = as_distribution("scenarios", scenarios)
         law, sign = law_of("scenarios", scenarios), sign_of(_checks.sense(sense))
         labels = None if names is None else (names,) if isinstance(names, str) else tuple(names)
-        first, second = Stage(c, A, b, senses, bounds), Stage(q, W, h, recourse_senses, recourse_bounds)
+        first, second = (
+            Stage(c, A, b, senses, bounds, integer),
+            Stage(q, W, h, recourse_senses, recourse_bounds, recourse_integer),
+        )
         x_labels = variable_labels(first, T, labels)
         given = read_program(first, second, T, random, law, x_labels=x_labels, names=labels, offset=offset, sign=sign)
         checked = check_names(labels, len(given.c))
         aliases = tuple(map(str, x_labels or ())) if labels is None else ()
-        self._lp = lp = ScaledProgram(given, law, sign)
+        self._lp = lp = ScaledProgram(given, law, sign, _tail_measure(risk))
         self.scenarios, self.method = scenarios, method
         model = Model(
             kind=type(self).__name__,
@@ -130,6 +140,33 @@ class TwoStageLP(ProblemFront):
     def method(self, method: str) -> None:
         self._lp.choose(_checks.choice("method", method, METHODS))
 
+    @property
+    def integer_gap(self) -> float:
+        """A sample's branching stops once its bounds are within this share of the objective. It may be set."""
+        return self._lp.limits.gap
+
+    @integer_gap.setter
+    def integer_gap(self, gap: float) -> None:
+        self._lp.limits = self._lp.limits._replace(gap=_checks.number("integer_gap", gap, least=0))
+
+    @property
+    def solve_seconds(self) -> float | None:
+        """A sample's branching stops after this long, once it has a solution. It may be set."""
+        return self._lp.limits.seconds if math.isfinite(self._lp.limits.seconds) else None
+
+    @solve_seconds.setter
+    def solve_seconds(self, seconds: float | None) -> None:
+        limit = math.inf if seconds is None else _checks.number("solve_seconds", seconds, above=0)
+        self._lp.limits = self._lp.limits._replace(seconds=limit)
+
     def __repr__(self) -> str:
         sizes = f"{len(self.names)} + {len(self._lp.program.q)}"
         return f"TwoStageLP({sizes} variables, {self.scenarios.dim} random entries)"
+
+
+def _tail_measure(risk: Risk | None) -> Measure | None:
+    if risk is None or not (measure := measure_of(risk)).aversion:
+        return None
+    if measure.kind != TAIL:
+        raise InputError(f"The risk of a TwoStageLP must be jk.CVaR, alone or in jk.MeanRisk, not {risk!r}.")
+    return measure

@@ -10,6 +10,7 @@ from scipy import sparse
 from jkengine._errors import SolverError
 from jkengine._types import Floats, Ints
 from jkengine.compute.compiled import entry
+from jkengine.compute.simd import pointer
 from jkengine.solvers.lp import highs
 from jkengine.solvers.lp.program import BACKWARD_ERROR, TYPICAL_SIDE
 
@@ -20,7 +21,7 @@ _MAGNIFICATIONS = ((2.0**12, 1.0), (1.0, 2.0**12), (2.0**24, 1.0), (2.0**12, 2.0
 """Factors on the costs and on the bounds. HiGHS's tolerances are absolute, so these tighten or ease them."""
 
 
-class _Arrays(NamedTuple):
+class Arrays(NamedTuple):
     costs: Floats
     starts: Ints
     rows: Ints
@@ -29,9 +30,15 @@ class _Arrays(NamedTuple):
     column_bounds: Floats
     row_bounds: Floats
 
+    @classmethod
+    def of(cls, costs: Floats, matrix: sparse.csc_array, column_bounds: Floats, row_bounds: Floats) -> "Arrays":
+        starts, rows = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
+        bounds = np.array(column_bounds, order="C"), np.array(row_bounds, order="C")
+        return cls(np.array(costs), starts, rows, matrix.data, *bounds)
+
 
 @entry
-def _duality_gap(lp: _Arrays, z: Floats, duals: Floats, feasibility: float) -> float:
+def duality_gap(lp: Arrays, z: Floats, duals: Floats, feasibility: float) -> float:
     """costs·z less the duals' bound; infinite unless both are feasible. Both are first put within their bounds.
 
     Each row and column is judged by the size of its own terms, so that large numbers elsewhere excuse nothing.
@@ -42,16 +49,19 @@ def _duality_gap(lp: _Arrays, z: Floats, duals: Floats, feasibility: float) -> f
             duals[i] = 0.0
         largest = max(largest, abs(duals[i]))
     activities, sizes = np.zeros(len(duals)), np.zeros(len(duals))
+    rows, entries, prices = pointer(lp.rows), pointer(lp.entries), pointer(duals)
     gap = objective_size = 0.0
     for j in range(len(z)):
         z[j] = min(max(z[j], lp.column_bounds[0, j]), lp.column_bounds[1, j])
         reduced, rounding = lp.costs[j], BACKWARD_ERROR * abs(lp.costs[j])
         for place in range(lp.starts[j], lp.starts[j + 1]):
-            i, coefficient = lp.rows[place], lp.entries[place]
-            activities[i] += coefficient * z[j]
-            sizes[i] += abs(coefficient * z[j])
-            reduced -= coefficient * duals[i]
-            rounding += abs(coefficient) * (BACKWARD_ERROR * abs(duals[i]) + _DUAL_ROUNDING * largest)
+            price, coefficient = prices[rows[place]], entries[place]
+            reduced -= coefficient * price
+            rounding += abs(coefficient) * (BACKWARD_ERROR * abs(price) + _DUAL_ROUNDING * largest)
+        if z[j] != 0:
+            for place in range(lp.starts[j], lp.starts[j + 1]):
+                activities[rows[place]] += entries[place] * z[j]
+                sizes[rows[place]] += abs(entries[place] * z[j])
         distance = abs(z[j] - lp.column_bounds[0 if reduced > 0 else 1, j])
         gap += abs(reduced) * (distance if abs(reduced) > rounding else min(distance, abs(z[j]) + TYPICAL_SIDE))
         objective_size += abs(lp.costs[j] * z[j])
@@ -81,14 +91,7 @@ class CheckedProgram:
         self, costs: Floats, matrix: sparse.sparray, column_bounds: Floats, row_bounds: Floats, **options: str | float
     ) -> None:
         self._matrix = sparse.csc_array(matrix)
-        self._arrays = _Arrays(
-            np.array(costs),
-            self._matrix.indptr.astype(np.int64),
-            self._matrix.indices.astype(np.int64),
-            self._matrix.data,
-            np.array(column_bounds, order="C"),
-            np.array(row_bounds, order="C"),
-        )
+        self._arrays = Arrays.of(costs, self._matrix, column_bounds, row_bounds)
         self._rows = np.arange(self._matrix.shape[0], dtype=np.int32)
         self.model = highs.load(costs, self._matrix, column_bounds, row_bounds, **options)
 
@@ -117,7 +120,7 @@ class CheckedProgram:
     ) -> Verified | None:
         solution = model.getSolution()
         z, duals = np.array(solution.col_value) / bound_factor, np.array(solution.row_dual) / cost_factor
-        gap = _duality_gap(self._arrays, z, duals, 2 * feasibility)
+        gap = duality_gap(self._arrays, z, duals, 2 * feasibility)
         return Verified(z, duals, gap, model is self.model) if math.isfinite(gap) else None
 
     def _solve_magnified(self, feasibility: float) -> Verified:

@@ -1,4 +1,4 @@
-"""The fast path for fixed recourse, with the extensive form behind it."""
+"""The fast path for linear programs, with the extensive form behind it."""
 
 import contextlib
 import functools
@@ -8,17 +8,21 @@ from collections.abc import Iterator
 import numpy as np
 
 from jkengine._errors import InputError
-from jkengine._types import Floats
+from jkengine._types import Floats, Ints
 from jkengine.solvers.batch import Partition, Solves
 from jkengine.solvers.lp import extensive, highs, lshaped
 from jkengine.solvers.lp.master import Rows
-from jkengine.solvers.lp.pool import Recourse
+from jkengine.solvers.lp.pool import SOLVED, Recourse
 from jkengine.solvers.lp.program import Program
+from jkengine.solvers.lp.second_stage import Data, solve_each
 
 MAX_DECISIONS = 500
 """The master's basis is dense, so beyond this the extensive form is faster."""
 _CUT_NUMBERS = 2e7
 _LEAST_SLOTS = 24
+_LEAST_BUNDLES, _BUNDLE_NUMBERS = 256, 40_000_000
+"""A master's work grows as its bundles times d², and the number of masters as the bundles get fewer."""
+_MANY_DECISIONS, _WARM_UP_RATIO, _LEAST_WARM_UP = 20, 8, 12
 _START_TRIES = 30
 _FIRST_RADIUS = 0.03
 
@@ -29,23 +33,7 @@ class Decomposition:
     def __init__(self, program: Program, typical: Floats) -> None:
         self.program, self._typical = program, typical
         self.idle: list[Recourse] = []
-        d, fixed, h, t = len(program.c), program.t.tocoo(), program.random["h"], program.random["t"]
-        matrix = np.vstack([program.a.toarray(), np.eye(d)])
-        bounds = np.hstack([program.row_bounds, program.x_bounds])
-        sides = np.vstack([np.c_[-matrix, bounds[0]], np.c_[matrix, -bounds[1]]])
-        places = [
-            (fixed.row, fixed.col, np.full(fixed.nnz, -1)),
-            (t.rows, t.columns, t.coordinates),
-            (h.rows, np.full(len(h.rows), -1), h.coordinates),
-        ]
-        self._data = lshaped.Data(
-            c=np.array(program.c),
-            constraints=np.array(sides[np.isfinite(sides[:, -1])], order="C"),
-            x_bounds=np.array(program.x_bounds, order="C"),
-            h=np.array(program.h),
-            places=np.array(np.hstack(places).T, np.int64, order="C"),
-            coefficients=np.concatenate([fixed.data, np.zeros(len(t.rows) + len(h.rows))]),
-        )
+        self._data = Data.of(program)
 
     @contextlib.contextmanager
     def _borrowed(self) -> Iterator[Recourse]:
@@ -64,56 +52,82 @@ class Decomposition:
             return extensive.first_stage_point(self.program)
 
     @highs.in_own_thread
-    def total_costs(self, x: Floats, scenarios: Floats) -> Floats:
-        values = np.empty(len(scenarios))
+    def second_stages(self, x: Floats, scenarios: Floats, with_slopes: bool = True) -> tuple[Floats, Floats, Ints]:
+        """Each one's value, slope in x and outcome. Without slopes, the first that is not solved ends the work."""
+        count = len(scenarios)
+        values, slopes, outcomes = np.empty(count), np.zeros((count * with_slopes, len(x))), np.zeros(count, np.int64)
         with self._borrowed() as recourse, recourse.sample() as pool:
-            failed = lshaped.recourse_values(self._data, pool, np.array(scenarios, order="C"), np.array(x), values)
-        if failed >= 0:  # The general path says why.
+            solve_each(self._data, pool, np.array(scenarios, order="C"), np.array(x), values, slopes, outcomes)
+        return values, slopes, outcomes
+
+    def total_costs(self, x: Floats, scenarios: Floats) -> Floats:
+        values, _, outcomes = self.second_stages(x, scenarios, with_slopes=False)
+        if outcomes.any():  # The general path says why, and does so soonest on the scenario at fault.
+            extensive.total_costs(self.program, x, scenarios[outcomes != SOLVED])
             return extensive.total_costs(self.program, x, scenarios)
         return self.program.offset + self.program.c @ x + values
 
-    def _slots(self, n: int) -> int:
-        """Cuts kept for each scenario. With few scenarios, each needs more."""
-        d = len(self.program.c)
-        return int(max(_LEAST_SLOTS, min(4 * d + _LEAST_SLOTS, _CUT_NUMBERS / (n * d))))
+    def _bundles(self, n: int, blocks: int) -> int:
+        """In each block."""
+        most = max(_LEAST_BUNDLES, _BUNDLE_NUMBERS // len(self.program.c) ** 2)
+        return n // blocks if n <= most else max(1, most // blocks)
 
-    def working_bytes(self, n: int) -> int:
-        return 8 * n * self._slots(n) * (2 * len(self.program.c) + 7)
+    def _slots(self, bundles: int) -> int:
+        """Cuts kept for each bundle. With few bundles, each needs more."""
+        d = len(self.program.c)
+        return int(max(_LEAST_SLOTS, min(4 * d + _LEAST_SLOTS, _CUT_NUMBERS / (bundles * d))))
+
+    def working_bytes(self, n: int, blocks: int) -> int:
+        bundles = blocks * self._bundles(n, blocks)
+        return 8 * bundles * self._slots(bundles) * (2 * len(self.program.c) + 7) + n * (sum(self.program.w.shape) + 16)
+
+    def _workspace(self, n: int, blocks: int, progress: Floats) -> tuple[lshaped.Cuts, Rows]:
+        d, bundles = len(self.program.c), blocks * self._bundles(n, blocks)
+        slots = self._slots(bundles)
+        cuts = lshaped.Cuts(
+            rows=np.empty((bundles, slots, d + 1)),
+            is_feasibility=np.empty((bundles, slots), bool),
+            counts=np.zeros(bundles, np.int64),
+            edges=np.arange(bundles + 1) * n // bundles,
+            hints=np.zeros(n, np.int64),
+            bases=np.empty((n, sum(self.program.w.shape)), np.int8),
+            progress=progress,
+        )
+        return cuts, Rows.allocate(d, bundles * slots + 2 * d + len(self._data.constraints) + 1, bundles + 1)
+
+    def _plan(self, n: int, partition: Partition, start: Floats, may_warm_up: bool) -> lshaped.Plan:
+        each = self._bundles(n, partition.blocks)
+        stages = [(blocks[:, None] * each + np.arange(each)).ravel() for blocks in partition.subsamples]
+        while may_warm_up and len(start) >= _MANY_DECISIONS and len(stages[0]) >= _WARM_UP_RATIO * _LEAST_WARM_UP:
+            stages.insert(0, stages[0][::_WARM_UP_RATIO])
+        return lshaped.Plan(
+            bundles=np.concatenate(stages),
+            offsets=np.cumsum([0, *map(len, stages)]),
+            radius=_FIRST_RADIUS * float(np.abs(start).max() or 10.0),
+            warm_ups=len(stages) - len(partition.subsamples),
+        )
 
     @highs.in_own_thread
-    def solve(self, samples: Floats, weights: Floats, partition: Partition, candidate: Floats | None) -> Solves:
+    def solve(
+        self, samples: Floats, weights: Floats, partition: Partition, candidate: Floats | None,
+        progress: Floats | None = None,
+    ) -> Solves:  # fmt: skip
         """Statistics are least costs; with a candidate, its own cost less those.
 
-        Weights are above 0, and their expectation is 1.
+        Weights are above 0, and their expectation is 1. ``progress`` is as in ``lshaped.Cuts``.
         """
         (count, n, _), d, subsamples = samples.shape, len(self.program.c), partition.subsamples
-        slots, blocks = self._slots(n), np.concatenate(subsamples)
-        offsets = np.cumsum([0, *map(len, subsamples)])
-        cuts = lshaped.Cuts(
-            np.empty((n, slots, d + 1)), np.empty((n, slots), bool), np.zeros(n, np.int64), np.zeros(n, np.int64)
-        )
-        rows = Rows.allocate(d, n * slots + 2 * d + len(self._data.constraints) + 1, n + 1)
+        cuts, rows = self._workspace(n, partition.blocks, np.ones(1) if progress is None else progress)
         solves, out = Solves.blank(count, len(subsamples), d), np.empty((count, len(subsamples), 4))
         start = self._first_start if candidate is None else candidate
-        radius = _FIRST_RADIUS * (np.abs(start).max() or 10.0)
+        plan = self._plan(n, partition, start, may_warm_up=candidate is None)
         solves.x[:] = start
         samples, item, hard = np.array(samples, order="C"), 0, defaultdict[int, list[int]](list)
         with self._borrowed() as recourse:
             while item < count:
                 with recourse.sample() as pool:
                     item, failed = lshaped.solve_replications(
-                        self._data,
-                        pool,
-                        cuts,
-                        rows,
-                        samples,
-                        np.array(weights, order="C"),
-                        blocks,
-                        offsets,
-                        solves.x,
-                        radius,
-                        out,
-                        item,
+                        self._data, pool, cuts, rows, samples, np.array(weights, order="C"), plan, solves.x, out, item
                     )
                 may_move = failed >= 0 and candidate is None
                 if failed != -1 and not (may_move and self._restart(samples[item], hard[item], failed, solves.x[item])):
@@ -137,7 +151,10 @@ class Decomposition:
         by_block = weights.reshape(count, partition.blocks, -1).mean(axis=2)
         mass = np.hstack([by_block[:, level].mean(axis=2) for level in partition.levels])
         return solves._replace(
-            statistic=mass * statistic, certificate=mass * np.abs(upper - lower), magnitude=100 * scale.max(axis=1)
+            statistic=mass * statistic,
+            certificate=mass * np.abs(upper - lower),
+            magnitude=100 * scale.max(axis=1),
+            optimum=mass[:, 0] * (self.program.offset + upper[:, 0]),
         )
 
     def _restart(self, sample: Floats, hard: list[int], failed: int, x: Floats) -> bool:

@@ -1,30 +1,30 @@
-"""The general path: all scenarios in one linear program."""
-
-from typing import NamedTuple
+"""The general path: all scenarios in one program."""
 
 import numpy as np
 from scipy import sparse
 
 from jkengine._errors import InputError
 from jkengine._types import Floats
+from jkengine.solvers.batch import Partition, Solves
 from jkengine.solvers.lp import highs
-from jkengine.solvers.lp.checked import CheckedProgram, Verified
+from jkengine.solvers.lp.mixed import CLOSED, Bracket, Limits, MixedProgram, solve_mixed
 from jkengine.solvers.lp.program import TYPICAL_SIDE, Program, merged
+from jkengine.solvers.lp.subsamples import Answer, is_closed, solve_each_sample, subsamples_of
 
 _COLUMNS_AT_ONCE = 5_000
 _ROUNDING = 1e-13
-
-
-class Answer(NamedTuple):
-    x: Floats
-    value: float
-    certificate: float
+_TO_THE_END = Limits(CLOSED / 100)
+"""For second stages, whose values count as exact."""
+_USUAL_LIMITS = Limits()
 
 
 @highs.in_own_thread
 def first_stage_point(program: Program) -> Floats:
-    model = highs.load(np.zeros_like(program.c), program.a, program.x_bounds, program.row_bounds)
-    if highs.solve(model) == highs.INFEASIBLE:
+    first = MixedProgram(np.zeros_like(program.c), program.a, program.x_bounds, program.row_bounds, program.x_steps)
+    model = highs.load(*first[:4])
+    if highs.solve(model) == highs.INFEASIBLE or (
+        program.x_steps.any() and solve_mixed(first, _USUAL_LIMITS) == highs.INFEASIBLE
+    ):
         raise InputError("The problem is infeasible: no decision meets the first stage's own constraints and bounds.")
     return np.array(model.getSolution().col_value)
 
@@ -35,44 +35,98 @@ def _recourse_bounds(program: Program, right_sides: Floats) -> tuple[Floats, Flo
 
 
 @highs.in_own_thread
-def solve_extensive(program: Program, scenarios: Floats, weights: Floats | None = None) -> Answer:
+def solve_extensive(
+    program: Program, scenarios: Floats, weights: Floats | None = None, limits: Limits = _USUAL_LIMITS,
+    x: Floats | None = None, recourse: Floats | None = None,
+) -> Answer:  # fmt: skip
+    """Any branching starts from ``x``, and from each scenario's ``recourse`` if that is known too."""
     distinct, index = merged(scenarios)
     mass = np.bincount(index, weights).astype(float)
     # The likeliest scenario gets weight 1: HiGHS's tolerances are absolute, and would swallow small weights.
     scale, mass = mass.sum() / mass.max(), mass / mass.max()
     columns, rows = _recourse_bounds(program, program.vectors("h", distinct))
-    columns, rows = np.hstack([program.x_bounds, columns]), np.hstack([program.row_bounds, rows])
-    costs = np.concatenate([scale * program.c, (mass[:, None] * program.vectors("q", distinct)).ravel()])
-    outcome = CheckedProgram(
-        costs,
+    whole = MixedProgram(
+        np.concatenate([scale * program.c, (mass[:, None] * program.vectors("q", distinct)).ravel()]),
         sparse.block_array([[program.a, None], [program.stacked("t", distinct), program.stacked("w", distinct)]]),
-        columns,
-        rows,
-        dual_feasibility_tolerance=1e-10 if mass.min() < 1e-4 else 1e-9,
-    ).solve()
+        np.hstack([program.x_bounds, columns]),
+        np.hstack([program.row_bounds, rows]),
+        np.concatenate([program.x_steps, np.tile(program.y_steps, len(distinct))]),
+    )
+    start = x if x is None or recourse is None else np.append(x, recourse[np.unique(index, return_index=True)[1]])
+    outcome = solve_mixed(whole, limits, start, dual_feasibility_tolerance=1e-10 if mass.min() < 1e-4 else 1e-9)
     sample = f"{len(distinct):,} distinct scenario(s)"
     if outcome == highs.INFEASIBLE:
         raise InputError(f"The problem is infeasible: no decision has feasible recourse in all of {sample}.")
-    if not isinstance(outcome, Verified):
+    if not isinstance(outcome, Bracket):
         raise InputError(f"The problem is unbounded on {sample}. Bound its variables, or check the signs of its costs.")
-    return Answer(outcome.z[: len(program.c)] + 0.0, program.offset + costs @ outcome.z / scale, outcome.gap / scale)
+    decision, later = np.split(outcome.z, [len(program.c)])
+    gap, size = max(outcome.upper - outcome.lower, 0.0), float(np.abs(whole.costs) @ np.abs(outcome.z))
+    return Answer(
+        decision + 0.0,
+        program.offset + outcome.upper / scale,
+        gap / scale,
+        not program.has_integers or is_closed(gap, size),
+        later.reshape(len(distinct), -1)[index] if program.has_integers else None,
+    )
+
+
+class ExtensiveForms:
+    """One HiGHS solve for each subsample. With integers, it starts from the solution of a larger one."""
+
+    def __init__(self, program: Program, limits: Limits) -> None:
+        self.program, self._limits = program, limits
+
+    def total_costs(self, x: Floats, scenarios: Floats) -> Floats:
+        return total_costs(self.program, x, scenarios)
+
+    def solve(
+        self, samples: Floats, weights: Floats, partition: Partition, candidate: Floats | None,
+        progress: Floats | None = None,
+    ) -> Solves:  # fmt: skip
+        def solve_sample(sample: Floats, own_weights: Floats) -> list[Answer]:
+            answers: list[Answer] = []
+            known: list[Floats] = []
+            for places, parent in subsamples_of(partition, len(sample)):
+                x, recourse = candidate, None
+                if self.program.has_integers and parent >= 0:
+                    # Under rotation a parent may lack some scenarios. The whole sample never does.
+                    parent = 0 if np.isnan(known[parent][places, 0]).any() else parent
+                    x, recourse = answers[parent].x, known[parent][places]
+                answer = solve_extensive(self.program, sample[places], own_weights[places], self._limits, x, recourse)
+                answers.append(answer._replace(recourse=None))
+                if answer.recourse is not None:
+                    known.append(np.full((len(sample), len(self.program.q)), np.nan))
+                    known[-1][places] = answer.recourse
+            return answers
+
+        return solve_each_sample(solve_sample, self.total_costs, samples, weights, partition, candidate)
 
 
 @highs.in_own_thread
 def total_costs(program: Program, x: Floats, scenarios: Floats) -> Floats:
-    """The cost of x in each scenario, from batches of second stages solved side by side."""
+    """The cost of x in each scenario. Linear second stages are solved in batches, side by side."""
     distinct, index = merged(scenarios)
-    step = max(1, _COLUMNS_AT_ONCE // len(program.q))
+    step = 1 if program.y_steps.any() else max(1, _COLUMNS_AT_ONCE // len(program.q))
     parts = [_recourse_costs(program, x, distinct[start : start + step]) for start in range(0, len(distinct), step)]
     return program.offset + program.c @ x + np.concatenate(parts)[index]
 
 
-def _recourse_costs(program: Program, x: Floats, scenarios: Floats) -> Floats:
+def solve_recourse(program: Program, x: Floats, scenarios: Floats) -> Bracket | str:
+    """These scenarios' second stages as one program."""
     right_sides = program.vectors("h", scenarios) - (program.stacked("t", scenarios) @ x).reshape(len(scenarios), -1)
-    costs, bounds = program.vectors("q", scenarios), _recourse_bounds(program, right_sides)
-    outcome = CheckedProgram(costs.ravel(), program.stacked("w", scenarios), *bounds).solve(lenient=True)
-    if isinstance(outcome, Verified):
-        return (costs * outcome.z.reshape(costs.shape)).sum(axis=1)
+    together = MixedProgram(
+        program.vectors("q", scenarios).ravel(),
+        program.stacked("w", scenarios),
+        *_recourse_bounds(program, right_sides),
+        np.tile(program.y_steps, len(scenarios)),
+    )
+    return solve_mixed(together, _TO_THE_END, lenient=True)
+
+
+def _recourse_costs(program: Program, x: Floats, scenarios: Floats) -> Floats:
+    outcome = solve_recourse(program, x, scenarios)
+    if isinstance(outcome, Bracket):
+        return (program.vectors("q", scenarios) * outcome.z.reshape(len(scenarios), -1)).sum(axis=1)
     if len(scenarios) > 1:  # Halve until the scenario at fault stands alone.
         return np.concatenate([_recourse_costs(program, x, half) for half in np.array_split(scenarios, 2)])
     scenario = program.describe(scenarios[0])
@@ -88,7 +142,8 @@ def nearest_feasible(program: Program, x: Floats) -> Floats:
     excess = np.maximum(program.row_bounds[0] - activity, activity - program.row_bounds[1])
     if (excess <= _ROUNDING * (TYPICAL_SIDE + np.abs(activity))).all():
         return x
-    room = np.array([np.zeros(2 * len(x)), np.concatenate([program.x_bounds[1] - x, x - program.x_bounds[0]])])
+    distances = np.where(program.x_steps > 0, 0.0, [program.x_bounds[1] - x, x - program.x_bounds[0]])
+    room = np.array([np.zeros(2 * len(x)), distances.ravel()])
     model = highs.load(np.ones(2 * len(x)), sparse.hstack([program.a, -program.a]), room, program.row_bounds - activity)
     if highs.solve(model) != highs.OPTIMAL:
         return x

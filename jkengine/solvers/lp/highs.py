@@ -3,7 +3,7 @@
 import functools
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import ParamSpec, TypeVar
 
 import highspy
@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from jkengine._errors import InputError
-from jkengine._types import Floats
+from jkengine._types import Bools, Floats
 
 OPTIMAL, INFEASIBLE, UNBOUNDED, UNKNOWN = "optimal", "infeasible", "unbounded", "unknown"
 TOLERANCE = 1e-9
@@ -34,17 +34,25 @@ def in_own_thread(function: Callable[Arguments, Answer]) -> Callable[Arguments, 
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Answer:
         if threading.current_thread().name.startswith("jkengine"):
             return function(*arguments, **keywords)
-        pool = ThreadPoolExecutor(1, thread_name_prefix="jkengine")
-        future = pool.submit(function, *arguments, **keywords)
-        pool.shutdown(wait=False)  # So that Ctrl-C does not wait for the solve.
-        return future.result()
+        return started(function, *arguments, **keywords).result()
 
     return call
 
 
+def started(
+    function: Callable[Arguments, Answer], *arguments: Arguments.args, **keywords: Arguments.kwargs
+) -> Future[Answer]:
+    """The call, running on such a thread."""
+    pool = ThreadPoolExecutor(1, thread_name_prefix="jkengine")
+    future = pool.submit(function, *arguments, **keywords)
+    pool.shutdown(wait=False)  # So that Ctrl-C does not wait for the solve.
+    return future
+
+
 def load(
-    costs: Floats, matrix: sparse.sparray, column_bounds: Floats, row_bounds: Floats, **options: str | float
-) -> highspy.Highs:
+    costs: Floats, matrix: sparse.sparray, column_bounds: Floats, row_bounds: Floats, is_integer: Bools | None = None,
+    /,    **options: str | float,
+) -> highspy.Highs:  # fmt: skip
     highs, matrix = highspy.Highs(), sparse.csc_array(matrix)
     settings = {
         "output_flag": False,
@@ -68,7 +76,7 @@ def load(
         matrix.indptr.astype(np.int32),
         matrix.indices.astype(np.int32),
         matrix.data,
-        np.zeros(len(costs), np.int32),
+        np.zeros(len(costs), np.int32) if is_integer is None else is_integer.astype(np.int32),
     )
     if status == highspy.HighsStatus.kError:
         raise InputError("HiGHS refuses the linear program: even in the best units it holds a number of 1e15 or more.")

@@ -1,115 +1,121 @@
-"""The L-shaped method with a cut for every scenario and a trust region (Linderoth and Wright 2003).
+"""The L-shaped method with a cut for every bundle of scenarios and a trust region (Linderoth and Wright 2003).
 
-A cut belongs to its scenario, so whichever subsample made it, it serves every other that holds the scenario.
+A bundle is one scenario unless the sample is large, and never spans two blocks. A cut belongs to its bundle, so
+whichever subsample made it, it serves every other that holds the bundle.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jkengine._types import Bools, Floats, Ints, Pointer
 from jkengine.compute.compiled import entry, piece
 from jkengine.compute.simd import advance, pointer
 from jkengine.solvers.lp.master import Rows, solve_master
-from jkengine.solvers.lp.pool import FAILED, INFEASIBLE, SOLVED, Pool, PoolView, dot, second_stage, view
+from jkengine.solvers.lp.pool import FAILED, INFEASIBLE, NO_BASIS, SOLVED, Pool, dot, from_pool, solve_anew, view
+from jkengine.solvers.lp.second_stage import Data, add_slope, set_sides
 
 TOLERANCE = 1e-9
 ACCEPTABLE = 1e-7
 _JITTER = 2e-12
 _MAX_ITERATIONS = 2_000
+_CLOSER = 0.4
+"""The factor on the trust region after a warm-up: about that on a solution's error."""
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-class Data(NamedTuple):
-    c: Floats
-    constraints: Floats
-    """Rows (a, b) that mean a·x + b ≤ 0, bounds included."""
-    x_bounds: Floats
-    h: Floats
-    places: Ints
-    """Rows (row, column, coordinate) of the terms of r = h − T x. Column −1 is h; coordinate −1 is fixed."""
-    coefficients: Floats
-
-
 class Cuts(NamedTuple):
-    """For each scenario, rows (slope, intercept)."""
+    """For each bundle, rows (slope, intercept). Bundle b has the scenarios from edges[b] to edges[b + 1]."""
 
     rows: Floats
     is_feasibility: Bools
     counts: Ints
+    edges: Ints
     hints: Ints
+    bases: NDArray[np.int8]
+    """With ``hints``, where each scenario's next solve starts."""
+    progress: Floats
+    """How far apart the bounds are, as a share of the objective. Another thread may read it."""
+
+
+class Plan(NamedTuple):
+    """Subsample s has ``bundles[offsets[s] : offsets[s + 1]]``."""
+
+    bundles: Ints
+    offsets: Ints
+    radius: float
+    """Of the first trust region."""
+    warm_ups: int
+    """So many come first that are smaller samples, and only take the long steps. Their cuts stay."""
+
+
+class _Sample(NamedTuple):
+    scenarios: Floats
+    shares: Floats
+    """Each scenario's weight within its bundle."""
 
 
 @piece
-def _solve_scenario(
-    data: Data, pool: PoolView, scenario: Pointer, x: Pointer, index: int, hint: int
-) -> tuple[int, int]:
-    h, places, coefficients = pointer(data.h), pointer(data.places), pointer(data.coefficients)
-    for row in range(pool.rows):
-        pool.right_side[row] = h[row]
-    for term in range(len(data.coefficients)):
-        column, coordinate = places[3 * term + 1], places[3 * term + 2]
-        value = coefficients[term] if coordinate < 0 else scenario[coordinate]
-        pool.right_side[places[3 * term]] += value if column < 0 else -value * x[column]
-    return second_stage(pool, index, hint)
-
-
-@entry
-def recourse_values(data: Data, pool: Pool, scenarios: Floats, x: Floats, out: Floats) -> int:
-    """Fill ``out``. Returns the first scenario that has no optimal recourse, or −1."""
-    pointers, hint = view(pool), 0
-    for index in range(len(scenarios)):
-        outcome, hint = _solve_scenario(
-            data, pointers, advance(pointer(scenarios), index * scenarios.shape[1]), pointer(x), -1, hint
-        )
-        if outcome != SOLVED:
-            return index
-        out[index] = pointers.answer[pointers.rows]
-    return -1
+def _keep(cuts: Cuts, bundle: int, cut: Pointer, x: Pointer, value: float, outcome: int, slack: float) -> bool:
+    """Store a cut with this slope and this value at x, if it is new. A full bundle drops its slackest."""
+    slots, d = cuts.rows.shape[1], cuts.rows.shape[2] - 1
+    own = advance(pointer(cuts.rows), bundle * slots * (d + 1))
+    model, slackest, least = -math.inf, 0, math.inf
+    for slot in range(cuts.counts[bundle]):
+        if not cuts.is_feasibility[bundle, slot]:
+            level = dot(advance(own, slot * (d + 1)), x, d) + own[slot * (d + 1) + d]
+            model = max(model, level)
+            if level < least:
+                slackest, least = slot, level
+    if value <= (model + slack if outcome == SOLVED else 0.0):
+        return False
+    slot = cuts.counts[bundle] if cuts.counts[bundle] < slots else slackest
+    cuts.counts[bundle] = max(cuts.counts[bundle], slot + 1)
+    cuts.is_feasibility[bundle, slot] = outcome == INFEASIBLE
+    for j in range(d):
+        own[slot * (d + 1) + j] = cut[j]
+    own[slot * (d + 1) + d] = value - dot(cut, x, d)
+    return True
 
 
 @piece
 def _evaluate(
-    data: Data, pool: PoolView, cuts: Cuts, scenarios: Floats, members: Ints, x: Floats, values: Floats, slack: float
-) -> tuple[int, int]:
-    """Solve the members' second stages at x. Returns the worst outcome, and how many cuts were new."""
-    d, slots, added, worst = len(x), cuts.rows.shape[1], 0, SOLVED
-    point, places, coefficients, hint = pointer(x), pointer(data.places), pointer(data.coefficients), 0
-    for index in members:
-        scenario = advance(pointer(scenarios), index * scenarios.shape[1])
-        own = advance(pointer(cuts.rows), index * slots * (d + 1))
-        outcome, hint = _solve_scenario(
-            data, pool, scenario, point, index, cuts.hints[index] if cuts.counts[index] else hint
-        )
-        value, cuts.hints[index] = pool.answer[pool.rows], hint
-        values[index], worst = value if outcome == SOLVED else math.inf, max(worst, outcome)
+    data: Data, pool: Pool, cuts: Cuts, sample: _Sample, members: Ints, x: Floats, values: Floats, slack: float
+) -> tuple[int, int, int]:
+    """Solve these bundles at x. Returns the worst outcome, a scenario that had it, and how many cuts were new."""
+    pointers, slope, point = view(pool), np.empty(len(x)), pointer(x)
+    added, worst, culprit, hint = 0, SOLVED, -1, 0
+    for bundle in members:
+        value, outcome = 0.0, SOLVED
+        slope[:] = 0.0
+        for index in range(cuts.edges[bundle], cuts.edges[bundle + 1]):
+            scenario = advance(pointer(sample.scenarios), index * sample.scenarios.shape[1])
+            set_sides(data, pointers, scenario, point)
+            hint = from_pool(pointers, cuts.hints[index] if cuts.counts[bundle] else hint)
+            if hint < 0:
+                outcome, hint = solve_anew(pool, scenario, cuts.bases[index])
+            cuts.hints[index], share = hint, sample.shares[index]
+            if outcome != SOLVED:  # The cut is then this scenario's alone, and says where it has recourse.
+                slope[:], value, share = 0.0, 0.0, 1.0
+            value += share * pointers.answer[pointers.rows]
+            add_slope(data, pointers, scenario, share, pointer(slope))
+            if outcome != SOLVED:
+                worst, culprit = max(worst, outcome), index if outcome > worst else culprit
+                break
+        values[bundle] = value if outcome == SOLVED else math.inf
         if outcome == FAILED:
             break
-        model, slackest, least = -math.inf, 0, math.inf
-        for slot in range(cuts.counts[index]):
-            if not cuts.is_feasibility[index, slot]:
-                level = dot(advance(own, slot * (d + 1)), point, d) + own[slot * (d + 1) + d]
-                model = max(model, level)
-                if level < least:
-                    slackest, least = slot, level
-        if value <= (model + slack if outcome == SOLVED else 0.0):
-            continue
-        slot = cuts.counts[index] if cuts.counts[index] < slots else slackest
-        cuts.counts[index] = max(cuts.counts[index], slot + 1)
-        cuts.is_feasibility[index, slot] = outcome == INFEASIBLE
-        cut = advance(own, slot * (d + 1))
-        for j in range(d):
-            cut[j] = 0.0
-        for term in range(len(data.coefficients)):
-            column, coordinate = places[3 * term + 1], places[3 * term + 2]
-            if column >= 0:
-                cut[column] -= pool.answer[places[3 * term]] * (
-                    coefficients[term] if coordinate < 0 else scenario[coordinate]
-                )
-        cut[d] = value - dot(cut, point, d)
-        added += 1
-    return worst, added
+        added += _keep(cuts, bundle, pointer(slope), point, value, outcome, slack)
+    return worst, culprit, added
+
+
+@piece
+def _copy(source: Floats, target: Floats) -> None:
+    """An assignment to a slice takes seconds to compile."""
+    for index in range(len(source)):
+        target[index] = source[index]
 
 
 @piece
@@ -174,14 +180,15 @@ def _mean_cost(data: Data, rows: Rows, members: Ints, x: Floats, values: Floats)
 @piece
 def _descend(
     data: Data,
-    pool: PoolView,
+    pool: Pool,
     cuts: Cuts,
     rows: Rows,
-    scenarios: Floats,
+    sample: _Sample,
     members: Ints,
     centre: Floats,
     values: Floats,
     radius: float,
+    progress: Floats,
 ) -> tuple[int, float, float, float]:
     """Improve ``centre`` and its ``values`` in place. Returns the outcome, both bounds, and the objective's size."""
     d, trial_values, lower = len(centre), values.copy(), -math.inf
@@ -199,19 +206,21 @@ def _descend(
             x[j] = min(max(x[j], data.x_bounds[0, j]), data.x_bounds[1, j])
         if not confined:  # Then the bound holds outside the region too.
             lower = max(lower, bound)
-        tolerance = TOLERANCE * (scale + floor)
+        tolerance, progress[0] = TOLERANCE * (scale + floor), (upper - bound) / (scale + floor)
         if upper - lower <= tolerance:
             break
         if upper - bound <= tolerance:
             radius *= 8
             continue
-        outcome, added = _evaluate(data, pool, cuts, scenarios, members, x, trial_values, 0.1 * tolerance)
+        outcome, _, added = _evaluate(data, pool, cuts, sample, members, x, trial_values, 0.1 * tolerance)
         if outcome == FAILED:
             return FAILED, upper, lower, scale
         cost, size = _mean_cost(data, rows, members, x, trial_values)
         achieved = (upper - cost) / (upper - bound)
         if achieved > 1e-4:
-            centre[:], values[:], upper, scale = x, trial_values, cost, size
+            _copy(x, centre)
+            _copy(trial_values, values)
+            upper, scale = cost, size
             radius *= 2.0 if confined and achieved > 0.5 else 1.0
         elif not added:  # Nothing new was learned: rounding keeps the bounds apart.
             if not confined or outcome == INFEASIBLE:
@@ -246,66 +255,82 @@ def _merge(scenarios: Floats) -> Ints:
 
 
 @piece
+def _weigh(rows: Rows, bundles: Ints, first: Ints, weights: Floats, mass: Floats) -> Ints:
+    """The distinct ones of these bundles, with their weights put in ``rows``. ``mass`` is zero before and after."""
+    members, count, total = np.empty(len(bundles), np.int64), 0, 0.0
+    for bundle in bundles:
+        members[count] = index = first[bundle]
+        count += mass[index] == 0
+        mass[index] += weights[bundle]
+        total += weights[bundle]
+    for group in range(count):
+        rows.weights[group + 1], mass[members[group]] = mass[members[group]] / total, 0.0
+    return members[:count]
+
+
+@piece
+def _bundled(cuts: Cuts, scenarios: Floats, weights: Floats) -> tuple[_Sample, Floats, Ints]:
+    """The sample, each bundle's weight, and the first bundle that is equal to each."""
+    count = len(cuts.counts)
+    totals, shares = np.zeros(count), np.empty(len(scenarios))
+    for bundle in range(count):
+        for index in range(cuts.edges[bundle], cuts.edges[bundle + 1]):
+            totals[bundle] += weights[index]
+        for index in range(cuts.edges[bundle], cuts.edges[bundle + 1]):
+            shares[index] = weights[index] / totals[bundle]
+    return _Sample(scenarios, shares), totals, _merge(scenarios) if count == len(scenarios) else np.arange(count)
+
+
+@piece
 def _solve_replication(
-    data: Data,
-    pool: Pool,
-    cuts: Cuts,
-    rows: Rows,
-    scenarios: Floats,
-    weights: Floats,
-    blocks: Ints,
-    offsets: Ints,
-    x: Floats,
-    radius: float,
+    data: Data, pool: Pool, cuts: Cuts, rows: Rows, scenarios: Floats, weights: Floats, plan: Plan, x: Floats,
     out: Floats,
-) -> int:
+) -> int:  # fmt: skip
     """Solve the whole sample from x, in place, and then each subsample from that solution.
 
-    A row of ``out`` is the cost of the start x, the upper and the lower bound, and the objective's size.
+    A row of ``out`` is the cost of the start x (if there are no warm-ups), both bounds, and the objective's size.
     Returns −1, or a scenario that has no optimal recourse at the start; −2 if HiGHS failed later.
     """
-    n, pointers, first = len(scenarios), view(pool), _merge(scenarios)
-    size, start, start_values = n // offsets[1], x.copy(), np.zeros(n)
+    sample, totals, first = _bundled(cuts, scenarios, weights)
+    start, start_values, mass = x.copy(), np.zeros(len(totals)), np.zeros(len(totals))
+    whole, radius = start_values, plan.radius
     cuts.counts[:] = 0
-    if (
-        _evaluate(data, pointers, cuts, scenarios, np.flatnonzero(first == np.arange(n)), start, start_values, 0.0)[0]
-        != SOLVED
-    ):
-        return int(np.argmax(start_values))
-    whole, mass = start_values, np.zeros(n)
-    for subsample in range(len(offsets) - 1):
-        count, total, length = 0, 0.0, offsets[subsample + 1] - offsets[subsample]
-        members = np.empty(length * size, np.int64)
-        for block in blocks[offsets[subsample] : offsets[subsample + 1]]:
-            for place in range(block * size, (block + 1) * size):
-                members[count] = index = first[place]
-                count += mass[index] == 0
-                mass[index] += weights[place]
-                total += weights[place]
-        members = members[:count]
-        for group, index in enumerate(members):
-            rows.weights[group + 1], mass[index] = mass[index] / total, 0.0
-        centre, values = x.copy(), whole.copy()
-        outcome, upper, lower, scale = _descend(data, pointers, cuts, rows, scenarios, members, centre, values, radius)
+    for index in range(len(scenarios)):
+        cuts.bases[index, 0] = NO_BASIS
+    for stage in range(len(plan.offsets) - 1):
+        members = _weigh(rows, plan.bundles[plan.offsets[stage] : plan.offsets[stage + 1]], first, totals, mass)
+        subsample, is_at_start = stage - plan.warm_ups, stage == 0
+        while subsample <= 0:
+            outcome, culprit, _ = _evaluate(data, pool, cuts, sample, members, x, whole, 0.0)
+            if outcome == SOLVED:
+                break
+            if is_at_start:
+                return culprit
+            _copy(start, x)  # A smaller sample's solution may lack recourse in the new scenarios.
+            is_at_start = True
+        centre, values, progress = x.copy(), whole.copy(), cuts.progress if subsample == 0 else np.empty(1)
+        outcome, upper, lower, scale = _descend(
+            data, pool, cuts, rows, sample, members, centre, values, radius, progress
+        )
         if outcome == FAILED:
             return -2
-        out[subsample, 0] = _mean_cost(data, rows, members, start, start_values)[0]
-        out[subsample, 1], out[subsample, 2], out[subsample, 3] = upper, lower, scale
-        if subsample == 0:
-            x[:], whole = centre, values
+        if subsample >= 0:
+            out[subsample, 0] = _mean_cost(data, rows, members, start, start_values)[0]
+            out[subsample, 1], out[subsample, 2], out[subsample, 3] = upper, lower, scale
+        if subsample == 0 or (subsample < 0 and lower > -math.inf):
+            _copy(centre, x)
+            whole, radius = values, radius * (_CLOSER if subsample < 0 else 1.0)
     return -1
 
 
 @entry
 def solve_replications(
-    data: Data, pool: Pool, cuts: Cuts, rows: Rows, samples: Floats, weights: Floats, blocks: Ints, offsets: Ints,
-    xs: Floats, radius: float, out: Floats, first: int,
+    data: Data, pool: Pool, cuts: Cuts, rows: Rows, samples: Floats, weights: Floats, plan: Plan, xs: Floats,
+    out: Floats, first: int,
 ) -> tuple[int, int]:  # fmt: skip
     """Solve samples from ``first`` on. Returns the one that failed and how, or their count and −1."""
     for item in range(first, len(samples)):
-        failed = _solve_replication(
-            data, pool, cuts, rows, samples[item], weights[item], blocks, offsets, xs[item], radius, out[item]
-        )
+        failed = _solve_replication(data, pool, cuts, rows, samples[item], weights[item], plan, xs[item], out[item])
         if failed != -1:
             return item, failed
     return len(samples), -1

@@ -1,31 +1,37 @@
-"""Second stages under fixed recourse: a pool of optimal bases, with HiGHS behind it.
+"""Second stages: from a pool of optimal bases, or by a few pivots, with HiGHS behind both.
 
 With W and q fixed, a basis that is optimal once is dual feasible for every right-hand side. So it
-solves any scenario, in any replication, for which it is also primal feasible.
+solves any scenario, in any replication, for which it is also primal feasible. Where scenarios seldom
+share a basis, as in a large network, each starts from the basis that it had last time.
 """
 
 import ctypes
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
+from numpy.typing import NDArray
+from scipy import sparse
 
 from jkengine._types import Floats, Ints, Pointer
+from jkengine.compute.addresses import call
 from jkengine.compute.compiled import piece, summation
 from jkengine.compute.simd import advance, pointer
 from jkengine.solvers.lp import highs
 from jkengine.solvers.lp.checked import CheckedProgram, Verified
 from jkengine.solvers.lp.program import Program
+from jkengine.solvers.lp.simplex import Simplex
 
 POOL_BYTES = 2**25
 SOLVED, INFEASIBLE, FAILED = 0, 1, 2
-_SIZE, _NEWEST, _HITS = 0, 1, 2
+NO_BASIS = -1
+_SIZE, _NEWEST, _HITS, _MISSES, _CALLS, _SIMPLEX, _ARGUMENT = range(7)
+"""The counters. The last two are addresses, and zero until the simplex method is needed."""
 _SEARCH_NUMBERS = 100_000
-_TRIAL_NUMBERS = 2e6
+_TRIAL_NUMBERS, _MOST_TRIALS = 1e6, 200
+_HITS_A_CALL = 50
+"""After its trial, a pool gets more bases only while each call of HiGHS has saved this many runs of the simplex."""
 _FEASIBLE = 1e-11
 _TOLERANCE = highs.TOLERANCE
 """Within this, HiGHS would only hand back a basis that the pool has."""
@@ -44,17 +50,13 @@ class Pool(NamedTuple):
     right_side: Floats
     answer: Floats
     """π, then the optimal value. For an infeasible r: a ray, then how far r is beyond it."""
+    scenario: Floats
     fallback: int
-    """The address of a function that has HiGHS fill ``answer``."""
-
-
-@intrinsic
-def _call(typing_context: Any, address: Any, argument: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        function = ir.FunctionType(ir.IntType(64), [ir.IntType(64)])
-        return builder.call(builder.inttoptr(values[0], function.as_pointer()), [values[1]])
-
-    return types.int64(types.int64, types.int64), emit
+    """The address of a function that has HiGHS fill ``answer`` for ``scenario``."""
+    trials: int
+    """The calls of HiGHS that any pool is given."""
+    status: Ints
+    """The simplex method's basis."""
 
 
 class PoolView(NamedTuple):
@@ -68,7 +70,6 @@ class PoolView(NamedTuple):
     scores: Pointer
     right_side: Pointer
     answer: Pointer
-    fallback: int
 
 
 @piece
@@ -82,7 +83,6 @@ def view(pool: Pool) -> PoolView:
         pointer(pool.scores),
         pointer(pool.right_side),
         pointer(pool.answer),
-        pool.fallback,
     )
 
 
@@ -134,16 +134,44 @@ def _search(pool: PoolView, hint: int) -> int:
 
 
 @piece
-def second_stage(pool: PoolView, scenario: int, hint: int) -> tuple[int, int]:
-    """Fill the answer for the pool's right side. Returns the outcome, and a hint for the next time."""
+def from_pool(pool: PoolView, hint: int) -> int:
+    """Fill the answer for the pool's right side if a pooled basis can, and return that basis or −1."""
     basis = _search(pool, hint)
-    if basis < 0:
-        return _call(pool.fallback, scenario), pool.counters[_NEWEST]
-    pool.counters[_HITS] += 1
-    for row in range(pool.rows):
-        pool.answer[row] = pool.duals[basis * (pool.rows + 1) + row]
-    pool.answer[pool.rows] = _objective(pool, basis)
-    return SOLVED, basis
+    if basis >= 0:
+        pool.counters[_HITS] += 1
+        for row in range(pool.rows):
+            pool.answer[row] = pool.duals[basis * (pool.rows + 1) + row]
+        pool.answer[pool.rows] = _objective(pool, basis)
+    return basis
+
+
+@piece
+def solve_anew(pool: Pool, scenario: Pointer, own_basis: NDArray[np.int8]) -> tuple[int, int]:
+    """Fill the answer after the pool has missed. Returns the outcome, and a hint for the pool next time.
+
+    ``own_basis`` is the scenario's room for one, which may be empty, or start with ``NO_BASIS``.
+    """
+    counters, status, own = pointer(pool.counters), pointer(pool.status), pointer(own_basis)
+    counters[_MISSES] += 1
+    for coordinate in range(len(pool.scenario)):
+        pool.scenario[coordinate] = scenario[coordinate]
+    if not counters[_SIMPLEX] or _is_growing(pool.counters, pool.trials):
+        return call(pool.fallback, 0), counters[_NEWEST]
+    if counters[_MISSES] > 2 * counters[_HITS]:  # Searching costs more than it saves.
+        counters[_SIZE] = 0
+    for j in range(len(own_basis) if len(own_basis) and own[0] != NO_BASIS else 0):
+        status[j] = own[j]
+    is_solved = call(counters[_SIMPLEX], counters[_ARGUMENT]) >= 0
+    for j in range(len(own_basis)):
+        own[j] = status[j]
+    return SOLVED if is_solved else call(pool.fallback, 0), 0
+
+
+def _is_worth_growing(counters: Ints, trials: int) -> bool:
+    return bool(counters[_CALLS] < trials or counters[_HITS] > _HITS_A_CALL * counters[_CALLS])
+
+
+_is_growing = piece(_is_worth_growing)
 
 
 class Recourse:
@@ -151,68 +179,79 @@ class Recourse:
 
     def __init__(self, program: Program) -> None:
         self._program, rows = program, len(program.h)
-        self._capacity = int(min(POOL_BYTES // (8 * rows * (rows + 4)), _SEARCH_NUMBERS // rows))
+        fitting = min(POOL_BYTES // (8 * rows * (rows + 4)), _SEARCH_NUMBERS // rows)
+        self._capacity = int(fitting) * program.has_fixed_recourse
         self._rows = np.arange(rows, dtype=np.int32)
+        self._load(program.q, program.w)
+        self._callback = _CALLBACK(self._guarded)
+        self.pool = Pool(
+            duals=np.empty((self._capacity, rows + 1)),
+            inverses=np.empty((self._capacity, rows, rows)),
+            limits=np.empty((self._capacity, rows, 2)),
+            counters=np.zeros(7, np.int64),
+            scores=np.empty(self._capacity),
+            right_side=np.empty(rows),
+            answer=np.empty(rows + 1),
+            scenario=np.empty(len(program.scenario_units)),
+            fallback=ctypes.cast(self._callback, ctypes.c_void_p).value or 0,
+            trials=int(min(_TRIAL_NUMBERS // rows**2, _MOST_TRIALS)) * (self._capacity > 0),
+            status=np.zeros(sum(program.w.shape), np.int8),
+        )
+        self._added = 0
+        self._simplex: Simplex | None = None
+        self._error: BaseException | None = None
+
+    @property
+    def calls(self) -> int:
+        """Of HiGHS."""
+        return int(self.pool.counters[_CALLS])
+
+    def _load(self, q: Floats, w: sparse.csc_array) -> None:
         # Each solve is a few pivots from the last, so all that HiGHS does to prepare for many is waste.
+        self._q, self._w = q, w
         self._lp = CheckedProgram(
-            program.q,
-            program.w,
-            program.y_bounds,
-            program.slack_bounds,
+            q,
+            w,
+            self._program.y_bounds,
+            self._program.slack_bounds,
             presolve="off",
             simplex_dual_edge_weight_strategy=1,
             simplex_scale_strategy=0,
             dual_simplex_cost_perturbation_multiplier=0.0,
         )
         self._model = self._lp.model
-        self._callback = _CALLBACK(self._guarded)
-        self.pool = Pool(
-            duals=np.empty((self._capacity, rows + 1)),
-            inverses=np.empty((self._capacity, rows, rows)),
-            limits=np.empty((self._capacity, rows, 2)),
-            counters=np.zeros(3, np.int64),
-            scores=np.empty(self._capacity),
-            right_side=np.empty(rows),
-            answer=np.empty(rows + 1),
-            fallback=ctypes.cast(self._callback, ctypes.c_void_p).value or 0,
-        )
-        self.calls = self._added = 0
-        self._warm_starts: dict[int, Any] = {}
-        self._error: BaseException | None = None
 
     @contextmanager
     def sample(self) -> Iterator[Pool]:
         """Around compiled code that works on samples. It raises what the callback could not."""
-        self._warm_starts = {}
         yield self.pool
         error, self._error = self._error, None
         if error is not None:
             raise error
 
-    def _guarded(self, scenario: int) -> int:
+    def _guarded(self, _: int) -> int:
         try:
-            return self._solve(scenario)
+            return self._solve()
         except BaseException as error:
             self._error = error
             return FAILED
 
-    def _solve(self, scenario: int) -> int:
-        model, pool = self._model, self.pool
-        self.calls += 1
-        self._lp.set_row_bounds(pool.right_side + self._program.slack_bounds)
-        if scenario in self._warm_starts:
-            model.setBasis(self._warm_starts[scenario])
+    def _solve(self) -> int:
+        program, pool = self._program, self.pool
+        is_growing = _is_worth_growing(pool.counters, pool.trials)
+        pool.counters[_CALLS] += 1
+        if not is_growing and self._simplex is None:
+            self._simplex = Simplex(program, pool.scenario, pool.right_side, pool.status, pool.answer)
+            pool.counters[_SIMPLEX], pool.counters[_ARGUMENT] = self._simplex.address, self._simplex.argument
+        if not program.has_fixed_recourse:
+            self._load(program.vectors("q", pool.scenario[None])[0], program.stacked("w", pool.scenario[None]))
+        self._lp.set_row_bounds(pool.right_side + program.slack_bounds)
         outcome = self._lp.solve(lenient=True)
         if not isinstance(outcome, Verified):
             return self._separate() if outcome == highs.INFEASIBLE else FAILED
-        pool.answer[:-1], pool.answer[-1] = outcome.duals, self._program.q @ outcome.z
-        if not outcome.has_basis:
-            return SOLVED
-        # Where scenarios hardly ever share a basis, as in a large network, each keeps its own instead.
-        if self._capacity and (self.calls * len(self._rows) ** 2 < _TRIAL_NUMBERS or pool.counters[_HITS] > self.calls):
+        pool.answer[:-1], pool.answer[-1] = outcome.duals, self._q @ outcome.z
+        if outcome.has_basis and is_growing:
             self._add_basis(outcome.z)
-        elif scenario >= 0:
-            self._warm_starts[scenario] = model.getBasis()
         return SOLVED
 
     def _add_basis(self, y: Floats) -> None:
@@ -247,7 +286,7 @@ class Recourse:
         pool.answer[:] = 0.0
         if found and np.any(ray):
             ray = np.array(ray) / np.abs(ray).max()
-            weights = np.concatenate([program.w.T @ ray, -ray])
+            weights = np.concatenate([self._w.T @ ray, -ray])
             bounds = np.hstack([program.y_bounds, program.slack_bounds])
             used = np.abs(weights) > 1e-10
             excess = ray @ pool.right_side - weights[used] @ np.where(weights > 0, bounds[1], bounds[0])[used]

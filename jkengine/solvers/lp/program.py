@@ -1,6 +1,6 @@
 """A two-stage linear program as arrays, in the one form that its solvers take."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -45,6 +45,16 @@ class Program:
     random: dict[str, RandomEntries]
     scenario_units: Floats
     """A scenario times these is the user's."""
+    x_steps: Floats
+    y_steps: Floats
+    """An integer variable is a multiple of its step, as are its bounds. A continuous one has step 0."""
+
+    @property
+    def has_integers(self) -> bool:
+        return bool(self.x_steps.any() or self.y_steps.any())
+
+    def relaxed(self) -> "Program":
+        return replace(self, x_steps=0 * self.x_steps, y_steps=0 * self.y_steps)
 
     @property
     def has_fixed_recourse(self) -> bool:

@@ -68,6 +68,8 @@ def equilibrate(program: Program, magnitudes: Floats) -> tuple[Program, Scales]:
         slack_bounds=second * program.slack_bounds,
         y_bounds=_without_huge(program.y_bounds) / y,
         scenario_units=scales.scenario,
+        x_steps=program.x_steps / x,
+        y_steps=program.y_steps / y,
     )
     return scaled, scales
 

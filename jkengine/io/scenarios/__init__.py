@@ -1,0 +1,1 @@
+"""Two-stage programs that other tools hold as one whole model a scenario."""

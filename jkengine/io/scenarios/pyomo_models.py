@@ -1,0 +1,148 @@
+"""Pyomo models that were written for mpi-sppy."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from jkengine._errors import InputError
+from jkengine.io.scenarios.align import as_two_stage
+from jkengine.io.scenarios.listed import UNIFORM, Row, ScenarioModel, Variable, require_two_stages
+from jkengine.problems.risks import Risk
+from jkengine.problems.two_stage.front import TwoStageLP
+
+_NOT_ALGEBRA = ("SOSConstraint", "LogicalConstraint", "Disjunction", "Complementarity")
+
+
+def from_pyomo(scenario_creator: Callable[..., Any], scenario_names: Iterable[str], **keywords: Any) -> TwoStageLP:
+    """A two-stage program from one Pyomo model a scenario, in mpi-sppy's convention.
+
+    The listed scenarios become the distribution, so gaps are from their own optimum. Where they are a sample of
+    something unknown, ``gap_from_data`` and ``fit`` treat them as data.
+
+    Parameters
+    ----------
+    scenario_creator : callable
+        From a scenario's name to a linear or mixed-integer ``ConcreteModel``. The ROOT node in its
+        ``_mpisppy_node_list`` names the first stage. Without a ``_mpisppy_probability``, scenarios are equally likely.
+    scenario_names : iterable of str
+        One for each scenario.
+    **keywords
+        Passed to ``scenario_creator``, as is a dict ``scenario_creator_kwargs``. Only a ``risk`` such as ``jk.CVaR()``
+        goes to the program.
+
+    Returns
+    -------
+    TwoStageLP
+        Its ``names`` are Pyomo's, such as 'acres[wheat]'. Its ``method`` and its limits on branching may be set.
+
+    Raises
+    ------
+    InputError
+        If a model is nonlinear or multistage, or the probabilities do not sum to 1. It names the culprit.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> from mpisppy.utils.sputils import attach_root_node
+    >>> def scenario_creator(name):
+    ...     model = pyo.ConcreteModel()
+    ...     model.stock, model.late = pyo.Var(within=pyo.NonNegativeIntegers), pyo.Var(within=pyo.NonNegativeReals)
+    ...     model.demand = pyo.Constraint(expr=model.stock + model.late >= {"low": 2, "high": 9}[name])
+    ...     model.cost = pyo.Objective(expr=model.stock + 3 * model.late)
+    ...     attach_root_node(model, model.stock, [model.stock])
+    ...     return model
+    >>> jk.exact_gap(jk.from_pyomo(scenario_creator, ["low", "high"]), {"stock": 5})
+    2.0
+    """
+    try:
+        import pyomo.environ  # noqa: F401
+    except ImportError:
+        raise InputError("from_pyomo needs Pyomo. Install it with: pip install 'jkengine[pyomo]'") from None
+    if not callable(scenario_creator):
+        raise InputError(f"scenario_creator must be a function of a scenario's name, not {scenario_creator!r:.80}.")
+    if isinstance(scenario_names, str) or not isinstance(scenario_names, Iterable):
+        raise InputError(f"scenario_names must be a list of names, not {scenario_names!r}.")
+    risk = keywords.pop("risk") if isinstance(keywords.get("risk"), Risk) else None
+    keywords |= keywords.pop("scenario_creator_kwargs", None) or {}
+    models = (_Reader(str(name)).read(scenario_creator(name, **keywords)) for name in scenario_names)
+    return as_two_stage(models, risk=risk)
+
+
+class _Reader:
+    """Reads expressions one by one, since Pyomo's matrix writer drops the columns that are unused or fixed."""
+
+    def __init__(self, scenario: str) -> None:
+        self._scenario = scenario
+        self._variables: dict[str, Variable] = {}
+        self._names: dict[int, str] = {}
+
+    def read(self, model: Any) -> ScenarioModel:
+        import pyomo.environ as pyo
+
+        first_stage = tuple(dict.fromkeys(map(self._declare, self._first_stage(model))))
+        for component in model.component_objects(active=True):
+            if component.ctype.__name__ in _NOT_ALGEBRA and any(part.active for part in component.values()):
+                raise self._error(f"{component.name} is a {component.ctype.__name__}. Write it as linear constraints.")
+        objectives = list(model.component_data_objects(pyo.Objective, active=True))
+        if len(objectives) != 1:
+            raise self._error(f"there must be one active objective, not {len(objectives)}.")
+        costs, offset = self._linear(f"the objective {objectives[0].name}", objectives[0].expr)
+        rows = {}
+        for constraint in model.component_data_objects(pyo.Constraint, active=True):
+            coefficients, constant = self._linear(f"the constraint {constraint.name}", constraint.body)
+            lower, upper = _ends(constraint.lb, constraint.ub)
+            rows[constraint.name] = Row(coefficients, lower - constant, upper - constant)
+        probability = getattr(model, "_mpisppy_probability", UNIFORM)
+        return ScenarioModel(
+            name=self._scenario,
+            probability=probability if isinstance(probability, str | None) else pyo.value(probability),
+            sense="min" if objectives[0].is_minimizing() else "max",
+            offset=offset,
+            costs=costs,
+            variables=self._variables,
+            rows=rows,
+            first_stage=first_stage,
+        )
+
+    def _error(self, problem: str) -> InputError:
+        return InputError(f"In the scenario {self._scenario}, {problem}")
+
+    def _first_stage(self, model: Any) -> list[Any]:
+        """Those that mpi-sppy's extensive form ties together: with the supplementary ones, and without surrogates."""
+        if not hasattr(model, "_mpisppy_node_list"):
+            raise self._error(
+                f"the {type(model).__name__} has no _mpisppy_node_list. Return a ConcreteModel, and name its first "
+                "stage with mpisppy.utils.sputils.attach_root_node."
+            )
+        nodes = model._mpisppy_node_list  # noqa: SLF001 - The convention's own name.
+        require_two_stages(self._scenario, [node.name for node in nodes])
+        surrogates = set(map(id, getattr(nodes[0], "surrogate_vardatas", ())))
+        listed = [*nodes[0].nonant_vardata_list, *getattr(nodes[0], "nonant_ef_suppl_vardata_list", ())]
+        return [variable for variable in listed if id(variable) not in surrogates]
+
+    def _declare(self, variable: Any) -> str:
+        if id(variable) not in self._names:
+            name = self._names[id(variable)] = variable.name
+            if not (variable.is_integer() or variable.is_continuous()):
+                raise self._error(f"the domain of {name} is neither an interval nor the whole numbers in one.")
+            lower, upper = _ends(variable.value, variable.value) if variable.fixed else _ends(variable.lb, variable.ub)
+            self._variables[name] = Variable(lower, upper, variable.is_integer())
+        return self._names[id(variable)]
+
+    def _linear(self, what: str, expression: Any) -> tuple[dict[str, float], float]:
+        """Fixed variables count as constants."""
+        from pyomo.repn import generate_standard_repn
+
+        try:
+            terms = generate_standard_repn(expression, quadratic=False)
+        except ValueError as error:
+            raise self._error(f"{what} cannot be evaluated: {error}") from None
+        if not terms.is_linear():
+            variables = ", ".join(variable.name for variable in terms.nonlinear_vars[:3])
+            raise self._error(f"{what} is nonlinear in {variables}. Bring a solver with jk.ExternalProblem.")
+        pairs = zip(terms.linear_vars, terms.linear_coefs, strict=True)
+        return {self._declare(variable): float(value) for variable, value in pairs}, float(terms.constant)
+
+
+def _ends(lower: float | None, upper: float | None) -> tuple[float, float]:
+    return -math.inf if lower is None else float(lower), math.inf if upper is None else float(upper)

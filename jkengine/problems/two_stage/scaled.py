@@ -1,0 +1,116 @@
+"""A two-stage program between its users, who see it in their units, and its solvers, which see it scaled."""
+
+import functools
+
+import numpy as np
+from scipy import sparse
+
+from jkengine._errors import InputError
+from jkengine._types import DecisionVector, Floats, ScenarioRows, ScenarioValues
+from jkengine.problems.roles.scenarios import Scenarios
+from jkengine.sampling.laws import IdentityItem, Law
+from jkengine.solvers.lp.decomposition import MAX_DECISIONS, Decomposition
+from jkengine.solvers.lp.extensive import ExtensiveForms
+from jkengine.solvers.lp.integer_cuts import IntegerCuts, decomposes
+from jkengine.solvers.lp.mixed import Limits, rounded
+from jkengine.solvers.lp.program import TYPICAL_SIDE, Program
+from jkengine.solvers.lp.scaling import equilibrate
+from jkengine.solvers.lp.tail_risk import threshold_unit, with_tail_risk
+from jkengine.solvers.risk_measure import Measure
+
+METHODS = ("auto", "lshaped", "extensive")
+_DUST = 1e-13 * TYPICAL_SIDE
+
+Path = Decomposition | IntegerCuts | ExtensiveForms
+
+
+class ScaledProgram:
+    """``given`` is the program in the user's units, as a minimum. A ``measure`` is CVaR, and adds a threshold to x."""
+
+    def __init__(self, given: Program, law: Law, sign: float, measure: Measure | None) -> None:
+        self.given, self.law, self.sign, self.measure = given, law, sign, measure
+        self.program, self.scales = equilibrate(given, law.magnitudes())
+        self.solved, self.units = self.program, self.scales.x
+        """The program that is optimised, and the units of its first stage."""
+        if measure is not None:
+            self.solved = with_tail_risk(self.program, measure)
+            self.units = np.append(self.scales.x, self.scales.cost * threshold_unit(self.program))
+        self.nonzeros = self.program.w.nnz + self.program.t.nnz + law.dim + len(self.program.q)
+        """Of one scenario's part of the extensive form."""
+        self.method, self.limits = "extensive", Limits()
+        self._paths: dict[tuple[object, ...], Path] = {}
+
+    def choose(self, method: str) -> None:
+        can = decomposes(self.solved)
+        if method == "lshaped" and not can:
+            raise InputError(
+                "With integer recourse, method='lshaped' needs no risk, and a first stage that is binary or has few "
+                "integer points. Use method='extensive'."
+            )
+        is_suited = can and len(self.program.c) <= MAX_DECISIONS
+        self.method = method if method != "auto" else "lshaped" if is_suited else "extensive"
+
+    def path(self, method: str | None = None, for_values: bool = False) -> Path:
+        """It lasts, since it learns from every call. Costs in each scenario come from the program without its risk."""
+        method, program = method or self.method, self.program if for_values else self.solved
+        key = (method, program is self.program, self.limits)
+        if key not in self._paths:
+            path: Path = ExtensiveForms(program, self.limits)
+            if method == "lshaped":
+                relaxed = Decomposition(program.relaxed(), self._typical)
+                path = IntegerCuts(program, relaxed, self.limits) if program.has_integers else relaxed
+            self._paths.setdefault(key, path)
+        return self._paths[key]
+
+    @functools.cached_property
+    def _typical(self) -> Floats:
+        return self.scaled(self.law.centre())
+
+    def scaled(self, scenarios: Floats) -> Floats:
+        Scenarios(self.law).inspect(scenarios)
+        return scenarios / self.scales.scenario
+
+    def unscaled(self, x: Floats) -> Floats:
+        """In the user's units, where rounding left in a zero could pass for a small number."""
+        clean = rounded(np.where(np.abs(x) > _DUST, x, 0.0), self.solved.x_steps)
+        return self.units * np.clip(clean, *self.solved.x_bounds)
+
+    def losses(self, x: DecisionVector, rows: ScenarioRows) -> ScenarioValues:
+        """The total cost of a minimum, and minus the total of a maximum."""
+        point = x[: len(self.scales.x)] / self.scales.x
+        return self.scales.cost * self.path(for_values=True).total_costs(point, self.scaled(rows))
+
+    def values(self, x: DecisionVector, rows: ScenarioRows) -> ScenarioValues:
+        return self.objective(x, self.losses(x, rows))
+
+    def objective(self, x: DecisionVector, losses: ScenarioValues) -> ScenarioValues:
+        if self.measure is None:
+            return self.sign * losses
+        return self.sign * self.measure.terms(losses, x[-1:] + self.given.offset, np)
+
+    def with_threshold(self, x: Floats, losses: ScenarioValues, chances: Floats) -> DecisionVector:
+        """The user's part of x, and then the best threshold for these losses, if there is a risk."""
+        if self.measure is None:
+            return x
+        threshold = self.measure.best_auxiliaries(losses, chances, np) - self.given.offset
+        return np.append(x[: len(self.scales.x)], threshold)
+
+    def identity(self) -> list[IdentityItem]:
+        given = self.given
+        matrices = [part for matrix in (given.a, given.t, given.w) for part in sparse.find(matrix)]
+        places = [part for entries in given.random.values() for part in vars(entries).values()]
+        bounds = [given.row_bounds, given.x_bounds, given.slack_bounds, given.y_bounds]
+        items = [*self.law.identity(), given.offset, given.c, given.q, given.h, *bounds, *matrices, *places]
+        if given.has_integers:
+            items += ["integer", given.x_steps, given.y_steps, repr(tuple(self.limits))]
+        return items if self.measure is None else [*items, "risk", *self.measure]
+
+    def details(self) -> list[Floats]:
+        """Logarithms, in which a number in a tiny unit counts like any other."""
+        given = self.given
+        matrices = [sparse.find(matrix)[2] for matrix in (given.a, given.t, given.w)]
+        vectors = [given.c, given.q, given.h, given.row_bounds, given.x_bounds, given.y_bounds]
+        return [np.log(np.abs(array[array != 0])) for array in (*vectors, *matrices, self.law.magnitudes())]
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_paths": {}}
