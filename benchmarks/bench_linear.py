@@ -1,4 +1,4 @@
-"""Two-stage linear programs. The SSN benchmarks take half an hour, most of it in the extensive form."""
+"""Two-stage programs. Most of the half hour goes to the extensive forms."""
 
 import highspy
 import numpy as np
