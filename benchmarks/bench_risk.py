@@ -13,6 +13,7 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 import jkengine as jk
+from benchmarks.timing import best_of
 from jkengine.engine.levels import solve_levels
 from jkengine.engine.partitions import nested_partition
 from jkengine.engine.samples import Samples
@@ -224,3 +225,18 @@ def test_ten_times_the_scenarios(benchmark, record, make, assets, n, m):
     with threadpool_limits(1):
         benchmark.pedantic(ours, (problem, small), rounds=1)
         record(ratio=np.median([ours(problem, large)[0] / ours(problem, small)[0] for _ in range(5)]))
+
+
+def test_a_frontier_against_skfolio(benchmark, record, one_core):
+    """skfolio finds each resample's 20 points with one model. Its time is that of 5 resamples, times 100."""
+    library = pytest.importorskip("skfolio")
+    from skfolio.optimization import MeanRisk
+
+    table = cvar(20).scenarios.sample(1000) - 1
+    problem, rng = jk.Portfolio.from_returns(table, risk=jk.CVaR(ALPHA)), np.random.default_rng(0)
+    jk.frontier(problem, points=2, resamples=20)
+    elapsed, ours = best_of(benchmark, lambda: jk.frontier(problem, points=20, resamples=500), 1)
+    model = MeanRisk(risk_measure=library.RiskMeasure.CVAR, cvar_beta=ALPHA, efficient_frontier_size=20)
+    assert model.fit(table).predict(table)[0].cvar == pytest.approx(ours.table["promised_risk"][0], rel=0.01)
+    peer = 100 * sum(timed(lambda: model.fit(table[rng.integers(1000, size=1000)]))[0] for _ in range(5))
+    record(seconds=elapsed, skfolio=peer, ratio=peer / elapsed)

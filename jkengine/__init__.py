@@ -57,6 +57,8 @@ if TYPE_CHECKING:
     from jkengine.procedures.evaluate import evaluate as evaluate
     from jkengine.procedures.exact import exact as exact
     from jkengine.procedures.exact import exact_gap as exact_gap
+    from jkengine.procedures.fitting.fit import fit as fit
+    from jkengine.procedures.fitting.frontier import frontier as frontier
     from jkengine.procedures.from_data import gap_from_data as gap_from_data
     from jkengine.procedures.jackknife import jackknife as jackknife
     from jkengine.procedures.simulation_bias import simulation_bias as simulation_bias
@@ -103,6 +105,8 @@ _EXPORTS = {
     "procedures.certification.verdict": ["certify"],
     "procedures.evaluate": ["evaluate"],
     "procedures.exact": ["exact", "exact_gap"],
+    "procedures.fitting.fit": ["fit"],
+    "procedures.fitting.frontier": ["frontier"],
     "procedures.from_data": ["gap_from_data"],
     "procedures.jackknife": ["jackknife"],
     "procedures.simulation_bias": ["simulation_bias"],

@@ -44,6 +44,11 @@ progress : bool
     Whether a long run shows a bar on standard error.""",
     "progress": """progress : bool
     Whether a long run shows a bar on standard error.""",
+    "data": """data : array_like or DataFrame, optional
+    One scenario a row, in time order; for a portfolio, net or gross returns. By default the problem's own rows.""",
+    "block": """block : int or 'auto'
+    The length of the runs of consecutive rows that are resampled, which keep a time series' dependence. 1 takes the
+    rows as independent, and warns if they plainly are not. 'auto' chooses from the data (Politis and White 2004).""",
     "raises": """InputError
     If an argument is not valid, or the objective is undefined in some scenario.
 SolverError

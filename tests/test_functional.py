@@ -12,6 +12,7 @@ from scipy.optimize import LinearConstraint
 
 import jkengine as jk
 from jkengine import functional
+from jkengine.compute.jax_versions import enable_x64
 from tests.objectives import HEAVY, NAMED
 
 RNG = np.random.default_rng(0)
@@ -35,7 +36,7 @@ def mandated(risk):
 
 @pytest.fixture
 def float64():
-    with jax.enable_x64(True):
+    with enable_x64(True):
         yield
 
 

@@ -9,7 +9,7 @@ import typer
 
 import jkengine
 from jkengine._errors import InputError, JKError, JKWarning
-from jkengine.cli import bench_command, problem_commands, sweep_commands
+from jkengine.cli import bench_command, data_commands, problem_commands, sweep_commands
 
 app = typer.Typer(
     add_completion=False,
@@ -21,6 +21,8 @@ for _command in (
     problem_commands.gap,
     problem_commands.certify,
     problem_commands.solve,
+    data_commands.fit,
+    data_commands.frontier,
     sweep_commands.sweep,
     sweep_commands.report,
     bench_command.bench,

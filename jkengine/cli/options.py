@@ -1,5 +1,6 @@
 """Flags that several commands share. Nothing heavy is imported here, so that --help is instant."""
 
+from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
@@ -31,6 +32,15 @@ Candidate = Annotated[
 Confidence = Annotated[float, Option(help="Of the one-sided bound.")]
 Json = Annotated[bool, Option("--json", help="Print JSON, and nothing else, on standard output.")]
 
+Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw the result to a .png, .svg or .pdf file.")]
+Html = Annotated[
+    Path | None, Option(metavar="FILE", help="Write one page with the answer, a picture and the assumptions.")
+]
+Block = Annotated[
+    str,
+    Option(metavar="ROWS|auto", help="Resample runs of so many rows; 1 for independent rows.", rich_help_panel=_SAMPLE),
+]
+Resamples = Annotated[int, Option(help="Of the rows.", rich_help_panel=_SAMPLE)]
 N = Annotated[int | None, Option("-n", help="Scenarios a sample. Default: suits the problem.", rich_help_panel=_SAMPLE)]
 M = Annotated[int | None, Option("-m", help="Replications. Default: 30.", rich_help_panel=_SAMPLE)]
 K = Annotated[int, Option("-k", help="The ratio between the levels' sample sizes.", rich_help_panel=_SAMPLE)]
@@ -97,6 +107,10 @@ IntegerGap = Annotated[
 SolveSeconds = Annotated[
     float | None, Option(help="Stop each sample's branching after this long.", rich_help_panel=_PROGRAM)
 ]
+
+
+def block_length(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
 
 
 def source_flags(

@@ -1,8 +1,6 @@
 """Commands on one problem."""
 
-import functools
-import inspect
-from collections.abc import Callable
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -12,37 +10,12 @@ import jkengine as jk
 from jkengine._errors import InputError
 from jkengine._progress import wanting_progress
 from jkengine.cli import options as flag
-from jkengine.cli.output import print_result, require_writable, tell
+from jkengine.cli.output import print_result, require_picture, require_writable, tell, write_page, write_picture
+from jkengine.cli.source import Loaded, takes_source
 
 if TYPE_CHECKING:
     from jkengine._types import Floats
     from jkengine.problems.model import ProblemFront
-
-
-def takes_source(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command SOURCE and its flags, and hand it the loaded problem."""
-    shared = inspect.signature(flag.source_flags).parameters
-
-    @functools.wraps(command)
-    def run(source: str, more_files: list[str] | None, **given: Any) -> None:
-        from jkengine.io.sources import load_source, option_names
-
-        source = ",".join([source, *(more_files or [])])
-        options = {name: value for name in shared if (value := given.pop(name)) is not None}
-        stray = [name for name in options if name not in option_names(source)]
-        if stray:
-            raise InputError(f"--{stray[0].replace('_', '-')} does not apply to the source {source}.")
-        problem, notes = load_source(source, options)
-        tell(notes)
-        command(problem, **given)
-
-    first, *own = inspect.signature(command).parameters.values()
-    more = first.replace(name="more_files", annotation=flag.MoreFiles, default=None)
-    keywords = [one.replace(kind=one.KEYWORD_ONLY) for one in (*own, *shared.values())]
-    parameters = [first.replace(name="source", annotation=flag.Source), more, *keywords]
-    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return run
 
 
 def _candidate(problem: "ProblemFront", text: str | None, n: int | None, **engine: Any) -> tuple["Floats", str]:
@@ -71,9 +44,17 @@ def _exact_gap(problem: "ProblemFront", x: "Floats") -> dict[str, float]:
         return {}
 
 
+def _hindsight(problem: "ProblemFront") -> list[str]:
+    from jkengine.problems.model import model_of
+
+    model = model_of(problem)
+    text = "This gap is from the best portfolio in hindsight. To judge one fitted on these rows, use jkengine fit."
+    return [text] * (model.tradeoff is not None and math.isfinite(model.scenarios.law.support_size))
+
+
 @takes_source
 def solve(
-    problem: "ProblemFront",
+    loaded: Loaded,
     n: flag.N = None,
     out: Annotated[Path | None, Option(help="Write the decision to this CSV file.")] = None,
     tolerance: Annotated[
@@ -92,6 +73,7 @@ def solve(
     from jkengine.io.decisions import write_decision
 
     require_writable("--out", out)
+    problem = loaded.problem
     engine: dict[str, Any] = {"seed": seed, "backend": backend, "dtype": dtype, "max_memory": max_memory}
     if tolerance is None:
         if max_scenarios is not None:
@@ -110,7 +92,7 @@ def solve(
 
 @takes_source
 def gap(
-    problem: "ProblemFront",
+    loaded: Loaded,
     candidate: flag.Candidate = None,
     n: flag.N = None,
     m: flag.M = None,
@@ -123,7 +105,11 @@ def gap(
         bool, Option("--from-data", help="Bound the gap under the unknown distribution behind the rows.")
     ] = False,
     method: Annotated[str | None, Option(help="With --from-data: bagging (default), bootstrap or batches.")] = None,
-    plot: Annotated[Path | None, Option(metavar="FILE", help="Draw the result to a .png, .svg or .pdf file.")] = None,
+    block: Annotated[
+        str | None, Option(metavar="ROWS|auto", help="With --from-data: resample runs of rows, for a time series.")
+    ] = None,
+    plot: flag.Plot = None,
+    html: flag.Html = None,
     seed: flag.Seed = 0,
     backend: flag.Backend = "auto",
     dtype: flag.Dtype = "float64",
@@ -131,9 +117,9 @@ def gap(
     as_json: flag.Json = False,
 ) -> None:
     """Bound how far a decision is from optimal."""
-    require_writable("--plot", plot)
-    if plot is not None and plot.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps"):
-        raise InputError(f"--plot must end in .png, .svg or .pdf, not {plot.name}.")
+    require_picture(plot)
+    require_writable("--html", html)
+    problem = loaded.problem
     engine: dict[str, Any] = {"seed": seed, "backend": backend, "dtype": dtype, "max_memory": max_memory}
     study: dict[str, Any] = {
         "n": n,
@@ -149,24 +135,23 @@ def gap(
         if sampler != "iid" or plot is not None:
             raise InputError("--sampler and --plot do not apply to --from-data.")
         x, origin = _candidate(problem, candidate, n)
-        bound = jk.gap_from_data(problem, x, method=method or "bagging", progress=True, **study, **engine)
-        return print_result(bound, as_json, candidate_from=origin)
-    if method is not None:
-        raise InputError("--method goes with --from-data.")
+        study |= {"method": method or "bagging", "block": flag.block_length(block or "1")}
+        bound = jk.gap_from_data(problem, x, progress=True, **study, **engine)
+        print_result(bound, as_json, candidate_from=origin)
+        return write_page(html, bound, loaded.remarks)
+    if method is not None or block is not None:
+        raise InputError(f"{'--block' if method is None else '--method'} goes with --from-data.")
+    tell(_hindsight(problem), "note: ")
     x, origin = _candidate(problem, candidate, n, sampler=sampler, **engine)
     result = jk.gap(problem, x, sampler=sampler, progress=True, **study, **engine)
     print_result(result, as_json, candidate_from=origin, **_exact_gap(problem, x))
-    if plot is not None:
-        from jkengine.plots._page import new_axes
-
-        ax = new_axes()
-        jk.plots.result(result, ax=ax)
-        ax.figure.savefig(plot, dpi=150)
+    write_picture(plot, "result", result)
+    write_page(html, result, (*loaded.remarks, *_hindsight(problem)))
 
 
 @takes_source
 def certify(
-    problem: "ProblemFront",
+    loaded: Loaded,
     tolerance: Annotated[str, Option(help="The gap that is acceptable: in the objective's units, or as 2bp or 1%.")],
     candidate: flag.Candidate = None,
     max_scenarios: Annotated[int | None, Option(help="A budget of scenarios.")] = None,
@@ -174,6 +159,7 @@ def certify(
     confidence: flag.Confidence = 0.95,
     exact: Annotated[bool, Option("--exact/--sample", help="Use the exact gap where it is cheap, or sample.")] = True,
     out: Annotated[Path | None, Option(help="Write the better decision, if one is found, to this CSV file.")] = None,
+    html: flag.Html = None,
     sampler: flag.Sampler = "auto",
     seed: flag.Seed = 0,
     backend: flag.Backend = "auto",
@@ -185,6 +171,8 @@ def certify(
     from jkengine.io.decisions import write_decision
 
     require_writable("--out", out)
+    require_writable("--html", html)
+    problem = loaded.problem
     engine: dict[str, Any] = {"seed": seed, "backend": backend, "dtype": dtype, "max_memory": max_memory}
     x, origin = _candidate(problem, candidate, None, **engine)
     result = jk.certify(
@@ -203,3 +191,4 @@ def certify(
     print_result(result, as_json, better=better, candidate_from=origin, **_exact_gap(problem, x))
     if out is not None and result.better is not None:
         write_decision(out, problem.names, result.better)
+    write_page(html, result, (*loaded.remarks, *_hindsight(problem)))

@@ -12,13 +12,14 @@ import jax
 import numpy as np
 
 from jkengine.compute.jax_scope import tracing_scope
+from jkengine.compute.jax_versions import enable_x64
 
 
 def _mixes_precisions() -> bool:
     array = np.ones(2)
     traces = []  # Kept, because a copy is remembered only while something holds it.
     for wide in (False, True):
-        with tracing_scope(), jax.enable_x64(wide):
+        with tracing_scope(), enable_x64(wide):
             traces.append(jax.make_jaxpr(lambda x: jax.lax.mul(x, array))(jax.ShapeDtypeStruct((2,), float)))
     return any(constant.dtype != np.float64 for constant in traces[1].consts)
 

@@ -6,17 +6,16 @@ from contextlib import ExitStack, contextmanager, nullcontext, suppress
 import jax
 
 from jkengine.compute.fork import require_working_jax
-
-_NO_MESH = jax.sharding.AbstractMesh((), ())
+from jkengine.compute.jax_versions import enable_x64, without_abstract_mesh, without_mesh
 
 
 @contextmanager
 def scope() -> Iterator[None]:
     """Where all of jkengine's JAX code runs: at once, even while the caller is being traced."""
     require_working_jax()
-    with jax.core.eval_context(), jax.sharding.use_abstract_mesh(_NO_MESH), precision_scope(), ExitStack() as stack:
+    with jax.core.eval_context(), without_abstract_mesh(), precision_scope(), ExitStack() as stack:
         with suppress(ValueError):  # JAX refuses among named axes, as in shard_map.
-            stack.enter_context(jax.set_mesh(None))
+            stack.enter_context(without_mesh())
         yield
 
 
@@ -24,7 +23,7 @@ def scope() -> Iterator[None]:
 def tracing_scope() -> Iterator[None]:
     """For tracing a function apart: in double precision, and away from any mesh that the caller has set."""
     is_manual = jax.sharding.get_abstract_mesh().manual_axes  # Inside a sharded kernel the mesh must stay.
-    with precision_scope(), nullcontext() if is_manual else jax.sharding.use_abstract_mesh(_NO_MESH):
+    with precision_scope(), nullcontext() if is_manual else without_abstract_mesh():
         yield
 
 
@@ -41,5 +40,5 @@ def arithmetic_scope() -> Iterator[None]:
 
 @contextmanager
 def precision_scope() -> Iterator[None]:
-    with jax.enable_x64(True), arithmetic_scope():
+    with enable_x64(True), arithmetic_scope():
         yield

@@ -128,16 +128,21 @@ def _decision(source: str | Path, names: Sequence[str], are_weights: bool, folde
     return read_decision(path if path.exists() else source, names, are_weights)
 
 
-def load_candidate(problem: ProblemFront, candidate: Any, folder: Path = Path()) -> tuple[Floats, list[str]]:
-    """From 'equal', 'optimal', a file, typed numbers, or whatever the library takes."""
+def read_candidate(problem: ProblemFront, candidate: Any, folder: Path = Path()) -> tuple[object, list[str]]:
+    """From 'equal', 'optimal', a file or typed numbers, into what the library takes."""
     model = model_of(problem)
-    decisions = model.decisions
-    word, notes = candidate.strip().lower() if isinstance(candidate, str) else None, list[str]()
+    word = candidate.strip().lower() if isinstance(candidate, str) else None
     if word == "optimal":
         best = model.require_truth().optimum()
-        candidate = decisions.visible(best.x)
         warn([] if best.converged else [f"The optimum's solve did not converge (certificate {best.certificate:.3g})."])
-    elif isinstance(candidate, Path) or word not in (None, "equal"):
-        candidate, notes = _decision(candidate, decisions.names, decisions.has_weights, folder)
-    x, more_notes = decisions.admit("candidate", candidate)
+        return model.decisions.visible(best.x), []
+    if isinstance(candidate, Path) or word not in (None, "equal"):
+        return _decision(candidate, model.decisions.names, model.decisions.has_weights, folder)
+    return candidate, []
+
+
+def load_candidate(problem: ProblemFront, candidate: Any, folder: Path = Path()) -> tuple[Floats, list[str]]:
+    """The same, checked to be feasible."""
+    decisions, (given, notes) = model_of(problem).decisions, read_candidate(problem, candidate, folder)
+    x, more_notes = decisions.admit("candidate", given)
     return decisions.visible(x), notes + more_notes

@@ -8,10 +8,9 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from matplotlib.figure import Figure
-
 from jkengine.estimators.formulas import Adaptive
 from jkengine.plots import _sweeps
+from jkengine.plots._html import new_axes
 from jkengine.sweeps.measures import varying_axes
 
 _MOST_PANELS = 12
@@ -21,11 +20,6 @@ table{border-collapse:collapse;font-size:13px}td,th{padding:.2rem .6rem;text-ali
 white-space:nowrap}small{color:#777}img{max-width:100%;width:44rem;vertical-align:top}.wide{overflow-x:auto}
 pre{white-space:pre-wrap}.warning{background:#fff3e0;padding:.5rem}"""
 SHOWN = ("coverage", "width", "mean", "bias", "sampling_error", "mse", "mse_plus", "mse_minus", "pr_below")
-
-
-def new_axes(height: float = 3.8) -> Any:
-    """Axes that need no window and leave pyplot's state alone."""
-    return Figure(figsize=(7.5, height), layout="constrained").add_subplot()
 
 
 def _image(draw: Callable[..., Any], table: Any, title: str, height: float = 3.8) -> str:

@@ -6,6 +6,7 @@ from jkengine._results import printable
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+_LONGEST_LABEL = 24
 LINES = ("-", "--", ":", "-.")
 
 
@@ -22,6 +23,12 @@ def axes(ax: Axes | None, height: float = 3.8) -> Axes:
 def literal(text: object) -> str:
     """Text that Matplotlib will not read as mathematics."""
     return printable(text).replace("$", r"\$")
+
+
+def short(name: object) -> str:
+    """A user's name as a label, which must leave room for the plot."""
+    whole = str(name)
+    return literal(whole if len(whole) <= _LONGEST_LABEL else whole[: _LONGEST_LABEL - 1] + "…")
 
 
 def legend(ax: Axes) -> None:

@@ -10,6 +10,7 @@ from jkengine.problems.roles.decisions import Decisions
 from jkengine.problems.roles.identity import Identity
 from jkengine.problems.roles.scenarios import Scenarios
 from jkengine.problems.roles.solver import Solver
+from jkengine.problems.roles.tradeoff import Tradeoff
 from jkengine.problems.roles.truth import Truth
 from jkengine.problems.roles.valuation import Valuation
 
@@ -28,6 +29,7 @@ class Model:
     """None if there is no decision to value, as for an option's price."""
     truth: Truth | None = None
     identity: Identity = field(default_factory=Identity)
+    tradeoff: Tradeoff | None = None
 
     def __post_init__(self) -> None:
         _checks.sense(self.sense)
@@ -55,6 +57,11 @@ class Model:
             raise InputError(
                 f"{procedure} needs an objective that is an expectation, and that of this {self.kind} is not."
             )
+        return self.valuation
+
+    def require_valuation(self, procedure: str) -> Valuation:
+        if self.valuation is None:
+            raise InputError(f"{procedure} needs a decision to value, and a {self.kind} has none.")
         return self.valuation
 
     def require_truth(self) -> Truth:

@@ -1,10 +1,14 @@
 """Risk measures of a loss. For a portfolio the loss is minus the net return, after costs."""
 
+import math
 from dataclasses import dataclass
+
+import numpy as np
 
 from jkengine import _checks
 from jkengine._errors import InputError
 from jkengine._front import inner_of
+from jkengine._types import Floats
 from jkengine.solvers.risk_measure import DEVIATION, ENTROPIC, SHORTFALL, SQUARED_SHORTFALL, TAIL, VARIANCE, Measure
 
 _EXAMPLES = "jk.CVaR(0.95), jk.Variance(), jk.StandardDeviation(), jk.Shortfall() or jk.Entropic(5)"
@@ -23,6 +27,16 @@ def measure_of(risk: object) -> Measure:
         hint = " Call it first." if isinstance(risk, type) else ""
         raise InputError(f"risk must be one such as {_EXAMPLES}, not {risk!r}.{hint}")
     return inner_of(risk)
+
+
+def best_terms(measure: Measure, losses: Floats) -> Floats:
+    """The terms whose mean is the measure of equally likely losses, which lie along the last axis."""
+    count = losses.shape[-1]
+    if measure.kind == TAIL:  # A selection, which is several times as fast as a sort.
+        place = min(math.ceil(measure.parameter * count), count) - 1
+        return measure.terms(losses, np.partition(losses, place, axis=-1)[None, ..., place, None], np)
+    auxiliaries = measure.best_auxiliaries(losses, np.full(count, 1 / count), np)
+    return measure.terms(losses, np.moveaxis(auxiliaries, -1, 0)[..., None], np)
 
 
 @dataclass(frozen=True)

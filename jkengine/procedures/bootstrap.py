@@ -1,7 +1,7 @@
 """The bootstrap, for a statistic or for a problem's solution."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from jkengine import _checks, _limits
 from jkengine._docstrings import with_shared_arguments
-from jkengine._errors import warn
+from jkengine._errors import InputError, warn
 from jkengine._front import inner_of
 from jkengine._progress import progress_bar
 from jkengine._results import DETAIL, Result, Rows, show
@@ -21,6 +21,7 @@ from jkengine.engine.solve import solve_whole
 from jkengine.estimators.shape import Shape
 from jkengine.problems.fitted import Fit
 from jkengine.problems.model import Model, ProblemFront, model_of
+from jkengine.procedures.blocks import RIVALS, Blocks, is_automatic, series_of_model, series_of_table
 from jkengine.sampling.stream import Purpose, Stream
 
 _RESAMPLES, _REFITS = 2_000, 200
@@ -51,6 +52,8 @@ class Bootstrap(Result):
     warnings: tuple[str, ...]
     interval: tuple[Any, Any]
     """The one to use. It spans both others: the basic one allows for bias, and the percentile one for skewness."""
+    block: int
+    """The length of the runs of rows that were resampled."""
     replicates: Floats = field(metadata=DETAIL)
 
     def _rows(self) -> Rows:
@@ -91,7 +94,7 @@ def _summarise(estimate: Floats, replicates: Floats, confidence: float, seed: in
         resamples=len(replicates),
         seed=seed,
         replicates=replicates,
-        **{"x": None, "names": (), "notes": (), "warnings": (), **extra},
+        **{"x": None, "block": 1, "names": (), "notes": (), "warnings": (), **extra},
     )
 
 
@@ -110,42 +113,62 @@ def _of_fit(fit: Fit, count: int, confidence: float, seed: int, settings: Settin
 
 
 def _of_model(
-    model: Model, data: ArrayLike | None, count: int, confidence: float, seed: int, settings: Settings
+    model: Model, data: ArrayLike | None, block: int | str, count: int, confidence: float, seed: int, settings: Settings
 ) -> Bootstrap:
     rows, notes = model.scenarios.admit_rows(data)
     own = solve_whole(model, Samples.given(rows[None]), settings)
-    solved = Resampler(Stream.of(seed, Purpose.BOOTSTRAP), len(rows)).solve(model, rows, count, settings)
+    resampler = Resampler(Stream.of(seed, Purpose.BOOTSTRAP), len(rows))
+    # The resamples of single rows show what to look for dependence in. If there can be no blocks, they are all of them.
+    is_single = not is_automatic(block, len(rows)) and block == 1
+    solved = resampler.solve(model, rows, count if is_single else RIVALS, settings)
+    blocks = Blocks.of(block, series_of_model(model, rows, own.x[0, ...], map(np.asarray, solved.x[:RIVALS])))
+    if not is_single:
+        solved = replace(resampler, block=blocks.length).solve(model, rows, count, settings)
     shape = Shape.of(model.values(own.x[0, ...], rows)) if model.is_expectation else Shape(len(rows))
     return _summarise(
         own.value[0],
         solved.value,
         confidence,
         seed,
-        x=_summarise(model.decisions.visible(own.x)[0], model.decisions.visible(solved.x), confidence, seed),
+        x=_summarise(
+            model.decisions.visible(own.x)[0], model.decisions.visible(solved.x), confidence, seed, block=blocks.length
+        ),
         names=model.decisions.names_of(own.x[0, ...]),
-        notes=tuple(notes),
-        warnings=warn([*own.warnings, *solved.warnings, *shape.doubts("Only more rows can mend that.")]),
+        block=blocks.length,
+        notes=(*notes, *blocks.notes),
+        warnings=warn(
+            [*own.warnings, *solved.warnings, *blocks.doubts, *shape.doubts("Only more rows can mend that.")]
+        ),
     )
 
 
 def _of_function(
-    statistic: Callable[[Array], ArrayLike], data: ArrayLike | None, count: int, confidence: float, seed: int,
-    settings: Settings,
+    statistic: Callable[[Array], ArrayLike], data: ArrayLike | None, block: int | str, count: int, confidence: float,
+    seed: int, settings: Settings,
 ) -> Bootstrap:  # fmt: skip
     from jkengine.engine.statistics import Statistic
 
     table = _checks.finite_array("data", data, 1, 2, 3)
     function, size = Statistic(statistic, table), _checks.integer("The number of rows of data", len(table), 2)
-    resampler, step, parts = Resampler(Stream.of(seed, Purpose.BOOTSTRAP), size), function.batch_size(size), []
+    blocks, step, parts = Blocks.of(block, series_of_table(table)), function.batch_size(size), []
+    resampler = Resampler(Stream.of(seed, Purpose.BOOTSTRAP), size, blocks.length)
     with progress_bar(settings.progress, "Resamples", count) as advance:
         for start in range(0, count, step):
             parts.append(function(resampler.with_replacement(start, min(start + step, count))))
             advance(len(parts[-1]))
-    replicates, doubts = np.concatenate(parts), []
+    replicates, doubts = np.concatenate(parts), list(blocks.doubts)
     if not np.ptp(replicates, axis=0).any():
         doubts.append("Every resample gave the same value, so the intervals have no width.")
     doubts += settings.unmet("jax" if function.batched else "python", "float64")
-    return _summarise(function(np.arange(size)[None])[0], replicates, confidence, seed, warnings=warn(doubts))
+    return _summarise(
+        function(np.arange(size)[None])[0],
+        replicates,
+        confidence,
+        seed,
+        block=blocks.length,
+        notes=blocks.notes,
+        warnings=warn(doubts),
+    )
 
 
 @with_shared_arguments
@@ -154,6 +177,7 @@ def bootstrap(
     data: ArrayLike | None = None,
     *,
     resamples: int | None = None,
+    block: int | str = 1,
     confidence: float = 0.95,
     seed: int = 0,
     backend: str = "auto",
@@ -161,7 +185,7 @@ def bootstrap(
     max_memory: int | str | None = None,
     progress: bool = False,
 ) -> Bootstrap:
-    """Resample independent rows, for a statistic's bias, error and intervals.
+    """Resample rows, for a statistic's bias, error and intervals.
 
     Parameters
     ----------
@@ -173,6 +197,7 @@ def bootstrap(
         The rows. For a problem they are scenarios, by default its own empirical rows.
     resamples : int, optional
         By default 2000, and 200 for a fit.
+    {block}
     {two_sided}
     {seed}
     {engine}
@@ -202,7 +227,9 @@ def bootstrap(
     confidence = _checks.probability("confidence", confidence)
     seed, settings = _checks.integer("seed", seed, 0), Settings.of(backend, dtype, max_memory, progress)
     if isinstance(statistic, Fit):
+        if block not in (1, "auto"):
+            raise InputError("A fit resamples its people, who are independent. Leave out block.")
         return _of_fit(statistic, count, confidence, seed, settings)
     if isinstance(statistic, ProblemFront):
-        return _of_model(model_of(statistic), data, count, confidence, seed, settings)
-    return _of_function(statistic, data, count, confidence, seed, settings)
+        return _of_model(model_of(statistic), data, block, count, confidence, seed, settings)
+    return _of_function(statistic, data, block, count, confidence, seed, settings)

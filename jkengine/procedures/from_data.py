@@ -1,7 +1,7 @@
 """Gap bounds for the unknown distribution behind a fixed table."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,12 +27,12 @@ from jkengine.estimators.formulas import DEFAULT, DeleteOne, Estimator
 from jkengine.estimators.parse import as_estimator
 from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model, ProblemFront, model_of
+from jkengine.procedures.blocks import Blocks, series_of_model
 from jkengine.procedures.comparison import losses_against
 from jkengine.sampling.stream import Purpose, Stream
 from jkengine.solvers.batch import Partition
 
 METHODS = ("bagging", "bootstrap", "batches")
-ASSUMPTIONS = "the rows are independent draws from one distribution, and the candidate was not fitted on them"
 _LEAST_ROWS = 16
 _OPTIMISM_RESAMPLES = 200
 _NUMBERS_AT_ONCE = 2**20
@@ -65,6 +65,8 @@ class DataGap(Result):
     """n is the size of a resample or batch, and m their number."""
     k: int | None
     seed: int
+    block: int
+    """The length of the runs of rows that were kept together."""
     assumptions: str
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
@@ -85,12 +87,12 @@ class DataGap(Result):
 
 def bagging_stderr(gaps: Floats, resampler: Resampler, size: int) -> float:
     """The infinitesimal jackknife of Lam and Qian, for resamples without replacement."""
-    rows = resampler.rows
-    centred, covariances, step = gaps - gaps.mean(), np.zeros(rows), max(1, _NUMBERS_AT_ONCE // rows)
+    units, size = resampler.units, size // resampler.block
+    centred, covariances, step = gaps - gaps.mean(), np.zeros(units), max(1, _NUMBERS_AT_ONCE // units)
     for start in range(0, len(gaps), step):
-        chosen = resampler.without_replacement(start, min(start + step, len(gaps)), size)
-        covariances += np.bincount(chosen.ravel(), np.repeat(centred[start : start + step], size), rows) / len(gaps)
-    return rows / (rows - size) * math.sqrt(covariances @ covariances)
+        chosen = resampler.units_without_replacement(start, min(start + step, len(gaps)), size)
+        covariances += np.bincount(chosen.ravel(), np.repeat(centred[start : start + step], size), units) / len(gaps)
+    return units / (units - size) * math.sqrt(covariances @ covariances)
 
 
 class _Found(NamedTuple):
@@ -130,6 +132,9 @@ class _Question:
     def by_bagging(self, n: int | None, m: int | None, shape: Shape) -> _Found:
         total = len(self.rows)
         size = total // 2 if n is None else _checks.integer("n", n, 1, total - 1)
+        block, units = self.resampler.block, self.resampler.units
+        size = block * int(np.clip(size // block, 1, units - 1))
+        quantile = float(special.ndtri(self.confidence) if block == 1 else special.stdtrit(units - 1, self.confidence))
         # With fewer resamples than a few times the rows, their own noise inflates the variance.
         count = int(np.clip(10 * total, *_RESAMPLES)) if m is None else _checks.integer("m", m, 2, _limits.MAX_M)
         samples = Samples(
@@ -140,7 +145,7 @@ class _Question:
         return _Found(
             estimate,
             stderr,
-            estimate + shape.widened(float(special.ndtri(self.confidence))) * stderr,
+            estimate + shape.widened(quantile) * stderr,
             samples,
             levels.doubts,
         )
@@ -184,6 +189,7 @@ def gap_from_data(
     k: int = 2,
     rotation: str = "none",
     plain: bool = False,
+    block: int | str = 1,
     confidence: float = 0.95,
     seed: int = 0,
     backend: str = "auto",
@@ -193,15 +199,14 @@ def gap_from_data(
 ) -> DataGap:
     """Bound a candidate's gap under the unknown distribution that fixed rows came from.
 
-    The rows must be independent, and the candidate must not have been fitted on them.
+    The candidate must not have been fitted on the rows; ``fit`` judges one that was. A time series needs ``block``.
 
     Parameters
     ----------
     problem : Portfolio, Problem, TwoStageLP or another model
         Gives the objective and the constraints; its own distribution is not used.
     {candidate}
-    data : array_like or DataFrame, optional
-        One scenario a row; for a portfolio, net or gross returns. By default the problem's own empirical rows.
+    {data}
     method : {'bagging', 'bootstrap', 'batches'}
         'bagging' averages over half-samples (Lam and Qian). 'bootstrap' gives the percentile bound. 'batches'
         takes disjoint batches as the replications of ``gap``.
@@ -213,6 +218,7 @@ def gap_from_data(
         For 'batches', as in ``gap``.
     plain : bool
         Leave out the correction for skewness that bagging otherwise gets.
+    {block}
     {one_sided}
     {seed}
     {engine}
@@ -246,8 +252,10 @@ def gap_from_data(
     whole = question.gaps(Samples.given(rows[None]))
     in_sample, doubts = float(whole.values[0, 2]), list(whole.doubts)
     best = solve_whole(model, Samples.given(rows[None]), settings)
+    blocks = Blocks.of(block, series_of_model(model, rows, best.x[0, ...], [x])[-1:])
+    question = replace(question, resampler=replace(question.resampler, block=blocks.length))
     shape = question.shape(best.x[0, ...])
-    doubts += shape.doubts("Only more rows can mend that.")
+    doubts += [*shape.doubts("Only more rows can mend that."), *blocks.doubts]
     if _checks.choice("method", method, METHODS) == "batches":
         found = question.by_batches(n, m, as_estimator(estimator), _checks.integer("k", k, 2, _limits.MAX_K), rotation)
     else:
@@ -258,7 +266,10 @@ def gap_from_data(
         )
     optimism = question.optimism(min(_OPTIMISM_RESAMPLES, 10 * found.samples.count))
     if in_sample <= _FITTED * optimism < math.inf and optimism > 0:
-        doubts.append("The candidate is about optimal on these rows. If it was fitted on them, the bound is not valid.")
+        doubts.append(
+            "The candidate is about optimal on these rows. If it was fitted on them, the bound is not valid. "
+            "Use jk.fit."
+        )
     return DataGap(
         estimate=found.estimate,
         stderr=found.stderr,
@@ -276,8 +287,9 @@ def gap_from_data(
         m=found.samples.count,
         k=found.k,
         seed=seed,
-        assumptions=ASSUMPTIONS,
-        notes=(*notes, *data_notes),
+        block=blocks.length,
+        assumptions=blocks.assumption + ", and the candidate was not fitted on them",
+        notes=(*notes, *data_notes, *blocks.notes),
         warnings=warn([*doubts, *found.doubts]),
     )
 

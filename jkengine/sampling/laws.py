@@ -36,6 +36,10 @@ class Support(NamedTuple):
     rows: ScenarioRows
     weights: Floats
 
+    @classmethod
+    def of_rows(cls, rows: ScenarioRows) -> "Support":
+        return cls(rows, np.full(len(rows), 1 / len(rows)))
+
 
 def cross(first: Support, second: Support, join: Callable[[Floats, Floats], Floats]) -> Support:
     """Every pair of independent outcomes."""
@@ -106,8 +110,7 @@ class Law:
         """The whole law where it is small, and otherwise a large sample that no procedure draws."""
         if self.table is not None or self.support_size * self.dim <= _LISTED_NUMBERS:
             return self.support()
-        size = self.pilot_size(*_REFERENCE)
-        return Support(self.pilot(Design(size)), np.full(size, 1 / size))
+        return Support.of_rows(self.pilot(Design(self.pilot_size(*_REFERENCE))))
 
     @property
     def bytes_each(self) -> int:

@@ -42,6 +42,7 @@ class Purpose(IntEnum):
     """The pilot that chooses a sampler."""
     TOLERANCE = 14
     """The optimal value that a tolerance is a share of."""
+    FIT = 15
 
 
 class Stream(NamedTuple):

@@ -29,6 +29,11 @@ class Measure(NamedTuple):
     def auxiliary_count(self) -> int:
         return _AUXILIARIES.get(self.kind, 0)
 
+    @property
+    def is_square(self) -> bool:
+        """Whether its unit is that of a squared loss."""
+        return self.kind in (VARIANCE, SQUARED_SHORTFALL) and not self.mean_weight
+
     def terms(self, losses: Array, auxiliaries: Array, xp: Namespace) -> Array:
         """The objective in each scenario, for losses of shape (..., n) and fixed auxiliaries."""
         if self.kind in (SHORTFALL, SQUARED_SHORTFALL):

@@ -11,6 +11,7 @@ import pytest
 
 import jkengine as jk
 from jkengine.compute.jax_scope import scope
+from jkengine.compute.jax_versions import enable_x64
 from jkengine.engine import devices
 from jkengine.engine.chunks import Run
 from jkengine.engine.partitions import nested_partition
@@ -63,7 +64,7 @@ assert dict(jax.config.values) == before and jax.numpy.ones(1).dtype == "float32
 print(json.dumps(levels.tolist()))
 """
     sharded = json.loads(run_python(code, JAX_NUM_CPU_DEVICES="3", JAX_ENABLE_X64="0"))
-    with jax.enable_x64(True):
+    with enable_x64(True):
         here = jk.replicate(etf14, CANDIDATE, backend="jax", **SMALL).levels
     np.testing.assert_allclose(sharded, here, rtol=0, atol=1e-12)
 

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jkengine as jk
+from jkengine.compute.jax_versions import enable_x64
 from jkengine.estimators.parse import as_estimator
 from tests.helpers import CANDIDATE, assert_share, repeated_levels, sharp_levels
 
@@ -32,7 +33,7 @@ def test_adaptive_matches_automatic_differentiation_of_its_definition(family, ga
         return t - [r**j, j * r**j, (2 * r) ** j / 2][family - 1].sum() * (h - t)
 
     means, cov = LEVELS.mean(axis=0), np.cov(LEVELS.T)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         value, gradient, hessian = map(np.asarray, (g(means), jax.grad(g)(means), jax.hessian(g)(means)))
     plain, corrected = (
         jk.estimate(LEVELS, jk.Adaptive(family, gamma, correct), k=2, confidence=0.9) for correct in (False, True)

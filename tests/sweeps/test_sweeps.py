@@ -16,6 +16,7 @@ import pandas as pd
 import pytest
 
 import jkengine as jk
+from jkengine.compute.jax_versions import enable_x64
 from jkengine.sweeps import cluster
 from jkengine.sweeps import run as running
 from jkengine.sweeps.store import Store
@@ -269,7 +270,7 @@ def test_plots_show_the_numbers_of_the_report():
 
 
 def test_workers_keep_a_users_float64_constants_and_the_callers_environment(monkeypatch):
-    with jax.enable_x64(True):
+    with enable_x64(True):
         shift = jax.numpy.array([1e6 + 0.03])
     problem = jk.Problem(lambda x, xi: x[0] + shift[0] - 1e6, jk.Normal(0, 1), jk.Box(-3, 3))
     assert jk.evaluate(cluster._unpickled(cloudpickle.dumps(problem)), [0], n=2).estimate == pytest.approx(0.03)

@@ -132,9 +132,7 @@ class RiskAim(Aim):
         return self._law.reference()
 
     def basis_points(self, x: DecisionVector, seed: int) -> BasisPoints | None:
-        measure = self.loss.measure
-        is_square = measure.kind in (VARIANCE, SQUARED_SHORTFALL) and not measure.mean_weight
-        return None if is_square else _OfReturn(self._law.periods)
+        return None if self.loss.measure.is_square else _OfReturn(self._law.periods)
 
     def identity(self) -> list[IdentityItem]:
         loss, region = self.loss, self._region

@@ -1,6 +1,7 @@
 """The portfolio that users write."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, cast
 
 from numpy.typing import ArrayLike
@@ -14,6 +15,7 @@ from jkengine.problems.portfolio import return_models
 from jkengine.problems.portfolio.assets import Assets
 from jkengine.problems.portfolio.expected_utility import ExpectedUtility
 from jkengine.problems.portfolio.limits import Groups, Mandate
+from jkengine.problems.portfolio.tradeoff import MeanAgainstRisk
 from jkengine.problems.portfolio.utility_roles import utility_model
 from jkengine.problems.risks import Risk
 from jkengine.problems.roles.decisions import Decisions
@@ -130,11 +132,12 @@ class Portfolio(ProblemFront):
             leverage=leverage, min_return=min_return,
         )  # fmt: skip
 
-        kind = type(self).__name__
+        kind, tradeoff = type(self).__name__, MeanAgainstRisk(assets.names, region, mandate, risk, self.penalty)
+        decisions.held = mandate.held
         if risk is None:
             objective = ExpectedUtility(utility, law, region, self.penalty, self.target)
             if mandate.is_empty and not objective.may_be_ruined:
-                super().__init__(utility_model(kind, decisions, objective))
+                super().__init__(replace(utility_model(kind, decisions, objective), tradeoff=tradeoff))
                 return
         # Only these portfolios need HiGHS and the general solvers, which take a while to import.
         from jkengine.problems.portfolio.aims import RiskAim, UtilityAim
@@ -145,7 +148,7 @@ class Portfolio(ProblemFront):
             if risk is None
             else RiskAim(risk, law, region, self.penalty, self.target, mandate)
         )
-        super().__init__(mandated_model(kind, assets.names, law, region, aim, mandate))
+        super().__init__(replace(mandated_model(kind, assets.names, law, region, aim, mandate), tradeoff=tradeoff))
 
     @classmethod
     def from_returns(cls, table: ArrayLike, model: str = "empirical", horizon: int = 1, **options: Any) -> "Portfolio":

@@ -62,6 +62,7 @@ class Holdings(Decisions):
         self, names: tuple[str, ...], region: Region, mandate: Mandate, auxiliaries: Callable[[Floats], Floats]
     ) -> None:
         super().__init__(names, region)
+        self.held = mandate.held
         self._mandate, self._auxiliaries, self.polytope = mandate, auxiliaries, polytope_of(mandate, region)
         equal = np.full(region.dim, 1 / region.dim)
         safe = self.polytope.nearest(equal)
@@ -113,6 +114,9 @@ class Holdings(Decisions):
             is_at = ((np.abs(x - bounds) <= _BINDS).mean(axis=0) >= 0.5) & (bounds != 0) & (bounds != 1)
             found += [f"{self.names[j]} {sign} {bounds[j]:g}" for j in np.flatnonzero(is_at)]
         return tuple(dict.fromkeys(found))
+
+    def estimated(self, solutions: Floats) -> list[str]:
+        return [one.label for one in self._mandate.limits if one.is_estimated and one.label in self.binding(solutions)]
 
     def remarks(self, solutions: Floats) -> list[str]:
         binding = self.binding(solutions)

@@ -15,6 +15,7 @@ from jkengine.sampling.laws import Law
 
 Groups = Mapping[str, str | Iterable[str]]
 _LARGEST_COST = 0.5
+_ALL_INVESTED = 1e-3
 
 
 class Limit(NamedTuple):
@@ -27,6 +28,8 @@ class Limit(NamedTuple):
     by_weight: Floats | float = 0.0
     by_trade: Floats | float = 0.0
     by_size: float = 0.0
+    is_estimated: bool = False
+    """Whether its numbers come from the distribution."""
 
     def terms(self, x: Floats, previous: Floats) -> Floats:
         """One for each asset, along the last axis."""
@@ -49,6 +52,11 @@ class Mandate(NamedTuple):
     @property
     def is_empty(self) -> bool:
         return not (self.limits or self.costs.any())
+
+    @property
+    def held(self) -> Floats | None:
+        """The previous weights, unless some of the wealth is in cash."""
+        return self.previous if abs(self.previous.sum() - 1) < _ALL_INVESTED else None
 
     def cost_of(self, x: Floats) -> float:
         return float(self.costs @ np.abs(x - self.previous))
@@ -85,8 +93,12 @@ class Mandate(NamedTuple):
                 raise InputError(
                     "min_return means nothing under Student's t log returns: their mean return is infinite."
                 )
-            limits.append(Limit(f"min_return >= {least:g}", least, math.inf, law.expectation() - 1, -rates))
+            limits.append(least_return_limit(least, law, rates))
         return cls(tuple(limits), held, rates, tuple(notes))
+
+
+def least_return_limit(least: float, law: Law, costs: Floats) -> Limit:
+    return Limit(f"min_return >= {least:g}", least, math.inf, law.expectation() - 1, -costs, is_estimated=True)
 
 
 def _cost_rates(decisions: Decisions, costs: Any) -> Floats:

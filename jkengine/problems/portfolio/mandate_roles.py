@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jkengine._types import DecisionVector
+from jkengine._types import DecisionVector, Floats, ScenarioRows
 from jkengine.problems.model import Model
 from jkengine.problems.portfolio.aims import Aim
 from jkengine.problems.portfolio.assets import Returns, usual_spread
@@ -13,14 +13,16 @@ from jkengine.problems.portfolio.holdings import Holdings
 from jkengine.problems.portfolio.limits import Mandate
 from jkengine.problems.portfolio.mandate_exact import MandateTruth
 from jkengine.problems.portfolio.utility_roles import runs_on_jax
+from jkengine.problems.risks import best_terms
 from jkengine.problems.roles.identity import Identity
 from jkengine.problems.roles.solver import Promise, Solver, affordable_n
 from jkengine.problems.roles.valuation import BasisPoints, Valuation
-from jkengine.sampling.laws import IdentityItem, Law
+from jkengine.sampling.laws import IdentityItem, Law, Support
 from jkengine.sampling.samplers import Design
 from jkengine.solvers.batch import Job, Kernel
 from jkengine.solvers.constrained.host_kernel import HostSolver
 from jkengine.solvers.domains.region import Region
+from jkengine.solvers.risk_measure import UTILITY
 
 if TYPE_CHECKING:
     from jkengine.solvers.smooth.form import Form
@@ -73,6 +75,21 @@ class _Valuation(Valuation):
     def __init__(self, aim: Aim) -> None:
         super().__init__(aim.values, "numba")
         self._aim = aim
+
+    def retuned(self, x: DecisionVector, rows: ScenarioRows) -> DecisionVector:
+        loss = self._aim.loss
+        if not loss.measure.auxiliary_count:
+            return x
+        weights = x[: rows.shape[1]]
+        losses = loss.of_weights(weights, rows.T, np)
+        return np.append(weights, loss.measure.best_auxiliaries(losses, Support.of_rows(rows).weights, np))
+
+    def on_rows(self, xs: Floats, rows: ScenarioRows) -> Floats:
+        loss, weights = self._aim.loss, xs[:, : rows.shape[1]]
+        if loss.measure.kind == UTILITY:
+            return super().on_rows(xs, rows)
+        risks = best_terms(loss.measure, loss.of_weights(weights, rows.T, np)).mean(axis=1)
+        return self._aim.units.of(risks + loss.penalty * ((weights - loss.target) ** 2).sum(axis=1))
 
     def basis_points(self, x: DecisionVector, seed: int) -> BasisPoints | None:
         return self._aim.basis_points(x, seed)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jkengine._types import DecisionVector, ScenarioRows, ScenarioValues
+from jkengine._types import DecisionVector, Floats, ScenarioRows, ScenarioValues
 from jkengine.compute.accelerators import accelerator_present
 from jkengine.problems.model import Model
 from jkengine.problems.portfolio.assets import Returns, usual_spread
@@ -20,7 +20,7 @@ from jkengine.problems.roles.valuation import Valuation, Valuer
 from jkengine.sampling import host
 from jkengine.sampling.samplers import Design
 from jkengine.solvers.batch import Job, Kernel
-from jkengine.solvers.portfolio.utility_loss import Control, ControlledLoss
+from jkengine.solvers.portfolio.utility_loss import Control, ControlledLoss, utility_terms
 
 if TYPE_CHECKING:
     from jkengine.solvers.smooth.form import Form
@@ -116,6 +116,13 @@ class UtilityValuation(Valuation):
 
         self._objective.require_wealth(rows @ x, "The portfolio")
         return self._objective.units.of(losses_on_device(self._objective.loss(dtype), x, rows, dtype))
+
+    def on_rows(self, xs: Floats, rows: ScenarioRows) -> Floats:
+        objective, loss = self._objective, self._objective.loss()
+        returns = xs @ rows.T / objective.wealth - 1
+        with np.errstate(all="ignore"):
+            utilities = utility_terms(returns, loss.exponent, loss.exponential, np)[0].mean(axis=1)
+        return objective.units.of(loss.penalty * ((xs - loss.target) ** 2).sum(axis=1) - utilities)
 
     def basis_points(self, x: DecisionVector, seed: int) -> CertaintyEquivalent:
         return CertaintyEquivalent(x, self._objective, seed)

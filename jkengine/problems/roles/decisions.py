@@ -1,5 +1,6 @@
 """The role of decisions: their names and feasibility, and reading and showing a candidate."""
 
+import contextlib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -17,6 +18,9 @@ class Decisions:
 
     A model may keep auxiliary variables after the user's. It then overrides ``completed``.
     """
+
+    held: Floats | None = None
+    """The decision that is in place now, if the problem knows one."""
 
     def __init__(self, names: Iterable[str], region: Region | None = None, aliases: Iterable[str] = ()) -> None:
         self.names, self.region = tuple(names), region
@@ -86,6 +90,18 @@ class Decisions:
     def binding(self, solutions: Floats) -> tuple[str, ...]:
         """The named constraints that hold with equality in at least half of these solutions, one a row."""
         return ()
+
+    def estimated(self, solutions: Floats) -> list[str]:
+        """Those binding constraints whose numbers come from the distribution."""
+        return []
+
+    def plain_rival(self) -> tuple[str | None, DecisionVector | None]:
+        """A feasible decision that needs no data, and its name; if there is one."""
+        for label, rival in (("what is held now", self.held), ("equal weights", "equal")):
+            with contextlib.suppress(InputError):
+                if rival is not None:
+                    return label, self.admit("rival", rival)[0]
+        return None, None
 
     def remarks(self, solutions: Floats) -> list[str]:
         """Notes on where some sampled solutions lie, one a row."""

@@ -1,9 +1,13 @@
 """The role of valuation: the objective of a decision in each scenario, and its units."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, Protocol
 
-from jkengine._types import DecisionVector, Floats, ScenarioRows, ScenarioValues
+import numpy as np
+
+from jkengine._errors import InputError
+from jkengine._types import DecisionVector, Floats, Ints, ScenarioRows, ScenarioValues
 
 Values = Callable[[DecisionVector, ScenarioRows], ScenarioValues]
 
@@ -53,6 +57,30 @@ class Valuation:
     def on(self, backend: str, dtype: str) -> Valuer:
         """The values on the backend and in the precision that come nearest to those asked for."""
         return Valuer(self.values, self.backend)
+
+    def retuned(self, x: DecisionVector, rows: ScenarioRows) -> DecisionVector:
+        """With the auxiliary variables that are best on these rows."""
+        return x
+
+    def on_rows(self, xs: Floats, rows: ScenarioRows) -> Floats:
+        """The objective of each decision if these rows were the distribution; NaN where it is undefined in one."""
+        found, every_row = np.full(len(xs), np.nan), np.arange(len(rows))[None]
+        for index in range(len(xs)):
+            with contextlib.suppress(InputError):
+                found[index] = self.on_resamples(self.retuned(xs[index, ...], rows), rows, [every_row])[0]
+        return found
+
+    def on_resamples(self, x: DecisionVector, rows: ScenarioRows, picks: Iterable[Ints]) -> Floats:
+        """The objective of x, auxiliaries and all, on some resamples. Each array has a row of indices for each."""
+        if self.is_mean() or self.simulated is None:
+            values = self.values(x, rows)
+            return np.concatenate([values[part].mean(axis=1) for part in picks])
+        found = []
+        for part in picks:
+            weights = np.array([np.bincount(chosen, minlength=len(rows)) for chosen in part]) / part.shape[1]
+            value, bias = self.simulated.terms(x, rows, weights)
+            found.append(value - bias * (len(rows) / part.shape[1] if self.simulated.is_corrected else 0))
+        return np.concatenate(found)
 
     def basis_points(self, x: DecisionVector, seed: int) -> BasisPoints | None:
         """Gaps of x as returns a period, where that means something."""

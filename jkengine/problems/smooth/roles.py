@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from jkengine._errors import InputError
-from jkengine._types import DecisionVector, Floats
+from jkengine._types import DecisionVector, Floats, ScenarioRows
 from jkengine.problems.model import Model, ProblemFront
 from jkengine.problems.roles.identity import Identity
 from jkengine.problems.roles.scenarios import Scenarios
@@ -108,6 +108,9 @@ class DeviceValuation(Valuation):
 
     def on(self, backend: str, dtype: str) -> Valuer:
         return Valuer(functools.partial(self.objective.values, dtype=dtype), "jax", dtype)
+
+    def retuned(self, x: DecisionVector, rows: ScenarioRows) -> DecisionVector:
+        return self.objective.completed(self.objective.decisions.visible(x), Support.of_rows(rows))
 
 
 class QuadratureTruth:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jkengine._errors import InputError
-from jkengine._types import DecisionVector, Floats, ReplicationIds, ScenarioBatch
+from jkengine._types import DecisionVector, Floats, ReplicationIds, ScenarioBatch, ScenarioRows
 from jkengine.problems.model import Model
 from jkengine.problems.roles.decisions import Decisions
 from jkengine.problems.roles.solver import Promise, Solver, affordable_n
@@ -74,9 +74,7 @@ class FirstStage(Decisions):
         size = max(_THRESHOLD_SAMPLES * _usual_n(lp), _LEAST_THRESHOLD_DRAWS)
         if lp.law.support_size <= 2 * size:
             return lp.law.support()
-        return Support(
-            lp.law.pilot(Design(size, sampler="iid" if lp.law.is_only_iid else "lhs")), np.full(size, 1 / size)
-        )
+        return Support.of_rows(lp.law.pilot(Design(size, sampler="iid" if lp.law.is_only_iid else "lhs")))
 
 
 class ProgramSolver(Solver):
@@ -130,3 +128,8 @@ class TotalCosts(Valuation):
 
     def on(self, backend: str, dtype: str) -> Valuer:
         return Valuer(self.values, _backend(self._lp))
+
+    def retuned(self, x: DecisionVector, rows: ScenarioRows) -> DecisionVector:
+        if self._lp.measure is None:
+            return x
+        return self._lp.with_threshold(x, self._lp.losses(x, rows), Support.of_rows(rows).weights)

@@ -1,0 +1,70 @@
+"""Whether a series depends on its own past, and how long a resampled block must then be."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jkengine._types import Floats
+
+_SUSPECT, _PLAIN = 0.03, 0.001
+"""The chances that independent rows look so, over all the series together."""
+_NOTABLE_INFLATION = 1.3
+_LEAST_ROWS = 16
+
+
+def _autocovariances(centred: Floats, lags: int) -> Floats:
+    return np.array([centred[lag:] @ centred[: len(centred) - lag] for lag in range(lags + 1)]) / len(centred)
+
+
+def politis_white(series: Floats) -> float:
+    """The circular block length with the least squared error in a mean's variance.
+
+    Politis and White (2004), as corrected by Patton, Politis and White (2009).
+    """
+    n = len(series)
+    quiet_run = max(5, int(math.log10(n)))
+    most_lags = min(math.ceil(math.sqrt(n)) + quiet_run, n - 1)
+    covariances = _autocovariances(series - series.mean(), most_lags)
+    is_quiet = np.abs(covariances) < 2 * math.sqrt(math.log10(n) / n) * covariances[0]
+    first_quiet = next((lag for lag in range(1, most_lags - quiet_run + 1) if is_quiet[lag : lag + quiet_run].all()), n)
+    lags = np.arange(1, min(2 * first_quiet, most_lags) + 1)
+    tapered = np.minimum(1, 2 * (1 - lags / lags[-1])) * covariances[lags]
+    long_run, moment = covariances[0] + 2 * tapered.sum(), 2 * lags @ tapered
+    longest = math.ceil(min(3 * math.sqrt(n), n / 3))
+    return float(min((1.5 * n * (moment / long_run) ** 2) ** (1 / 3), longest)) if long_run else longest
+
+
+def _evidence(centred: Floats, window: int) -> tuple[float, float]:
+    """A t statistic for positive dependence within the window, and the factor on a mean's variance that it implies.
+
+    Each term is scaled by the terms' own sizes, so that heavy tails and rare events do not pass for dependence.
+    """
+    weights = np.append(0.0, 1 - np.arange(1, window + 1) / (window + 1))
+    terms = centred * np.convolve(centred, weights)[: len(centred)]
+    return float(terms.sum() / (math.sqrt(terms @ terms) or 1)), float(1 + 2 * terms.sum() / (centred @ centred))
+
+
+class Dependence(NamedTuple):
+    block: int = 1
+    inflation: float = 1.0
+    """The greatest factor on a mean's variance, among the series whose dependence is beyond doubt."""
+
+    @property
+    def is_plain(self) -> bool:
+        return self.inflation > _NOTABLE_INFLATION
+
+    @classmethod
+    def of(cls, series: Floats) -> "Dependence":
+        """Of several series, one a row. Negative dependence only makes a bound safer, and is ignored."""
+        n, block, inflation = series.shape[1], 1, 1.0
+        varying = [one / np.abs(one).max() for one in series - series.mean(axis=1, keepdims=True) if np.ptp(one)]
+        windows = (2, 2 * math.ceil(n ** (1 / 3)))
+        for one in varying if n >= _LEAST_ROWS else []:
+            for window in windows:
+                statistic, factor = _evidence(one, window)
+                chance = special.ndtr(-statistic) * len(varying)
+                block = max(block, math.ceil(politis_white(one))) if chance < _SUSPECT else block
+                inflation = max(inflation, factor) if chance < _PLAIN else inflation
+        return cls(block, inflation)

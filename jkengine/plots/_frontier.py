@@ -1,0 +1,74 @@
+"""The promised and the delivered frontier."""
+
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from jkengine._docstrings import with_shared_arguments
+from jkengine._errors import InputError
+from jkengine.plots._style import COLOURS, axes, literal, short
+from jkengine.procedures.fitting.frontier import Frontier
+
+_MOST_NAMED = 25
+
+
+@with_shared_arguments
+def frontier(result: Frontier, *, ax: Axes | None = None) -> Axes:
+    """What the rows promise, what those portfolios will deliver with its band, the assets, and the candidate.
+
+    Parameters
+    ----------
+    result : Frontier
+        From ``jk.frontier``.
+    {ax}
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> rows = jk.Normal([0.01, 0.008, 0.002], np.diag([0.004, 0.002, 0.0002])).sample(240)
+    >>> result = jk.frontier(jk.Portfolio.from_returns(rows), points=5, candidate="equal", resamples=50)
+    >>> jk.plots.frontier(result).get_xlabel()
+    'standard deviation'
+    """
+    if not isinstance(result, Frontier):
+        raise InputError(f"frontier plots what jk.frontier returns, not {type(result).__name__}.")
+    ax, table, assets = axes(ax, 5), result.table, result.assets
+    band = f"{100 * result.confidence:g}% band for their return"
+    ax.plot(table["promised_risk"], table["promised_return"], ".--", color=COLOURS[1], label="promised by the sample")
+    ax.plot(
+        table["delivered_risk"],
+        table["delivered_return"],
+        ".-",
+        color=COLOURS[0],
+        label="expected from those portfolios",
+    )
+    ax.fill_between(
+        table["delivered_risk"],
+        table["return_low"],
+        table["return_high"],
+        color=COLOURS[0],
+        alpha=0.13,
+        linewidth=0,
+        label=band,
+    )
+    ax.plot(assets["risk"], assets["return"], "o", color="0.45", markersize=4, label="assets")
+    for name, mean, risk in assets.itertuples(index=False) if len(assets) <= _MOST_NAMED else ():
+        ax.annotate(short(name), (risk, mean), (4, -3), textcoords="offset points", fontsize="x-small", color="0.3")
+    if result.candidate_risk is not None and result.candidate_return is not None:
+        verdict = "not efficient" if result.distinguishable else "may be efficient"
+        ax.plot(
+            result.candidate_risk,
+            result.candidate_return,
+            "*",
+            color="black",
+            markersize=13,
+            label=f"your portfolio: {verdict}",
+        )
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    if result.is_risk_a_return:
+        ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.set(xlabel=literal(result.risk), ylabel="mean return a period")
+    ax.legend(frameon=False, fontsize="small", ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.14))
+    return ax

@@ -1,0 +1,80 @@
+"""The argument ``block``: whether fixed rows are resampled one by one, or in runs that keep their dependence."""
+
+import contextlib
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from jkengine import _checks
+from jkengine._errors import InputError
+from jkengine._types import DecisionVector, Floats, ScenarioRows
+from jkengine.estimators.dependence import Dependence
+from jkengine.problems.model import Model
+
+RIVALS = 8
+"""So many resampled solutions show the directions in which a solution errs."""
+_LEAST_BLOCKS, _ENOUGH_BLOCKS = 3, 12
+_MOST_COLUMNS = 100
+
+
+class Blocks(NamedTuple):
+    length: int
+    notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+
+    @property
+    def assumption(self) -> str:
+        if self.length == 1:
+            return "the rows are independent draws from one distribution"
+        return f"the rows are one stationary series in time order, whose memory is shorter than {self.length} rows"
+
+    @classmethod
+    def of(cls, block: int | str, series: Floats) -> "Blocks":
+        """``series`` has a row for each quantity whose mean matters, with a value for each row of the data."""
+        rows, found = series.shape[1], Dependence.of(series)
+        length = found.block if is_automatic(block, rows) else int(block)
+        notes = [f"The rows depend on their past, so they are resampled in blocks of {length}."] * (
+            block == "auto" and length > 1
+        )
+        doubts = []
+        if length == 1 and found.is_plain:
+            doubts.append(
+                f"The rows plainly depend on their past, which multiplies variances by {found.inflation:.1f} or more, "
+                "but they were taken as independent. Use block='auto' (--block auto)."
+            )
+        if length > 1 and rows < _ENOUGH_BLOCKS * length:
+            doubts.append(
+                f"The {rows:,} rows hold only {rows // length} blocks of {length}, too few to show their error. Are "
+                "they sorted, or do they have a trend?"
+            )
+        return cls(length, tuple(notes), tuple(doubts))
+
+
+def is_automatic(block: int | str, rows: int) -> bool:
+    """It checks the argument too."""
+    if isinstance(block, str):
+        if block != "auto":
+            raise InputError(f"block must be 'auto' or a number of rows, not {block!r}.")
+        return True
+    _checks.integer("block", block, 1, max(1, rows // _LEAST_BLOCKS))
+    return False
+
+
+def series_of_table(table: Floats) -> Floats:
+    """Where nothing is known of what will be computed: the columns, and their squared deviations."""
+    if table.dtype.kind not in "biuf":
+        return np.empty((0, len(table)))
+    columns = table.reshape(len(table), -1).T[:_MOST_COLUMNS].astype(float)
+    return np.vstack([columns, (columns - columns.mean(axis=1, keepdims=True)) ** 2])
+
+
+def series_of_model(model: Model, rows: ScenarioRows, x: DecisionVector, rivals: Iterable[DecisionVector]) -> Floats:
+    """The objective of x, and its differences from the rivals'. Dependence matters only where it reaches those."""
+    if not model.is_expectation:
+        return series_of_table(rows)
+    series = [own := model.values(x, rows)]
+    for rival in rivals:
+        with contextlib.suppress(InputError):  # It has no recourse in some row.
+            series.append(model.values(rival, rows) - own)
+    return np.array([one for one in series if np.isfinite(one).all()]).reshape(-1, len(rows))

@@ -1,0 +1,280 @@
+"""The efficient frontier that fixed rows promise, and the one that its portfolios will deliver."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jkengine import _checks, _limits
+from jkengine._docstrings import with_shared_arguments
+from jkengine._errors import InputError, warn
+from jkengine._progress import progress_bar
+from jkengine._results import Result, Rows, show, show_decision
+from jkengine._types import Decision, Floats
+from jkengine.engine.settings import Settings
+from jkengine.engine.solve import Solutions
+from jkengine.estimators.shape import Shape
+from jkengine.problems.model import Model, ProblemFront, model_of
+from jkengine.problems.risks import best_terms
+from jkengine.problems.roles.tradeoff import Tradeoff
+from jkengine.procedures.fitting.refits import Refits, around, whole_optimism
+from jkengine.procedures.fitting.result import describe_sample
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ROWS_SHOWN = 5
+_NO_RANGE = 1e-9
+"""Mean returns that differ by less are one."""
+_WHOLE_BUDGET = 1e-3
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Frontier(Result):
+    """Returns are means a period, net of costs. Risks are in their measure's own units."""
+
+    _title = "Efficient frontier"
+
+    table: "pd.DataFrame"
+    """A row for each point, from the least risk on: ``promised_return`` and ``promised_risk`` on the rows,
+    ``delivered_return`` and ``delivered_risk`` in truth, their intervals from ``return_low`` to ``return_high`` and
+    ``risk_low`` to ``risk_high``, and about the ``aversion`` at which the point is best."""
+    weights: "pd.DataFrame"
+    """A row for each point, and a column for each asset."""
+    assets: "pd.DataFrame"
+    """Each one's ``name``, ``return`` and ``risk`` on the rows."""
+    risk: str
+    is_risk_a_return: bool
+    """Whether it is in the units of a return, and not of its square."""
+    candidate: dict[str, float] | None
+    candidate_return: float | None
+    candidate_risk: float | None
+    distinguishable: bool | None
+    """Whether the candidate is shown not to be efficient: at every aversion, a fitted portfolio truly beats it."""
+    confidence: float
+    rows: int
+    block: int
+    resamples: int
+    seed: int
+    assumptions: str
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    def _rows(self) -> Rows:
+        rows = [("risk", self.risk)]
+        for point in np.unique(np.linspace(0, len(self.table) - 1, _ROWS_SHOWN).round().astype(int)):
+            one = {name: show(value, 3) for name, value in self.table.iloc[point].items()}
+            promised = f"promises {one['promised_return']} at risk {one['promised_risk']}"
+            delivered = f"{one['delivered_return']} ({one['return_low']} to {one['return_high']})"
+            rows.append((f"point {point}", f"{promised}; delivers about {delivered} at risk {one['delivered_risk']}"))
+        if self.candidate is not None:
+            verdict = "shown not to be efficient" if self.distinguishable else "not distinguishable from efficient"
+            place = f"{show(self.candidate_return, 3)} at risk {show(self.candidate_risk, 3)}"
+            rows.append(("candidate", show_decision(list(self.candidate), list(self.candidate.values()))))
+            rows.append(("it gave", f"{place}: {verdict} ({100 * self.confidence:g}%)"))
+        sample = describe_sample(self.rows, self.block, self.resamples, self.seed)
+        return [*rows, ("sample", sample), ("assumes", self.assumptions)]
+
+
+class _Moves(NamedTuple):
+    """The mean loss and the risk, along the last axis, of each resample's portfolio."""
+
+    on_rows: Floats
+    on_resample: Floats
+
+    @property
+    def optimism(self) -> Floats:
+        return self.on_rows - self.on_resample
+
+
+@dataclass(frozen=True)
+class _Study:
+    tradeoff: Tradeoff
+    refits: Refits
+    confidence: float
+    doubts: list[str]
+
+    def terms(self, losses: Floats) -> Floats:
+        """Shape (..., 2, rows): the losses, and the terms whose mean is their risk."""
+        return np.stack([losses, best_terms(self.tradeoff.measure, losses)], axis=-2)
+
+    def terms_of(self, x: Floats) -> Floats:
+        return self.terms(-self.tradeoff.returns(x, self.refits.rows))
+
+    def _weights(self, model: Model, solved: Solutions) -> Floats:
+        self.doubts.extend(solved.warnings)
+        return model.decisions.visible(solved.x)
+
+    def best(self, aversion: float, least_return: float | None = None) -> Floats:
+        model = self.tradeoff.on_rows(self.refits.rows, aversion, least_return)
+        return self._weights(model, self.refits.on_all_rows(model))[0]
+
+    def promised(self, points: int) -> tuple[Floats, Floats]:
+        """Portfolios with evenly spaced returns, and the frontier's slope at each."""
+        ends = np.array([self.best(math.inf), self.best(0.0)])
+        lowest, highest = -self.terms_of(ends)[:, 0].mean(axis=-1)
+        if highest - lowest < _NO_RANGE:
+            return np.tile(ends[0], (points, 1)), np.full(points, math.inf)
+        targets = np.linspace(lowest, highest, points)
+        weights = np.array([ends[0], *(self.best(math.inf, target) for target in targets[1:-1]), ends[1]])
+        risks = self.terms_of(weights)[:, 1].mean(axis=-1)
+        with np.errstate(divide="ignore"):
+            slopes = (targets[2:] - targets[:-2]) / np.maximum(risks[2:] - risks[:-2], 0)
+        return weights, np.array([math.inf, *slopes, 0.0])
+
+    def moves(self, weights: Floats, refits: Refits) -> _Moves:
+        parts = []
+        for place, picks in refits.picks():
+            losses = -self.tradeoff.returns(weights[place], refits.rows)
+            both = losses, np.take_along_axis(losses, picks, axis=1)
+            parts.append([self.terms(one).mean(axis=-1) for one in both])
+        return _Moves(*np.concatenate(parts, axis=1))
+
+    def _refitted(self, model: Model, terms: Floats, refits: Refits) -> tuple[_Moves, Floats, Floats]:
+        """The moves; the noise in the means of the point's own ``terms``; and the mean optimism without that noise."""
+        moves = self.moves(self._weights(model, refits.solve(model)), refits)
+        means = np.hstack([terms.take(picks, axis=1).mean(axis=-1) for _, picks in refits.picks()])
+        noise = means.T - terms.mean(axis=-1)
+        return moves, noise, (moves.optimism + noise).mean(axis=0)
+
+    def point(self, x: Floats, aversion: float, rival: _Moves | None) -> tuple[dict[str, float], bool]:
+        """A row of the table, and whether portfolios that are fitted at this aversion truly beat the rival."""
+        model, terms = self.tradeoff.on_rows(self.refits.rows, aversion), self.terms_of(x)
+        prices = np.array([0.0, 1.0] if math.isinf(aversion) else [1.0, aversion])
+        moves, noise, optimism = self._refitted(model, terms, self.refits)
+        optimism *= whole_optimism(optimism @ prices, self._refitted(model, terms, self.refits.smaller())[2] @ prices)
+        promised = terms.mean(axis=-1)
+        delivered = promised + optimism
+        losses, risks = (
+            around(delivered[j], noise[:, j], optimism[j], Shape.of(terms[j]), self.confidence) for j in (0, 1)
+        )
+        row = {
+            "promised_return": -promised[0],
+            "promised_risk": promised[1],
+            "delivered_return": -delivered[0],
+            "delivered_risk": delivered[1],
+            "return_low": -losses[1],
+            "return_high": -losses[0],
+            "risk_low": risks[0],
+            "risk_high": risks[1],
+            "aversion": aversion,
+        }
+        if rival is None:
+            return row, False
+        luck = np.quantile((moves.optimism - rival.optimism) @ prices, self.confidence)
+        return row, bool((rival.on_rows[0] - promised) @ prices > max(luck, _NO_RANGE))
+
+
+def _own_portfolio(model: Model, candidate: Decision) -> tuple[Floats | None, list[str]]:
+    """It may break the constraints, as what is held now often does."""
+    decisions = model.decisions
+    if candidate is None:
+        return decisions.held, []
+    try:
+        x, notes = decisions.admit("candidate", candidate)
+    except InputError as error:
+        x, notes = decisions.read("candidate", candidate)
+        if abs(x.sum() - 1) > _WHOLE_BUDGET:
+            raise
+        return x, [*notes, f"The candidate may lie beyond the frontier. The {error}"]
+    return decisions.visible(x), notes
+
+
+@with_shared_arguments
+def frontier(
+    problem: ProblemFront,
+    data: ArrayLike | None = None,
+    *,
+    points: int = 20,
+    candidate: Decision = None,
+    block: int | str = "auto",
+    resamples: int = 500,
+    confidence: float = 0.95,
+    seed: int = 0,
+    backend: str = "auto",
+    dtype: str = "float64",
+    max_memory: int | str | None = None,
+    progress: bool = False,
+) -> Frontier:
+    """The frontier of mean return against risk on fixed rows, and what its portfolios can be expected to deliver.
+
+    Each point is solved again on the same resamples of the rows, at the aversion that suits it. How much those
+    solutions overrate themselves imitates how much the point does.
+
+    Parameters
+    ----------
+    problem : Portfolio
+        Gives the risk, the constraints and the costs. With a utility, the risk is the standard deviation.
+    {data}
+    points : int
+        Their returns are evenly spaced, from that of the least risk to the greatest.
+    candidate : array_like, dict, Series or 'equal', optional
+        Your own portfolio, which was not fitted on the rows. By default the problem's ``previous``, if it has one.
+    {block}
+    resamples : int
+        Their number. Half as many again are solved at a quarter of the size.
+    confidence : float
+        Of each point's two-sided intervals, and of the verdict on the candidate.
+    {seed}
+    {engine}
+
+    Returns
+    -------
+    Frontier
+        The ``table`` of points and their ``weights``; and whether the candidate is ``distinguishable`` from an
+        efficient portfolio. ``plots.frontier`` draws it.
+
+    Raises
+    ------
+    {raises}
+
+    Examples
+    --------
+    >>> rows = jk.Normal([0.01, 0.008, 0.002], np.diag([0.004, 0.002, 0.0002])).sample(240)
+    >>> table = jk.frontier(jk.Portfolio.from_returns(rows, risk=jk.CVaR(0.9)), points=5).table
+    >>> bool(table["delivered_return"].iloc[-1] < table["promised_return"].iloc[-1])
+    True
+    """
+    import pandas as pd
+
+    model, seed = model_of(problem), _checks.integer("seed", seed, 0)
+    if (tradeoff := model.tradeoff) is None:
+        raise InputError(f"frontier needs a jk.Portfolio, not a {model.kind}.")
+    points, names = _checks.integer("points", points, 2, _limits.MAX_POINTS), list(model.decisions.names)
+    rows, notes = model.scenarios.admit_rows(data)
+    own, own_notes = _own_portfolio(model, candidate)
+    refits = Refits.of(rows, resamples, seed, Settings.of(backend, dtype, max_memory, progress=False))
+    study = _Study(tradeoff, refits, _checks.probability("confidence", confidence), [])
+    weights, aversions = study.promised(points)
+    middle = tradeoff.on_rows(rows, aversions[points // 2])
+    refits, blocks = refits.in_blocks(
+        block, middle, refits.on_all_rows(middle), study.terms_of(weights[[0, -1]]).reshape(4, -1)
+    )
+    study, found = replace(study, refits=refits), []
+    rival = None if own is None else study.moves(np.tile(own, (refits.count, 1)), refits)
+    with progress_bar(progress, "Points", points) as advance:
+        for x, aversion in zip(weights, aversions, strict=True):
+            found.append(study.point(x, aversion, rival))
+            advance(1)
+    alone = study.terms(1 - rows.T).mean(axis=-1)
+    return Frontier(
+        table=pd.DataFrame([row for row, _ in found]),
+        weights=pd.DataFrame(weights, columns=names),
+        assets=pd.DataFrame({"name": names, "return": -alone[:, 0], "risk": alone[:, 1]}),
+        risk=tradeoff.risk_name,
+        is_risk_a_return=not tradeoff.measure.is_square,
+        candidate=None if own is None else model.decisions.named(own),
+        candidate_return=None if rival is None else float(-rival.on_rows[0, 0]),
+        candidate_risk=None if rival is None else float(rival.on_rows[0, 1]),
+        distinguishable=None if rival is None else all(is_beaten for _, is_beaten in found),
+        confidence=study.confidence,
+        rows=len(rows),
+        block=blocks.length,
+        resamples=refits.count,
+        seed=seed,
+        assumptions=blocks.assumption + ", and the future is like them",
+        notes=(*notes, *own_notes, *tradeoff.notes, *blocks.notes),
+        warnings=warn([*study.doubts, *blocks.doubts, *refits.doubts]),
+    )

@@ -1,0 +1,108 @@
+"""Solutions of resampled rows, and the calibrations that turn their errors into those of the rows' own solution."""
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from jkengine import _checks, _limits
+from jkengine._types import Floats, Ints, ScenarioRows
+from jkengine.engine.resampling import Resampler
+from jkengine.engine.samples import Samples
+from jkengine.engine.settings import Settings
+from jkengine.engine.solve import Solutions, solve_whole
+from jkengine.estimators.shape import Shape
+from jkengine.problems.model import Model
+from jkengine.procedures.blocks import RIVALS, Blocks, is_automatic, series_of_model
+from jkengine.sampling.stream import Purpose, Stream
+
+SHRINK = 4
+"""Resamples of this share of the rows show how errors change with the size."""
+_LEAST_ROWS, _ENOUGH_ROWS, _LEAST_RESAMPLES = 16, 100, 20
+_PICKS_AT_ONCE, _PICKS_KEPT = 2**15, 2**22
+
+
+@dataclass(frozen=True)
+class Refits:
+    """The first ``count`` resamples, each cut to ``size`` rows. Every model that it solves gets the same ones."""
+
+    rows: ScenarioRows
+    resampler: Resampler
+    count: int
+    size: int
+    settings: Settings
+
+    @classmethod
+    def of(cls, rows: ScenarioRows, resamples: int, seed: int, settings: Settings) -> "Refits":
+        total = _checks.integer("The number of rows of data", len(rows), _LEAST_ROWS)
+        count = _checks.integer("resamples", resamples, _LEAST_RESAMPLES, _limits.MAX_M)
+        return cls(rows, Resampler(Stream.of(seed, Purpose.FIT), total), count, total, settings)
+
+    def in_blocks(self, block: int | str, model: Model, own: Solutions, *others: Floats) -> tuple["Refits", Blocks]:
+        """With the length that suits this model, whose solution on all rows is ``own``, and any other series."""
+        is_automatic(block, len(self.rows))
+        rivals = replace(self, count=RIVALS).solve(model).x
+        series = series_of_model(model, self.rows, own.x[0, ...], map(np.asarray, rivals))
+        blocks = Blocks.of(block, np.vstack([series, *others]))
+        return replace(self, resampler=replace(self.resampler, block=blocks.length)), blocks
+
+    def smaller(self) -> "Refits":
+        return replace(self, count=self.count // 2, size=self.size // SHRINK)
+
+    def on_all_rows(self, model: Model) -> Solutions:
+        return solve_whole(model, Samples.given(self.rows[None]), self.settings)
+
+    def solve(self, model: Model) -> Solutions:
+        samples = Samples(self.size, self.count, lambda start, stop: self.rows.take(self._picks(start, stop), axis=0))
+        return solve_whole(model, samples, self.settings)
+
+    def _picks(self, start: int, stop: int) -> Ints:
+        if self.count * len(self.rows) > _PICKS_KEPT:
+            return self.resampler.with_replacement(start, stop)[:, : self.size]
+        return self._all_picks[start:stop]
+
+    @functools.cached_property
+    def _all_picks(self) -> Ints:
+        return self.resampler.with_replacement(0, self.count)[:, : self.size]
+
+    def picks(self) -> Iterator[tuple[slice, Ints]]:
+        """The rows of each resample, some resamples at a time."""
+        step = max(1, _PICKS_AT_ONCE // len(self.rows))
+        for start in range(0, self.count, step):
+            yield slice(start, start + step), self._picks(start, min(start + step, self.count))
+
+    @property
+    def doubts(self) -> list[str]:
+        text = (
+            f"{len(self.rows)} rows are few. Resamples cannot show an event that the rows lack, so where rare losses "
+            "matter the bounds miss more often than they should."
+        )
+        return [text] * (len(self.rows) < _ENOUGH_ROWS)
+
+
+def whole_optimism(resampled: float, smaller: float) -> float:
+    """The factor that turns the resamples' optimism into that of the rows' own solution.
+
+    Optimism is the noise's variance v times a curvature, which the noise itself flattens as v^(p − 1); p is 1 at a
+    smooth optimum, and ½ among ties. A resample has the rows' noise and its own, so it sees the curvature at 2v,
+    and a smaller one at (1 + SHRINK)·v. Their ratio gives p.
+    """
+    if not (resampled > 0 and 0 < smaller < math.inf):
+        return 1.0
+    order = 1 + math.log(smaller / resampled / SHRINK) / math.log((1 + SHRINK) / 2)
+    return float(2 ** (1 - np.clip(order, 0.5, 1)))
+
+
+def around(estimate: float, errors: Floats, optimism: float, shape: Shape, confidence: float) -> tuple[float, float]:
+    """An interval for a true mean, from its resampled errors and the shape of its terms.
+
+    The optimism is itself uncertain, and on the side of a long tail the error's own size is.
+    """
+    stderr, level = math.hypot(float(errors.std(ddof=1)), optimism / 2), (1 + confidence) / 2
+    degrees = 2 / max(1 / shape.carriers - 1 / shape.size, 2 / shape.size)
+    normal, student = float(special.ndtri(level)), float(special.stdtrit(degrees, level))
+    below, above = (shape.widened(normal, side) + (student - normal) * (side * shape.skewness >= 0) for side in (-1, 1))
+    return estimate - below * stderr, estimate + above * stderr
