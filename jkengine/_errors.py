@@ -57,12 +57,16 @@ class JKWarning(UserWarning):
     """
 
 
-def warn(doubts: Iterable[str]) -> tuple[str, ...]:
+class LongRunWarning(JKWarning):
+    """Issued before the work, so the command line shows it at once."""
+
+
+def warn(doubts: Iterable[str], kind: type[JKWarning] = JKWarning) -> tuple[str, ...]:
     """Issue each doubt once, from the caller's own line, and return them for the result to keep."""
     kept = tuple(dict.fromkeys(map(encodable, doubts)))
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     for doubt in kept:
-        warnings.warn(doubt, JKWarning, stacklevel=level)
+        warnings.warn(doubt, kind, stacklevel=level)
     return kept

@@ -3,17 +3,15 @@
 import doctest
 import inspect
 import re
-import shlex
 
 import jax.numpy as jnp
-import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 
 import jkengine as jk
-from jkengine.cli.main import main
+from tests.examples import run_page, write_users_files
 from tests.helpers import ROOT
 from tests.io.test_scenario_models import write_stock_folder
 from tests.io.test_smps import write
@@ -24,12 +22,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 @pytest.fixture
 def users_files(tmp_path, monkeypatch):
-    matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)
-    returns = np.random.default_rng(0).normal([0.008, 0.003, 0.004], [0.045, 0.015, 0.04], (120, 3))
-    dates = pd.date_range("2010-01-31", periods=120, freq="ME", name="Date")
-    pd.DataFrame(returns, dates, ["Stocks", "Bonds", "Gold"]).to_csv("returns.csv")
-    (tmp_path / "weights.csv").write_text("Stocks,0.5\nBonds,0.3\nGold,0.2\n")
+    write_users_files(tmp_path)
     (tmp_path / "model").mkdir()
     write(tmp_path / "model")
     write_stock_folder(tmp_path / "scenarios")
@@ -53,21 +47,7 @@ def marked(value, name):
 
 @pytest.mark.parametrize("page", [marked(page, page.name) for page in PAGES])
 def test_examples_run(page, users_files):
-    namespace = {"__name__": "example"}
-    for language, label, text in re.findall(r"^```(\w+) ?(.*?)\n(.*?)^```", page.read_text(), re.M | re.S):
-        if label.startswith("title="):
-            (users_files / label.split('"')[1]).write_text(text)
-        elif language == "python":
-            code = compile(text, page.name, "exec")
-            if label != "not-run":
-                exec(code, namespace)
-        elif language == "sh" and label != "not-run":
-            # The README's two commands that install are run by .ci/run.
-            for line in (line for line in text.splitlines() if not line.startswith("python3 -m venv")):
-                program, *arguments = shlex.split(line)
-                with pytest.raises(SystemExit) as stopped:
-                    main(arguments)
-                assert (program, stopped.value.code) == ("jkengine", 0), line
+    run_page(page, users_files)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import jkengine
-from jkengine._errors import InputError, JKError, JKWarning
+from jkengine._errors import InputError, JKError, JKWarning, LongRunWarning
 from jkengine.cli import bench_command, data_commands, problem_commands, sweep_commands
 
 app = typer.Typer(
@@ -56,6 +56,7 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JKWarning)  # Results print their own.
+            warnings.simplefilter("default", LongRunWarning)
             app(arguments, prog_name="jkengine")
     except (JKError, OSError, MemoryError) as error:
         from jkengine.cli.output import tell

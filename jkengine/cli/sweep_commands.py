@@ -64,7 +64,7 @@ def report(
     as_json: flag.Json = False,
 ) -> None:
     """Print a sweep's measures, and write them with plots as one HTML page."""
-    from jkengine.plots._page import report_page
+    from jkengine.plots._report import report_page
 
     require_writable("--html", html)
     result = jk.load_sweep(folder)
@@ -74,7 +74,7 @@ def report(
         return
     page = html or folder / "report.html"
     try:
-        page.write_text(report_page(result, table, truth), encoding="utf-8")
+        page.write_text(report_page(result, table, truth, confidence), encoding="utf-8")
         tell([f"wrote {page}"])
     except OSError as error:
         if html is not None:

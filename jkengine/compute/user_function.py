@@ -69,7 +69,8 @@ def _numbers(constant: Array) -> np.ndarray:
     refuse_traced("A value that the function captures", constant)
     if isinstance(constant, jax.Array) and jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key):
         constant = jax.random.key_data(constant)
-    return np.array(constant[...] if isinstance(constant, jax.Ref) else constant)
+    is_mutable = hasattr(jax, "Ref") and isinstance(constant, jax.Ref)
+    return np.array(constant[...] if is_mutable else constant)
 
 
 class UserFunction:

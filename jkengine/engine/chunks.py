@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from jkengine._errors import InputError, SolverError
+from jkengine._errors import InputError, LongRunWarning, SolverError, warn
 from jkengine._progress import progress_bar
 from jkengine._types import DecisionVector
 from jkengine.compute.threads import thread_count
@@ -44,6 +44,7 @@ class Run:
         )
         self._model, self._items, self._settings, self._count = model, samples.items, settings, count
         item_bytes = 16 if job.stream is not None else design.n * law.bytes_each // (1 if law.is_on_host else 4)
+        warn(model.solver.long_run(design.n, count), LongRunWarning)
         kernel = model.solver.kernel(job, model)
         if isinstance(kernel, DeviceKernel):
             from jkengine.engine.devices import on_devices

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from jkengine._errors import InputError
 from jkengine.problems.power_penalty import PowerPenalty
 
 if TYPE_CHECKING:
@@ -28,8 +29,13 @@ def power_penalty(delta: float = 4 / 3) -> PowerPenalty:
     return PowerPenalty(delta)
 
 
-def bermudan() -> "Bermudan":
+def bermudan(exercise_now: bool = False) -> "Bermudan":
     """The call of section 3.6.4, worth 11.341. The text gives a strike of 110, but that price needs 100.
+
+    Parameters
+    ----------
+    exercise_now : bool
+        Whether it may also be exercised at time 0, as in the dissertation. That keeps the price, and adds to the bias.
 
     Returns
     -------
@@ -42,4 +48,7 @@ def bermudan() -> "Bermudan":
     """
     from jkengine.problems.bermudan import Bermudan
 
-    return Bermudan(spot=110, strike=100, rate=0.05, dividend=0.10, volatility=0.2, dates=[1 / 3, 2 / 3, 1])
+    if exercise_now not in (False, True):
+        raise InputError(f"exercise_now must be true or false, not {exercise_now!r}.")
+    dates = [0.0] * bool(exercise_now) + [1 / 3, 2 / 3, 1]
+    return Bermudan(spot=110, strike=100, rate=0.05, dividend=0.10, volatility=0.2, dates=dates)

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jkengine import _checks
 from jkengine.sampling.distributions import Discrete, Independent
 
 if TYPE_CHECKING:
@@ -22,8 +23,13 @@ def _transport(yields: Any) -> Any:
     return np.vstack([np.kron(np.eye(plants), np.ones(demands)), np.tile(np.eye(demands), plants) * np.ravel(yields)])
 
 
-def apl1p() -> "TwoStageLP":
+def apl1p(least_capacity: float = 1000.0) -> "TwoStageLP":
     """Sizing two generators under random availability and demand (Infanger 1992): 1280 scenarios.
+
+    Parameters
+    ----------
+    least_capacity : float
+        Of each generator. Partani (2007) has 0, which keeps the optimum and adds to the bias of small samples.
 
     Returns
     -------
@@ -48,7 +54,7 @@ def apl1p() -> "TwoStageLP":
         Independent(*minus_availability, demand, demand, demand),
         [("T", 0, 0), ("T", 1, 1), ("h", 2), ("h", 3), ("h", 4)],
         recourse_senses=["<="] * 2 + [">="] * 3,
-        bounds=(1000, np.inf),
+        bounds=(_checks.number("least_capacity", least_capacity, least=0), np.inf),
         names=["x1", "x2"],
     )
 

@@ -17,7 +17,7 @@ padding-left:1rem}table{border-collapse:collapse;font-size:14px;font-variant-num
 td,th{padding:.2rem .6rem;text-align:right;border-bottom:1px solid #ddd;white-space:nowrap}
 td:first-child,th:first-child,.words td{text-align:left}.words td{white-space:normal}small{color:#666}
 img{max-width:100%}
-.wide{overflow-x:auto}.panels{display:grid;grid-template-columns:repeat(auto-fill,minmax(min(30rem,100%),1fr));gap:1rem;
+.wide{overflow-x:auto}.panels{display:grid;grid-template-columns:repeat(auto-fill,minmax(min(26rem,100%),1fr));gap:1rem;
 align-items:start}pre{white-space:pre-wrap}.warning{background:#fff3e0;padding:.5rem}"""
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -39,7 +39,7 @@ def bullets(lines: Iterable[str]) -> str:
     return "<ul>" + "".join(element("li", line) for line in lines) + "</ul>"
 
 
-def image(figure: Figure, description: str) -> str:
+def image(figure: Any, description: str) -> str:
     picture = io.BytesIO()
     with warnings.catch_warnings():  # A name in a script that the font lacks is still right in the page's tables.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")

@@ -1,5 +1,6 @@
 """Plots of the tables that a sweep gives."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,6 +15,8 @@ from jkengine.estimators.formulas import Adaptive
 from jkengine.estimators.parse import as_estimator
 from jkengine.plots._style import COLOURS, LINES, axes, legend, literal
 from jkengine.sweeps.measures import varying_axes
+
+_MOST_CURVES = 3
 
 
 def _needs(table: pd.DataFrame, column: str, maker: str) -> None:
@@ -157,6 +160,8 @@ def measure_by_gamma(report: pd.DataFrame, measure: str = "mse", *, ax: Axes | N
 def coverage_curves(coverage: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Schruben's plot: measured against nominal coverage. A curve under the diagonal does not cover.
 
+    With over three cells, each estimator gets one curve for its median cell, and a band over all.
+
     Parameters
     ----------
     coverage : DataFrame
@@ -181,9 +186,17 @@ def coverage_curves(coverage: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     _needs(coverage, "coverage", "coverage")
     ax = axes(ax)
     ax.plot([0, 1], [0, 1], color="0.7", linewidth=0.8)
-    for rows, style in _series(coverage, "estimator", "confidence"):
-        ax.errorbar(rows["confidence"], rows["coverage"], 2 * rows["coverage_se"].fillna(0), **style)
-    ax.set(xlabel="nominal confidence", ylabel="coverage ± 2 s.e.", xlim=(0, 1), ylim=(0, 1.03))
+    cells = coverage.groupby(["estimator", "confidence"]).size().max()
+    if cells <= _MOST_CURVES:
+        for rows, style in _series(coverage, "estimator", "confidence"):
+            ax.errorbar(rows["confidence"], rows["coverage"], 2 * rows["coverage_se"].fillna(0), **style)
+    else:
+        for colour, (name, rows) in zip(itertools.cycle(COLOURS), coverage.groupby("estimator", sort=False)):
+            spread = rows.groupby("confidence")["coverage"].agg(["min", "median", "max"])
+            ax.plot(spread.index, spread["median"], color=colour, label=literal(name))
+            ax.fill_between(spread.index, spread["min"], spread["max"], color=colour, alpha=0.15, linewidth=0)
+    label = "coverage ± 2 s.e." if cells <= _MOST_CURVES else f"coverage: median and range of {cells} cells"
+    ax.set(xlabel="nominal confidence", ylabel=label, xlim=(0, 1), ylim=(0, 1.03))
     legend(ax)
     return ax
 

@@ -23,6 +23,7 @@ from jkengine.solvers.tree.random_tree import CHILDREN_AT_ONCE, Option, Tree
 MAX_LEAVES = 10**11
 _MAX_DATES = 250
 _DEFAULT_LEAVES = 3e6
+_LEAVES_A_SECOND, _NOTABLE_HOURS = 3e7, 0.5
 _GRID = 6_000
 
 
@@ -35,6 +36,16 @@ class _RandomTree(Solver):
 
     def promise(self) -> Promise:
         return Promise("by backward induction")
+
+    def long_run(self, n: int, count: int) -> list[str]:
+        periods = len(self._option.drifts)
+        leaves = count * min(n**periods, MAX_LEAVES)
+        hours = leaves / _LEAVES_A_SECOND / 3600
+        text = (
+            f"{count:,} trees with n = {n} and {periods} dates have {leaves:.1e} leaves, which take roughly "
+            f"{hours:,.1f} hours of one core. Lower n or m, use fewer dates, or use jk.exact."
+        )
+        return [text] * (hours > _NOTABLE_HOURS and n**periods <= MAX_LEAVES)
 
     def kernel(self, job: Job, model: Model) -> Kernel:
         job.require(model.kind, "numba")

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from jkengine import _checks
-from jkengine._errors import InputError, SolverError, warn
+from jkengine._errors import InputError, LongRunWarning, SolverError, warn
 from jkengine._progress import progress_bar
 from jkengine._types import Decision
+from jkengine.problems.model import model_of
 from jkengine.sweeps import cluster
 from jkengine.sweeps.manifest import cell_key, updated_manifest
 from jkengine.sweeps.results import Sweep, open_sweep
@@ -65,6 +66,9 @@ def _fill(
     progress: bool,
 ) -> None:
     problems = {manifest["cells"][cell_key(cell)]["case"]: cell.case.problem for cell in spec.cells}
+    for task in todo:
+        count = (task.span.stop - task.span.first) * task.study.m
+        warn(model_of(problems[task.case]).solver.long_run(task.study.n, count), LongRunWarning)
     pacer = Pacer()
     tasks = (task for whole in todo for task in pacer.cut(whole))
     with ExitStack() as stack:

@@ -9,7 +9,10 @@ from html.parser import HTMLParser
 
 import pytest
 
+import jkengine as jk
 from jkengine.cli.main import main
+from jkengine.plots._html import new_axes
+from jkengine.plots._report import report_page, with_error
 from tests.procedures.test_fit import returns
 
 NAMES = ["<script>document.title='run'</script>", "<img src=x onerror=alert(1)>", "A&B $x^$ 'q\"", "株式"]
@@ -72,3 +75,30 @@ def test_a_browser_shows_names_as_text(tmp_path):
     )
     assert_names_are_text(Parsed(shown.stdout))
     assert "<title>What will the efficient frontier deliver?</title>" in shown.stdout
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "shown"),
+    [
+        (24642.3206, 3.71, "24642 ± 4"),
+        (0.95312, 0.0149, "0.953 ± 0.015"),
+        (5.1234e-7, 4e-9, "(5.12 ± 0.04)e-7"),
+        (-1e-4, 0.5, "0.0 ± 0.5"),
+    ],
+)
+def test_digits_match_their_errors(value, error, shown):
+    assert with_error(value, error) == shown
+
+
+def test_a_sweeps_page_leads_with_its_findings():
+    grid, estimators = {"n": [36, 144, 576], "k": [2, 3], "m": 10}, ["naive", "jackknife:q=1"]
+    study = jk.sweep("power_penalty", [0], grid=grid, repetitions=200, estimators=estimators)
+    page = report_page(study, study.report(), None)
+    assert (
+        page.index("naive covers.")
+        < page.index("jackknife:q=1 covers too little")
+        < page.index("<img")
+        < page.index("<table")
+    )
+    assert "all (≥ 0.985)" in page and not re.search(r"± 0\b(?!\.)", page)
+    assert len(jk.plots.coverage_curves(study.coverage(), ax=new_axes()).get_legend().get_texts()) == len(estimators)

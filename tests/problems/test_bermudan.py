@@ -68,3 +68,20 @@ def test_with_one_date_every_estimate_is_the_sample_mean():
 def test_bad_options_are_refused(call, message):
     with pytest.raises(jk.InputError, match=message):
         call()
+
+
+def test_exercise_at_time_0_keeps_the_price_and_adds_bias():
+    """The dissertation's call has D = 0.273 at n = 48, where it is 0.177 without that date."""
+    for exercise_now, difference in ((False, 0.177), (True, 0.273)):
+        option = jk.examples.bermudan(exercise_now)
+        levels = jk.replicate(option, n=48, m=300).levels
+        assert jk.exact(option).value == pytest.approx(11.341, abs=1e-3)
+        assert_mean(levels[:, 1] - levels[:, 2], difference, 0.005)
+
+
+@pytest.mark.filterwarnings("error::jkengine.JKWarning")
+def test_a_tree_that_would_take_hours_says_so_before_it_starts():
+    with pytest.raises(jk.JKWarning, match="16 dates .* hours"):
+        jk.optimal_value(jk.Bermudan(110, 100, 0.05, 0.1, 0.2, np.arange(1, 17) / 16))
+    with pytest.raises(jk.JKWarning, match="30,000 trees .* hours"):
+        jk.sweep("bermudan", grid={"n": 240}, repetitions=1000)

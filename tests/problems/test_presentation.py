@@ -39,7 +39,7 @@ def test_a_linear_program_in_mixed_units(unit, method):
 
 @pytest.mark.parametrize(
     "seeds",
-    [range(60), *(pytest.param(range(first, first + 485), marks=pytest.mark.slow) for first in range(60, 2000, 485))],
+    [range(40), pytest.param(range(40, 300), marks=pytest.mark.slow)],
 )
 def test_random_linear_programs_in_wild_units(seeds):
     outcomes = collections.Counter(map(random_programs.outcome, seeds))

@@ -224,3 +224,26 @@ def test_resampling_people_and_draws():
 def test_bad_choices_are_refused(change, message):
     with pytest.raises(jk.InputError, match=message):
         jk.MixedLogit(change(simulated_choices(30)), LAWS, **COLUMNS)
+
+
+@pytest.mark.parametrize("code", [-99999, 999, 1e7])
+def test_codes_in_unavailable_alternatives_change_nothing(code):
+    data = simulated_choices(200)
+    coded = data.assign(price=data["price"].where(data["offered"], code))
+    marked, unmarked = (
+        jk.MixedLogit(coded, LAWS, **{**COLUMNS, "available": column}).fit(n=50) for column in ("offered", None)
+    )
+    assert marked.converged and unmarked.converged and not marked.warnings and "not available" in unmarked.warnings[0]
+    np.testing.assert_allclose(unmarked.estimate, marked.estimate)
+
+
+def test_the_antithetic_correction_is_that_of_the_mirrored_draws():
+    model = jk.MixedLogit(simulated_choices(100), LAWS, **COLUMNS)
+    fit = model.fit(n=40, sampler="iid", correct=True, correction_draws="antithetic")
+    theta, mirrored, common = fit._inner.theta, fit._inner.likelihood, model._likelihood(40, "iid", True, None, 0)
+    flipped, weights = theta * np.where(np.arange(len(theta)) < len(LAWS), 1, -1), np.ones(100)
+    expected = common(theta).values.sum() - common(flipped).biases.sum()
+    assert fit.converged and fit.log_likelihood == pytest.approx(expected)
+    slopes = optimize.approx_fprime(theta + 0.1, lambda point: mirrored.misfit(point, weights)[0], 1e-7)
+    np.testing.assert_allclose(mirrored.misfit(theta + 0.1, weights)[1], slopes, atol=1e-3)
+    assert jk.simulation_bias(fit, resamples=20).correction == pytest.approx(common(flipped).biases.sum())

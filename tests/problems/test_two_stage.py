@@ -163,12 +163,19 @@ def test_the_pool_is_shared_capped_and_changes_no_result(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("name", "means"), [("apl1p", [37.73, 25.54, 3.91]), ("pgp2", [2.93, 1.79, 0.43]), ("cep1", [1.22, -4.04, -17.47])]
+    ("name", "means"),
+    [
+        ("apl1p", [37.73, 25.54, 18.04, 3.91]),
+        ("pgp2", [2.93, 1.79, 0.81, 0.43]),
+        ("cep1", [1.22, -4.04, -7.39, -17.47]),
+    ],
 )
 def test_table_3_1_and_the_warning_on_sharp_problems(name, means):
-    problem = getattr(jk.examples, name)()
+    problem = jk.examples.apl1p(least_capacity=0) if name == "apl1p" else getattr(jk.examples, name)()
     levels = repeated_levels(problem, jk.exact(problem).x, 150, 30, n=120)
-    results = [jk.estimate(levels, estimator, k=2) for estimator in ("naive", "adaptive", "jackknife")]
+    results = [
+        jk.estimate(levels, estimator, k=2) for estimator in ("naive", "adaptive", "adaptive:gamma=inf", "jackknife")
+    ]
     for result, published in zip(results, means, strict=True):
         assert_mean(result.estimate, published, result.estimate.std() / 1000**0.5)
     warned = results[1].sharp[results[1].bias > 0].mean()

@@ -1,5 +1,6 @@
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -232,6 +233,7 @@ def test_a_solver_that_stops_short_breaks_the_ordering():
         jk.optimal_value(newsvendor(lazy), n=40, m=3)
 
 
+@pytest.mark.skipif(jax.__version_info__ < (0, 9), reason="this JAX cannot check indices")
 def test_an_index_past_the_end_of_a_scenario_is_refused():
     with pytest.raises(jk.InputError, match="out of bounds"):
         jk.Problem(lambda x, xi: (x[0] - xi[2]) ** 2, jk.Normal([0, 0], np.eye(2)), jk.Box(0, 1))

@@ -7,8 +7,11 @@ import pandas as pd
 
 from jkengine import _checks
 from jkengine._errors import InputError
-from jkengine._types import Floats
+from jkengine._types import Bools, Floats
 from jkengine.solvers.logit.likelihood import Choices
+
+_NINES = [10**digits - 1 for digits in range(3, 16)]
+_FAR_FOR_NINES, _FAR = 10, 1e3
 
 
 def _numbers(data: pd.DataFrame, column: Hashable, binary: bool = False) -> Floats:
@@ -32,7 +35,8 @@ def read_choices(
     person: Hashable,
     variables: list[Hashable],
     available: Hashable,
-) -> Choices:
+) -> tuple[Choices, list[str]]:
+    """With warnings on what was inferred."""
     if not isinstance(data, pd.DataFrame) or data.empty or data.columns.has_duplicates:
         raise InputError(
             "data must be a DataFrame with distinct column names, and a row for each alternative of each choice."
@@ -69,6 +73,15 @@ def read_choices(
     owners = pd.factorize(data[keys[0]])[0][chosen]
     values = np.column_stack([_numbers(data[offered], variable) for variable in variables])
     situations, chosen = situations[offered], chosen[offered]
+    is_code = _are_codes(values, chosen)
+    doubts = [
+        f"{variable!r} holds {column[found][0]:g} in {found.sum():,} alternatives that were never chosen. That was "
+        "taken as a code for 'not available', and they were left out. Mark them with available=."
+        for variable, column, found in zip(variables, values.T, is_code.T, strict=True)
+        if found.any()
+    ]
+    is_kept = ~is_code.any(axis=1)
+    values, situations, chosen = values[is_kept], situations[is_kept], chosen[is_kept]
     differences = values[~chosen] - values[chosen][situations[~chosen]]
     scales = np.sqrt((differences**2).sum(axis=0) / max(len(differences), 1))
     _require_identified(differences, scales, np.abs(values).max(axis=0), variables)
@@ -78,7 +91,15 @@ def read_choices(
         scales,
         first_row,
         np.searchsorted(owners, np.arange(owners[-1] + 2)),
-    )
+    ), doubts
+
+
+def _are_codes(values: Floats, chosen: Bools) -> Bools:
+    """Numbers far beyond any of a chosen alternative. They would set the variable's scale, and hide its effect."""
+    sizes = np.abs(values)
+    largest = sizes[chosen].max(axis=0)
+    is_nines = np.isin(np.floor(sizes), _NINES)
+    return (is_nines & (sizes > _FAR_FOR_NINES * largest)) | ((sizes > _FAR * largest) & (largest > 0))
 
 
 def _require_identified(differences: Floats, scales: Floats, sizes: Floats, variables: list[Hashable]) -> None:

@@ -8,13 +8,21 @@ from scipy import special
 
 from jkengine._errors import InputError
 from jkengine._results import DETAIL, Rows, show
-from jkengine._types import Floats
+from jkengine._types import Floats, Ints
 from jkengine.problems.fitted import Fit, FittedModel
 from jkengine.sampling.stream import Stream
 from jkengine.solvers.logit.likelihood import Likelihood, taylor_bias
 from jkengine.solvers.logit.optimiser import descend
 
 _REFIT_ITERATIONS, _REFIT_GRADIENT = 200, 1e-2
+
+
+def _taylor_biases(chances: Floats, averaged: Floats, picks: Ints) -> Floats:
+    """One person's: on the draws, at the resamples' mean weights, and on each resample."""
+    at_mean = -(averaged @ chances**2 / (averaged @ chances) ** 2 - 1) / (2 * (len(chances) - 1))
+    resampled = chances[picks] + 1e-300
+    on_each = taylor_bias(resampled / resampled.sum(axis=1, keepdims=True))
+    return np.concatenate([[taylor_bias(chances / chances.sum()), at_mean], on_each])
 
 
 @dataclass(frozen=True)
@@ -44,20 +52,16 @@ class FittedLogit(FittedModel):
                 "or more."
             )
         for people in likelihood.batches:
-            for person, logs in enumerate(likelihood.logs(self.theta, people)[0], people.start):
-                chances = np.exp(logs - logs.max()).reshape(groups, -1).mean(axis=1)
+            own = likelihood.logs(self.theta, people)[0]
+            for_bias = likelihood.logs(self.theta, people, -1.0)[0] if likelihood.is_mirrored else own
+            for person, logs in enumerate(np.stack([own, for_bias], axis=1), people.start):
+                tops = logs.max(axis=1, keepdims=True)
+                chances, bias_chances = np.exp(logs - tops).reshape(2, groups, -1).mean(axis=2)
                 picks = stream.generator(0, person).integers(groups, size=(count, groups))
-                resampled = chances[picks] + 1e-300
                 averaged = np.bincount(picks.ravel(), minlength=groups) / picks.size
-                means = np.concatenate([[chances.mean(), averaged @ chances], resampled.mean(axis=1)])
-                at_mean = -(averaged @ chances**2 / means[1] ** 2 - 1) / (2 * (groups - 1))
-                totals[0] += logs.max() + np.log(means)
-                totals[1] += np.concatenate(
-                    [
-                        [taylor_bias(chances / chances.sum()), at_mean],
-                        taylor_bias(resampled / (groups * means[2:, None])),
-                    ]
-                )
+                means = np.concatenate([[chances.mean(), averaged @ chances], (chances[picks] + 1e-300).mean(axis=1)])
+                totals[0] += tops[0] + np.log(means)
+                totals[1] += _taylor_biases(bias_chances, averaged, picks)
         return totals[0], totals[1]
 
 

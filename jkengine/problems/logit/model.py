@@ -65,13 +65,15 @@ class MixedLogit:
             name: _checks.choice(f"coefficients[{name!r}]", law, ["fixed", "normal", "lognormal"])
             for name, law in coefficients.items()
         }
-        self._choices = read_choices(data, choice, situation, person, list(coefficients), available)
+        self._choices, self._doubts = read_choices(data, choice, situation, person, list(coefficients), available)
         self._fixed_estimates = optimiser.multinomial_logit(self._choices, list(coefficients))
         laws = np.array(list(self.coefficients.values()))
         self._random = np.flatnonzero(laws != "fixed")
         self._lognormal = np.flatnonzero(laws == "lognormal")
 
-    def _likelihood(self, n: int, sampler: str, correct: bool, randomisations: int | None, seed: int) -> Likelihood:
+    def _likelihood(
+        self, n: int, sampler: str, correct: bool, randomisations: int | None, seed: int, is_mirrored: bool = False
+    ) -> Likelihood:
         _checks.choice("sampler", sampler, ["halton", *SAMPLERS])
         draws, people = _checks.integer("n", n, 2, _limits.MAX_N), self._choices.people
         if not len(self._random):
@@ -89,7 +91,7 @@ class MixedLogit:
         if 32 * people * len(self._random) * draws > 4 * _limits.DEFAULT_MEMORY:
             raise InputError(f"{draws:,} draws for {people:,} people are over the limit on memory. Lower n.")
         normals = normal_draws(people, len(self._random), draws, sampler, groups, seed)
-        return Likelihood(self._choices, self._random, self._lognormal, normals, groups, correct)
+        return Likelihood(self._choices, self._random, self._lognormal, normals, groups, correct, is_mirrored)
 
     def _start(self) -> tuple[Floats, list[str]]:
         means, names = self._fixed_estimates.copy(), list(self.coefficients)
@@ -110,6 +112,7 @@ class MixedLogit:
         randomisations: int | None = None,
         seed: int = 0,
         max_iterations: int = 500,
+        correction_draws: str = "common",
     ) -> LogitFit:
         """Maximise the simulated log-likelihood.
 
@@ -128,6 +131,8 @@ class MixedLogit:
             Fixes the draws.
         max_iterations : int
             Of the quasi-Newton method.
+        correction_draws : {'common', 'antithetic'}
+            Estimate the bias from the same draws, or from their mirror images, which costs twice as much.
 
         Returns
         -------
@@ -148,8 +153,12 @@ class MixedLogit:
         >>> np.exp(fit.estimate).round(2)
         array([3.])
         """
-        likelihood = self._likelihood(n, sampler, bool(correct), randomisations, seed)
+        is_mirrored = _checks.choice("correction_draws", correction_draws, ["common", "antithetic"]) == "antithetic"
+        if is_mirrored and not correct:
+            raise InputError("correction_draws='antithetic' says how the correction is estimated. Pass correct=True.")
+        likelihood = self._likelihood(n, sampler, bool(correct), randomisations, seed, is_mirrored)
         start, doubts = self._start()
+        doubts += self._doubts
         theta, iterations = optimiser.maximise(likelihood, start, _checks.integer("max_iterations", max_iterations, 1))
         terms, curvature = likelihood(theta), optimiser.hessian(likelihood, theta)
         names = (*map(str, self.coefficients), *(f"sd.{list(self.coefficients)[j]}" for j in self._random))

@@ -66,6 +66,10 @@ class Solver:
         """The model as pure JAX functions, if it can be."""
         return None
 
+    def long_run(self, n: int, count: int) -> list[str]:
+        """A warning, if it can tell that so many samples would take very long."""
+        return []
+
     def require_bound(self, of_gap: bool) -> None:
         """Raise if the sampled optimum does not bound the true one."""
 

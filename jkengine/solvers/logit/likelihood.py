@@ -78,25 +78,34 @@ class Likelihood:
     """Parameters are the coefficients' locations and then the random ones' deviations, for scaled variables."""
 
     def __init__(
-        self, choices: Choices, random: Ints, lognormal: Ints, draws: Floats, groups: int, correct: bool
+        self,
+        choices: Choices,
+        random: Ints,
+        lognormal: Ints,
+        draws: Floats,
+        groups: int,
+        correct: bool,
+        is_mirrored: bool = False,
     ) -> None:
         self.choices = choices
         self.random = random
         self.lognormal = lognormal
         self.groups = groups
         self.correct = correct
+        self.is_mirrored = is_mirrored
+        """Whether the bias is estimated from the draws' mirror images."""
         self.n, self.count = draws.shape[-1], choices.differences.shape[1]
         self._draws = np.pad(draws, ((0, 0), (0, 0), (0, simd.padded(self.n) - self.n)))
         step = max(1, min(_NUMBERS_AT_ONCE // (self.count * self.n), -(-choices.people // thread_count())))
         self.batches = [slice(start, min(start + step, choices.people)) for start in range(0, choices.people, step)]
         self._most_rivals = int(np.diff(choices.first_row).max())
 
-    def logs(self, theta: Floats, people: slice) -> tuple[Floats, Floats]:
-        """Each draw's log-probability, and its gradient in the locations."""
+    def logs(self, theta: Floats, people: slice, side: float = 1.0) -> tuple[Floats, Floats]:
+        """Each draw's log-probability, and its gradient in the locations. Side −1 mirrors the draws."""
         draws, choices = self._draws[people], self.choices
         betas = np.empty((len(draws), self.count, draws.shape[-1]))
         betas[:] = theta[: self.count, None]
-        betas[:, self.random] += theta[self.count :, None] * draws
+        betas[:, self.random] += side * theta[self.count :, None] * draws
         betas[:, self.lognormal] = np.exp(betas[:, self.lognormal].clip(max=100))
         logs, scores = np.empty((len(draws), draws.shape[-1])), np.empty_like(betas)
         situations = choices.first_situation[people.start : people.stop + 1]
@@ -105,19 +114,27 @@ class Likelihood:
         scores[:, self.lognormal] *= betas[:, self.lognormal]
         return logs[:, : self.n], scores[..., : self.n]
 
-    def _batch(self, theta: Floats, people: slice) -> Terms:
-        logs, scores = self.logs(theta, people)
+    def _on_side(self, theta: Floats, people: slice, side: float, has_value: bool, has_correction: bool) -> Terms:
+        """The gradients are of the value, of minus the bias, or of both."""
+        logs, scores = self.logs(theta, people, side)
         top = logs.max(axis=1, keepdims=True)
         shares = np.exp(logs - top)
         total = shares.sum(axis=1, keepdims=True)
         shares /= total
         by_group = shares.reshape(len(shares), self.groups, -1).sum(axis=-1)
-        if self.correct and self.groups > 1:
+        if has_correction:
             tilt = self.groups / (self.groups - 1) * (by_group - (by_group**2).sum(axis=1, keepdims=True))
-            shares *= 1 + np.repeat(tilt, self.n // self.groups, axis=1)
+            shares *= has_value + np.repeat(tilt, self.n // self.groups, axis=1)
         spreads = np.einsum("pkr,pkr,pr->pk", scores[:, self.random], self._draws[people, :, : self.n], shares)
-        gradients = np.hstack([np.einsum("pkr,pr->pk", scores, shares), spreads])
+        gradients = np.hstack([np.einsum("pkr,pr->pk", scores, shares), side * spreads])
         return Terms((top + np.log(total / self.n))[:, 0], taylor_bias(by_group), gradients)
+
+    def _batch(self, theta: Floats, people: slice) -> Terms:
+        own = self._on_side(theta, people, 1.0, True, self.correct and self.groups > 1 and not self.is_mirrored)
+        if not self.is_mirrored:
+            return own
+        mirrored = self._on_side(theta, people, -1.0, False, True)
+        return Terms(own.values, mirrored.biases, own.gradients + self.correct * mirrored.gradients)
 
     def __call__(self, theta: Floats) -> Terms:
         with ThreadPoolExecutor(thread_count()) as pool:

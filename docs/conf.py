@@ -1,0 +1,43 @@
+"""The manual as a site: sphinx-build -W -c docs . build/site
+
+The source is the whole repository, so that the links that work there work here too.
+"""
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+import jkengine
+
+project, version = "jkengine", jkengine.__version__
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+root_doc, include_patterns = "README", ["README.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"]
+html_theme, html_show_copyright = "furo", False
+myst_heading_anchors, nb_execution_mode = 3, "off"
+autodoc_typehints = "none"  # The docstrings say the types in words.
+napoleon_use_rtype = False
+
+_SECTIONS = {
+    "Portfolios": ["portfolios", "fixed-data", "files"],
+    "Stochastic programs": ["linear-programs", "your-own-problem", "without-tuning", "stratified", "simulation-bias"],
+    "Estimators and JAX": ["estimators", "methods", "sweeps", "sources", "jax"],
+    "Notebooks": ["../notebooks/*"],
+    "Reference": ["api", "reference", "command-line", "performance", "limits", "sweep-format", "architecture"],
+}
+
+
+def _add_contents(app: Any, name: str, source: list[str]) -> None:
+    """Here, and not in the README, which must stay plain Markdown."""
+    for caption, pages in _SECTIONS.items() if name == root_doc else ():
+        listed = "\n".join(f"docs/{page}".removeprefix("docs/../") for page in pages)
+        source[0] += f"\n```{{toctree}}\n:hidden:\n:glob:\n:caption: {caption}\n{listed}\n```\n"
+
+
+def _add_front_page(app: Any, error: Exception | None) -> None:
+    if error is None:
+        shutil.copy(Path(app.outdir, "README.html"), Path(app.outdir, "index.html"))
+
+
+def setup(app: Any) -> None:
+    app.connect("source-read", _add_contents)
+    app.connect("build-finished", _add_front_page)
