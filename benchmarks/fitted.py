@@ -131,6 +131,23 @@ def measure(case: Case, rows: int, runs: int, resamples: int) -> list[str]:
     return [*(f"{share:.3f}" for share in shares), *(f"{ratio:.2f}" for ratio in ratios)]
 
 
+def frontier(runs: int) -> str:
+    """Five mean–CVaR points on 240 rows of the industries, with a truly efficient portfolio as the candidate."""
+    table = jk.read_returns(outside_data("industries12.csv")).to_numpy()
+    problem, rng, found = jk.Portfolio.from_returns(table, risk=jk.CVaR(0.95)), np.random.default_rng(0), []
+    efficient = jk.frontier(problem, points=5, resamples=20).weights.iloc[2]
+    for seed in range(runs):
+        rows = table[rng.integers(len(table), size=240)]
+        result = jk.frontier(problem, rows, points=5, candidate=efficient, resamples=100, seed=seed)
+        points, truth = result.table, result.weights @ table.mean(axis=0)
+        noise = (rows.mean(axis=0) - table.mean(axis=0)).mean()
+        is_inside = (points["return_low"] <= truth) & (truth <= points["return_high"])
+        errors = ((points[name] - truth - noise).mean() for name in ("delivered_return", "promised_return"))
+        found.append((*errors, is_inside.mean(), result.distinguishable))
+    delivered, promised, covers, rejects = np.mean(found, axis=0)
+    return f"bias left {delivered / promised:.2f}, band covers {covers:.3f}, false verdicts {rejects:.3f}"
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jk.JKWarning)
     print("| problem | rows | covers | warns | width | bias left | interval covers |\n" + "|---" * 7 + "|")
@@ -139,3 +156,5 @@ if __name__ == "__main__":
             case = make()
             for size in case.sizes:
                 print(f"| {name} | {size} |", " | ".join(measure(case, size, int(sys.argv[1]), 200)), "|", flush=True)
+    if len(sys.argv) == 2 or "frontier" in sys.argv:
+        print("frontier:", frontier(int(sys.argv[1]) // 5))

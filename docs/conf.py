@@ -7,6 +7,8 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+from pygments.lexers import TextLexer
+
 import jkengine
 
 project, version = "jkengine", jkengine.__version__
@@ -39,5 +41,6 @@ def _add_front_page(app: Any, error: Exception | None) -> None:
 
 
 def setup(app: Any) -> None:
+    app.add_lexer("csv", TextLexer)
     app.connect("source-read", _add_contents)
     app.connect("build-finished", _add_front_page)

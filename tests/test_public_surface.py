@@ -82,6 +82,8 @@ def json_lines(folder):
         "gap": "etf14 -n 8",
         "gap --from-data": f"{folder}/returns.csv --candidate equal -m 10",
         "solve": "etf14 -n 8",
+        "fit": f"{folder}/returns.csv --resamples 20",
+        "frontier": f"{folder}/returns.csv --points 2 --resamples 20",
         "certify": "etf14 --tolerance 1",
         "sweep": f"{folder}/s.toml --out {folder}/out",
         "report": f"{folder}/out --html {folder}/page.html",

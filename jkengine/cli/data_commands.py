@@ -48,10 +48,12 @@ def fit(
         loaded.problem, block=flag.block_length(block), rival=_own_decision(loaded, rival), resamples=resamples,
         confidence=confidence, seed=seed, backend=backend, dtype=dtype, max_memory=max_memory, progress=True,
     )  # fmt: skip
-    print_result(result, as_json, candidate=dict(zip(result.names, result.x, strict=True)))
+    print_result(
+        result, as_json, candidate=dict(zip(result.names, result.x, strict=True)), problem=repr(loaded.problem)
+    )
     if out is not None:
         write_decision(out, result.names, result.x)
-    write_page(html, result, loaded.remarks)
+    write_page(html, result, (*loaded.remarks, f"Model: {loaded.problem!r}."))
 
 
 @takes_source

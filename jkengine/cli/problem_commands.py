@@ -146,7 +146,7 @@ def gap(
     result = jk.gap(problem, x, sampler=sampler, progress=True, **study, **engine)
     print_result(result, as_json, candidate_from=origin, **_exact_gap(problem, x))
     write_picture(plot, "result", result)
-    write_page(html, result, (*loaded.remarks, *_hindsight(problem)))
+    write_page(html, result, (*loaded.remarks, f"Model: {problem!r}.", *_hindsight(problem)))
 
 
 @takes_source
@@ -191,4 +191,4 @@ def certify(
     print_result(result, as_json, better=better, candidate_from=origin, **_exact_gap(problem, x))
     if out is not None and result.better is not None:
         write_decision(out, problem.names, result.better)
-    write_page(html, result, (*loaded.remarks, *_hindsight(problem)))
+    write_page(html, result, (*loaded.remarks, f"Model: {problem!r}.", *_hindsight(problem)))

@@ -15,7 +15,7 @@ _CAP = 2 / 3
 
 @dataclass(frozen=True)
 class Guarded(Estimator):
-    """T̄ − min(w·k^−max(p̂, 1)·D̄, ⅔·|T̄|). A heuristic; use it with k = 3 and balanced rotation.
+    """T̄ − min(w·k^−max(p̂, 1)·D̄, ⅔·abs(T̄)). A heuristic; use it with k = 3 and balanced rotation.
 
     Under a bias of order 1 or more, k^−p̂·D̄ is the share 1 − k^−p of it, so some is always left.
     The weight w is the product of two ramps from 1 to 0: as p̂ goes from 1.5 to 2.5, and as the share

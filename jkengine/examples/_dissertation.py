@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 
 def power_penalty(delta: float = 4 / 3) -> PowerPenalty:
-    """Example 1: min E[ξx + |x|^delta] with ξ standard normal. Its bias has order delta/(2(delta − 1)).
+    """Example 1: min E[ξx + abs(x)^delta] with ξ standard normal. Its bias has order delta/(2(delta − 1)).
 
     Parameters
     ----------

@@ -91,6 +91,7 @@ def _portfolio(path: str | Path, options: dict[str, Any], folder: Path) -> tuple
     settings["constraints"] = [one for part in given for one in (part if isinstance(part, list | tuple) else [part])]
     table = read_returns(path, **{name: options[name] for name in READING if name in options})
     notes = [*table.attrs["notes"], *(f"warning: {text}" for text in table.attrs["warnings"])]
+    notes += _likely_slips(settings)
     assets = [str(name) for name in table.columns]
     for name, read in (("groups", _groups), ("previous", _previous)):
         if name in options:
@@ -98,6 +99,23 @@ def _portfolio(path: str | Path, options: dict[str, Any], folder: Path) -> tuple
             settings[name], more_notes = read(options[name], assets, folder) if is_file else (options[name], [])
             notes += more_notes
     return Portfolio.from_returns(table, **settings), notes
+
+
+def _likely_slips(settings: dict[str, Any]) -> list[str]:
+    """Values that are allowed, and were probably meant in another convention."""
+    from jkengine.problems.risks import CVaR
+
+    least, most = settings.get("bounds", (0.0, 1.0))
+    risk = getattr(settings.get("risk"), "risk", settings.get("risk"))
+    slips = [f"A weight is a share, so {most:g} caps nothing. For {most:g}%, write {most / 100:g}."] * (
+        most > 1 and least >= 0
+    )
+    if isinstance(risk, CVaR) and risk.alpha < 0.5:
+        slips.append(
+            f"This CVaR is the mean of the worst {1 - risk.alpha:.0%}. For the worst {risk.alpha:.0%}, "
+            f"write cvar:{1 - risk.alpha:g}."
+        )
+    return [f"warning: {slip}" for slip in slips]
 
 
 def _objective(options: dict[str, Any]) -> dict[str, Any]:

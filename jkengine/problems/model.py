@@ -97,6 +97,8 @@ class ProblemFront(Front[Model]):
 def model_of(problem: object) -> Model:
     """The model behind a procedure's argument."""
     if not isinstance(problem, ProblemFront):
+        if hasattr(problem, "columns"):
+            raise InputError("problem must be a model, not a table. For returns, use jk.Portfolio.from_returns(table).")
         hint = " Call it first." if callable(problem) else ""
         raise InputError(f"problem must be a jk.Portfolio, a jk.Problem or another model, not {problem!r}.{hint}")
     return inner_of(problem)

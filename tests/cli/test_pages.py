@@ -102,3 +102,8 @@ def test_a_sweeps_page_leads_with_its_findings():
     )
     assert "all (≥ 0.985)" in page and not re.search(r"± 0\b(?!\.)", page)
     assert len(jk.plots.coverage_curves(study.coverage(), ax=new_axes()).get_legend().get_texts()) == len(estimators)
+
+
+def test_a_percentage_for_a_weight_and_a_tail_for_a_level_are_pointed_out(tmp_path, capsys):
+    run(tmp_path, "certify", "--max-weight", "60", "--risk", "cvar:0.05")
+    assert re.search("write 0.6.*write cvar:0.95", capsys.readouterr().err, re.S)

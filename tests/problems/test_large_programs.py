@@ -147,6 +147,8 @@ def test_cvar_of_a_newsvendor(method, sign, aversion):
 def test_other_risks_are_refused():
     with pytest.raises(jk.InputError, match="must be jk.CVaR.*Variance"):
         network(risk=jk.Variance())
+    with pytest.raises(AttributeError, match="risk is fixed"):
+        network().risk = jk.CVaR()
 
 
 def test_a_gap_that_is_large_beside_the_optimum_says_so():

@@ -198,3 +198,15 @@ def test_plain_dependence_warns_or_widens(method):
     (single, narrow), (blocked, wide) = run(1), run("auto")
     assert "plainly depend" in " ".join(single.warnings) and "depend" not in " ".join(blocked.warnings)
     assert blocked.block > 10 and wide > 1.3 * narrow
+
+
+def test_the_bound_in_basis_points_is_not_capped_by_the_rows_own_means():
+    table = returns(120)
+    result = jk.fit(jk.Portfolio.from_returns(table, utility=jk.Log()), resamples=40)
+    sure = np.exp(result.in_sample_value)
+    assert result.upper_bp == pytest.approx(1e4 * sure * np.expm1(result.upper)) and result.gap_bp < result.upper_bp
+
+
+def test_a_decision_has_no_lead_over_itself():
+    problem = jk.Portfolio.from_returns(returns(120), utility=jk.CRRA(5), previous="equal", costs=0.05)
+    assert jk.fit(problem, resamples=20).advantage_interval == (0, 0)

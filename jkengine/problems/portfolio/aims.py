@@ -90,6 +90,9 @@ class _OfReturn(NamedTuple):
     def bound(self, gap: float) -> float:
         return self.estimate(gap)
 
+    def for_unknown_law(self) -> "_OfReturn":
+        return self
+
 
 class RiskAim(Aim):
     def __init__(

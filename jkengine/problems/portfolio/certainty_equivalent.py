@@ -5,6 +5,7 @@ scenarios decide that. So it is computed exactly where that is cheap, and bounde
 """
 
 import contextlib
+import copy
 import math
 
 import numpy as np
@@ -54,6 +55,12 @@ class CertaintyEquivalent:
         """A unit of utility is worth more, the better off the candidate is. A sample that lacks its share of
         disasters overrates the candidate, so it errs on the safe side."""
         return self._rise(self._own + _STANDARD_ERRORS * self._error, gap)
+
+    def for_unknown_law(self) -> "CertaintyEquivalent":
+        """The greatest mean of some rows is no ceiling on what is true."""
+        twin = copy.copy(self)
+        vars(twin)["_ceiling"] = math.inf
+        return twin
 
 
 def _expected_utility(

@@ -57,11 +57,11 @@ class Portfolio(ProblemFront):
     previous : array_like, dict, Series or 'equal', optional
         The weights that are held now.
     costs : float, array_like, dict or Series
-        The share of each amount traded that is paid: costs·|x − previous| comes off the return.
+        The share of each amount traded that is paid: costs·abs(x − previous) comes off the return.
     turnover : float, optional
-        The most that Σ|x − previous| may be. It counts both buying and selling.
+        The most that the sum of abs(x − previous) may be. It counts both buying and selling.
     leverage : float, optional
-        The most that Σ|x| may be. Short sales also need a negative lower bound.
+        The most that the sum of abs(x) may be. Short sales also need a negative lower bound.
     min_return : float, optional
         The least mean net return, after costs, under the model.
 

@@ -49,8 +49,8 @@ class Scenarios:
             return self.admit("data", data, 2), []
         if self.law.table is None:
             raise InputError(
-                "This needs fixed rows: a table with the empirical model, equal weights and no horizon, or, in "
-                "Python, the argument data."
+                f"This needs fixed rows that are equally likely, but the scenarios are {self.law!r}. Use a table with "
+                "the empirical model and no horizon, or, in Python, pass the rows as data."
             )
         return self.law.table, []
 

@@ -32,6 +32,9 @@ class BasisPoints(Protocol):
     def bound(self, gap: float) -> float:
         """An upper bound, given one on the gap. It may be infinite."""
 
+    def for_unknown_law(self) -> "BasisPoints":
+        """The same, without the limits that hold only if the model's distribution is the true one."""
+
 
 class Simulated(Protocol):
     """An objective that is a nonlinear function of a mean."""

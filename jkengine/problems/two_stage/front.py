@@ -118,7 +118,7 @@ class TwoStageLP(ProblemFront):
         checked = check_names(labels, len(given.c))
         aliases = tuple(map(str, x_labels or ())) if labels is None else ()
         self._lp = lp = ScaledProgram(given, law, sign, _tail_measure(risk))
-        self.scenarios, self.method = scenarios, method
+        self.scenarios, self.risk, self.method = scenarios, risk, method
         model = Model(
             kind=type(self).__name__,
             sense=sense,

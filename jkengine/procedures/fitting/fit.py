@@ -20,6 +20,8 @@ from jkengine.procedures.fitting.result import Fitted
 _LEAST_SHARE, _MOST_SHARE, _FULL_SKEW = 0.65, 1.25, 0.2
 """The bound is a share of a quantile that is twice the gap's in a large sample. The share rises with the square of the
 objective's skewness over the root of the rows, until that reaches the last number. docs/fixed-data.md measures it."""
+_LEAST_SHARE_IN_BLOCKS = 0.85
+"""Blocks cut off long memory, such as that of volatility, and so show too little noise."""
 _GAP_ORDERS = (0.25, 1.0)
 _ROUNDING = 1e-12
 _VALUES_AT_ONCE = 2**15
@@ -73,16 +75,17 @@ def _smaller_errors(model: Model, own: Solutions, refits: Refits) -> tuple[float
     return float(errors.regret.mean()), float(errors.excess.mean())
 
 
-def _bound(excess: Floats, shape: Shape, confidence: float) -> float:
+def _bound(excess: Floats, shape: Shape, block: int, confidence: float) -> float:
     skew = min(abs(shape.skewness) / math.sqrt(shape.size) / _FULL_SKEW, 1)
-    share = _LEAST_SHARE + (_MOST_SHARE - _LEAST_SHARE) * skew**2
+    least = _LEAST_SHARE if block == 1 else _LEAST_SHARE_IN_BLOCKS
+    share = least + (_MOST_SHARE - least) * skew**2
     return share * float(np.quantile(excess, confidence, method="higher"))
 
 
 def _more_rows(regret: float, smaller_regret: float, rows: int) -> int:
-    """To two digits. The gap falls as a power of the rows, which is 1 at a smooth optimum."""
+    """To one digit. The gap falls as a power of the rows, which is 1 at a smooth optimum."""
     order = math.log(smaller_regret / regret, SHRINK) if regret > 0 and 0 < smaller_regret < math.inf else 1.0
-    return int(float(f"{rows * (2 ** (1 / np.clip(order, *_GAP_ORDERS)) - 1):.2g}"))
+    return int(float(f"{rows * (2 ** (1 / np.clip(order, *_GAP_ORDERS)) - 1):.1g}"))
 
 
 def _stability(model: Model, x: DecisionVector, resampled: Floats, confidence: float) -> Any:
@@ -101,6 +104,10 @@ def _against(
     confidence: float,
 ) -> tuple[float, tuple[float, float]]:  # fmt: skip
     """The true lead of x, with an interval."""
+    if np.allclose(
+        model.decisions.visible(rival), model.decisions.visible(x), rtol=math.sqrt(_ROUNDING), atol=_ROUNDING
+    ):
+        return 0.0, (0.0, 0.0)
     rival = model.require_valuation("fit").retuned(rival, refits.rows)
     theirs, own = _losses(model, np.array([rival, x]), refits)
     if math.isinf(theirs):
@@ -205,11 +212,12 @@ def fit(
     # The noise has mean zero, unless the objective is nonlinear in the rows.
     optimism = excess * whole_optimism(excess, smaller_excess) - (0 if model.is_expectation else errors.noise.mean())
     shape = Shape.of(model.values(x, rows)) if model.is_expectation else Shape(len(rows))
-    value, upper = float(in_sample + model.sign * optimism), _bound(errors.excess, shape, confidence)
+    value, upper = float(in_sample + model.sign * optimism), _bound(errors.excess, shape, blocks.length, confidence)
     lead = None if other is None else _against(model, other, x, errors, optimism, refits, confidence)
     rounding = _ROUNDING * abs(in_sample) + 2 * float(np.nan_to_num(errors.solved.certificate).max())
     is_settled = bool(errors.excess.max() <= rounding)
     points = valuation.basis_points(x, seed)
+    points = None if points is None else points.for_unknown_law()
     return Fitted(
         x=model.decisions.visible(x),
         names=model.decisions.names_of(x),

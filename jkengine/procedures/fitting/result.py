@@ -68,7 +68,7 @@ class Fitted(Result):
             bound = f"at most {self.upper_bp:.3g}" if math.isfinite(self.upper_bp) else "with no bound"
             rows.append((self._bp_meaning, f"about {self.gap_bp:.3g} basis points a period, {bound}"))
         if self.more_rows is not None:
-            rows.append(("to halve the gap", f"about {self.more_rows:,} more rows"))
+            rows.append(("to halve the gap", f"roughly {self.more_rows:,} more rows"))
         if self.advantage_interval is not None:
             rows.append(
                 (
@@ -76,10 +76,18 @@ class Fitted(Result):
                     f"about {show(self.advantage, 3)}, from {_span(self.advantage_interval, 3)}",
                 )
             )
-        moving = self.stability[self.stability["high"] > self.stability["low"]]
-        for _, one in moving.nlargest(_MOST_SHOWN, "stderr").sort_index().iterrows():
+        table = self.stability
+        shown = table[(table["high"] > table["low"]) | (table["x"] != 0)]
+        for _, one in (
+            shown.loc[(shown["x"].abs() + shown["stderr"]).nlargest(_MOST_SHOWN).index].sort_index().iterrows()
+        ):
             span = _span((one["low"], one["high"]), 3)
-            rows.append((one["name"], f"{show(one['x'], 3)}; in resamples {span}, and not zero in {one['held']:.0%}"))
+            rows.append(
+                (
+                    f"  {one['name']}",
+                    f"{show(one['x'], 3)}; {span} in {level} of resamples, and held in {one['held']:.0%}",
+                )
+            )
         return [
             *rows,
             ("sample", describe_sample(self.rows, self.block, self.resamples, self.seed)),
