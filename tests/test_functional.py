@@ -153,6 +153,7 @@ def test_levels_are_those_of_whole_solves(etf14):
     assert np.isnan(found[1]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("sense", ["max", "min"])
 @pytest.mark.parametrize(
@@ -194,6 +195,7 @@ def test_faults_of_shape_and_kind_are_named(etf14):
             call()
 
 
+@pytest.mark.slow
 def test_ordinary_functions_under_a_trace(etf14):
     def concrete():
         problem = jk.Problem(lambda x, xi: (x[0] - xi[0]) ** 2, jk.Normal(0, 1), jk.Box(-5, 5))

@@ -44,6 +44,7 @@ for words, request in requests.items():
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps need Linux")
 def test_requests_past_the_limits_are_refused_under_a_cap(tmp_path):
     assert run_python(f"FOLDER = {str(tmp_path)!r}\n{REQUESTS}", JKENGINE_THREADS="2", MALLOC_ARENA_MAX="2") == ""

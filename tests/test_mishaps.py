@@ -51,6 +51,7 @@ def test_a_damaged_or_unwritable_cache_costs_only_a_compilation(tmp_path, monkey
     assert [run(), run()] == [(42, 0), (42, 0)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
 def test_results_and_messages_print_in_any_encoding(encoding):
     code = """

@@ -20,7 +20,8 @@ def _mixes_precisions() -> bool:
     traces = []  # Kept, because a copy is remembered only while something holds it.
     for wide in (False, True):
         with tracing_scope(), enable_x64(wide):
-            traces.append(jax.make_jaxpr(lambda x: jax.lax.mul(x, array))(jax.ShapeDtypeStruct((2,), float)))
+            like = jax.ShapeDtypeStruct((2,), np.float64 if wide else np.float32)
+            traces.append(jax.make_jaxpr(lambda x: jax.lax.mul(x, array))(like))
     return any(constant.dtype != np.float64 for constant in traces[1].consts)
 
 

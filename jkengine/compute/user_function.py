@@ -48,12 +48,11 @@ class _Trace(NamedTuple):
 
 def _contents(item: Any) -> Iterator[Any]:
     """Every constant and primitive of a computation, down through jitted helpers, loops and branches."""
-    if isinstance(item, core.ClosedJaxpr):
-        yield from item.consts
-        yield from _contents(item.jaxpr)
-    elif isinstance(item, core.Jaxpr):
-        yield from _contents(item.outvars)
-        for equation in item.eqns:
+    if isinstance(item, core.ClosedJaxpr | core.Jaxpr):  # In the newest JAX these are one class.
+        yield from getattr(item, "consts", ())
+        body = getattr(item, "jaxpr", item)
+        yield from _contents(body.outvars)
+        for equation in body.eqns:
             yield equation.primitive
             yield from _contents([*equation.invars, *equation.params.values()])
     elif isinstance(item, core.Literal):

@@ -5,29 +5,35 @@ locks. There a second file names the holder, and is taken over once that process
 """
 
 import errno
+import inspect
 import json
 import os
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import filelock
 
 from jkengine._errors import InputError
 
 _NO_LOCKS = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP}
+_CAN_FALL_BACK = "fallback_to_soft" in inspect.signature(filelock.BaseFileLock.__init__).parameters
+_NO_FALLBACK: dict[str, Any] = {"fallback_to_soft": False} if _CAN_FALL_BACK else {}
 
 
 @contextmanager
 def held(path: Path) -> Iterator[None]:
-    lock = filelock.FileLock(path, fallback_to_soft=False)
+    lock = filelock.FileLock(path, **_NO_FALLBACK)
     try:
         lock.acquire(blocking=False)
     except filelock.Timeout:
         raise InputError(
             f"Another sweep is writing to {path.parent}: it holds {path.name}. Wait for it, or choose another folder."
         ) from None
+    except NotImplementedError:  # How an older filelock says ENOSYS.
+        pass
     except OSError as error:
         if error.errno not in _NO_LOCKS:
             raise

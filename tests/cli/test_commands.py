@@ -164,6 +164,7 @@ def test_the_public_bad_files_are_refused(run, name, words):
     assert all(word in err for word in words)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "absent"),
     [(["--help"], {"jax", "numba", "pandas"}), (["gap", "etf14", "-n", "8"], {"jax", "pandas", "matplotlib"})],

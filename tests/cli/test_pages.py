@@ -90,6 +90,7 @@ def test_digits_match_their_errors(value, error, shown):
     assert with_error(value, error) == shown
 
 
+@pytest.mark.slow
 def test_a_sweeps_page_leads_with_its_findings():
     grid, estimators = {"n": [36, 144, 576], "k": [2, 3], "m": 10}, ["naive", "jackknife:q=1"]
     study = jk.sweep("power_penalty", [0], grid=grid, repetitions=200, estimators=estimators)

@@ -76,6 +76,7 @@ def test_batched_lapack_calls_from_two_threads_end():
         assert np.array_equal(future.result(timeout=120), identities)
 
 
+@pytest.mark.slow
 def test_nearby_sizes_share_a_compilation_and_keep_their_scenarios(etf14):
     jk.replicate(etf14, "equal", n=1000, m=2, backend="jax")
     builds = compiled_solver.builds

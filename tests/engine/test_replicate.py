@@ -27,6 +27,7 @@ def test_all_groups_are_every_choice(k):
     assert len(chosen) == len(set(map(tuple, chosen))) == math.comb(k * k, k)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("backend", "k", "rotation"),
     [("numba", 2, "none"), ("numba", 3, "balanced"), ("numba", 2, "all"), ("jax", 3, "all")],

@@ -34,6 +34,7 @@ def test_certificates_follow_the_scale_of_the_problem(etf14, backend):
         assert result.certificate.max() < 1e-6 * result.levels.mean()
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_scenarios(etf14, monkeypatch):
     levels = jk.replicate(etf14, CANDIDATE, **SMALL).levels
     on_jax = jk.replicate(etf14, CANDIDATE, backend="jax", **SMALL)

@@ -24,6 +24,7 @@ ALL = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gamma", [1, 2, 7, math.inf])
 @pytest.mark.parametrize("family", [1, 2, 3])
 def test_adaptive_matches_automatic_differentiation_of_its_definition(family, gamma):

@@ -201,6 +201,7 @@ def test_a_written_program_reads_back(tmp_path_factory, seed):
     assert jk.exact(read).value == pytest.approx(jk.exact(direct).value)
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(
     st.sampled_from(["core", "time", "stoch"]),

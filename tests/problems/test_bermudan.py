@@ -41,6 +41,7 @@ def test_the_tree_has_the_reference_levels():
     assert_mean(np.c_[t, h - t], [11.60, 0.273], np.array([0.03, 0.005]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_high_and_low_estimates_bracket_the_price(sampler):
     option = jk.Bermudan(95, 100, 0.1, 0, 0.3, [0.5, 1], "put")

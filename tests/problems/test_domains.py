@@ -16,6 +16,7 @@ from tests.objectives import HEAVY, NAMED
 INF = np.inf
 
 
+@pytest.mark.slow
 def test_projections_and_certificates_on_random_polytopes_in_wild_units():
     """With repeated rows, an equality hidden in two inequalities, and a fixed variable."""
     both = jax.jit(

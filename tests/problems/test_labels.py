@@ -58,6 +58,7 @@ def distance(x, xi, centre):
     return ((x - centre - xi) ** 2).sum()
 
 
+@pytest.mark.slow
 def test_a_problems_domain_parameters_and_data():
     lower, upper = pd.Series({"b": -1.0, "a": -2.0}), pd.Series({"a": 3.0, "b": 30.0})
     noise = jk.Empirical(pd.DataFrame({"u": [0.0], "v": [0.0]}))

@@ -42,6 +42,7 @@ def no_extensive_form(monkeypatch):
     return lambda: monkeypatch.setattr(extensive, "solve_extensive", only_one)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("random_costs", [False, True])
 @pytest.mark.parametrize("risk", [None, jk.CVaR(0.8), jk.MeanRisk(jk.CVaR(0.9), 0.5)], ids=repr)
 def test_the_decomposition_matches_the_extensive_form(random_costs, risk, no_extensive_form, monkeypatch):
@@ -57,6 +58,7 @@ def test_the_decomposition_matches_the_extensive_form(random_costs, risk, no_ext
     assert all(recourse.calls < 20 for recourse in fast._lp.path().idle)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"n": 200}, {"n": 198, "k": 3, "rotation": "balanced"}])
 def test_bundles_change_no_result(options, monkeypatch, no_extensive_form):
     no_extensive_form()
@@ -66,6 +68,7 @@ def test_bundles_change_no_result(options, monkeypatch, no_extensive_form):
     np.testing.assert_allclose(jk.replicate(network(), m=2, **options).levels, single, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bundles", [1000, 7])
 def test_exact_decomposes_a_weighted_support_without_complete_recourse(bundles, monkeypatch):
     """Late purchases are capped, so the stock must be near the greatest demand, which is improbable."""

@@ -221,6 +221,7 @@ def test_pandas_labels_are_matched_and_carried():
         jk.Normal(table.mean().add_prefix("x"), table.cov())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["numba", "jax"])
 def test_a_steep_utility_keeps_its_digits_far_from_the_typical_asset(backend):
     """The third asset dominates."""

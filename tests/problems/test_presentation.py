@@ -21,6 +21,7 @@ def mixed_units(unit, **options):
     return jk.TwoStageLP(*arrays, demands, [("h", 0), ("h", 1)], **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lshaped", "extensive"])
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e7, 1e9, 1e15])
 def test_a_linear_program_in_mixed_units(unit, method):

@@ -16,6 +16,7 @@ from jkengine.engine.settings import Settings
 from jkengine.sampling.samplers import SAMPLERS, Design
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
 from jkengine.solvers.constrained import replication
+from jkengine.solvers.constrained.replication import solve_chunk
 from tests import mandates
 from tests.helpers import assert_mean
 from tests.mandates import AIMS, LIMITS, QUIRKS, RISKS, cvxpy_optimum, market, random_case
@@ -44,6 +45,7 @@ def test_every_aim_under_every_limit(name, chosen):
     assert_matches_cvxpy(returns, options | mandates.aim(rng, name, 0.05), rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quirk", QUIRKS[1:])
 @pytest.mark.parametrize("name", RISKS)
 def test_twins_cash_ties_and_few_scenarios(name, quirk):
@@ -76,6 +78,7 @@ def test_many_scenarios_of_which_few_are_looked_at():
     assert_matches_cvxpy(market(np.random.default_rng(0), 4000, 8), {"risk": jk.CVaR(0.99), "bounds": (-1, 1)}, [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [name if name == "cvar" else pytest.param(name, marks=pytest.mark.slow) for name in AIMS]
 )
@@ -164,6 +167,7 @@ def by_integration(name, x):
     return mean - 0.3 * risk
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [0, 0.01])
 @pytest.mark.parametrize("name", [*RISKS, *UTILITIES])
 def test_the_closed_forms_under_normal_returns(name, penalty):
@@ -314,3 +318,11 @@ def test_the_jax_kernel_lowers_for_accelerators_with_no_host_callback(table):
     with scope():
         module = function.trace(kernel.arguments, np.zeros((8, 2), int)).lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in module and "callback" not in module
+
+
+def test_read_only_arguments_share_the_one_compilation():
+    frozen = np.broadcast_to(0.25, 4)
+    returns = market(np.random.default_rng(0), 40, 4)
+    for options in ({}, {"previous": frozen, "costs": frozen / 100, "target": frozen, "penalty": 0.1}):
+        jk.solve(jk.Portfolio.from_returns(returns, risk=jk.CVaR(), **options), n=16)
+    assert len(solve_chunk.signatures) == 1

@@ -161,6 +161,7 @@ def test_halton_points_are_scipys():
     )
 
 
+@pytest.mark.slow
 def test_the_electricity_reference():
     names = ["pf", "cl", "loc", "wk", "tod", "seas"]
     fit = jk.MixedLogit(

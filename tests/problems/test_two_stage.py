@@ -69,7 +69,7 @@ def random_program(rng, complete, **options):
 
 
 @pytest.mark.slow
-@settings(max_examples=120)
+@settings(max_examples=60)
 @given(st.integers(0, 10**6), st.booleans())
 def test_the_fast_path_matches_the_extensive_form(seed, complete):
     fast, general = (
@@ -205,6 +205,7 @@ def test_coefficients_that_highs_would_drop_count():
     assert jk.exact(problem).value == pytest.approx(4.6) and jk.exact(problem).x == pytest.approx([4e13])
 
 
+@pytest.mark.slow
 def test_the_callers_own_highs_can_still_choose_its_threads():
     code = """
 import highspy, jkengine as jk

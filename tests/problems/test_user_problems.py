@@ -40,6 +40,7 @@ def line_problem(sense="min", domain=LINE[1], **changes):
     return jk.Problem(shape_shifter, LINE[0], domain, sense, parameters=parameters)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delta", [4 / 3, 2, 5])
 def test_the_generic_solver_matches_the_closed_form_in_one_compilation(delta):
     jk.replicate(line_problem(), [0.1], n=80, m=2)
@@ -101,6 +102,7 @@ def test_exact_and_evaluate_on_a_user_problem():
     assert result.stderr == pytest.approx(0.005, rel=0.05) and abs(result.estimate - 2.25) < 4 * result.stderr
 
 
+@pytest.mark.slow
 def test_a_kink_among_too_many_variables_is_reported_and_leaves_other_solves_alone(monkeypatch):
     monkeypatch.setattr("jkengine.solvers.smooth.cuts.MOST_VARIABLES", 0)
     with pytest.warns(jk.JKWarning, match="TwoStageLP.*ExternalProblem"):

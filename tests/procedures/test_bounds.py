@@ -89,6 +89,7 @@ def test_a_downward_bias_is_recognised():
     assert result.sense == "min" and abs(result.estimate - 1) < 4 * result.stderr < 1 - result.naive_estimate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_evaluate_covers_the_true_value(etf14, sampler):
     truth = jk.exact(etf14).value - CANDIDATE_GAP
@@ -96,6 +97,7 @@ def test_evaluate_covers_the_true_value(etf14, sampler):
     assert_share([result.lower <= truth <= result.upper for result in results], 0.95)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sequential", "two-stage"])
 @pytest.mark.parametrize("relative", [False, True])
 def test_run_length_control_meets_its_tolerance_on_a_european_call(method, relative):

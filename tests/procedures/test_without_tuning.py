@@ -50,6 +50,7 @@ def test_certify_decides_clear_cases(etf14, factor, verdict):
         at_least([jk.exact_gap(etf14, result.better) < CANDIDATE_GAP * (1 - factor) for result in results], 0.95)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("factor", "wrong"), [(0.999, "within"), (1.001, "outside")])
 def test_certify_is_rarely_wrong_at_the_edge(factor, wrong):
     results = [
@@ -139,6 +140,7 @@ def test_the_bootstrap_of_a_problem_solves_the_same_resamples(etf14):
     assert batched.x.replicates.shape == (30, 14) and "BTK" in str(batched)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bagging", "bootstrap", "batches"])
 def test_bounds_from_data_cover_the_gap_behind_it(method):
     options = {"method": method, "m": None if method == "batches" else 600}
@@ -150,6 +152,7 @@ def test_bounds_from_data_cover_the_gap_behind_it(method):
     assert_mean([result.optimism for result in results], 0.5 / 96 * 95 / 96)
 
 
+@pytest.mark.slow
 def test_bagging_has_the_standard_error_of_a_mean():
     data = np.random.default_rng(0).normal(5, 1, 60)
     problem = jk.ExternalProblem(jk.Normal(0, 1), lambda y: (0.0, 0.0, 0.0), lambda x, y: x * y)

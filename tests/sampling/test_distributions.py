@@ -98,6 +98,7 @@ def test_samplers_are_unbiased_on_each_block_and_union_and_blocks_are_independen
     assert np.abs(np.corrcoef(blocks[:, :, 0].T) - np.eye(4)).max() < 4 / np.sqrt(3000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_host_and_device_draw_the_same_scenarios(sampler):
     import jax

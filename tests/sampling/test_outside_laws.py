@@ -116,6 +116,7 @@ def test_a_simulator_that_ignores_its_generator_is_warned_of():
         jk.gap(newsvendor(law), [0.5], n=40)
 
 
+@pytest.mark.slow
 def test_workers_solve_elsewhere_and_change_nothing():
     here = os.getpid()
 

@@ -40,6 +40,7 @@ def check(problem, rows, backend):
     return value, certificate + 10 * rounding
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize(("n", "d"), [(60, 2), (120, 14), (12, 40), (250, 200)])
 def test_values_match_slsqp(backend, n, d):

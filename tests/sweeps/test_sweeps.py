@@ -181,6 +181,7 @@ def test_ctrl_c_and_a_full_disk_lose_no_finished_part(tmp_path, monkeypatch, fai
     pd.testing.assert_frame_equal(jk.sweep(SPEC, out=tmp_path).report(), jk.sweep(SPEC).report())
 
 
+@pytest.mark.slow
 def test_a_run_killed_at_random_moments_ends_like_an_undisturbed_one(tmp_path):
     spec, rng = {**SPEC, "repetitions": 1500}, np.random.default_rng(0)
     code = f"""
@@ -198,6 +199,7 @@ jk.sweep({spec}, out={str(tmp_path)!r})
     pd.testing.assert_frame_equal(jk.sweep(spec, out=tmp_path).report(), jk.sweep(spec).report())
 
 
+@pytest.mark.slow
 def test_two_workers_and_a_lost_one_give_the_same_results(tmp_path):
     pytest.importorskip("distributed")
     home, marker, seen = os.getpid(), tmp_path / "died", tmp_path / "processes"
@@ -269,6 +271,7 @@ def test_plots_show_the_numbers_of_the_report():
         jk.plots.bias_by_n(report.assign(bias=np.nan))
 
 
+@pytest.mark.slow
 def test_workers_keep_a_users_float64_constants_and_the_callers_environment(monkeypatch):
     with enable_x64(True):
         shift = jax.numpy.array([1e6 + 0.03])

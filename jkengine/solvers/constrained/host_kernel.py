@@ -36,7 +36,9 @@ class HostSolver:
     """``safe`` is a feasible point that is as far from ruin as can be told without scenarios."""
 
     def __init__(self, polytope: Polytope, loss: Loss, safe: Floats) -> None:
-        self._polytope, self._loss = polytope, loss
+        # To Numba a read-only array is another type, which would cost another minute of compilation.
+        writable = {name: np.array(getattr(loss, name), float) for name in ("target", "costs", "previous")}
+        self._polytope, self._loss = polytope, loss._replace(**writable)
         self._program = Program.of(polytope, loss, centres_itself=True)
         self._starts = np.tile(np.pad(safe, (0, len(self._program.feature) - len(safe))), (2, 1))
 
