@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jkengine as jk
-from jkengine.solvers.lp import extensive, integer_masters
+from jkengine.solvers.lp import extensive, integer_cuts, integer_masters
 from tests.helpers import outside_data, repeated_levels
 from tests.random_programs import natural_program, plain, reference
 
@@ -153,3 +153,13 @@ def test_a_sweep_tells_an_integer_program_from_its_relaxation(tmp_path):
 )
 def test_siplib_optima(name, value):
     assert jk.exact(jk.read_smps(outside_data(f"smps/{name}"))).value == pytest.approx(value, rel=1e-9)
+
+
+def test_the_extensive_form_takes_over_from_masters_that_do_not_close(monkeypatch):
+    monkeypatch.setattr(integer_cuts, "_LEAST_PATIENCE", 0)
+    monkeypatch.setattr(integer_cuts, "_PATIENCE", 0)
+    problem, solve, solved = trucks(bounds=(0, np.inf), recourse_integer=None), extensive.solve_extensive, []
+    monkeypatch.setattr(extensive, "solve_extensive", lambda *given: solved.append(len(given[1])) or solve(*given))
+    found = jk.gap(problem, [0], n=40, m=2, estimator="naive")
+    general = trucks(bounds=(0, np.inf), recourse_integer=None, method="extensive")
+    assert 40 in solved and found.upper == pytest.approx(jk.gap(general, [0], n=40, m=2, estimator="naive").upper)

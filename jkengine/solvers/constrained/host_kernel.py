@@ -37,8 +37,8 @@ class HostSolver:
 
     def __init__(self, polytope: Polytope, loss: Loss, safe: Floats) -> None:
         # To Numba a read-only array is another type, which would cost another minute of compilation.
-        writable = {name: np.array(getattr(loss, name), float) for name in ("target", "costs", "previous")}
-        self._polytope, self._loss = polytope, loss._replace(**writable)
+        loss = loss._replace(target=np.array(loss.target), costs=np.array(loss.costs), previous=np.array(loss.previous))
+        self._polytope, self._loss = polytope, loss
         self._program = Program.of(polytope, loss, centres_itself=True)
         self._starts = np.tile(np.pad(safe, (0, len(self._program.feature) - len(safe))), (2, 1))
 

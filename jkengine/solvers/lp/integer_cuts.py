@@ -25,7 +25,9 @@ from jkengine.solvers.lp.subsamples import Answer, is_closed, solve_each_sample,
 
 _BUNDLES = 16
 _RELAXED_ROUNDS, _RELAXED_GAP = 40, 1e-4
-_MOST_BRANCHINGS = 200
+_LEAST_PATIENCE, _PATIENCE, _PATIENCE_WITH_INTEGER_RECOURSE = 5_000, 0.5, 20
+"""Branched masters may hold so many numbers in all, or so many times the extensive form's, before that takes over.
+Where the relaxation is weak they can take far longer than it does."""
 
 
 def decomposes(program: Program) -> bool:
@@ -160,6 +162,12 @@ class _Sample:
                 break
         return centre
 
+    def _patience(self, scenarios: int) -> float:
+        share = _PATIENCE if self._path.table is None else _PATIENCE_WITH_INTEGER_RECOURSE
+        return max(
+            _LEAST_PATIENCE, share * scenarios * (self._program.w.nnz + self._program.t.nnz + len(self._program.q))
+        )
+
     def search(self, places: Ints, start: Floats | None) -> Answer | None:
         """The optimum on these scenarios, or None if cuts do not find it."""
         path, master = self._path, self._master(places)
@@ -170,7 +178,7 @@ class _Sample:
         is_branched = isinstance(master, BranchedMaster)
         if isinstance(master, BranchedMaster) and not self._visits:
             near = self._gather_cheap_cuts(master)
-        best, floor, branchings = _Incumbent(near, math.inf, 0.0), math.inf, 0
+        best, floor, patience = _Incumbent(near, math.inf, 0.0), math.inf, self._patience(len(members))
         x, bound = master.best(near) if start is None else (start + 0.0, -math.inf)
         while bound < best.cost - path.limits.gap * best.size and (
             time.monotonic() < deadline or best.cost == math.inf
@@ -188,8 +196,9 @@ class _Sample:
                 elif not is_new and math.isfinite(bound):  # Nothing was learned: rounding keeps the bounds apart.
                     break
             x, bound = master.best(best.x)
-            branchings += is_branched
-            if branchings > _MOST_BRANCHINGS or math.isnan(bound):
+            patience -= master.size if isinstance(master, BranchedMaster) else 0
+            is_open = not bound >= best.cost - path.limits.gap * best.size
+            if is_open and (patience < 0 or math.isnan(bound)):
                 return None
             if math.isfinite(best.cost):
                 self._progress[0] = (best.cost - bound) / (best.size or 1.0)

@@ -75,6 +75,10 @@ class BranchedMaster:
         self._is_bounded = np.zeros(len(bundles), bool)
         self._widenings = 0
 
+    @property
+    def size(self) -> int:
+        return len(self._rows) * (len(self._program.c) + 1)
+
     def add(self, cut: Cut) -> None:
         rows, is_optimality = cut.rows[self._bundles], ~cut.is_feasibility[self._bundles]
         self._is_bounded |= is_optimality
