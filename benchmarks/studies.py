@@ -200,6 +200,25 @@ def verdicts(runs: int = RUNS) -> Iterator[Row]:
         yield name, f"`{results[0].sampler}`", *shares
 
 
+def tails(runs: int = 300) -> Iterator[Row]:
+    """False verdicts under CVaR. Right ones at a third and three times the gap show that the budget can decide."""
+    from tests.tail_cases import CASES
+
+    yield "problem", "level", "false within", "false outside", "within at 3 gaps", "outside at a third", "warned"
+    for name, make in CASES.items():
+        for level in (0.9, 0.99, 0.999):
+            (problem, x, gap), shares, warned = make(level), [], []
+            options = {"max_scenarios": max(2**15, round(400 / (1 - level))), "exact": False}
+            trials = ((0.9999, "within", runs), (1.0001, "outside", runs), (3, "within", 30), (1 / 3, "outside", 30))
+            for factor, verdict, count in trials:
+                results = [
+                    jk.certify(problem, x, tolerance=factor * gap, seed=seed, **options) for seed in range(count)
+                ]
+                shares.append(_share(result.verdict == verdict for result in results))
+                warned += [bool(result.warnings) for result in results]
+            yield name, level, *shares, _share(warned)
+
+
 def _skewed_gap() -> float:
     def utility(risky: float) -> float:
         nodes, weights = np.polynomial.hermite_e.hermegauss(100)
@@ -215,6 +234,21 @@ def units() -> Iterator[Row]:
     outcomes = [outcome(seed) for seed in range(2 * RUNS)]
     yield "right", "refused", "wrong"
     yield tuple(map(outcomes.count, ("right", "refused", "wrong")))
+
+
+def certificates(problems: int = 5_040) -> Iterator[Row]:
+    """Convex problems in every spelling and domain; and programs with big Ms."""
+    from tests import depots, spellings
+
+    kinds = [(spelling, domain) for spelling in spellings.LINES for domain in spellings.DOMAINS]
+    each, first = problems // len(kinds), 10_000
+    seeds = [(first + each * place + j, *kind) for place, kind in enumerate(kinds) for j in range(each)]
+    # A new problem is a new program for functional, so it gets few.
+    convex = [spellings.outcome(*one, is_functional=one[0] % each < 2) for one in seeds]
+    integer = [depots.outcome(first + seed) for seed in range(problems)]
+    words = ("right", "unconverged", "warned", "refused", "wrong")
+    yield "problems", *words
+    yield from ((name, *map(found.count, words)) for name, found in (("convex", convex), ("integer", integer)))
 
 
 def samplers() -> Iterator[Row]:
@@ -320,7 +354,20 @@ def risks() -> Iterator[Row]:
 
 STUDIES = {
     study.__name__: study
-    for study in (estimators, guarded, procedures, verdicts, units, samplers, stratified, insurer, logit, risks)
+    for study in (
+        estimators,
+        guarded,
+        procedures,
+        verdicts,
+        tails,
+        units,
+        certificates,
+        samplers,
+        stratified,
+        insurer,
+        logit,
+        risks,
+    )
 }
 
 if __name__ == "__main__":

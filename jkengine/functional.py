@@ -32,6 +32,8 @@ from jkengine.solvers.smooth.spectral import Minimum
 
 __all__ = ["estimate", "levels", "solve"]
 
+_BEATEN = 1e4
+"""Tolerances by which a candidate may beat a bound, because rounding can leave it outside the domain."""
 _FORMS: "weakref.WeakKeyDictionary[Model, dict[str, Form]]" = weakref.WeakKeyDictionary()
 
 
@@ -55,7 +57,7 @@ def solve(
     """Solve the problem on these scenarios.
 
     ``value`` has derivatives in the scenarios and the parameters by the envelope theorem, and ``x`` by the implicit
-    function theorem. Those of ``x`` are NaN for an objective with kinks, such as CVaR.
+    function theorem. Those of ``x`` are NaN where the solution lies on a kink, as under CVaR it nearly always does.
 
     Parameters
     ----------
@@ -96,7 +98,13 @@ def solve(
 
 
 def levels(
-    problem: ProblemFront, candidate: Decision, scenarios: Array, *, k: int = 2, parameters: Pytree = None
+    problem: ProblemFront,
+    candidate: Decision,
+    scenarios: Array,
+    *,
+    k: int = 2,
+    parameters: Pytree = None,
+    threshold_scenarios: Array = None,
 ) -> Array:
     """The levels Q, H and T of each replication: its candidate's gap on k² blocks, on k groups and on the whole.
 
@@ -112,12 +120,16 @@ def levels(
         The ratio between the levels' sample sizes.
     parameters : pytree, optional
         As in ``solve``.
+    threshold_scenarios : array of shape (rows, dim), optional
+        Under a risk, these fix the candidate's threshold: CVaR's value at risk, or the mean of a variance. By default
+        the problem's own distribution does, which widens the gap if ``scenarios`` come from another. Draw them from
+        the same distribution as ``scenarios``, and independently.
 
     Returns
     -------
     array of shape (m, 3)
-        A solve that missed its tolerance counts with the bound that it proves. A failed one, or a traced candidate that
-        is infeasible, gives NaN or infinity.
+        A solve that missed its tolerance counts with the bound that it proves. A failed one, a bound that the candidate
+        beats, or a traced candidate that is infeasible, gives NaN or infinity.
 
     Examples
     --------
@@ -132,8 +144,10 @@ def levels(
     form = _form(model, scenarios.dtype.name)
     if candidate is not None:
         candidate = _decision(model, "candidate", candidate, scenarios.dtype, must_be_feasible=True)
+    if threshold_scenarios is not None:
+        threshold_scenarios = _scenarios(model, threshold_scenarios, 2, "threshold_scenarios").astype(scenarios.dtype)
     with arithmetic_scope():
-        return _levels(form, k, scenarios, _parameters(form, parameters), candidate)
+        return _levels(form, k, scenarios, _parameters(form, parameters), candidate, threshold_scenarios)
 
 
 def estimate(
@@ -203,11 +217,11 @@ def _array(name: str, value: Any) -> Array:
     return array if array.dtype in (np.float32, np.float64) else array.astype(float)
 
 
-def _scenarios(model: Model, given: Any, rank: int) -> Array:
-    array, dim = _array("scenarios", model.scenarios.in_own_order("scenarios", given)), model.scenarios.law.dim
+def _scenarios(model: Model, given: Any, rank: int, name: str = "scenarios") -> Array:
+    array, dim = _array(name, model.scenarios.in_own_order(name, given)), model.scenarios.law.dim
     array = array[..., None] if array.ndim == rank - 1 and dim == 1 else array
     if array.ndim != rank or array.shape[-1] != dim or not array.size:
-        raise InputError(f"scenarios must have shape ({'m, ' * (rank - 2)}n, {dim}), not {array.shape}.")
+        raise InputError(f"{name} must have shape ({'m, ' * (rank - 2)}n, {dim}), not {array.shape}.")
     return array
 
 
@@ -297,18 +311,20 @@ def _solve(form: Form, optimizer: Any, scenarios: Array, parameters: Pytree, sta
 
 
 @_compiled
-def _levels(form: Form, k: int, scenarios: Array, parameters: Pytree, candidate: Array) -> Array:
+def _levels(form: Form, k: int, scenarios: Array, parameters: Pytree, candidate: Array, for_threshold: Array) -> Array:
     offset, gain = map(float, form.units if candidate is None else (0.0, -abs(form.units.gain)))
+    completed = None if candidate is None else form.completed(candidate, parameters, for_threshold)
 
     def subsample(rows: Array, baseline: Array, start: Array) -> tuple[Array, Array]:
         best = _minimum(form, None, (rows, parameters, baseline), start)
         statistic = offset + gain * (best.value - jnp.where(best.converged, 0, best.certificate))
+        if candidate is not None:  # Losses are relative to its own, so no lower bound is above zero.
+            slack = np.finfo(rows.dtype).eps ** (1 / 3) * jnp.abs(baseline).mean() + _BEATEN * form.scaling.tolerance
+            statistic += jnp.where(best.value - best.certificate > slack, jnp.nan, 0)
         return statistic, jnp.where(jnp.isfinite(best.value), lax.stop_gradient(best.x), start)
 
     def replication(rows: Array) -> Array:
-        baseline = (
-            jnp.zeros_like(rows[:, 0]) if candidate is None else form.candidate_losses(candidate, rows, parameters)
-        )
+        baseline = jnp.zeros_like(rows[:, 0]) if candidate is None else form.losses(completed, rows, parameters)
         means, starts = [], jnp.asarray(form.start)[None]
         for count in (1, k, k * k):
             parts = rows.reshape(count, -1, rows.shape[-1]), baseline.reshape(count, -1)

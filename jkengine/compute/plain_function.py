@@ -1,7 +1,8 @@
 """Calling a user's plain Python function of a batch of scenarios."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from jkengine import _checks
@@ -21,14 +22,20 @@ def call_user(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
 
 
-def call_named(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    """The same, with a failure reported under the function's name."""
+@contextmanager
+def failing_as(name: str) -> Iterator[None]:
+    """Report a failure under the name of the user's function."""
     try:
-        return call_user(function, *arguments)
+        yield
     except (JKError, MemoryError):
         raise
     except Exception as error:
         raise SolverError(f"{name} raised {type(error).__name__}: {error}") from error
+
+
+def call_named(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    with failing_as(name):
+        return call_user(function, *arguments)
 
 
 def one_value_each(name: str, returned: object, count: int) -> Floats:

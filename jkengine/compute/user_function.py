@@ -17,21 +17,12 @@ from jkengine._types import Array
 from jkengine.compute.array_cache import captured_arrays_are_safe
 from jkengine.compute.jax_scope import tracing_scope
 
-_KINKS = {
-    "abs",
-    "clamp",
-    "cond",
-    "max",
-    "min",
-    "pow",
-    "reduce_max",
-    "reduce_min",
-    "select_n",
-    "sign",
-    "sort",
-    "sqrt",
-    "top_k",
-}
+_SMOOTH = frozenset(
+    """add add_any sub neg mul div square integer_pow exp exp2 expm1 log log1p logistic erf erfc lgamma sin cos sinh
+    cosh tanh dot_general reduce_sum reduce_prod cumsum broadcast_in_dim concatenate convert_element_type copy
+    dynamic_slice gather iota jit pjit pad reshape rev scan slice split squeeze transpose""".split()  # noqa: SIM905
+)
+"""Operations that make no kink. Any other may."""
 
 _INCIDENTAL = re.compile(r"0x[0-9a-f]+|ctx_mesh=Mesh\(.*?\)\)|\s+")
 """Addresses, the caller's mesh and the layout that its text brings."""
@@ -113,7 +104,7 @@ class UserFunction:
         operations = {item.name for item in contents if isinstance(item, core.Primitive)}
         calls_back = any("callback" in name for name in operations)
         return _Trace(
-            digest.digest(), tuple(traces[0].out_avals[0].shape), constants, calls_back, not operations & _KINKS
+            digest.digest(), tuple(traces[0].out_avals[0].shape), constants, calls_back, operations <= _SMOOTH
         )
 
     def __call__(self, *arguments: Any) -> Any:

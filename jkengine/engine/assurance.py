@@ -1,5 +1,7 @@
 """What a result may claim of its solves."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from jkengine._types import Floats
@@ -29,6 +31,12 @@ def guarantee_of(model: Model, missed: int, total: int) -> str:
     return f"{missed:,} unconverged, the others {guarantee}" if missed else guarantee
 
 
+def weakest(model: Model, guarantees: Iterable[str]) -> str:
+    """For a result that rests on several runs: that of the first which fell short of the model's own."""
+    promised = model.solver.promise().guarantee
+    return next((guarantee for guarantee in guarantees if guarantee != promised), promised)
+
+
 def unconverged_doubt(model: Model, missed: int, total: int, worst: float, unbounded: int = 0) -> str:
     if unbounded:
         others = f" {missed - unbounded:,} more solves did not converge." * (missed > unbounded)
@@ -36,6 +44,12 @@ def unconverged_doubt(model: Model, missed: int, total: int, worst: float, unbou
             f"{unbounded:,} of {total:,} sample problems are unbounded: the objective never gets worse along a ray, "
             f"as in a logistic regression on separable data, so their solutions mean nothing. "
             f"{UNBOUNDED_ADVICE}{others}"
+        )
+    if np.isinf(worst):
+        return (
+            f"{missed:,} of {total:,} solves did not converge, and some prove no bound at all, so no bound that rests "
+            "on them is valid. That happens where a feasible point is better than the derivatives allow: the "
+            "objective is not convex, or has a derivative that does not match its values."
         )
     return (
         f"{missed:,} of {total:,} solves did not converge to their tolerance (worst certificate {worst:.3g}). "

@@ -10,7 +10,7 @@ from jkengine.engine.chunks import Run
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
 from jkengine.problems.model import Model
-from jkengine.solvers.batch import Partition, Solves
+from jkengine.solvers.batch import Partition, Solves, where_proven
 
 _ROUNDING = {"float64": 1e-11, "float32": 1e-5}
 """The share of its terms' size by which a statistic may be off before that shows a fault."""
@@ -75,11 +75,13 @@ class _Ledger:
             self.optimum = (self.optimum or 0.0) + float(solves.optimum.sum()) / self._count
         statistic = self._proven(solves)
         rounding = _ROUNDING[self._job.dtype] * (np.abs(statistic).max(axis=1) + solves.magnitude)
-        slack = (np.nan_to_num(self.certificates[place], nan=0.0) + rounding)[:, None]
+        slack = (where_proven(solves.certificate).max(axis=1) + rounding)[:, None]
         if self._is_gap:  # A gap is negative by solver error, which is removed, or by a fault, which is counted.
-            is_beaten = statistic < -slack
-            self.beaten += int(is_beaten.any(axis=1).sum())
-            statistic = np.where(is_beaten, statistic, np.maximum(statistic, 0.0))
+            is_beaten = (statistic < -slack).any(axis=1)
+            self.beaten += int(is_beaten.sum())
+            self.certificates[place] += np.where(is_beaten, np.inf, 0.0)
+            self.converged[place] &= ~is_beaten
+            statistic = np.maximum(statistic, 0.0)
         means = self._level_means(statistic)
         if self._model.is_expectation:
             self.disordered += int((self._upward * np.diff(means, axis=1) < -slack).any(axis=1).sum())
@@ -90,7 +92,7 @@ class _Ledger:
         counted = ~solves.converged | self._counts_certificate
         if self._is_gap and self._job.dtype == "float64":
             counted |= solves.certificate > _COARSE_CERTIFICATE * np.abs(solves.statistic)
-        return solves.statistic + self._upward * np.where(counted, np.nan_to_num(solves.certificate), 0.0)
+        return solves.statistic + self._upward * np.where(counted, where_proven(solves.certificate), 0.0)
 
     def _level_means(self, statistic: Floats) -> Floats:
         """Shape (items, levels), with the whole sample first."""
@@ -105,7 +107,7 @@ class _Ledger:
             return [text] if rounding > _NOTABLE_ERROR * signal else []
         if not self._is_gap or self.missed or self._counts_certificate or not self._magnitude:
             return []
-        accuracy = float(np.nan_to_num(self.certificates).mean())
+        accuracy = float(where_proven(self.certificates).mean())
         text = (
             f"The solves' accuracy, about {accuracy:.1g}, nears the result, and widens it. Tighten the domain, or "
             "rescale the problem."
@@ -134,16 +136,17 @@ def solve_levels(
 
     total, faults = samples.count * len(partition.subsamples), ledger.faults()
     guarantee, doubts = assurance(model, ledger.certificates, ledger.missed, total)
+    is_proven = not np.isinf(ledger.certificates).any()
     if ledger.missed:
         doubt = unconverged_doubt(model, ledger.missed, total, float(ledger.certificates.max()), ledger.unbounded)
-        doubts.append(doubt + " They count with their proven bounds.")
+        doubts.append(doubt + " They count with their proven bounds." * is_proven)
     return Levels(
         values=ledger.values,
         certificates=ledger.certificates,
         converged=ledger.converged,
         opposite=np.concatenate(ledger.opposite) if ledger.opposite else None,
         backend=run.backend,
-        sound=not (faults or model.doubts),
+        sound=is_proven and not (faults or model.doubts),
         solutions=np.array(ledger.solutions),
         guarantee="some short of the optimum" if faults and guarantee != "unchecked" else guarantee,
         doubts=(*doubts, *ledger.accuracy_doubts(), *faults),

@@ -44,9 +44,14 @@ class Estimate(Result):
     estimator: str
     sense: Sense
     confidence: float
+    guarantee: str | None
+    """What the solves behind the levels prove. None for a bare array."""
     warnings: tuple[str, ...]
 
     def _rows(self) -> Rows:
+        return self._numbers() + ([] if self.guarantee is None else [("solves", self.guarantee)])
+
+    def _numbers(self) -> Rows:
         side = "upper" if self.sense == "max" else "lower"
         # Enough digits to see the sampling error, also on an optimal value far from zero.
         error = np.max(np.nan_to_num(np.array(self.stderr, float)))
@@ -86,6 +91,10 @@ class _Replications(Protocol):
     def k(self) -> int: ...
     @property
     def sense(self) -> Sense: ...
+    @property
+    def guarantee(self) -> str: ...
+    @property
+    def warnings(self) -> tuple[str, ...]: ...
     @property
     def _inner(self) -> _Unseen: ...
 
@@ -148,13 +157,14 @@ def apply_estimator(
         estimator=str(estimator),
         sense=sense,
         confidence=confidence,
+        guarantee=None,
         warnings=tuple(doubts),
     )
 
 
 def solver_tolerance(certificates: Floats) -> Floats:
     """How far solver error can move a mean over the last axis."""
-    return np.nan_to_num(certificates, nan=0.0).mean(axis=-1)
+    return np.nan_to_num(certificates, nan=0.0, posinf=0.0).mean(axis=-1)
 
 
 def _check_levels(levels: Any) -> Floats:
@@ -212,13 +222,13 @@ def estimate(
     chosen, tolerance = as_estimator(estimator), 0.0
     if isinstance(chosen, DeleteOne):
         raise InputError("DeleteOne needs leave-one-out solves, not levels. Pass it to jk.gap or jk.optimal_value.")
-    unseen: _Unseen | None = None
+    run: _Replications | None = None
     if isinstance(levels, _Replications):
         for name, given in (("k", k), ("sense", sense)):
             if given not in (None, getattr(levels, name)):
                 raise InputError(f"{name} = {given!r} contradicts the replications' own {getattr(levels, name)!r}.")
         tolerance = float(solver_tolerance(levels.certificate))
-        unseen, k, sense = inner_of(levels), levels.k, levels.sense
+        run, k, sense = levels, levels.k, levels.sense
         levels = levels.levels
     if k is None:
         raise InputError("k is needed with an array of levels: the ratio between their sample sizes, such as k=2.")
@@ -230,5 +240,7 @@ def estimate(
         _checks.probability("confidence", confidence),
         tolerance,
     )
-    doubts = [] if unseen is None else unseen.doubts(naive_margin(result))
-    return replace(result, warnings=warn([*result.warnings, *doubts]))
+    if run is None:
+        return replace(result, warnings=warn(result.warnings))
+    doubts = [*result.warnings, *inner_of(run).doubts(naive_margin(result)), *run.warnings]
+    return replace(result, guarantee=run.guarantee, warnings=warn(doubts))

@@ -152,7 +152,8 @@ def read_candidate(problem: ProblemFront, candidate: Any, folder: Path = Path())
     word = candidate.strip().lower() if isinstance(candidate, str) else None
     if word == "optimal":
         best = model.require_truth().optimum()
-        warn([] if best.converged else [f"The optimum's solve did not converge (certificate {best.certificate:.3g})."])
+        missed = f"The optimum's solve did not converge (certificate {best.certificate:.3g})."
+        warn([*model.doubts, *[missed] * (not best.converged)])
         return model.decisions.visible(best.x), []
     if isinstance(candidate, Path) or word not in (None, "equal"):
         return _decision(candidate, model.decisions.names, model.decisions.has_weights, folder)

@@ -10,6 +10,7 @@ from jkengine import _checks
 from jkengine._errors import InputError
 from jkengine._front import inner_of
 from jkengine._types import DecisionVector, ReplicationIds
+from jkengine.problems.integrated import CAUTION
 from jkengine.problems.model import Model, ProblemFront
 from jkengine.problems.roles.decisions import Decisions
 from jkengine.problems.roles.identity import Identity
@@ -73,26 +74,31 @@ class _GridPrice:
         self._option = option
 
     def optimum(self) -> Optimum:
+        fine, coarse = self._price(_GRID), self._price(_GRID // 2)
+        method = f"quadrature on {2 * _GRID + 1:,} log prices"
+        return Optimum(np.empty(0), fine, method, CAUTION * abs(fine - coarse))
+
+    def _price(self, half: int) -> float:
         """Backward induction on a grid of log prices that moves with the drift."""
         option = self._option
         spread = math.sqrt((option.deviations**2).sum())
-        grid, step = np.linspace(-1, 1, 2 * _GRID + 1, retstep=True)
+        grid, step = np.linspace(-1, 1, 2 * half + 1, retstep=True)
         grid, step = grid * spread * (8 + spread), step * spread * (8 + spread)
         centres = option.spot * np.exp(np.cumsum(option.drifts))
         value = np.zeros_like(grid)
         for centre, deviation, discount in reversed(
             list(zip(centres, option.deviations, option.discounts, strict=True))
         ):
-            reach = min(_GRID, math.ceil(deviation * (8 + deviation) / step))
+            reach = min(half, math.ceil(deviation * (8 + deviation) / step))
             density = np.exp(-0.5 * (np.arange(-reach, reach + 1) * step / deviation) ** 2)
             best = np.maximum(value, option.payoff(centre * np.exp(grid)))
             value = discount * np.convolve(best, density / density.sum(), mode="same")
         now = option.payoff(np.array(option.spot)) if option.exercise_now else 0.0
-        return Optimum(np.empty(0), float(max(value[_GRID], now)), f"quadrature on {len(grid):,} log prices", math.nan)
+        return float(max(value[half], now))
 
     def value(self, x: DecisionVector) -> float:
         """The only decision is the empty one, which stands for exercising optimally."""
-        return self.optimum().value
+        return self._price(_GRID)
 
 
 class Bermudan(ProblemFront):

@@ -14,8 +14,8 @@ from jkengine import _checks
 from jkengine._errors import InputError, SolverError
 from jkengine._front import inner_of
 from jkengine._types import DecisionVector, Floats, ScenarioRows, ScenarioValues, Sense
-from jkengine.compute.plain_function import call_named, one_value_each
-from jkengine.compute.processes import in_worker
+from jkengine.compute.plain_function import call_named, failing_as, one_value_each
+from jkengine.compute.processes import can_start_workers, in_worker, one_at_a_time
 from jkengine.problems.model import Model, ProblemFront, sign_of
 from jkengine.problems.roles.decisions import Decisions
 from jkengine.problems.roles.identity import Identity
@@ -40,15 +40,16 @@ Evaluate = Callable[[Any, Any], ArrayLike]
 class _UserCode:
     """The user's two functions, with checks on all that they return."""
 
-    def __init__(self, solve: Solve, evaluate: Evaluate, sense: Sense) -> None:
-        self._solve, self._evaluate, self._sense = solve, evaluate, sense
+    def __init__(self, solve: Solve, evaluate: Evaluate, sense: Sense, workers: int) -> None:
+        self._solve, self._sense, self._workers = solve, sense, workers
+        self._evaluate = functools.partial(one_at_a_time, solve, evaluate)
         self._checked_scale = False
 
     def values(self, x: DecisionVector, rows: ScenarioRows) -> ScenarioValues:
         return one_value_each("evaluate", call_named("evaluate", self._evaluate, x.copy(), rows.copy()), len(rows))
 
     def solve(self, rows: ScenarioRows) -> tuple[DecisionVector, float, float]:
-        x, value, bound = _parsed(call_named("solve", self._solve, rows.copy()))
+        x, value, bound = _parsed(self._answer(rows.copy()))
         excess = sign_of(self._sense) * (bound - value)
         # A value near zero may be a mean of large terms, whose size then sets the solver's error.
         if excess > _SOLVER_ERROR * abs(value) and excess > _SOLVER_ERROR * (np.abs(self.values(x, rows)).mean() or 1):
@@ -59,6 +60,12 @@ class _UserCode:
         if not self._checked_scale and len(rows) > 1:
             self._check_scale(x, value, rows)
         return x, value, abs(excess)
+
+    def _answer(self, rows: ScenarioRows) -> object:
+        if self._workers == 1 or not can_start_workers():
+            return one_at_a_time(self._solve, call_named, "solve", self._solve, rows)
+        with failing_as("solve"):
+            return in_worker(self._workers, self._solve, rows)
 
     def _check_scale(self, x: DecisionVector, value: float, rows: ScenarioRows) -> None:
         """Catch the two usual slips once: a sum in place of a mean, and a sign that a minimiser flipped."""
@@ -161,8 +168,8 @@ class ExternalProblem(ProblemFront):
     names : sequence of str, optional
         One for each decision variable.
     workers : int
-        With 1, the functions are called from one thread. With more, ``solve`` runs in that many processes, each on
-        a copy of what it captures, and ``sample`` and ``evaluate`` in as many threads. Results are the same.
+        With more than 1, ``solve`` runs in that many processes, each on a copy of what it captures. Within one
+        process no two calls of the three functions overlap, so they may share a model. Results are the same.
 
     Raises
     ------
@@ -194,13 +201,12 @@ class ExternalProblem(ProblemFront):
         self.sample, self.solve, self.evaluate = sample, solve, evaluate
         law: Law
         if callable(sample) and not hasattr(sample, "rvs"):
-            law = Generated(sample)
+            law = Generated(functools.partial(one_at_a_time, solve, sample))
         else:
             self.scenarios = as_distribution("sample, unless it is a function,", sample)
             law = inner_of(self.scenarios)
         workers, labels = _checks.integer("workers", workers, 1, _MOST_WORKERS), () if names is None else tuple(names)
-        spread = solve if workers == 1 else functools.partial(in_worker, workers, solve)
-        code = _UserCode(spread, evaluate, _checks.sense(sense))
+        code = _UserCode(solve, evaluate, _checks.sense(sense), workers)
         model = Model(
             kind=type(self).__name__,
             sense=sense,

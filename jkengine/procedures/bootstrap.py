@@ -14,6 +14,7 @@ from jkengine._front import inner_of
 from jkengine._progress import progress_bar
 from jkengine._results import DETAIL, Result, Rows, show
 from jkengine._types import Array, Floats
+from jkengine.engine.assurance import weakest
 from jkengine.engine.resampling import Resampler
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
@@ -54,6 +55,8 @@ class Bootstrap(Result):
     """The one to use. It spans both others: the basic one allows for bias, and the percentile one for skewness."""
     block: int
     """The length of the runs of rows that were resampled."""
+    guarantee: str | None
+    """For a problem, what its solves prove."""
     replicates: Floats = field(metadata=DETAIL)
 
     def _rows(self) -> Rows:
@@ -73,6 +76,7 @@ class Bootstrap(Result):
             x, (low, high) = np.ravel(parts.estimate), map(np.ravel, parts.percentile)
             for j in np.sort(np.argsort(low - high, kind="stable")[:_MOST_SHOWN]):
                 rows.append((self.names[j], f"{show(x[j])}, percentile {show(low[j])} to {show(high[j])}"))
+        rows += [] if self.guarantee is None else [("solves", self.guarantee)]
         return [*rows, ("resamples", f"{self.resamples:,}, seed {self.seed}")]
 
 
@@ -94,7 +98,7 @@ def _summarise(estimate: Floats, replicates: Floats, confidence: float, seed: in
         resamples=len(replicates),
         seed=seed,
         replicates=replicates,
-        **{"x": None, "block": 1, "names": (), "notes": (), "warnings": (), **extra},
+        **{"x": None, "block": 1, "guarantee": None, "names": (), "notes": (), "warnings": (), **extra},
     )
 
 
@@ -135,6 +139,7 @@ def _of_model(
         ),
         names=model.decisions.names_of(own.x[0, ...]),
         block=blocks.length,
+        guarantee=weakest(model, [solved.guarantee, own.guarantee]),
         notes=(*notes, *blocks.notes),
         warnings=warn(
             [*own.warnings, *solved.warnings, *blocks.doubts, *shape.doubts("Only more rows can mend that.")]

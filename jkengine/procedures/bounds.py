@@ -52,7 +52,7 @@ class Bound(Estimate):
     replications: Replications = field(metadata=DETAIL)
 
     def _rows(self) -> Rows:
-        rows = super()._rows()
+        rows = self._numbers()
         if self.replications.opposite is not None:
             rows.insert(
                 0, (f"interval ({100 * self.confidence:g}%)", " to ".join(show(end, 6) for end in self.interval))
@@ -119,11 +119,11 @@ def _bound(
     doubts = [*replications.warnings, *doubts, *inner_of(replications).doubts(naive_margin(result)), *result.warnings]
     if isinstance(plan.estimator, DeleteOne):  # The middle column holds leave-one-out means, which are no H.
         replications = dataclasses.replace(replications, levels=replications.levels * [np.nan, np.nan, 1])
+    result = dataclasses.replace(result, guarantee=replications.guarantee, warnings=warn(doubts))
     return Bound(
-        **{**vars(result), **_sides(result, replications, is_gap=x is not None), "warnings": warn(doubts)},
+        **{**vars(result), **_sides(result, replications, is_gap=x is not None)},
         **{**vars(plan.study), "sampler": replications.sampler},
         backend=replications.backend,
-        guarantee=replications.guarantee,
         notes=(*replications.notes, *_note_on_agreement(model, result, replications)),
         replications=replications,
     )

@@ -1,12 +1,54 @@
 """The true problem, where it can be solved."""
 
+import math
+from typing import NamedTuple
+
+import numpy as np
+
 from jkengine._docstrings import with_shared_arguments
-from jkengine._errors import warn
+from jkengine._errors import InputError, warn
 from jkengine._progress import wanting_progress
-from jkengine._types import Decision
+from jkengine._types import Decision, DecisionVector
 from jkengine.engine.assurance import guarantee_of, unconverged_doubt
 from jkengine.engine.solve import Solution
-from jkengine.problems.model import ProblemFront, model_of
+from jkengine.problems.model import Model, ProblemFront, model_of
+from jkengine.problems.roles.truth import Optimum
+from jkengine.sampling.samplers import Design
+
+_NOTABLE, _ROUNDING = 0.01, 1e-9
+_FOR_A_SIZE = Design(16)
+
+
+def _doubts(model: Model, best: Optimum) -> list[str]:
+    return [*model.doubts, *([] if best.converged else [unconverged_doubt(model, 1, 1, best.certificate)])]
+
+
+class TrueGap(NamedTuple):
+    best: Optimum
+    gap: float
+    error: float
+    """Of quadrature, in the candidate's value and the optimum's together."""
+    is_refuted: bool
+    """Whether the candidate is better than the bound on the optimum."""
+
+    @classmethod
+    def of(cls, model: Model, x: DecisionVector, best: Optimum) -> "TrueGap":
+        own = model.require_truth().value(x)
+        if not math.isfinite(own):
+            raise InputError("The candidate's objective is NaN or infinite in some scenario.")
+        gap, error = model.sign * (own - best.value), best.error + (0.0 if best.error_at is None else best.error_at(x))
+        is_refuted = False
+        if -gap > best.certificate + error and model.is_expectation:
+            size = np.abs(model.values(x, model.scenarios.law.pilot(_FOR_A_SIZE))).mean()
+            is_refuted = bool(-gap > best.certificate + error + _ROUNDING * (size + abs(own)))
+        return cls(best, max(gap, 0.0), error, is_refuted)
+
+    @property
+    def doubts(self) -> list[str]:
+        if self.is_refuted:
+            return ["The candidate beats the solver's optimum, so that is no optimum, and the gap may be above 0."]
+        text = f"The gap of {self.gap:.3g} comes from quadrature, and may be off by {self.error:.2g}."
+        return [text] if self.error > max(_NOTABLE * self.gap, self.best.negligible) else []
 
 
 @with_shared_arguments
@@ -21,12 +63,13 @@ def exact(problem: ProblemFront, *, progress: bool = False) -> Solution:
     Returns
     -------
     Solution
-        ``x``, ``value`` and its ``certificate``. ``method`` says how the expectation was computed.
+        ``x``, ``value`` and its ``certificate``. ``method`` says how the expectation was computed. After
+        quadrature the certificate includes an estimate of its error.
 
     Raises
     ------
     InputError
-        If the distribution has too many scenarios or dimensions for that.
+        If the distribution has too many scenarios or dimensions for that, or quadrature is not accurate enough.
 
     Examples
     --------
@@ -36,7 +79,6 @@ def exact(problem: ProblemFront, *, progress: bool = False) -> Solution:
     model = model_of(problem)
     with wanting_progress(progress):
         best = model.require_truth().optimum()
-    doubts = [*model.doubts, *([] if best.converged else [unconverged_doubt(model, 1, 1, best.certificate)])]
     return Solution(
         x=model.decisions.visible(best.x),
         names=model.decisions.names,
@@ -46,7 +88,7 @@ def exact(problem: ProblemFront, *, progress: bool = False) -> Solution:
         method=best.method,
         guarantee=guarantee_of(model, int(not best.converged), 1),
         notes=tuple(model.decisions.remarks(best.x[None])),
-        warnings=warn(doubts),
+        warnings=warn(_doubts(model, best)),
         binding=model.decisions.binding(best.x[None]),
     )
 
@@ -65,7 +107,7 @@ def exact_gap(problem: ProblemFront, candidate: Decision, *, progress: bool = Fa
     Returns
     -------
     float
-        In the objective's units, and never negative.
+        In the objective's units, and never negative. A warning says if quadrature may be off by over 1% of it.
 
     Raises
     ------
@@ -82,5 +124,6 @@ def exact_gap(problem: ProblemFront, candidate: Decision, *, progress: bool = Fa
     model = model_of(problem)
     x = model.decisions.admit("candidate", candidate)[0]
     with wanting_progress(progress):
-        best = exact(problem).value
-        return max(0.0, model.sign * (model.require_truth().value(x) - best))
+        found = TrueGap.of(model, x, model.require_truth().optimum())
+    warn([*_doubts(model, found.best), *found.doubts])
+    return float(found.gap)

@@ -14,6 +14,7 @@ from jkengine._errors import InputError, warn
 from jkengine._front import inner_of
 from jkengine._results import Result, Rows, show, show_decision
 from jkengine._types import Decision, DecisionVector, Floats, ScenarioRows
+from jkengine.engine.assurance import weakest
 from jkengine.engine.chunks import WHOLE
 from jkengine.engine.levels import Levels, solve_levels
 from jkengine.engine.partitions import check_n, nested_partition
@@ -68,6 +69,8 @@ class DataGap(Result):
     block: int
     """The length of the runs of rows that were kept together."""
     assumptions: str
+    guarantee: str
+    """What the solves behind it prove."""
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
@@ -81,6 +84,7 @@ class DataGap(Result):
             ("in-sample gap", show(self.in_sample_gap)),
             ("in-sample optimum", f"{show(self.in_sample_value, 8)}, optimistic by about {show(self.optimism, 3)}"),
             ("sample", f"{self.rows:,} rows, n = {self.n:,}, m = {self.m:,}, seed {self.seed}"),
+            ("solves", self.guarantee),
             ("assumes", self.assumptions),
         ]
 
@@ -101,6 +105,7 @@ class _Found(NamedTuple):
     upper: float
     samples: Samples
     doubts: tuple[str, ...]
+    guarantee: str
     naive_upper: float | None = None
     k: int | None = None
 
@@ -127,7 +132,9 @@ class _Question:
             levels.values, estimator, k, "max", self.confidence, solver_tolerance(levels.certificates)
         )
         doubts = (*result.warnings, *levels.doubts)
-        return _Found(result.estimate, result.stderr, result.upper, samples, doubts, result.naive_upper, k)
+        return _Found(
+            result.estimate, result.stderr, result.upper, samples, doubts, levels.guarantee, result.naive_upper, k
+        )
 
     def by_bagging(self, n: int | None, m: int | None, shape: Shape) -> _Found:
         total = len(self.rows)
@@ -148,6 +155,7 @@ class _Question:
             estimate + shape.widened(quantile) * stderr,
             samples,
             levels.doubts,
+            levels.guarantee,
         )
 
     def by_bootstrap(self, n: int | None, m: int | None, in_sample: float) -> _Found:
@@ -159,7 +167,9 @@ class _Question:
         levels = self.gaps(samples)
         gaps = levels.values[:, 2]
         upper = float(np.quantile(gaps, self.confidence))
-        return _Found(2 * in_sample - float(gaps.mean()), float(gaps.std(ddof=1)), upper, samples, levels.doubts)
+        return _Found(
+            2 * in_sample - float(gaps.mean()), float(gaps.std(ddof=1)), upper, samples, levels.doubts, levels.guarantee
+        )
 
     def shape(self, solution: DecisionVector) -> Shape:
         """Of the candidate's loss to the rows' own solution, which is what every method's error comes from."""
@@ -289,6 +299,7 @@ def gap_from_data(
         seed=seed,
         block=blocks.length,
         assumptions=blocks.assumption + ", and the candidate was not fitted on them",
+        guarantee=weakest(model, [found.guarantee, whole.guarantee]),
         notes=(*notes, *data_notes, *blocks.notes),
         warnings=warn([*doubts, *found.doubts]),
     )

@@ -11,6 +11,7 @@ from jkengine._errors import InputError, warn
 from jkengine._front import inner_of
 from jkengine._results import Result, Rows, show
 from jkengine._types import Decision, Floats
+from jkengine.engine.assurance import weakest
 from jkengine.engine.resampling import Resampler
 from jkengine.engine.samples import Samples, sample_size
 from jkengine.engine.settings import Settings
@@ -53,6 +54,8 @@ class SimulationBias(Result):
     n: int
     resamples: int
     seed: int
+    guarantee: str
+    """What the solves behind it prove."""
     warnings: tuple[str, ...]
 
     def _rows(self) -> Rows:
@@ -68,6 +71,7 @@ class SimulationBias(Result):
             ("its covariance", show(self.covariance)),
             ("optimisation bias", show(self.optimisation_bias)),
             ("sample", f"n = {self.n:,}, {self.resamples:,} resamples, seed {self.seed}"),
+            ("solves", self.guarantee),
         ]
 
 
@@ -159,7 +163,8 @@ def simulation_bias(
         fields = {
             "optimisation_bias": problem.optimisation_bias,
             "n": problem.n,
-            "warnings": warn(settings.unmet("numba", "float64")),
+            "guarantee": "local",
+            "warnings": warn([*problem.warnings, *settings.unmet("numba", "float64")]),
         }
         return _summarise(problem.estimate, terms, resamples=count, seed=seed, **fields)
     model = inner_of(problem) if isinstance(problem, ProblemFront) else None
@@ -190,5 +195,6 @@ def simulation_bias(
         n=size,
         resamples=count,
         seed=seed,
+        guarantee=weakest(model, [solved.guarantee, own.guarantee]),
         warnings=warn(own.warnings + solved.warnings),
     )

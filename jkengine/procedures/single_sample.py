@@ -24,6 +24,7 @@ from jkengine.procedures.sequential import Budget, Request, grow
 from jkengine.procedures.tolerance import Tolerance
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
+from jkengine.solvers.batch import where_proven
 
 _PARTS = {"srp": 1, "a2rp": 2}
 _SCHEDULE_EXPONENT = 0.191
@@ -53,6 +54,8 @@ class SampleGap(Result):
     scenarios: int
     seed: int
     sampler: str
+    guarantee: str
+    """What the solves behind it prove."""
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
@@ -63,6 +66,7 @@ class SampleGap(Result):
             ("estimate", f"{show(self.estimate)} ({self.method})"),
             ("standard error", show(self.stderr, 3)),
             ("sample", f"n = {self.n:,}, {self.scenarios:,} scenarios in all, seed {self.seed}"),
+            ("solves", self.guarantee),
         ]
 
 
@@ -78,6 +82,7 @@ class _Assessment(NamedTuple):
     shape: Shape
     """Of the candidate's loss in each scenario."""
     around_optimum: tuple[float, float]
+    guarantee: str
 
     def upper(self, confidence: float, is_plain: bool = True) -> float:
         quantile = float(
@@ -100,7 +105,7 @@ def _assess(
     )
     solved = solve_whole(model, Samples.given(samples), settings)
     losses = np.array([losses_against(model, x, solved.x[j, ...], samples[j]) for j in range(parts)])
-    error = float(np.nan_to_num(solved.certificate).mean())
+    error = float(where_proven(solved.certificate).mean())
     deviation = math.sqrt(losses.var(axis=1, ddof=1).mean())
     doubts = list(solved.warnings)
     is_candidate = np.allclose(solved.x, x, rtol=1e-7, atol=1e-12 * np.abs(x).max())
@@ -119,7 +124,8 @@ def _assess(
         float(solved.value.mean()),
         Shape.of(losses - losses.mean(axis=1, keepdims=True)),
     )
-    return _Assessment(gap, deviation, n, error, doubts, stderr, degrees, shape, (best, best + model.sign * gap))
+    around = best, best + model.sign * gap
+    return _Assessment(gap, deviation, n, error, doubts, stderr, degrees, shape, around, solved.guarantee)
 
 
 def _result(
@@ -143,6 +149,7 @@ def _result(
         (0.0, upper),
         n=last.n,
         sampler=sampling.name,
+        guarantee=last.guarantee,
         warnings=warn(doubts),
         **fields,
     )

@@ -81,7 +81,19 @@ class _Variates:
         self._frozen = frozen
 
     def __call__(self, rng: np.random.Generator, n: int) -> Floats:
-        return np.reshape(self._frozen.rvs(size=n, random_state=rng), (n, -1))
+        """A matrix is flattened by rows. Several parts, as of ``normal_inverse_gamma``, stand side by side."""
+        drawn = self._frozen.rvs(size=n, random_state=rng)
+        parts = [np.asarray(part) for part in (drawn if isinstance(drawn, tuple) else [drawn])]
+        if any(np.iscomplexobj(part) for part in parts):
+            raise ValueError("its draws are complex numbers")
+        if n > 1 and any(part.shape[:1] != (n,) for part in parts):
+            raise ValueError("its draws do not come one to a row")
+        return np.hstack([part.reshape(n, -1) for part in parts])
+
+    def trial(self) -> Floats:
+        """One draw. At a single size, an axis of the parameters could pass for that of the draws."""
+        self(np.random.default_rng(0), 3)
+        return self(np.random.default_rng(0), 2)[0, :]
 
 
 def scipy_law(name: str, frozen: Any) -> Law | None:
@@ -92,10 +104,11 @@ def scipy_law(name: str, frozen: Any) -> Law | None:
     family = getattr(getattr(frozen, "dist", None), "name", type(frozen).__name__.removesuffix("_frozen"))
     try:
         with np.errstate(all="ignore"):
-            trial = np.asarray(quantile(0.5) if quantile else _Variates(frozen)(np.random.default_rng(0), 2)[0], float)
+            trial = np.asarray(quantile(0.5) if quantile else _Variates(frozen).trial(), float)
     except (TypeError, ValueError) as error:
         raise InputError(
-            f"{name} must be a SciPy law with its parameters, such as scipy.stats.gamma(2): {error}"
+            f"{name} must be a SciPy law with its parameters, such as scipy.stats.gamma(2), but {family} cannot be "
+            f"drawn: {error}. For other laws, use jk.Simulator."
         ) from None
     if trial.ndim > 1 or not np.isfinite(trial).all():
         raise InputError(f"{name} is a SciPy law whose parameters are not valid, or not numbers or vectors.")

@@ -80,13 +80,18 @@ class Units(NamedTuple):
         return self if job.candidate is None else Units(0.0, -abs(self.gain))
 
 
+def where_proven(certificates: Floats) -> Floats:
+    """Zero for a solve that proves no bound. Whoever counts it so must also warn."""
+    return np.nan_to_num(certificates, nan=0.0, posinf=0.0)
+
+
 class Solves(NamedTuple):
     """What a kernel returns for a chunk of items. Subsamples are in the partition's order."""
 
     statistic: Array
     """Shape (items, subsamples). NaN marks a failure, which the engine has the model explain."""
     certificate: Array
-    """A proven bound on each statistic's error; NaN where there is no proof."""
+    """A proven bound on each statistic's error; NaN where none was sought, and infinite where none was found."""
     converged: Array
     x: Array
     """The whole sample's solution, of shape (items, decisions)."""

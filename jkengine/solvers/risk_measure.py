@@ -30,6 +30,15 @@ class Measure(NamedTuple):
         return _AUXILIARIES.get(self.kind, 0)
 
     @property
+    def has_kinks(self) -> bool:
+        return self.kind in (TAIL, SHORTFALL, DEVIATION)
+
+    @property
+    def tail_share(self) -> float:
+        """The share of scenarios that the risk rests on."""
+        return 1 - self.parameter if self.kind == TAIL and self.aversion else 1.0
+
+    @property
     def is_square(self) -> bool:
         """Whether its unit is that of a squared loss."""
         return self.kind in (VARIANCE, SQUARED_SHORTFALL) and not self.mean_weight

@@ -5,7 +5,6 @@ import functools
 import itertools
 import logging
 import os
-import pickle
 import queue
 import time
 from collections.abc import Generator, Iterable, Iterator
@@ -15,6 +14,7 @@ from typing import Any
 
 from jkengine._errors import InputError, JKError, SolverError
 from jkengine._version import __version__
+from jkengine.compute.processes import packed, unpacked
 from jkengine.compute.threads import thread_count
 from jkengine.engine.settings import Settings
 from jkengine.problems.model import ProblemFront
@@ -96,12 +96,7 @@ def connect(workers: int | None, scheduler: Any) -> Iterator[tuple[Any, int]]:
 @functools.lru_cache(maxsize=4)
 def _unpickled(blob: bytes) -> ProblemFront:
     """One object a worker, so that its compilations and its pool of bases last from task to task."""
-    with ExitStack() as stack:
-        if b"jax" in blob:  # A user's float64 arrays would be rebuilt as float32.
-            from jkengine.compute.jax_scope import precision_scope
-
-            stack.enter_context(precision_scope())
-        problem: ProblemFront = pickle.loads(blob)
+    problem: ProblemFront = unpacked(blob)
     return problem
 
 
@@ -161,7 +156,6 @@ def compute_on_cluster(
     client: Any, threads: int, problems: dict[str, ProblemFront], tasks: Iterator[Task], settings: Settings
 ) -> Generator[tuple[Task, Part, float], None, None]:
     """Parts as they finish. Dask runs again whatever a lost worker held."""
-    import cloudpickle
     import distributed
 
     settings, running = dataclasses.replace(settings, threads=threads), dict[Any, Task]()
@@ -170,7 +164,7 @@ def compute_on_cluster(
     @functools.cache
     def shipped(case: str) -> Any:
         # A task's result and not scattered data, which would die with the worker that holds it.
-        return client.submit(bytes, cloudpickle.dumps(problems[case]), pure=False)
+        return client.submit(bytes, packed(problems[case]), pure=False)
 
     try:
         future = None

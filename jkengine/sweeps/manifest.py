@@ -11,6 +11,7 @@ from jkengine import _checks
 from jkengine._errors import InputError
 from jkengine._types import Floats
 from jkengine._version import __version__
+from jkengine.problems.model import model_of
 from jkengine.procedures.exact import exact, exact_gap
 from jkengine.sweeps.fingerprint import details, fingerprint, same_problem
 from jkengine.sweeps.spec import AXES, Case, Cell, Spec
@@ -92,7 +93,8 @@ def updated_manifest(folder: Path, spec: Spec, old: dict[str, Any] | None) -> di
             "candidate": None if case.candidate is None else case.candidate.tolist(),
             "sense": case.problem.sense if case.candidate is None else "max",
         }
-        cases[key] = {**entry, "truth": _truth(spec, case, cases.get(key))}
+        guarantee = model_of(case.problem).solver.promise().guarantee
+        cases[key] = {**entry, "truth": _truth(spec, case, cases.get(key)), "guarantee": guarantee}
     for cell in spec.cells:
         repetitions = max(spec.repetitions, cells.get(cell_key(cell), {}).get("repetitions", 0))
         cells[cell_key(cell)] = {"case": key_of(cell.case.parameters), **axis_values(cell), "repetitions": repetitions}

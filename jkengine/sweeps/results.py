@@ -47,6 +47,8 @@ class Sweep(Result):
     spec: dict[str, Any]
     cells: pd.DataFrame
     """One row a cell: its grid values and its finished repetitions."""
+    guarantee: str
+    """What the solves prove."""
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     _stored: list[_StoredCell] = field(metadata=DETAIL)
@@ -61,6 +63,7 @@ class Sweep(Result):
             ("cells", f"{len(counts):,}"),
             ("repetitions", spread),
             ("seed", str(self.seed)),
+            ("solves", self.guarantee),
         ]
 
     def _parts(self, cell: _StoredCell) -> Iterator[tuple[Floats, Floats]]:
@@ -178,6 +181,7 @@ def open_sweep(
     scratch: object = None,
 ) -> Sweep:
     stored, found, on_disk, missing = [], list(doubts), store.spans(), 0
+    guarantees: dict[str, None] = {}
     for key, cell in manifest["cells"].items():
         case, pieces, reached = manifest["cases"][cell["case"]], [], 0
         first_doubts: tuple[str, ...] = ()
@@ -191,6 +195,9 @@ def open_sweep(
                 found.append(f"{damage} and is left out. Run the sweep again to recompute it.")
                 continue
             first_doubts = first_doubts or part.warnings
+            is_checked = not np.isnan(part.certificates).any()
+            guarantees[case.get("guarantee", "not recorded") if is_checked else "unchecked"] = None
+            guarantees |= {} if part.converged.all() else {"some unconverged": None}
             pieces.append((span, rows))
             reached = span.stop
         stored.append(_StoredCell({**case["parameters"], **{name: cell[name] for name in AXES}}, case, pieces))
@@ -204,6 +211,7 @@ def open_sweep(
         manifest["seed"],
         manifest["spec"],
         cells,
+        "; ".join(guarantees) or "none yet",
         tuple(notes),
         tuple(dict.fromkeys(found)),
         stored,

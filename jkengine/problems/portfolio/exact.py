@@ -1,6 +1,5 @@
 """A portfolio's true expected loss, where it is a finite sum or a quadrature."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,11 +8,13 @@ import numpy as np
 
 from jkengine._errors import InputError
 from jkengine._types import DecisionVector, Floats
+from jkengine.problems.integrated import CAUTION, IntegratedTruth, with_error
 from jkengine.problems.portfolio.expected_utility import ExpectedUtility
 from jkengine.problems.roles.scenarios import Scenarios
-from jkengine.problems.roles.truth import Optimum
+from jkengine.problems.roles.truth import Optimum, Truth
 from jkengine.sampling import host
-from jkengine.sampling.quadrature import finite_rule, gauss_hermite
+from jkengine.sampling.laws import Support
+from jkengine.sampling.quadrature import Rules, gauss_hermite, rules_for
 from jkengine.solvers.domains.simplex import SimplexRegion
 from jkengine.solvers.portfolio.utility_loss import UtilityLoss, tolerance_for, utility_terms
 from jkengine.solvers.smooth.spectral import minimise
@@ -30,49 +31,80 @@ class TrueLoss(NamedTuple):
     method: str
 
 
-class UtilityTruth:
-    def __init__(self, objective: ExpectedUtility, returns: Scenarios) -> None:
-        self._objective, self._returns, law = objective, returns, returns.law
-        self.is_cheap = law.normal is not None or law.support_size * law.dim <= CHEAP_NUMBERS
+def utility_truth(objective: ExpectedUtility, returns: Scenarios) -> Truth:
+    law = returns.law
+    return _Summed(objective, returns) if law.normal is None else _UnderNormal(objective, *law.normal)
 
-    @functools.cached_property
-    def _true(self) -> TrueLoss:
-        law, loss = self._returns.law, self._objective.loss()
-        if law.normal is not None:
-            return normal_loss(*law.normal, loss, self._objective.region)
-        (rows, weights), method = finite_rule(law)
-        self._returns.inspect(rows)
-        relative = loss.prepare(rows.T, host.xp)[0]
+
+def _optimum(objective: ExpectedUtility, true: TrueLoss) -> Optimum:
+    loss = objective.loss()
+    scale = true.scale + 2 * loss.penalty
+    with np.errstate(all="ignore"):
+        best = minimise(
+            true.value_and_gradient,
+            objective.region.as_set(),
+            objective.region.centre(),
+            lambda value: tolerance_for(_TOLERANCE, scale, loss.exponent, value),
+            1 / np.float64(scale),
+            host.xp,
+        )
+    value, certificate = float(objective.units.of(best.value)), float(best.certificate * objective.expansion.slope)
+    return Optimum(best.x, value, true.method, certificate, bool(best.converged))
+
+
+class _Summed(IntegratedTruth):
+    def __init__(self, objective: ExpectedUtility, returns: Scenarios) -> None:
+        self._objective, self._returns = objective, returns
+        self.is_cheap = returns.law.support_size * returns.law.dim <= CHEAP_NUMBERS
+
+    def rules(self) -> list[Rules]:
+        return rules_for(self._returns.law)
+
+    def _relative(self, support: Support) -> Floats:
+        self._returns.inspect(support.rows)
+        return np.asarray(self._objective.loss().prepare(support.rows.T, host.xp)[0])
+
+    def solve(self, support: Support, method: str) -> Optimum:
+        loss, relative, weights = self._objective.loss(), self._relative(support), support.weights
         scale = math.sqrt((relative**2 @ weights).max())
-        return TrueLoss(lambda x: loss.value_and_gradient(x, relative, 0.0, weights, host.xp), scale, method)
+        true = TrueLoss(lambda x: loss.value_and_gradient(x, relative, 0.0, weights, host.xp), scale, method)
+        return _optimum(self._objective, true)
+
+    def valued(self, x: DecisionVector, support: Support) -> tuple[float, Floats]:
+        with np.errstate(all="ignore"):
+            losses = self._objective.loss().losses(x, self._relative(support), host.xp)
+            return float(self._objective.units.of(losses @ support.weights)), self._objective.units.of(losses)
+
+
+class _UnderNormal:
+    is_cheap = True
+
+    def __init__(self, objective: ExpectedUtility, mean: Floats, cov: Floats) -> None:
+        self._objective, self._mean, self._cov = objective, mean, cov
+
+    def _loss(self, nodes: int) -> TrueLoss:
+        return normal_loss(self._mean, self._cov, self._objective.loss(), self._objective.region, nodes)
 
     def optimum(self) -> Optimum:
-        objective, loss = self._objective, self._objective.loss()
-        scale = self._true.scale + 2 * loss.penalty
+        objective = self._objective
+        best = _optimum(objective, self._loss(NODES))
+        spread = objective.expansion.slope * math.sqrt(max(float(best.x @ self._cov @ best.x), 0)) / objective.wealth
+        return with_error(best, self._error(best.x), spread, self._error)
+
+    def value(self, x: DecisionVector, nodes: int = NODES) -> float:
         with np.errstate(all="ignore"):
-            best = minimise(
-                self._true.value_and_gradient,
-                objective.region.as_set(),
-                objective.region.centre(),
-                lambda value: tolerance_for(_TOLERANCE, scale, loss.exponent, value),
-                1 / np.float64(scale),
-                host.xp,
-            )
-        value, certificate = float(objective.units.of(best.value)), float(best.certificate * objective.expansion.slope)
-        return Optimum(best.x, value, self._true.method, certificate, bool(best.converged))
+            return float(self._objective.units.of(self._loss(nodes).value_and_gradient(x)[0]))
 
-    def value(self, x: DecisionVector) -> float:
-        with np.errstate(all="ignore"):
-            return float(self._objective.units.of(self._true.value_and_gradient(x)[0]))
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_true"}
+    def _error(self, x: DecisionVector) -> float:
+        return CAUTION * abs(self.value(x) - self.value(x, NODES - 1))
 
 
-def normal_loss(gross_mean: Floats, gross_cov: Floats, loss: UtilityLoss, region: SimplexRegion) -> TrueLoss:
+def normal_loss(
+    gross_mean: Floats, gross_cov: Floats, loss: UtilityLoss, region: SimplexRegion, count: int = NODES
+) -> TrueLoss:
     """A portfolio's wealth is normal, so the expectation has one dimension."""
     mean, cov = gross_mean / loss.wealth - 1, gross_cov / loss.wealth**2
-    nodes, weights = gauss_hermite(NODES)
+    nodes, weights = gauss_hermite(count)
     method = "the closed form for exponential utility of normal wealth"
     if not loss.exponential:
         ruin = _ruin_probability(gross_mean, gross_cov, region)
@@ -81,7 +113,7 @@ def normal_loss(gross_mean: Floats, gross_cov: Floats, loss: UtilityLoss, region
                 f"Under this normal model wealth can be ≤ 0 with probability up to {ruin:.2g}, and the utility is "
                 "undefined there, so there is no true optimum. Use model='lognormal' or jk.LogNormal."
             )
-        method = f"Gauss–Hermite quadrature with {NODES} nodes, ignoring wealth ≤ 0 (probability below {ruin:.1g})"
+        method = f"Gauss–Hermite quadrature with {count} nodes, ignoring wealth ≤ 0 (probability below {ruin:.1g})"
 
     def value_and_gradient(x: Floats) -> tuple[float, Floats]:
         covariances = cov @ x

@@ -8,15 +8,16 @@ from scipy import special
 
 from jkengine._errors import InputError
 from jkengine._types import DecisionVector, Floats
+from jkengine.problems.integrated import CAUTION, IntegratedTruth, with_error
 from jkengine.problems.portfolio.aims import Aim
 from jkengine.problems.portfolio.exact import CHEAP_NUMBERS, NEGLIGIBLE_RUIN, NODES
 from jkengine.problems.portfolio.holdings import Holdings
 from jkengine.problems.roles.scenarios import Scenarios
-from jkengine.problems.roles.truth import Optimum
+from jkengine.problems.roles.truth import Optimum, Truth
 from jkengine.sampling import host
 from jkengine.sampling.covariance import covariance_factor
 from jkengine.sampling.laws import Law, Support
-from jkengine.sampling.quadrature import finite_rule, gauss_hermite
+from jkengine.sampling.quadrature import Rules, gauss_hermite, rules_for
 from jkengine.solvers.constrained.host_kernel import HostSolver
 from jkengine.solvers.constrained.program import Curve, Loss, curve_terms
 from jkengine.solvers.constrained.scale import LEAST_SPREAD, accepted, gradient_scale
@@ -36,70 +37,87 @@ _LOG_TRADE_OFFS = (-20.0, 22.0)
 """The range searched for the price of variance in units of mean, times the size of a loss."""
 
 
-class MandateTruth:
+def mandate_truth(aim: Aim, holdings: Holdings, law: Law) -> Truth:
+    return _Summed(aim, holdings, law) if law.normal is None else _InClosedForm(aim, holdings, *law.normal)
+
+
+class _Summed(IntegratedTruth):
     def __init__(self, aim: Aim, holdings: Holdings, law: Law) -> None:
         self._aim, self._holdings, self._law = aim, holdings, law
-        self.is_cheap = law.normal is not None or law.support_size * law.dim <= CHEAP_NUMBERS
+        self.is_cheap = law.support_size * law.dim <= CHEAP_NUMBERS
 
-    def _rule(self) -> tuple[Support, str]:
+    def rules(self) -> list[Rules]:
         if math.isinf(self._law.support_size) and self._aim.loss.measure.kind in (TAIL, SHORTFALL, SQUARED_SHORTFALL):
             raise InputError(
                 f"The true optimum cannot be computed under {self._law!r}: for this risk that takes few enough "
                 "scenarios to list, or normal returns. Estimate it with jk.optimal_value."
             )
-        support, method = finite_rule(self._law)
+        return rules_for(self._law)
+
+    def solve(self, support: Support, method: str) -> Optimum:
+        aim, holdings = self._aim, self._holdings
         Scenarios(self._law).inspect(support.rows)
-        return support, method
+        solved = HostSolver(holdings.polytope, aim.loss, holdings.safe).solve_weighted(*support)
+        if not np.isfinite(solved.statistic).all():
+            aim.explain_failure(support.rows)
+            raise InputError(f"The objective is NaN or infinite somewhere in {method}, so there is no true optimum.")
+        x, certificate = solved.x[0], float(abs(aim.units.gain) * solved.certificate[0, 0])
+        value = self.valued(x, support)[0]
+        return Optimum(holdings.completed(x), value, method, certificate, bool(solved.converged[0, 0]))
+
+    def valued(self, x: DecisionVector, support: Support) -> tuple[float, Floats]:
+        aim, x, (rows, chances) = self._aim, self._holdings.visible(x), support
+        auxiliaries = aim.loss.measure.best_auxiliaries(aim.loss.of_weights(x, rows.T, np), chances, np)
+        terms = aim.values(np.concatenate([x, auxiliaries]), rows)
+        return float(terms @ chances), terms
+
+
+class _InClosedForm:
+    """Under normal returns. A utility other than the exponential one needs a quadrature over wealth."""
+
+    is_cheap = True
+
+    def __init__(self, aim: Aim, holdings: Holdings, mean: Floats, cov: Floats) -> None:
+        self._aim, self._holdings = aim, holdings
+        self._normal, self._rougher = (_UnderNormal(aim.loss, mean, cov, nodes) for nodes in (NODES, NODES - 1))
 
     @functools.cached_property
-    def _optimum(self) -> Optimum:
-        aim, holdings = self._aim, self._holdings
-        if self._law.normal is not None:
-            normal = _UnderNormal(aim.loss, *self._law.normal)
-            (x, certificate, converged), method = normal.minimise(holdings), "the closed form under normal returns"
-            if aim.loss.measure.kind == UTILITY and not aim.loss.curve.exponential:
-                ignored = f"ignoring wealth ≤ 0 (probability {normal.ruin(x):.1g})"
-                method = f"Gauss–Hermite quadrature with {NODES} nodes, {ignored}"
-        else:
-            support, method = self._rule()
-            solved = HostSolver(holdings.polytope, aim.loss, holdings.safe).solve_weighted(*support)
-            if not np.isfinite(solved.statistic).all():
-                aim.explain_failure(support.rows)
-                raise InputError(
-                    f"The objective is NaN or infinite somewhere in {method}, so there is no true optimum."
-                )
-            x, certificate, converged = solved.x[0], solved.certificate[0, 0], solved.converged[0, 0]
-        return Optimum(
-            holdings.completed(x), self.value(x), method, float(abs(aim.units.gain) * certificate), bool(converged)
-        )
+    def _solved(self) -> tuple[Floats, float, bool]:
+        return self._normal.minimise(self._holdings)
 
     def optimum(self) -> Optimum:
-        return self._optimum
+        aim, (x, certificate, converged), gain = self._aim, self._solved, abs(self._aim.units.gain)
+        method = "the closed form under normal returns"
+        best = Optimum(self._holdings.completed(x), self.value(x), method, float(gain * certificate), bool(converged))
+        if aim.loss.measure.kind != UTILITY or aim.loss.curve.exponential:
+            return best
+        ignored = f"ignoring wealth ≤ 0 (probability {self._normal.ruin(x):.1g})"
+        best = best._replace(method=f"Gauss–Hermite quadrature with {NODES} nodes, {ignored}")
+        return with_error(best, self._error(x), gain * self._normal.moments(x)[1], self._error)
 
     def value(self, x: DecisionVector) -> float:
         """With the best auxiliaries, whatever x brings."""
-        aim, x = self._aim, self._holdings.visible(x)
-        if self._law.normal is not None:
-            normal = _UnderNormal(aim.loss, *self._law.normal)
-            if (ruin := normal.ruin(x)) > NEGLIGIBLE_RUIN:
-                raise InputError(
-                    f"Under this normal model wealth is ≤ 0 with probability {ruin:.2g}, and the utility is undefined "
-                    "there, so there is no true value. Use model='lognormal' or jk.LogNormal, or less leverage."
-                )
-            return float(aim.units.of(normal.value(x)))
-        rows, chances = self._rule()[0]
-        auxiliaries = aim.loss.measure.best_auxiliaries(aim.loss.of_weights(x, rows.T, np), chances, np)
-        return float(aim.values(np.concatenate([x, auxiliaries]), rows) @ chances)
+        x = self._holdings.visible(x)
+        if (ruin := self._normal.ruin(x)) > NEGLIGIBLE_RUIN:
+            raise InputError(
+                f"Under this normal model wealth is ≤ 0 with probability {ruin:.2g}, and the utility is undefined "
+                "there, so there is no true value. Use model='lognormal' or jk.LogNormal, or less leverage."
+            )
+        return float(self._aim.units.of(self._normal.value(x)))
+
+    def _error(self, x: DecisionVector) -> float:
+        x = self._holdings.visible(x)
+        return CAUTION * abs(self._aim.units.gain * (self._normal.value(x) - self._rougher.value(x)))
 
 
 class _UnderNormal:
     """A portfolio's loss is normal, so the objective is a convex function of its mean and deviation that rises with
     both. The optimum therefore lies on the mean–variance frontier."""
 
-    def __init__(self, loss: Loss, mean: Floats, cov: Floats) -> None:
-        self._loss, self._mean, self._cov = loss, mean, cov / loss.wealth**2
+    def __init__(self, loss: Loss, mean: Floats, cov: Floats, nodes: int) -> None:
+        self._loss, self._mean, self._cov, self._nodes = loss, mean, cov / loss.wealth**2, nodes
 
-    def _moments(self, x: Floats) -> tuple[float, float]:
+    def moments(self, x: Floats) -> tuple[float, float]:
         return float(self._loss.of_weights(x, self._mean[:, None], np)[0]), math.sqrt(
             max(float(x @ self._cov @ x), 0.0)
         )
@@ -107,11 +125,11 @@ class _UnderNormal:
     def ruin(self, x: Floats) -> float:
         if self._loss.measure.kind != UTILITY or self._loss.curve.exponential:
             return 0.0
-        mean, deviation = self._moments(x)
+        mean, deviation = self.moments(x)
         return float(special.ndtr((mean - 1) / max(deviation, 1e-300)))
 
     def value(self, x: Floats) -> float:
-        return self._tangent(*self._moments(x))[0] + self._penalty(x)
+        return self._tangent(*self.moments(x))[0] + self._penalty(x)
 
     def _penalty(self, x: Floats) -> float:
         return self._loss.penalty * float(((x - self._loss.target) ** 2).sum())
@@ -119,7 +137,7 @@ class _UnderNormal:
     def _tangent(self, mean: float, deviation: float) -> tuple[float, float, float]:
         """The objective without the penalty, and its derivatives in the mean and the deviation."""
         measure = self._loss.measure
-        value, by_mean, by_deviation = _normal_risk(measure, self._loss.curve, mean, deviation)
+        value, by_mean, by_deviation = _normal_risk(measure, self._loss.curve, mean, deviation, self._nodes)
         return (
             measure.mean_weight * mean + measure.aversion * value,
             measure.mean_weight + measure.aversion * by_mean,
@@ -154,7 +172,7 @@ class _UnderNormal:
             x, bound = on_frontier(VARIANCE, by_mean, by_deviation / 2)
         else:
             x = self._search_frontier(functools.partial(on_frontier, VARIANCE), by_mean, spread)
-            mean, deviation = self._moments(x)
+            mean, deviation = self.moments(x)
             value, by_mean, by_deviation = self._tangent(mean, deviation)
             bound = value - by_mean * mean - by_deviation * deviation + on_frontier(DEVIATION, by_mean, by_deviation)[1]
         certificate, scale = abs(self.value(x) - bound), gradient_scale(measure, loss.penalty, spread)
@@ -173,7 +191,7 @@ class _UnderNormal:
             for _ in range(_HALVINGS):
                 price = math.exp((low + high) / 2) / spread
                 x = solve(weight, weight * price)[0]
-                mean, deviation = self._moments(x)
+                mean, deviation = self.moments(x)
                 _, by_mean, by_deviation = self._tangent(mean, deviation)
                 is_too_low = by_deviation > 2 * deviation * price * by_mean
                 low, high = ((low + high) / 2, high) if is_too_low else (low, (low + high) / 2)
@@ -183,7 +201,9 @@ class _UnderNormal:
         return x
 
 
-def _normal_risk(measure: Measure, curve: Curve, mean: float, deviation: float) -> tuple[float, float, float]:
+def _normal_risk(
+    measure: Measure, curve: Curve, mean: float, deviation: float, count: int
+) -> tuple[float, float, float]:
     """ρ of a normal loss, and its derivatives in the mean and the deviation."""
     if measure.kind == TAIL:
         multiple = _density(special.ndtri(measure.parameter)) / (1 - measure.parameter)
@@ -196,7 +216,7 @@ def _normal_risk(measure: Measure, curve: Curve, mean: float, deviation: float) 
         value, slope, _ = curve_terms(np.float64(mean - curve.exponent * deviation**2 / 2), *curve, host.xp)
         return float(value), float(slope), float(-slope * curve.exponent * deviation)
     if measure.kind == UTILITY:
-        nodes, weights = gauss_hermite(NODES)
+        nodes, weights = gauss_hermite(count)
         values, slopes, _ = curve_terms(mean + deviation * nodes, *curve, host.xp)
         return float(values @ weights), float(slopes @ weights), max(float(slopes * nodes @ weights), 0.0)
     short = mean + measure.parameter

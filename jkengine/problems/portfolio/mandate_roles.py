@@ -11,7 +11,7 @@ from jkengine.problems.portfolio.aims import Aim
 from jkengine.problems.portfolio.assets import Returns, usual_spread
 from jkengine.problems.portfolio.holdings import Holdings
 from jkengine.problems.portfolio.limits import Mandate
-from jkengine.problems.portfolio.mandate_exact import MandateTruth
+from jkengine.problems.portfolio.mandate_exact import mandate_truth
 from jkengine.problems.portfolio.utility_roles import runs_on_jax
 from jkengine.problems.risks import best_terms
 from jkengine.problems.roles.identity import Identity
@@ -74,7 +74,7 @@ class _Solver(Solver):
 class _Valuation(Valuation):
     def __init__(self, aim: Aim) -> None:
         super().__init__(aim.values, "numba")
-        self._aim = aim
+        self._aim, self.measure = aim, None if aim.loss.measure.kind == UTILITY else aim.loss.measure
 
     def retuned(self, x: DecisionVector, rows: ScenarioRows) -> DecisionVector:
         loss = self._aim.loss
@@ -118,6 +118,6 @@ def mandated_model(kind: str, names: tuple[str, ...], law: Law, region: Region, 
         scenarios=Returns(law, names, aim.explain_failure),
         solver=_Solver(aim, holdings, law),
         valuation=_Valuation(aim),
-        truth=MandateTruth(aim, holdings, law),
+        truth=mandate_truth(aim, holdings, law),
         identity=Identity(functools.partial(_identity, aim, mandate, holdings)),
     )

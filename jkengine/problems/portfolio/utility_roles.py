@@ -11,7 +11,7 @@ from jkengine.compute.accelerators import accelerator_present
 from jkengine.problems.model import Model
 from jkengine.problems.portfolio.assets import Returns, usual_spread
 from jkengine.problems.portfolio.certainty_equivalent import CertaintyEquivalent
-from jkengine.problems.portfolio.exact import UtilityTruth
+from jkengine.problems.portfolio.exact import utility_truth
 from jkengine.problems.portfolio.expected_utility import ExpectedUtility
 from jkengine.problems.roles.decisions import Decisions
 from jkengine.problems.roles.identity import Identity
@@ -130,5 +130,5 @@ class UtilityValuation(Valuation):
 
 def utility_model(kind: str, decisions: Decisions, objective: ExpectedUtility) -> Model:
     returns = Returns(objective.law, decisions.names, objective.require_defined)
-    solver, valuation, truth = UtilitySolver(objective), UtilityValuation(objective), UtilityTruth(objective, returns)
+    solver, valuation, truth = UtilitySolver(objective), UtilityValuation(objective), utility_truth(objective, returns)
     return Model(kind, "max", decisions, returns, solver, valuation, truth, Identity(objective.identity))

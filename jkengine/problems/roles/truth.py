@@ -1,5 +1,6 @@
 """The optional role of the truth: the exact optimum."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from jkengine._types import DecisionVector
@@ -13,7 +14,14 @@ class Optimum(NamedTuple):
     method: str
     """Completes the words 'The gap is exact, from ...'."""
     certificate: float = 0.0
+    """It includes ``error``."""
     converged: bool = True
+    error: float = 0.0
+    """An estimate of what quadrature adds to ``value``."""
+    negligible: float = 0.0
+    """A smaller error is not worth a warning."""
+    error_at: Callable[[DecisionVector], float] | None = None
+    """Gives that of another decision's value, if there is any."""
 
 
 class Truth(Protocol):

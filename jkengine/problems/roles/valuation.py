@@ -8,6 +8,7 @@ import numpy as np
 
 from jkengine._errors import InputError
 from jkengine._types import DecisionVector, Floats, Ints, ScenarioRows, ScenarioValues
+from jkengine.solvers.risk_measure import Measure
 
 Values = Callable[[DecisionVector, ScenarioRows], ScenarioValues]
 
@@ -49,6 +50,8 @@ class Valuation:
     """``values(x, rows)`` gives the objective of x in each scenario."""
 
     simulated: Simulated | None = None
+    measure: Measure | None = None
+    """The risk whose terms the values are, if any."""
 
     def __init__(self, values: Values, backend: str = "python") -> None:
         self.values, self.backend = values, backend

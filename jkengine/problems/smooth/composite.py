@@ -19,11 +19,11 @@ from jkengine.problems.smooth.roles import DeviceValuation, GradientSolver, smoo
 from jkengine.sampling import laws
 from jkengine.sampling.distributions import Distribution, DistributionLike, as_distribution, law_of
 from jkengine.sampling.laws import Law, Support
-from jkengine.sampling.quadrature import finite_rule
+from jkengine.sampling.quadrature import Rules, rules_for
 from jkengine.solvers.batch import Job
 from jkengine.solvers.domains.fronts import Domain
-from jkengine.solvers.smooth.calibration import probes
 from jkengine.solvers.smooth.composite_loss import CompositeLoss
+from jkengine.solvers.smooth.convexity import probes
 from jkengine.solvers.smooth.sampled import Scaling
 
 _NUMBERS_A_CALL = 2**18
@@ -73,12 +73,14 @@ class _OuterOfMean(MeanObjective):
         value, correction = (np.concatenate(column)[: len(weights)] for column in zip(*parts, strict=True))
         return value, correction
 
-    def rule(self) -> tuple[Support, str]:
-        support, method = finite_rule(self._plain)
-        return support._replace(rows=np.tile(support.rows, self.law.dim // self._plain.dim)), method
+    def rules(self) -> list[Rules]:
+        return rules_for(self._plain)
 
-    def value_on(self, x: DecisionVector, support: Support) -> float:
-        return float(self.terms(x, support.rows, support.weights[None])[0][0])
+    def widened(self, support: Support) -> Support:
+        return support._replace(rows=np.tile(support.rows, self.law.dim // self._plain.dim))
+
+    def valued(self, x: DecisionVector, support: Support) -> tuple[float, Floats]:
+        return float(self.terms(x, support.rows, support.weights[None])[0][0]), self.values(x, support.rows)
 
     def probe(self, x: DecisionVector, rows: ScenarioRows) -> Floats:
         value, correction = self.terms(x, rows, np.full((1, len(rows)), 1 / len(rows)))

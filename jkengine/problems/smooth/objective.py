@@ -19,9 +19,10 @@ from jkengine.problems.roles.names import check_names
 from jkengine.problems.roles.scenarios import Scenarios
 from jkengine.sampling.distributions import AnyDistribution, DistributionLike, as_distribution
 from jkengine.sampling.laws import IdentityItem, Support
-from jkengine.sampling.quadrature import finite_rule
+from jkengine.sampling.quadrature import Rules, rules_for
 from jkengine.sampling.samplers import Design
 from jkengine.solvers.domains.fronts import Domain, in_order_of
+from jkengine.solvers.risk_measure import Measure
 from jkengine.solvers.smooth.calibration import Calibration, calibrate
 from jkengine.solvers.smooth.mean_loss import MeanLoss
 from jkengine.solvers.smooth.nested import losses_on_device
@@ -98,10 +99,12 @@ def one_number_a_scenario(objective: Callable[..., Array], setting: Setting) -> 
 class MeanObjective:
     """E function(x, ξ)."""
 
+    measure: Measure | None = None
+
     def __init__(self, function: UserFunction, setting: Setting) -> None:
         self.function, self.setting, self.sign = function, setting, sign_of(setting.sense)
         self.law, self.region = inner_of(setting.scenarios), inner_of(setting.domain)
-        self.decisions = setting.decisions
+        self.decisions, self.may_have_kinks = setting.decisions, not function.is_plainly_smooth
 
     def loss(self, dtype: str = "float64", scaling: Scaling | None = None) -> Pytree:
         """A ``MeanLoss``, or a pytree with the same methods."""
@@ -132,12 +135,17 @@ class MeanObjective:
     def values(self, x: DecisionVector, rows: ScenarioRows, dtype: str = "float64") -> ScenarioValues:
         return self.sign * losses_on_device(self.loss(dtype), x, rows, dtype)
 
-    def rule(self) -> tuple[Support, str]:
+    def rules(self) -> list[Rules]:
         """The true law as a finite sum."""
-        return finite_rule(self.law, self.calibration.has_kinks)
+        return rules_for(self.law, self.calibration.has_kinks)
 
-    def value_on(self, x: DecisionVector, support: Support) -> float:
-        return float(self.values(self.completed(self.decisions.visible(x), support), support.rows) @ support.weights)
+    def widened(self, support: Support) -> Support:
+        """A rule's nodes as this objective's scenarios."""
+        return support
+
+    def valued(self, x: DecisionVector, support: Support) -> tuple[float, ScenarioValues]:
+        terms = self.values(self.completed(self.decisions.visible(x), support), support.rows)
+        return float(terms @ support.weights), terms
 
     def probe(self, x: DecisionVector, rows: ScenarioRows) -> Floats:
         return self.values(x, rows)

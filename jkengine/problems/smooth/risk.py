@@ -29,36 +29,39 @@ class _WithAuxiliaries(Decisions):
 class RiskObjective(MeanObjective):
     """The loss is the objective of a minimum, and minus that of a maximum."""
 
+    measure: Measure
+
     def __init__(self, function: UserFunction, setting: Setting, measure: Measure) -> None:
         super().__init__(function, setting)
-        self._measure, self.decisions = measure, _WithAuxiliaries(setting.decisions, self)
+        self.measure, self.decisions = measure, _WithAuxiliaries(setting.decisions, self)
+        self.may_have_kinks |= measure.has_kinks
 
     def loss(self, dtype: str = "float64", scaling: Scaling | None = None) -> Pytree:
         mean = super().loss(dtype)
-        return RiskLoss(mean.function, mean.parameters, mean.sign, scaling, as_pytree(self._measure, dtype))
+        return RiskLoss(mean.function, mean.parameters, mean.sign, scaling, as_pytree(self.measure, dtype))
 
     @functools.cached_property
     def reference(self) -> Support:
         return self.law.reference()
 
     def reference_for_auxiliaries(self) -> Support | None:
-        return self.reference if self._measure.auxiliary_count else None
+        return self.reference if self.measure.auxiliary_count else None
 
     def completed(self, x: Floats, support: Support) -> DecisionVector:
-        if not self._measure.auxiliary_count:
+        if not self.measure.auxiliary_count:
             return x
         parts = np.array_split(support.rows, -(-len(support.rows) // _ROWS_A_CALL))
         losses = np.concatenate(
             [losses_on_device(super(RiskObjective, self).loss(), x, part, "float64") for part in parts]
         )
         with np.errstate(all="ignore"):  # Whoever values the decision names a loss that is not finite.
-            return np.concatenate([x, self._measure.best_auxiliaries(losses, support.weights, np)])
+            return np.concatenate([x, self.measure.best_auxiliaries(losses, support.weights, np)])
 
     def probe(self, x: Floats, rows: Floats) -> Floats:
         return losses_on_device(super().loss(), x, rows, "float64")
 
     def identity(self) -> list[IdentityItem]:
-        return [*super().identity(), "risk", *self._measure]
+        return [*super().identity(), "risk", *self.measure]
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "reference"}

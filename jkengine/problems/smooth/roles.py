@@ -2,13 +2,13 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from jkengine._errors import InputError
 from jkengine._types import DecisionVector, Floats, ScenarioRows
+from jkengine.problems.integrated import IntegratedTruth
 from jkengine.problems.model import Model, ProblemFront
 from jkengine.problems.roles.identity import Identity
 from jkengine.problems.roles.scenarios import Scenarios
@@ -17,6 +17,7 @@ from jkengine.problems.roles.truth import Optimum
 from jkengine.problems.roles.valuation import Valuation, Valuer
 from jkengine.problems.smooth.objective import MeanObjective
 from jkengine.sampling.laws import Support
+from jkengine.sampling.quadrature import Rules
 from jkengine.solvers.batch import DeviceKernel, Job, Units
 from jkengine.solvers.smooth import cuts
 from jkengine.solvers.smooth.calibration import solve_weighted
@@ -89,22 +90,19 @@ class GradientSolver(Solver):
     def form(self, dtype: str) -> Form | None:
         objective, found = self.objective, self.objective.calibration
         # A trace must hold every method that it may need, so it gets one to spare, and cutting planes only if need be.
-        first_two, may_cut = (
-            found.methods[: 1 + (found.methods[0] is not newton)],
-            not objective.function.is_plainly_smooth,
-        )
+        first_two, may_cut = found.methods[: 1 + (found.methods[0] is not newton)], objective.may_have_kinks
         methods = dict.fromkeys(one for one in found.methods if one in first_two or (may_cut and one is cuts.cut_down))
         first, *later = (found.scaling(dtype, method) for method in methods)
         scaling = first._replace(method=functools.partial(in_turn, later, first.method))
         domain, start = found.region.as_set(np.dtype(dtype).type), found.start.astype(dtype)
         units, reference = Units(0.0, objective.sign), objective.reference_for_auxiliaries()
-        return Form(objective.loss(dtype), domain, start, units, scaling, found.has_kinks, reference)
+        return Form(objective.loss(dtype), domain, start, units, scaling, may_cut, reference)
 
 
 class DeviceValuation(Valuation):
     def __init__(self, objective: MeanObjective) -> None:
         super().__init__(objective.values, "jax")
-        self.objective = objective
+        self.objective, self.measure = objective, objective.measure
 
     def on(self, backend: str, dtype: str) -> Valuer:
         return Valuer(functools.partial(self.objective.values, dtype=dtype), "jax", dtype)
@@ -113,15 +111,20 @@ class DeviceValuation(Valuation):
         return self.objective.completed(self.objective.decisions.visible(x), Support.of_rows(rows))
 
 
-class QuadratureTruth:
+class QuadratureTruth(IntegratedTruth):
     def __init__(self, objective: MeanObjective) -> None:
         self._objective = objective
         self.is_cheap = objective.law.support_size * _numbers_a_scenario(objective) <= _CHEAP_NUMBERS
 
-    def optimum(self) -> Optimum:
-        objective = self._objective
-        (rows, weights), method = objective.rule()
-        found = objective.calibration
+    def rules(self) -> list[Rules]:
+        return self._objective.rules()
+
+    def valued(self, x: DecisionVector, support: Support) -> tuple[float, Floats]:
+        return self._objective.valued(x, self._objective.widened(support))
+
+    def solve(self, support: Support, method: str) -> Optimum:
+        objective, found = self._objective, self._objective.calibration
+        rows, weights = objective.widened(support)
         for way in found.methods:
             best = solve_weighted(found, way, objective.loss(), rows.T, weights)
             found = found._replace(start=best.x) if np.isfinite(best.value) else found
@@ -136,12 +139,6 @@ class QuadratureTruth:
         value = objective.sign * float(best.value)
         x = objective.completed(best.x, Support(rows, weights))
         return Optimum(x, value, method, float(best.certificate), bool(best.converged))
-
-    def value(self, x: DecisionVector) -> float:
-        value = self._objective.value_on(x, self._objective.rule()[0])
-        if not math.isfinite(value):
-            raise InputError("The candidate's objective is NaN or infinite in some scenario.")
-        return value
 
 
 def smooth_model(

@@ -124,7 +124,7 @@ class TwoStageLP(ProblemFront):
             sense=sense,
             decisions=FirstStage(checked, aliases, lp),
             scenarios=Scenarios(law),
-            solver=ProgramSolver(lp),
+            solver=ProgramSolver(lp, checked),
             valuation=TotalCosts(lp),
             truth=EnumeratedTruth(lp),
             identity=Identity(lp.identity, lp.details),

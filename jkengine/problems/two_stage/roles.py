@@ -1,5 +1,7 @@
 """The roles of a two-stage program: its first stage, its solver and its valuation."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jkengine._errors import InputError
@@ -16,7 +18,7 @@ from jkengine.solvers.lp import extensive
 from jkengine.solvers.lp.decomposition import Decomposition
 from jkengine.solvers.lp.mixed import rounded
 from jkengine.solvers.lp.pool import POOL_BYTES
-from jkengine.solvers.lp.program import TYPICAL_SIDE
+from jkengine.solvers.lp.program import TYPICAL_SIDE, rounding_of
 
 _SHARING_NONZEROS, _SEPARATE_NONZEROS, _BRANCHING_NONZEROS = 2e5, 1e4, 2e3
 """What a default sample holds: where scenarios share their bases, where they do not, and with integer recourse."""
@@ -55,7 +57,8 @@ class FirstStage(Decisions):
             (self.names, point, program.x_bounds, np.abs(point), scales.x),
             (rows, program.a @ point, program.row_bounds, abs(program.a) @ np.abs(point), scales.first_rows),
         ):
-            outside = np.maximum(bounds[0] - values, values - bounds[1]) > _FEASIBLE * (TYPICAL_SIDE + size)
+            slack = _FEASIBLE * size if self._lp.big_m is None else rounding_of(size, _FEASIBLE)
+            outside = np.maximum(bounds[0] - values, values - bounds[1]) > _FEASIBLE * TYPICAL_SIDE + slack
             if outside.any():
                 j = int(outside.argmax())
                 value, lower, upper = unit[j] * np.array([values[j], *bounds[:, j]])
@@ -80,10 +83,16 @@ class FirstStage(Decisions):
 class ProgramSolver(Solver):
     takes_weights = True
 
-    def __init__(self, lp: ScaledProgram) -> None:
-        self._lp, self.default_n = lp, _usual_n(lp)
+    def __init__(self, lp: ScaledProgram, names: tuple[str, ...]) -> None:
+        self._lp, self._names, self.default_n = lp, names, _usual_n(lp)
 
     def promise(self) -> Promise:
+        if self._lp.big_m is not None:
+            (row, column, value), first_rows = self._lp.big_m, self._lp.program.a.shape[0]
+            variable = self._names[column] if column < len(self._names) else f"y{column - len(self._names)}"
+            place = f"first-stage row {row}" if row < first_rows else f"second-stage row {row - first_rows}"
+            advice = f"The coefficient {value:g} of {variable} in {place} is a big M: make it as small as it can be."
+            return replace(_INTEGER_PROMISE, advice=f"{_INTEGER_PROMISE.advice} {advice}")
         if self._lp.program.has_integers:
             return _INTEGER_PROMISE
         return Promise("certified by duality", counts_certificate=self._lp.method == "extensive")
@@ -124,7 +133,7 @@ def _backend(lp: ScaledProgram) -> str:
 class TotalCosts(Valuation):
     def __init__(self, lp: ScaledProgram) -> None:
         super().__init__(lp.values)
-        self._lp = lp
+        self._lp, self.measure = lp, lp.measure
 
     def on(self, backend: str, dtype: str) -> Valuer:
         return Valuer(self.values, _backend(self._lp))

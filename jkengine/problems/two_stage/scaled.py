@@ -9,10 +9,11 @@ from jkengine._errors import InputError
 from jkengine._types import DecisionVector, Floats, ScenarioRows, ScenarioValues
 from jkengine.problems.roles.scenarios import Scenarios
 from jkengine.sampling.laws import IdentityItem, Law
+from jkengine.solvers.lp.big_m import relative_terms
 from jkengine.solvers.lp.decomposition import MAX_DECISIONS, Decomposition
 from jkengine.solvers.lp.extensive import ExtensiveForms
 from jkengine.solvers.lp.integer_cuts import IntegerCuts, decomposes
-from jkengine.solvers.lp.mixed import Limits, rounded
+from jkengine.solvers.lp.mixed import LARGE, Limits, rounded
 from jkengine.solvers.lp.program import TYPICAL_SIDE, Program
 from jkengine.solvers.lp.scaling import equilibrate
 from jkengine.solvers.lp.tail_risk import threshold_unit, with_tail_risk
@@ -37,8 +38,21 @@ class ScaledProgram:
             self.units = np.append(self.scales.x, self.scales.cost * threshold_unit(self.program))
         self.nonzeros = self.program.w.nnz + self.program.t.nnz + law.dim + len(self.program.q)
         """Of one scenario's part of the extensive form."""
+        self.big_m = self._big_m()
+        """The row, the column and the user's value of the worst one, if there is any."""
         self.method, self.limits = "extensive", Limits()
         self._paths: dict[tuple[object, ...], Path] = {}
+
+    def _big_m(self) -> tuple[int, int, float] | None:
+        if not self.program.has_integers:
+            return None
+        magnitudes = self.law.magnitudes()
+        matrix = self.program.linked(magnitudes / self.scales.scenario)
+        terms = relative_terms(matrix, np.concatenate([self.program.x_steps, self.program.y_steps]))
+        if terms.max(initial=0) <= LARGE:
+            return None
+        row, column = int(matrix.row[terms.argmax()]), int(matrix.col[terms.argmax()])
+        return row, column, float(self.given.linked(magnitudes).tocsr()[row, column])
 
     def choose(self, method: str) -> None:
         can = decomposes(self.solved)

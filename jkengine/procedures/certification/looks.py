@@ -22,6 +22,7 @@ from jkengine.estimators.estimate import Estimate, apply_estimator, solver_toler
 from jkengine.estimators.formulas import Adaptive, Estimator, Naive
 from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model
+from jkengine.procedures.certification.risk_allowance import LEAST_IN_TAIL, RiskAllowance
 from jkengine.procedures.comparison import compare, compare_by_designs, losses_against
 from jkengine.procedures.sequential import Budget, Request
 from jkengine.sampling.samplers import Design
@@ -54,6 +55,7 @@ _TWO_DESIGNS = 128
 _PLANNER: Estimator = Adaptive(gamma=math.inf)
 _STREAMS_A_LOOK = 3
 """Repetitions: for the upper bound, the rival, and the comparison."""
+_ALLOWANCE_STREAMS = 2**24
 
 
 def _power_of_two_below(size: float) -> int:
@@ -76,6 +78,10 @@ class Looks:
         self.better: DecisionVector | None = None
         self.doubts: list[str] = []
         self.remarks: list[str] = []
+        self.guarantees: list[str] = []
+        self.tail_doubts: list[str] = []
+        """Why a bound of the latest look did not count."""
+        self._measure, self._most_rows = model.require_expectation("certify").measure, fitting
         self.unseen_above = self.unseen_below = Unseen()
         """What rare outcomes did to the latest upper bound, and the most that they did to a lower one."""
         self.n = self.m = self.count = self.solves = self._comparisons = 0
@@ -100,7 +106,7 @@ class Looks:
     def look(self, size: float) -> None:
         self.n, self.m = self._shape(size)
         large = min(_M * self._model.solver.default_n, self._budget.max_scenarios / 2) / 2
-        self._is_large, self._wants_more = self.n * self.m > large, False
+        self._is_large, self._wants_more, self.tail_doubts = self.n * self.m > large, False, []
         self._bound_above()
         spare, is_within = min(size, self._budget.affordable()), self.upper <= self._tolerance and self.sound
         # A lower bound that cannot pass the tolerance is worth its cost only as the last word.
@@ -140,6 +146,24 @@ class Looks:
             )
         return has_spread or self._is_large
 
+    def _holds_tail(self, scenarios: int) -> bool:
+        needed = 0 if self._measure is None else round(LEAST_IN_TAIL / self._measure.tail_share)
+        if scenarios < needed:
+            self._wants_more = True
+            self.tail_doubts = [
+                f"{scenarios:,} scenarios hold too little of this risk's tail to bound the gap. That takes at least "
+                f"{needed:,} in one look. Raise the budget, and max_memory if that limits a look."
+            ]
+        return scenarios >= needed
+
+    def _knows_rival(self, shape: Shape | None) -> bool:
+        """A rival whose risk rests on a few scenarios, or on none, is believed only in a large look."""
+        is_known = shape is None or (math.isfinite(shape.carriers) and not shape.is_thin)
+        self._wants_more |= not (is_known or self._is_large)
+        if shape is not None and self._is_large:
+            self.doubts += shape.doubts("Raise the budget.")
+        return is_known or self._is_large
+
     def _granularity(self, rival: DecisionVector, scenarios: int) -> float:
         model, deviation = self._sampling.model, 0.0
         if self._sampling.granularity(1.0, scenarios):
@@ -163,16 +187,21 @@ class Looks:
         quantile = Shape.of(levels.values[:, 2]).widened(self._quantile(self.count, self.m - 1))
         margin = max(quantile * result.naive_stderr, self._granularity(levels.solutions[0, ...], scenarios))
         self.unseen_above = unseen_in_gap(model, self._x, scenarios, self._settings, _SELDOM, self._sampling.listed)
-        if self._is_believed(result.naive_stderr > error + ROUNDING * abs(result.naive_estimate), scenarios):
+        has_spread = result.naive_stderr > error + ROUNDING * abs(result.naive_estimate)
+        if self._holds_tail(scenarios) and self._is_believed(has_spread, scenarios):
             self.upper = min(self.upper, float(result.naive_estimate + margin + error + self.unseen_above.effect))
         self.sound &= levels.sound
         self.doubts += levels.doubts
+        self.guarantees.append(levels.guarantee)
         self.remarks = model.decisions.remarks(levels.solutions)
         self.solves += self.m * len(partition.subsamples)
         self._budget.spend(scenarios)
 
     def _bound_below(self, n: int, compared: int) -> None:
         """By the lead of a rival, which is solved on n scenarios and compared on fresh ones."""
+        aside = 0 if self._measure is None else min(compared // 2, self._most_rows)
+        if not self._holds_tail(aside):
+            return
         self._comparisons += 1
         model, law, repetition = self._model, self._model.scenarios.law, _STREAMS_A_LOOK * self._comparisons
         sampling = self._sampling
@@ -181,7 +210,8 @@ class Looks:
         self.solves += 1
         self._budget.spend(n + compared)
         try:
-            lead, compared = self._lead(rival, repetition + 2, compared)
+            rival, allowance, shape = self._allowance(rival, aside)
+            lead, compared = self._lead(rival, repetition + 2, compared - aside)
         except InputError:  # A rival without recourse in a new scenario shows nothing.
             return
         # The rival may owe its lead to ignoring a rare outcome.
@@ -190,10 +220,17 @@ class Looks:
         )
         self.unseen_below = max(self.unseen_below, unseen)
         quantile = Shape.of_sums(*lead.sums).widened(self._quantile(self._comparisons, lead.count - 1), side=-1)
-        lower = lead.mean - max(quantile * lead.stderr, self._granularity(rival, compared)) - unseen.effect
-        is_progress = lower > max(self.lower, _NEGLIGIBLE_LEAD * self._tolerance)
+        lower = lead.mean - max(quantile * lead.stderr, self._granularity(rival, compared)) - unseen.effect - allowance
+        is_progress = lower > max(self.lower, _NEGLIGIBLE_LEAD * self._tolerance) and self._knows_rival(shape)
         if is_progress and self._is_believed(lead.deviation > ROUNDING * abs(lead.mean), compared):
             self.lower, self.better = lower, rival
+
+    def _allowance(self, rival: DecisionVector, scenarios: int) -> RiskAllowance:
+        if self._measure is None:
+            return RiskAllowance(rival)
+        feed = ScenarioFeed(self._model.scenarios.law, self._stream, _ALLOWANCE_STREAMS + self._comparisons)
+        quantile = self._quantile(self._comparisons, scenarios - 1)
+        return RiskAllowance.of(self._model, self._x, rival, feed.take_all(scenarios), quantile)
 
     def _lead(self, rival: DecisionVector, repetition: int, most: int) -> tuple[RunningMoments, int]:
         """The rival's, and the scenarios that it was measured on."""

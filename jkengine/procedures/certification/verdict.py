@@ -9,6 +9,7 @@ from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError, warn
 from jkengine._results import Result, Rows, show, show_decision
 from jkengine._types import Decision, DecisionVector, Floats
+from jkengine.engine.assurance import weakest
 from jkengine.engine.sampler_choice import check_sampler, sampling_for
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
@@ -16,6 +17,7 @@ from jkengine.engine.solve import solve_whole
 from jkengine.engine.values import checked_values
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.procedures.certification.looks import ROUNDING, SMALLEST_LOOK, Looks
+from jkengine.procedures.exact import TrueGap
 from jkengine.procedures.sequential import Budget, grow
 from jkengine.procedures.tolerance import Tolerance
 from jkengine.sampling.samplers import Design
@@ -55,6 +57,8 @@ class Verdict(Result):
     seed: int
     sampler: str | None
     """The one that was used. None for an exact gap."""
+    guarantee: str
+    """What the solves behind it prove."""
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
@@ -76,7 +80,7 @@ class Verdict(Result):
         if self.better is not None:
             rows.append(("better decision", show_decision(list(self.candidate), self.better)))
         sampled = f"{self.looks} look(s), {self.scenarios:,} scenarios, {self.solves:,} solves, " * (not self.exact)
-        return [*rows, ("work", f"{sampled}{self.seconds:.2g} s")]
+        return [*rows, ("solves", self.guarantee), ("work", f"{sampled}{self.seconds:.2g} s")]
 
 
 def _from_exact_gap(model: Model, x: DecisionVector, tolerance: float, notes: list[str]) -> dict[str, Any] | None:
@@ -87,22 +91,23 @@ def _from_exact_gap(model: Model, x: DecisionVector, tolerance: float, notes: li
         best = model.require_truth().optimum()
     except InputError:  # Such as a normal model that can ruin a portfolio, whose samples hardly ever do.
         return None
-    gap = max(model.sign * (model.require_truth().value(x) - best.value), 0.0)
-    upper = gap + best.certificate
-    if not (best.converged and (gap > tolerance or upper <= tolerance)):
+    _, gap, error, is_refuted = TrueGap.of(model, x, best)
+    lower, upper = max(gap - error, 0.0), gap + best.certificate - best.error + error
+    if is_refuted or not (best.converged and (lower > tolerance or upper <= tolerance)):
         return None
     return {
-        "verdict": "outside" if gap > tolerance else "within",
+        "verdict": "outside" if lower > tolerance else "within",
         "exact": True,
         "upper": upper,
-        "lower": gap,
+        "lower": lower,
         "estimate": gap,
-        "better": model.decisions.visible(best.x) if gap > max(best.certificate, ROUNDING * tolerance) else None,
+        "better": model.decisions.visible(best.x) if lower > max(best.certificate, ROUNDING * tolerance) else None,
         "n": 0,
         "m": 0,
         "looks": 0,
         "solves": 1,
         "sampler": None,
+        "guarantee": model.solver.promise().guarantee,
         "notes": (*notes, f"The gap is exact, from {best.method}.", *model.decisions.remarks(best.x[None])),
         "warnings": (),
     }
@@ -114,7 +119,7 @@ def _from_looks(model: Model, looks: Looks, tolerance: float, notes: list[str]) 
         verdict = "undecided"
         doubts.append("The bound is below the tolerance, but it cannot be trusted, for the reasons above.")
     if verdict == "undecided":
-        doubts += max(looks.unseen_above, looks.unseen_below).doubts(_NOTABLE * tolerance)
+        doubts += max(looks.unseen_above, looks.unseen_below).doubts(_NOTABLE * tolerance) + looks.tail_doubts
     return {
         "verdict": verdict,
         "exact": False,
@@ -126,6 +131,7 @@ def _from_looks(model: Model, looks: Looks, tolerance: float, notes: list[str]) 
         "m": looks.m,
         "looks": looks.count,
         "solves": looks.solves,
+        "guarantee": weakest(model, looks.guarantees),
         "notes": (*notes, *looks.remarks),
         "warnings": warn(doubts),
     }
@@ -174,7 +180,8 @@ def certify(
     'within' rests on the naive bound. 'outside' rests on a better decision, compared with the
     candidate on fresh scenarios. A false verdict has probability at most 1 − confidence, as far as the
     central limit theorem holds: no sample can know of an event that is too rare to occur in it.
-    Rare outcomes that a ``Discrete`` or a weighted ``Empirical`` lists are allowed for.
+    Rare outcomes that a ``Discrete`` or a weighted ``Empirical`` lists are allowed for. So is the error of a
+    risk's threshold, and under CVaR a look counts only once it expects 20 scenarios beyond the level.
 
     Parameters
     ----------

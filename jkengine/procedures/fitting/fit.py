@@ -10,12 +10,14 @@ from jkengine import _checks
 from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError, warn
 from jkengine._types import Decision, DecisionVector, Floats
+from jkengine.engine.assurance import weakest
 from jkengine.engine.settings import Settings
 from jkengine.engine.solve import Solutions
 from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.procedures.fitting.refits import SHRINK, Refits, around, whole_optimism
 from jkengine.procedures.fitting.result import Fitted
+from jkengine.solvers.batch import where_proven
 
 _LEAST_SHARE, _MOST_SHARE, _FULL_SKEW = 0.65, 1.25, 0.2
 """The bound is a share of a quantile that is twice the gap's in a large sample. The share rises with the square of the
@@ -62,7 +64,7 @@ def _errors(model: Model, own: Solutions, refits: Refits) -> _Errors:
     solved, least = refits.solve(model), model.sign * float(own.value[0])
     losses = _resampled(model, own.x[0, ...], refits)
     regret = _losses(model, solved.x, refits) - least
-    gap = losses - model.sign * solved.value + np.nan_to_num(solved.certificate)
+    gap = losses - model.sign * solved.value + where_proven(solved.certificate)
     return _Errors(solved, np.maximum(regret, 0), np.maximum(gap, 0), losses - least)
 
 
@@ -214,7 +216,7 @@ def fit(
     shape = Shape.of(model.values(x, rows)) if model.is_expectation else Shape(len(rows))
     value, upper = float(in_sample + model.sign * optimism), _bound(errors.excess, shape, blocks.length, confidence)
     lead = None if other is None else _against(model, other, x, errors, optimism, refits, confidence)
-    rounding = _ROUNDING * abs(in_sample) + 2 * float(np.nan_to_num(errors.solved.certificate).max())
+    rounding = _ROUNDING * abs(in_sample) + 2 * float(where_proven(errors.solved.certificate).max())
     is_settled = bool(errors.excess.max() <= rounding)
     points = valuation.basis_points(x, seed)
     points = None if points is None else points.for_unknown_law()
@@ -241,6 +243,7 @@ def fit(
         resamples=refits.count,
         seed=seed,
         assumptions=blocks.assumption + ", and the future is like them",
+        guarantee=weakest(model, [own.guarantee, errors.solved.guarantee]),
         notes=(*notes, *blocks.notes, *model.decisions.remarks(own.x)),
         warnings=warn([*_doubts(model, own, errors, is_settled), *blocks.doubts, *refits.doubts]),
         _bp_meaning="" if points is None else points.meaning,

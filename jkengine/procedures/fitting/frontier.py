@@ -13,6 +13,7 @@ from jkengine._errors import InputError, warn
 from jkengine._progress import progress_bar
 from jkengine._results import Result, Rows, show, show_decision
 from jkengine._types import Decision, Floats
+from jkengine.engine.assurance import weakest
 from jkengine.engine.settings import Settings
 from jkengine.engine.solve import Solutions
 from jkengine.estimators.shape import Shape
@@ -59,6 +60,8 @@ class Frontier(Result):
     resamples: int
     seed: int
     assumptions: str
+    guarantee: str
+    """What the solves behind it prove."""
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
@@ -75,7 +78,7 @@ class Frontier(Result):
             rows.append(("candidate", show_decision(list(self.candidate), list(self.candidate.values()))))
             rows.append(("it gave", f"{place}: {verdict} ({100 * self.confidence:g}%)"))
         sample = describe_sample(self.rows, self.block, self.resamples, self.seed)
-        return [*rows, ("sample", sample), ("assumes", self.assumptions)]
+        return [*rows, ("sample", sample), ("solves", self.guarantee), ("assumes", self.assumptions)]
 
 
 class _Moves(NamedTuple):
@@ -95,6 +98,7 @@ class _Study:
     refits: Refits
     confidence: float
     doubts: list[str]
+    guarantees: list[str]
 
     def terms(self, losses: Floats) -> Floats:
         """Shape (..., 2, rows): the losses, and the terms whose mean is their risk."""
@@ -105,6 +109,7 @@ class _Study:
 
     def _weights(self, model: Model, solved: Solutions) -> Floats:
         self.doubts.extend(solved.warnings)
+        self.guarantees.append(solved.guarantee)
         return model.decisions.visible(solved.x)
 
     def best(self, aversion: float, least_return: float | None = None) -> Floats:
@@ -246,7 +251,7 @@ def frontier(
     rows, notes = model.scenarios.admit_rows(data)
     own, own_notes = _own_portfolio(model, candidate)
     refits = Refits.of(rows, resamples, seed, Settings.of(backend, dtype, max_memory, progress=False))
-    study = _Study(tradeoff, refits, _checks.probability("confidence", confidence), [])
+    study = _Study(tradeoff, refits, _checks.probability("confidence", confidence), [], [])
     weights, aversions = study.promised(points)
     middle = tradeoff.on_rows(rows, aversions[points // 2])
     refits, blocks = refits.in_blocks(
@@ -275,6 +280,7 @@ def frontier(
         resamples=refits.count,
         seed=seed,
         assumptions=blocks.assumption + ", and the future is like them",
+        guarantee=weakest(middle, study.guarantees),
         notes=(*notes, *own_notes, *tradeoff.notes, *blocks.notes),
         warnings=warn([*study.doubts, *blocks.doubts, *refits.doubts]),
     )

@@ -52,6 +52,8 @@ class Fitted(Result):
     resamples: int
     seed: int
     assumptions: str
+    guarantee: str
+    """What the solves behind it prove."""
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     _bp_meaning: str = field(default="", metadata=DETAIL)
@@ -91,6 +93,7 @@ class Fitted(Result):
         return [
             *rows,
             ("sample", describe_sample(self.rows, self.block, self.resamples, self.seed)),
+            ("solves", self.guarantee),
             ("assumes", self.assumptions),
         ]
 

@@ -35,7 +35,7 @@ class SimplexSet(NamedTuple):
             reduced * (x - xp.where(reduced > 0, self.lower, self.upper)), reduced * free, free
         )
         # Centred on the free weights, a step that keeps them free needs no projection.
-        return reduced - excess / xp.maximum(count, 1), xp.where(multiplier < np.inf, gap, 0.0)
+        return reduced - excess / xp.maximum(count, 1), xp.where(multiplier == np.inf, 0.0 * gap, gap)
 
     def project(self, point: Array, metric: Array, xp: Namespace) -> Array:
         """The nearest feasible point, which is clip(point − shift·metric) for some shift."""

@@ -7,7 +7,8 @@ from jkengine._errors import InputError
 from jkengine._types import Floats
 from jkengine.solvers.batch import Partition, Solves
 from jkengine.solvers.lp import highs
-from jkengine.solvers.lp.mixed import CLOSED, Bracket, Limits, MixedProgram, solve_mixed
+from jkengine.solvers.lp.big_m import solve_guarded
+from jkengine.solvers.lp.mixed import CLOSED, Bracket, Limits, MixedProgram
 from jkengine.solvers.lp.program import TYPICAL_SIDE, Program, merged
 from jkengine.solvers.lp.subsamples import Answer, is_closed, solve_each_sample, subsamples_of
 
@@ -23,7 +24,7 @@ def first_stage_point(program: Program) -> Floats:
     first = MixedProgram(np.zeros_like(program.c), program.a, program.x_bounds, program.row_bounds, program.x_steps)
     model = highs.load(*first[:4])
     if highs.solve(model) == highs.INFEASIBLE or (
-        program.x_steps.any() and solve_mixed(first, _USUAL_LIMITS) == highs.INFEASIBLE
+        program.x_steps.any() and solve_guarded(first, _USUAL_LIMITS) == highs.INFEASIBLE
     ):
         raise InputError("The problem is infeasible: no decision meets the first stage's own constraints and bounds.")
     return np.array(model.getSolution().col_value)
@@ -53,7 +54,7 @@ def solve_extensive(
         np.concatenate([program.x_steps, np.tile(program.y_steps, len(distinct))]),
     )
     start = x if x is None or recourse is None else np.append(x, recourse[np.unique(index, return_index=True)[1]])
-    outcome = solve_mixed(whole, limits, start, dual_feasibility_tolerance=1e-10 if mass.min() < 1e-4 else 1e-9)
+    outcome = solve_guarded(whole, limits, start, dual_feasibility_tolerance=1e-10 if mass.min() < 1e-4 else 1e-9)
     sample = f"{len(distinct):,} distinct scenario(s)"
     if outcome == highs.INFEASIBLE:
         raise InputError(f"The problem is infeasible: no decision has feasible recourse in all of {sample}.")
@@ -120,7 +121,7 @@ def solve_recourse(program: Program, x: Floats, scenarios: Floats) -> Bracket | 
         *_recourse_bounds(program, right_sides),
         np.tile(program.y_steps, len(scenarios)),
     )
-    return solve_mixed(together, _TO_THE_END, lenient=True)
+    return solve_guarded(together, _TO_THE_END, lenient=True)
 
 
 def _recourse_costs(program: Program, x: Floats, scenarios: Floats) -> Floats:

@@ -194,7 +194,7 @@ class _Sample:
                 if path.table is not None or not is_branched:
                     master.exclude(x)
                 elif not is_new and math.isfinite(bound):  # Nothing was learned: rounding keeps the bounds apart.
-                    break
+                    return None
             x, bound = master.best(best.x)
             patience -= master.size if isinstance(master, BranchedMaster) else 0
             is_open = not bound >= best.cost - path.limits.gap * best.size

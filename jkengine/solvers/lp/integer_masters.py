@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jkengine._errors import SolverError
 from jkengine._types import Bools, Floats, Ints
 from jkengine.solvers.lp import highs
+from jkengine.solvers.lp.big_m import TRUSTED
 from jkengine.solvers.lp.mixed import CLOSED, Bracket, Limits, MixedProgram, solve_mixed
-from jkengine.solvers.lp.program import BACKWARD_ERROR, TYPICAL_SIDE, Program
+from jkengine.solvers.lp.program import BACKWARD_ERROR, TYPICAL_COST, TYPICAL_SIDE, Program, rounding_of
 
 _MOST_LISTED = 2**16
 _MOST_WIDENINGS = 12
@@ -35,7 +37,7 @@ def listed_decisions(program: Program) -> Floats | None:
     for low, high, step in zip(lowest, highest, steps, strict=True):
         levels = step * np.arange(low, high + 1) + 0.0
         points = np.column_stack([np.repeat(points, len(levels), axis=0), np.tile(levels, len(points))])
-    activities, rounding = (program.a @ points.T).T, BACKWARD_ERROR * (abs(program.a) @ np.abs(points).T).T
+    activities, rounding = (program.a @ points.T).T, rounding_of((abs(program.a) @ np.abs(points).T).T, BACKWARD_ERROR)
     is_inside = (activities >= program.row_bounds[0] - rounding) & (activities <= program.row_bounds[1] + rounding)
     return points[is_inside.all(axis=1)]
 
@@ -54,7 +56,9 @@ class ListedMaster:
             self._bounds[self._decisions @ row[:-1] + row[-1] > BACKWARD_ERROR * sizes] = math.inf
         if not is_feasibility.any():
             mean = self._weights @ rows
-            np.maximum(self._bounds, self._decisions @ (self._c + mean[:-1]) + mean[-1], out=self._bounds)
+            slopes = self._c + mean[:-1]
+            rounding = rounding_of(np.abs(self._decisions).max(axis=0) @ np.abs(slopes) + abs(mean[-1]), 0)
+            np.maximum(self._bounds, self._decisions @ slopes + (mean[-1] - rounding), out=self._bounds)
 
     def exclude(self, x: Floats) -> None:
         self._bounds[(self._decisions == x).all(axis=1)] = math.inf
@@ -109,6 +113,8 @@ class BranchedMaster:
 
     def _solve(self, x_bounds: Floats, is_relaxed: bool) -> Bracket | str:
         program, rows, count = self._program, np.array(list(self._rows.values())), len(self._bundles)
+        if np.abs(rows[:, : len(program.c)] * program.x_steps).max() > TRUSTED * TYPICAL_COST:
+            raise SolverError("These cuts are too steep to branch on.")
         first = sparse.hstack([program.a, sparse.csc_array((program.a.shape[0], count))])
         master = MixedProgram(
             np.concatenate([program.c, self._weights * self._is_bounded]),

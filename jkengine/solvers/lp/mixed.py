@@ -1,5 +1,6 @@
-"""A program with integer variables. HiGHS branches; its solution is checked, and its bound is taken on its word."""
+"""A program with integer variables. HiGHS branches, and its solution is checked. Its bound can only be tested."""
 
+import contextlib
 import math
 from typing import NamedTuple
 
@@ -15,6 +16,9 @@ from jkengine.solvers.lp.program import TYPICAL_COST
 
 CLOSED = 1e-6
 """Bounds within this share of the objective have met."""
+LARGE = 2.0**16
+"""In the scaled program, a number above this strains HiGHS's tolerances."""
+_NEIGHBOURS = 12
 _WHOLE = 1e-10
 _TOLERANCES = (1e-6, 1e-9)
 """Of integrality. The second is for a big-M coefficient, through which a nearly whole number can cheat."""
@@ -68,9 +72,12 @@ def solve_mixed(
             return best or highs.INFEASIBLE
         z = _completed(program, claimed.z)
         if z is not None:
+            z = min([z, *_rivals(program, z, start), *([] if best is None else [best.z])], key=costs.__matmul__)
             upper = float(costs @ z)
-            best = Bracket(z, upper, min(max(claimed.lower, floor), upper))
-            if upper - claimed.upper <= CLOSED * (abs(upper) + TYPICAL_COST) / 10:
+            slack = CLOSED * (abs(upper) + TYPICAL_COST) / 10
+            is_credible = claimed.lower <= upper + 10 * slack
+            best = Bracket(z, upper, min(max(claimed.lower, floor) if is_credible else floor, upper))
+            if is_credible and upper - claimed.upper <= slack:
                 break
     if best is None:
         raise SolverError(
@@ -111,6 +118,23 @@ def _branch(program: MixedProgram, limits: Limits, start: Floats | None, toleran
     if status not in (_STATUS.kOptimal, _STATUS.kTimeLimit, _STATUS.kSolutionLimit):
         raise SolverError(f"HiGHS's branching failed: {model.modelStatusToString(status)}.")
     return Bracket(units * model.getSolution().col_value, info.objective_function_value, info.mip_dual_bound)
+
+
+def _rivals(program: MixedProgram, z: Floats, start: Floats | None) -> list[Floats]:
+    """Where numbers are large, solutions to test a bound on: the start, and z with one integer a step away."""
+    units = np.where(program.steps > 0, program.steps, 1.0)
+    if max((abs(program.matrix) @ sparse.diags_array(units)).max(), np.abs(program.costs * units).max()) <= LARGE:
+        return []
+    points = [] if start is None else [np.append(start, z[len(start) :])]
+    for j in np.flatnonzero(program.steps)[:_NEIGHBOURS]:
+        for value in (z[j] - program.steps[j], z[j] + program.steps[j]):
+            if program.column_bounds[0, j] <= value <= program.column_bounds[1, j]:
+                points.append(np.where(np.arange(len(z)) == j, value, z))
+    found = []
+    for point in points:
+        with contextlib.suppress(SolverError):
+            found.append(_completed(program, point))
+    return [rival for rival in found if rival is not None]
 
 
 def _completed(program: MixedProgram, z: Floats) -> Floats | None:

@@ -13,6 +13,12 @@ TYPICAL_SIDE, TYPICAL_COST = 64.0, 16.0
 """The sizes that scaling aims for: far above the solvers' tolerances, which are still far above their rounding."""
 BACKWARD_ERROR = 1e-9
 """A certificate is exact for data that differ from the given ones by this share at most."""
+_ORDINARY_SIZE, _LAST_DIGITS = 2.0**16, 1e-15
+
+
+def rounding_of(sizes: Floats, share: float) -> Floats:
+    """How far rows whose terms have these sizes may be missed. Beside a big M, only its own rounding is excused."""
+    return share * np.minimum(sizes, _ORDINARY_SIZE) + _LAST_DIGITS * sizes
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,11 @@ class Program:
     @property
     def has_integers(self) -> bool:
         return bool(self.x_steps.any() or self.y_steps.any())
+
+    def linked(self, scenario: Floats) -> sparse.coo_array:
+        """A, T and W as one matrix over x and y, for one scenario."""
+        second = [self.stacked(name, scenario[None]) for name in "tw"]
+        return sparse.coo_array(sparse.block_array([[self.a, None], second]))
 
     def relaxed(self) -> "Program":
         return replace(self, x_steps=0 * self.x_steps, y_steps=0 * self.y_steps)

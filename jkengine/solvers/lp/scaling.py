@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
-from jkengine._types import Floats, Ints
+from jkengine._types import Bools, Floats, Ints
 from jkengine.solvers.lp.program import INFINITE, TYPICAL_COST, TYPICAL_SIDE, Program
 
 _FIT_ROUNDS, _SETTLED = 40, 0.05
@@ -21,6 +21,7 @@ _MARGIN_WEIGHT = 0.25
 """Of a cost or a right-hand side beside a coefficient: big-M values must not bend the matrix."""
 _SMALLEST_BITS, _MOST_BITS = 10, 17
 """The smallest number is kept within 2¹⁰ of typical, as long as the median stays within 2¹⁷ of it."""
+_BIG_M_BITS = 8
 
 
 class Scales(NamedTuple):
@@ -35,13 +36,13 @@ class Scales(NamedTuple):
 def equilibrate(program: Program, magnitudes: Floats) -> tuple[Program, Scales]:
     """``magnitudes`` are the usual sizes of a scenario's coordinates."""
     typical = magnitudes[None]
-    matrix = sparse.block_array([[program.a, None], [program.stacked("t", typical), program.stacked("w", typical)]])
     first_sides = np.where(np.isfinite(program.row_bounds[0]), *program.row_bounds)
+    matrix, sides = program.linked(magnitudes), np.concatenate([first_sides, program.vectors("h", typical)[0]])
+    if program.has_integers:
+        matrix, sides = _without_big_m(matrix, sides, np.concatenate([program.x_steps, program.y_steps]) > 0)
+    costs = np.concatenate([program.c, program.vectors("q", typical)[0]])
     row_bits, column_bits, cost_bits = _choose_bits(
-        sparse.coo_array(matrix),
-        costs=np.concatenate([program.c, program.vectors("q", typical)[0]]),
-        sides=np.concatenate([first_sides, program.vectors("h", typical)[0]]),
-        bounds=np.hstack([program.x_bounds, program.y_bounds]),
+        matrix, costs, sides, np.hstack([program.x_bounds, program.y_bounds])
     )
     first, second = np.split(2.0**row_bits, [len(first_sides)])
     x, y = np.split(2.0**column_bits, [len(program.c)])
@@ -90,6 +91,31 @@ def _bits(values: Floats) -> Floats:
     """log₂ of the sizes; NaN for zero and for what stands for infinity."""
     sizes = np.abs(values)
     return np.log2(np.where((sizes > 0) & (sizes < INFINITE), sizes, np.nan))
+
+
+def _without_big_m(matrix: sparse.coo_array, sides: Floats, is_integer: Bools) -> tuple[sparse.coo_array, Floats]:
+    """With each big M at an ordinary size. An integer's unit is no choice, so other units must not make up for it.
+
+    Its entry is like a right-hand side, and is compared with those of the rows that continuous variables join to it.
+    """
+    (height, width), bits = matrix.shape, _bits(matrix.data)
+    is_term, joins = is_integer[matrix.col] & ~np.isnan(bits), ~is_integer[matrix.col] & ~np.isnan(bits)
+    tails, heads = matrix.row[joins], height + matrix.col[joins]
+    level = _fit_levels(tails, heads, bits[joins], np.ones(len(tails)), height + width)[:height]
+    blocks = _components(tails, heads, height + width)[:height]
+    term_bits, side_bits = np.where(is_term, bits + level[matrix.row], np.nan), _bits(sides) + level
+    usual = np.full(height + width, np.inf)
+    np.fmin.at(usual, blocks[matrix.row], term_bits)
+    np.fmin.at(usual, blocks, side_bits)
+    is_plain = ~np.isin(np.arange(height), matrix.row[is_term]) & ~np.isnan(side_bits)
+    for block in np.unique(blocks[is_plain]):
+        usual[block] = _lower_median(side_bits[is_plain & (blocks == block)])
+    excess, side_excess = term_bits - usual[blocks[matrix.row]], side_bits - usual[blocks]
+    is_big = excess > _BIG_M_BITS
+    is_big_side = np.isin(np.arange(height), matrix.row[is_big]) & (side_excess > _BIG_M_BITS)
+    entries = matrix.data / 2 ** np.where(is_big, excess, 0)
+    ordinary = sparse.coo_array((entries, (matrix.row, matrix.col)), shape=matrix.shape)
+    return ordinary, sides / 2 ** np.where(is_big_side, side_excess, 0)
 
 
 def _choose_bits(

@@ -153,13 +153,14 @@ def _gradient(objective: Objective, sample: Sample, work: Workspace, x: Pointer)
 @piece
 def _certificate(objective: Objective, gradient: Pointer, x: Pointer) -> float:
     """The twin of ``SimplexSet.assess``."""
-    multiplier, gap = math.inf, 0.0
+    multiplier, gap, zero_or_nan = math.inf, 0.0, 0.0
     for j in range(objective.dim):
+        zero_or_nan += 0.0 * gradient[j]
         multiplier = min(multiplier, gradient[j] if x[j] < objective.upper[j] - _AT_CAP else math.inf)
     for j in range(objective.dim):
         reduced = gradient[j] - multiplier
         gap += max(reduced * (x[j] - objective.lower[j]), reduced * (x[j] - objective.upper[j]))
-    return gap if multiplier < math.inf else 0.0
+    return (gap if multiplier < math.inf else 0.0) + zero_or_nan
 
 
 @piece

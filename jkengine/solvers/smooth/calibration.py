@@ -12,14 +12,20 @@ from jkengine.compute.jax_scope import scope
 from jkengine.compute.programs import Program
 from jkengine.solvers.domains.region import FeasibleSet, PilotGradients, Region
 from jkengine.solvers.smooth import cuts, newton
+from jkengine.solvers.smooth.convexity import PROBES, examine, probes
 from jkengine.solvers.smooth.gradient import in_rounds, plain_steps, rescaled_steps
+from jkengine.solvers.smooth.inset import Inset
 from jkengine.solvers.smooth.mean_loss import MeanLoss, solve_sample
 from jkengine.solvers.smooth.sampled import Method, Sampled, Scaling
 from jkengine.solvers.smooth.spectral import Minimum, Subsample
 from jkengine.solvers.smooth.unbounded import WIDENING, Opening
 
 _PILOTS, _PILOT_ROUNDS, _QUICK_ROUNDS = 40, 5, 2
-_PROBES, _REWEIGHTINGS = 24, 6
+_REWEIGHTINGS = 6
+_DEPTHS = (1, 1e2, 1e4, 1e6)
+"""Of the inset. A guard such as ``x > 1e-10`` needs a deeper one."""
+_ALIKE, _INSETS = 100, 8
+"""Values are alike within so many tolerances, and within so many times what the inset changes."""
 _ENCLOSURES, _USUAL_SHARE = 8, 0.1
 """An unbounded region's box grows until the pilot's solution is within this share of it."""
 _COLLAPSE, _LUCKY_ROUNDING = 1e-6, 64
@@ -38,7 +44,8 @@ class Calibration(NamedTuple):
     """What makes solver error negligible beside sampling error, and the least certificate in units of the precision."""
     kinked_tolerances: tuple[float, float]
     """The same, where curvature means nothing."""
-    convex: bool
+    inset: Inset
+    convex: bool = True
     methods: tuple[Method, ...] = ()
     """Each takes over the solves that the one before left unconverged."""
     opening: Opening | None = None
@@ -54,16 +61,17 @@ class Calibration(NamedTuple):
         opening = self.opening and self.opening._replace(origin=self.opening.origin.astype(dtype))
         aim = real(statistical + eps * rounding / _LUCKY_ROUNDING)
         statistical *= _ON_A_LINE if method is cuts.cut_down and self.region.dim == 1 else 1
-        chosen = jax.tree_util.Partial(method)
-        return Scaling(real(statistical + eps * rounding), self.metric.astype(dtype), noise, chosen, opening, aim)
+        chosen, inset = jax.tree_util.Partial(method), self.inset.astype(self.region.as_set(real))
+        tolerance = real(statistical + eps * rounding)
+        return Scaling(tolerance, self.metric.astype(dtype), noise, chosen, opening, aim, inset)
 
 
 @Program
-def _survey(loss: MeanLoss, points: Array, data: Array, weights: Array) -> tuple[Array, ...]:
+def _survey(loss: MeanLoss, points: Array, data: Array, weights: Array, is_movable: Array) -> tuple[Array, ...]:
     """At each point: the mean loss and gradient, and the gradient's size with and without its common part."""
 
     def at(x: Array) -> tuple[Array, ...]:
-        gradients = loss.scenario_gradients(x, data, weights)
+        gradients = jnp.where(is_movable, loss.scenario_gradients(x, data, weights), 0)
         relative = gradients - (gradients @ x)[:, None]
         sizes = weights @ jnp.abs(gradients), weights @ jnp.abs(relative)
         return loss.mean(x, data, weights), weights @ gradients, *sizes
@@ -87,15 +95,6 @@ def solve_weighted(found: Calibration, method: Method, loss: MeanLoss, data: Flo
     scaled, sample = loss._replace(scaling=found.scaling("float64", method)), Subsample(data, weights, 0.0, 0.0)
     best: Minimum = _solve(scaled, sample, found.region.as_set(), found.start)
     return best
-
-
-def probes(domain: Region) -> Floats:
-    """Fixed interior points, the first near the centre but off it, where objectives often have a singularity."""
-    rng = np.random.Generator(np.random.Philox(0))
-    corners = [domain.vertex(rng.random((_PROBES, domain.dim)) - 0.5) for _ in range(2)]
-    share = rng.random((_PROBES, 1))
-    reach = np.linspace(0.03, 0.97, _PROBES)[:, None]
-    return domain.centre() + reach * (share * corners[0] + (1 - share) * corners[1] - domain.centre())
 
 
 def calibrate(loss: MeanLoss, region: Region, scenarios: Floats) -> Calibration | None:
@@ -138,43 +137,61 @@ class _Pilot:
 
     def calibrate(self) -> Calibration | None:
         points = probes(self._region)
-        values, gradients, sizes, _ = _survey(self._loss, points, self._data, self._equal)
+        values, _, sizes, _ = self._survey(points)
         finite = np.isfinite(values) & np.isfinite(sizes).all(axis=1)
         if not finite.any():
             return None
-        start, size = points[finite.argmax()], sizes[finite.argmax()]
+        anchor, size = points[finite.argmax()], sizes[finite.argmax()]
+        for depth in _DEPTHS:
+            found = self._solved(anchor, size, Inset.of(self._domain, anchor, depth))
+            alike = _ALIKE * (found.tolerances[0] + _EPS * found.tolerances[1])
+            seen = examine(self._survey, self._region, points, found.inset, found.start, alike)
+            if seen.is_convex:
+                slack = seen.slack + _INSETS * found.inset.share * found.gradient_size @ self._width
+                return self._with_methods(found._replace(inset=found.inset._replace(slack=slack)))
+        inset = Inset.of(self._domain, anchor, _DEPTHS[0])._replace(slack=seen.slack, rival=seen.lowest)
+        return self._with_methods(self._solved(seen.lowest, size, inset)._replace(convex=False))
+
+    def _survey(self, points: Floats) -> tuple[Floats, ...]:
+        is_movable = self._domain.upper > self._domain.lower
+        found: tuple[Floats, ...] = _survey(self._loss, points, self._data, self._equal, is_movable)
+        return found
+
+    def _solved(self, start: Floats, size: Floats, inset: Inset) -> Calibration:
+        steps = jax.tree_util.Partial(plain_steps)
         for _ in range(_PILOTS):
-            rough = Scaling(np.float64(0), self._crossing(size), 100 * _EPS * size, jax.tree_util.Partial(plain_steps))
+            rough = Scaling(np.float64(0), self._crossing(size), 100 * _EPS * size, steps, inset=inset)
             pilot, metric = self._steps(start, rough, self._equal, _PILOT_ROUNDS)
             start, before = pilot.x, size
-            size = self._gradients_at(start)[1]
+            size = self._gradients_at(start, inset)[1]
             # What was learned where the objective is far steeper says nothing about this place.
             if not ((size > 0) & (size < _COLLAPSE * before)).any():
                 break
-        found = self._at(start, metric, _lies_above_tangents(points[finite], values[finite], gradients[finite]))
-        return self._with_methods(found)
+        return self._at(start, metric, inset)
 
     def _crossing(self, size: Floats) -> Floats:
         """The metric in which a step crosses the domain, for where no curvature shows."""
         return self._width**2 / np.maximum(size * self._width, max(1e-12 * (size @ self._width), 1e-100))
 
     def _steps(self, start: Floats, scaling: Scaling, weights: Floats, rounds: int) -> tuple[Minimum, Floats]:
-        sample = Sampled(self._loss, self._data, weights)
+        # One compilation serves every pilot, whatever was learned of the inset.
+        inset = scaling.inset and scaling.inset._replace(slack=0.0, rival=None)
+        sample, scaling = Sampled(self._loss, self._data, weights, inset=inset), scaling._replace(inset=None)
         result: tuple[Minimum, Floats] = _take_steps(sample, self._domain, start, scaling, rounds)
         return result
 
-    def _gradients_at(self, x: Floats) -> list[Floats]:
-        return [part[0] for part in _survey(self._loss, np.tile(x, (_PROBES, 1)), self._data, self._equal)[1:]]
+    def _gradients_at(self, x: Floats, inset: Inset) -> list[Floats]:
+        return [part[0] for part in self._survey(np.tile(inset.moved(x, np), (PROBES, 1)))[1:]]
 
-    def _at(self, x: Floats, metric: Floats, convex: bool) -> Calibration:
-        slope, size, relative_size = self._gradients_at(x)
+    def _at(self, x: Floats, metric: Floats, inset: Inset) -> Calibration:
+        slope, size, relative_size = self._gradients_at(x, inset)
 
         def tolerances(metric: Floats) -> tuple[float, float]:
             least_step = np.minimum(1e-9 * self._width, np.where(size > 0, size * metric, np.inf))
             unresolved = size + (np.abs(x) + least_step) / metric
             return self._region.tolerances(PilotGradients(x, slope, size, relative_size, metric, unresolved))
 
-        return Calibration(self._region, x, metric, size, tolerances(metric), tolerances(self._crossing(size)), convex)
+        return Calibration(self._region, x, metric, size, tolerances(metric), tolerances(self._crossing(size)), inset)
 
     def _with_methods(self, found: Calibration) -> Calibration:
         """From the first that solves every pilot, in order of their cost."""
@@ -194,7 +211,7 @@ class _Pilot:
         methods = (*curved, rescaled_steps, *cutting) if is_curved else (*cutting, rescaled_steps)[:1]
         if methods[0] is not rescaled_steps:
             best = solve_weighted(found, methods[0], self._loss, self._data, self._equal)
-            found = self._at(best.x, found.metric, True) if np.isfinite(best.value) else found
+            found = self._at(best.x, found.metric, found.inset) if np.isfinite(best.value) else found
         return found._replace(methods=methods)
 
     def _solves_pilots(self, found: Calibration, method: Method) -> bool:
@@ -202,12 +219,6 @@ class _Pilot:
 
     def _has_hessian(self, x: Floats) -> bool:
         with scope(), contextlib.suppress(TypeError, ValueError, NotImplementedError):
-            jax.eval_shape(jax.jacrev(jax.grad(Sampled(self._loss, self._data, self._equal).value)), x)
+            jax.eval_shape(Sampled(self._loss, self._data, self._equal).hessian, x)
             return True
         return False
-
-
-def _lies_above_tangents(points: Floats, values: Floats, gradients: Floats) -> bool:
-    rise = (gradients[:, None] * (points - points[:, None])).sum(axis=-1)
-    slack = 1e-7 * np.abs(rise) + 1e-12 * (np.abs(values) + np.abs(values)[:, None])
-    return bool((values - values[:, None] >= rise - slack).all())

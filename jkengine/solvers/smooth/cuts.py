@@ -31,6 +31,12 @@ class Witness(NamedTuple):
     points: Array
     shares: Array
 
+    @classmethod
+    def at(cls, x: Array) -> "Witness":
+        """Where the one cut at x is enough."""
+        slots = cut_slots(len(x))
+        return cls(jnp.tile(x, (slots, 1)), np.eye(slots, dtype=x.dtype)[0])
+
 
 class _Cuts(NamedTuple):
     points: Array
@@ -144,15 +150,15 @@ def cut_down(sample: Sampled, domain: FeasibleSet, start: Array, scaling: Scalin
         return is_first | (state.value - state.bound > tolerance(state.value)) & (state.turns_left > 0)
 
     turns, endless = _TURNS + _TURNS_A_VARIABLE * dim, np.full(slots, np.inf, dtype)
-    points, zeros = jnp.tile(start, (slots, 1)), np.zeros((slots, dim), dtype)
+    witness, zeros = Witness.at(start), np.zeros((slots, dim), dtype)
     first = _State(
         trial=start,
         x=start,
         value=endless[0],
         bound=-endless[0],
-        witness=Witness(points, np.full(slots, 1 / slots, dtype)),
+        witness=witness,
         fall=_FIRST_FALL * scaling.tolerance,
-        cuts=_Cuts(points, -endless, zeros, zeros, np.ones(slots, dtype)),
+        cuts=_Cuts(witness.points, -endless, zeros, zeros, np.ones(slots, dtype)),
         offsets=endless,
         working=Working.none(dim, dtype)._replace(status=np.int32(RUNNING)),
         turns_left=turns,

@@ -15,6 +15,7 @@ from jkengine.compute.jax_arrays import xp
 from jkengine.sampling.laws import Support
 from jkengine.solvers.batch import Units
 from jkengine.solvers.domains.region import FEASIBLE, FeasibleSet
+from jkengine.solvers.smooth.cuts import Witness, cut_down
 from jkengine.solvers.smooth.mean_loss import minimum_of
 from jkengine.solvers.smooth.sampled import Sampled, Scaling
 from jkengine.solvers.smooth.spectral import Minimum
@@ -33,7 +34,7 @@ class Form:
     start: Array
     units: Units
     scaling: Scaling
-    has_kinks: bool = False
+    may_have_kinks: bool = False
     reference: Support | None = None
     """The scenarios and probabilities that fix a candidate's auxiliary variables, if it has any."""
 
@@ -52,7 +53,8 @@ class Form:
         """For scenarios of shape (n, dim)."""
         loss, n = self.loss_with(parameters), len(scenarios)
         weights = jnp.full(n, 1 / n, scenarios.dtype)
-        return Sampled(loss, loss.prepare(scenarios.T, jnp)[0], weights, baseline, jnp.abs(baseline).mean())
+        data, magnitude = loss.prepare(scenarios.T, jnp)[0], jnp.abs(baseline).mean()
+        return Sampled(loss, data, weights, baseline, magnitude, self.scaling.inset)
 
     def placed(self, x: Array) -> Array:
         return x
@@ -72,13 +74,20 @@ class Form:
             jnp.abs(self.shown(self.feasible(x)) - x) <= share * jnp.maximum(jnp.minimum(widths, 1), jnp.abs(x))
         ).all()
 
-    def candidate_losses(self, x: Array, scenarios: Array, parameters: Pytree) -> Array:
+    def completed(self, x: Array, parameters: Pytree, scenarios: Array = None) -> Array:
+        """With the auxiliary variables that are best on these scenarios, or else on the reference."""
+        if self.reference is None:
+            return x
+        if scenarios is None:
+            scenarios, chances = (np.asarray(part, x.dtype) for part in self.reference)
+        else:
+            chances = np.full(len(scenarios), 1 / len(scenarios), x.dtype)
+        return self.loss_with(parameters).completed(x, jnp.asarray(scenarios.T), jnp.asarray(chances))
+
+    def losses(self, completed: Array, scenarios: Array, parameters: Pytree) -> Array:
         """One for each of the scenarios, of shape (n, dim)."""
         loss = self.loss_with(parameters)
-        if self.reference is not None:
-            rows, chances = (np.asarray(part, x.dtype) for part in self.reference)
-            x = loss.completed(x, jnp.asarray(rows.T), jnp.asarray(chances))
-        return loss.losses(x, loss.prepare(scenarios.T, jnp)[0], jnp)
+        return loss.losses(completed, loss.prepare(scenarios.T, jnp)[0], jnp)
 
     def solve(self, sample: Sampled, start: Array) -> Minimum:
         return minimum_of(sample, self.domain, start, self.scaling)
@@ -86,23 +95,30 @@ class Form:
     def lagrangian(self, sample: Sampled, best: Minimum) -> Array:
         """What has the optimal loss's derivatives in the sample, by the envelope theorem."""
         if best.witness is None:
-            return sample.value(best.x)
-        points, shares = best.witness
-        points = jnp.where(shares[:, None] > 0, points, lax.stop_gradient(best.x))
-        values, slopes = jax.vmap(jax.value_and_grad(sample.value))(points)
-        return (values + (slopes * (lax.stop_gradient(best.x) - points)).sum(axis=1)) @ shares
+            return sample.value(sample.inside(best.x))
+        x = lax.stop_gradient(best.x)
+        shares, places = lax.top_k(best.witness.shares, len(x) + 1)  # No more cuts have a share.
+        points = sample.inside(jnp.where(shares[:, None] > 0, best.witness.points[places], x))
+        # The points move with the solution, for second derivatives.
+        values, slopes = jax.vmap(jax.value_and_grad(sample.value))(points + (best.x - x))
+        return (values + (sample.movable(slopes) * (x - points)).sum(axis=1)) @ shares
 
 
 def in_turn(
     later: Sequence[Scaling], first: Any, sample: Sampled, domain: FeasibleSet, start: Array, scaling: Scaling
 ) -> Minimum:
     """The method ``first``, and then each later one if the solve is still unconverged."""
-    best: Minimum = first(sample, domain, start, scaling)
+    may_cut = any(own.method.func is cut_down for own in later)  # type: ignore[attr-defined]
+
+    def witnessed(best: Minimum) -> Minimum:
+        return best._replace(witness=Witness.at(best.x)) if may_cut and best.witness is None else best
+
+    best = witnessed(first(sample, domain, start, scaling))
     for own in later:
 
         def go_on(state: tuple[Array, Minimum], own: Scaling = own) -> tuple[Array, Minimum]:
             last, tolerance = state[1], jnp.maximum(own.tolerance, scaling.tolerance)
-            new = own.method(sample, domain, last.x, own._replace(tolerance=tolerance))._replace(witness=last.witness)
+            new = witnessed(own.method(sample, domain, last.x, own._replace(tolerance=tolerance)))
             is_better = new.converged | (new.certificate < last.certificate)
             return False, jax.tree.map(lambda one, other: jnp.where(is_better, one, other), new, last)
 

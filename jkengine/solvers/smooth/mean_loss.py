@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jkengine._types import Array, Namespace
 from jkengine.solvers.domains.region import FeasibleSet
+from jkengine.solvers.smooth.by_values import checked_by_values
 from jkengine.solvers.smooth.sampled import Method, Sampled, Scaling
 from jkengine.solvers.smooth.spectral import Minimum, Subsample
 from jkengine.solvers.smooth.unbounded import solve_unbounded
@@ -55,11 +56,10 @@ def solve_sample(loss: Any, sample: Subsample, domain: FeasibleSet, start: Array
     magnitude = jnp.abs(
         (sample.baseline * sample.weights).sum() if is_of_losses else loss.mean(start, sample.data, sample.weights)
     )
-    return minimum_of(
-        Sampled(loss, sample.data, sample.weights, sample.baseline, magnitude), domain, start, loss.scaling
-    )
+    sampled = Sampled(loss, sample.data, sample.weights, sample.baseline, magnitude, loss.scaling.inset)
+    return minimum_of(sampled, domain, start, loss.scaling)
 
 
 def minimum_of(sample: Sampled, domain: FeasibleSet, start: Array, scaling: Scaling) -> Minimum:
     method: Method = scaling.method if scaling.opening is None else solve_unbounded
-    return method(sample, domain, start, scaling)
+    return checked_by_values(sample, method(sample, domain, start, scaling), scaling.tolerance)

@@ -54,7 +54,7 @@ def newton(sample: Sampled, domain: FeasibleSet, start: Array, scaling: Scaling)
         return state._replace(certificate=domain.assess(state.x, state.gradient, xp)[1])
 
     def step(state: _State) -> _State:
-        hessian = jax.jacrev(jax.grad(sample.value))(state.x)
+        hessian = sample.hessian(state.x)
         goal = quadratic_minimum(domain, state.x, state.gradient, jnp.where(jnp.isfinite(hessian), hessian, 0))[0]
         slope, rounding = state.gradient @ (goal - state.x), sample.rounding(state.value) + 0.01 * scaling.tolerance
 
