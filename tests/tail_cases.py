@@ -15,10 +15,11 @@ def _products(x, demand):
     return (x + 3 * jnp.maximum(demand - x, 0)).sum()
 
 
-def products(level, order=0.985):
+def products(level, order=0.94, count=5):
     """Demand is never as low as the largest order, so each unit saves 2."""
-    problem = jk.Problem(_products, jk.Normal(np.full(20, 10), np.eye(20)), jk.Box(0, [1] * 20), risk=jk.CVaR(level))
-    return problem, np.full(20, order), 40 * (1 - order)
+    demand = jk.Normal(np.full(count, 10), np.eye(count))
+    problem = jk.Problem(_products, demand, jk.Box(0, [1] * count), risk=jk.CVaR(level))
+    return problem, np.full(count, order), 2 * count * (1 - order)
 
 
 def _position(x, z):
@@ -49,7 +50,7 @@ def newsvendor(level):
 
 
 CASES = {
-    "20 products": products,
+    "five products": products,
     "one position": position,
     "a portfolio under t(4)": heavy_portfolio,
     "a newsvendor's linear program": newsvendor,

@@ -99,6 +99,54 @@ def test_the_value_has_a_derivative_at_a_kink_and_the_solution_has_none():
     assert np.isnan(jax.jvp(lambda rows: functional.solve(problem, rows).x, (rows,), (rows,))[1]).all()
 
 
+@pytest.mark.usefixtures("float64")
+def test_a_vertex_stands_still():
+    problem = jk.Problem(lambda x, costs: x @ costs, jk.Normal([1, 2, 3], np.eye(3)), jk.Simplex(3))
+    assert not np.any(jax.jacobian(lambda rows: functional.solve(problem, rows).x)(np.array([[1.0, 2, 3]])))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("built_with", [0.01, 0.7])
+def test_a_kink_is_a_fact_about_each_solve(built_with):
+    """With orthonormal columns the lasso shrinks each coefficient by half the penalty, until it is zero."""
+    columns, truth = np.linalg.qr(np.random.default_rng(0).normal(size=(60, 3)))[0] * 60**0.5, np.array([2, 1, 0.3])
+    rows = np.c_[columns, columns @ truth]
+
+    def lasso(x, row, penalty):
+        return (row[-1] - row[:-1] @ x) ** 2 + penalty * jnp.abs(x).sum()
+
+    problem = jk.Problem(lasso, jk.Empirical(rows), jk.Box(-9, [9] * 3), parameters=built_with)
+    slopes = jax.jit(jax.jacfwd(lambda penalty: functional.solve(problem, rows, parameters=penalty)[:2]))
+    for penalty, expected in ((0.01, -0.5), (0.7, np.nan)):
+        of_x, of_value = slopes(penalty)
+        np.testing.assert_allclose(of_x, np.full(3, expected), rtol=1e-6)
+        assert of_value == pytest.approx(np.maximum(truth - penalty / 2, 0).sum(), rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float64")
+def test_a_values_gradient_at_a_kink_that_the_pilot_did_not_meet():
+    def cost(x, demand, prices):
+        return prices[0] * x[0] - prices[1] * jnp.minimum(x[0], demand[0])
+
+    problem = jk.Problem(cost, jk.Normal(5, 1), jk.Box(0, 100), parameters=np.array([1, 0.5]))
+    by_prices, by_demands = jax.grad(
+        lambda prices, demands: functional.solve(problem, demands, parameters=prices).value, (0, 1)
+    )(np.array([1, 1.5]), np.array([2.0, 4, 6, 8]))
+    np.testing.assert_allclose(by_prices, [4, -3.5], rtol=1e-8)
+    np.testing.assert_allclose(by_demands, [-1.5 / 4, 1 - 1.5 * 3 / 4, 0, 0], atol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float64")
+def test_levels_take_a_threshold_from_the_callers_scenarios():
+    problem, rows = jk.Portfolio(RETURNS, risk=jk.Variance()), GROSS + 0.03
+    best = jk.solve_batch(problem, rows[None]).x[0]
+    assert functional.levels(problem, best, rows[None], threshold_scenarios=GROSS)[0, 2] == pytest.approx(0.03**2)
+    assert abs(functional.levels(problem, best, rows[None], threshold_scenarios=rows)[0, 2]) < 1e-10
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("risk", [jk.MeanRisk(jk.Variance(), 2), jk.CVaR(0.9)], ids=["variance", "cvar"])
 def test_a_constrained_portfolio_in_single_precision(risk):

@@ -1,12 +1,15 @@
 """SciPy's laws and NumPy simulators, wherever a distribution is taken."""
 
 import os
+import time
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import jkengine as jk
+from jkengine.compute.jax_versions import enable_x64
 from jkengine.sampling.samplers import SAMPLERS
 from tests.helpers import assert_mean
 
@@ -132,3 +135,73 @@ def test_workers_solve_elsewhere_and_change_nothing():
     assert np.array_equal(*(jk.replicate(make(workers), 1.0, n=40, m=6).levels for workers in (1, 2)))
     with pytest.raises(jk.SolverError, match="replication 0, solve raised KeyError"):
         jk.solve(make(2), n=7)
+
+
+SCALE = np.array([[2.0, 0.5], [0.5, 1]])
+MULTIVARIATE = {
+    "dirichlet": (([1, 2, 5],), [1 / 8, 2 / 8, 5 / 8]),
+    "multinomial": ((6, [0.5, 0.3, 0.2]), [3, 1.8, 1.2]),
+    "multivariate_hypergeom": (([2, 8], 5), [1, 4]),
+    "multivariate_t": (([1, 5], SCALE, 6), [1, 5]),
+    "matrix_normal": (([[1, 2, 3], [4, 5, 6]],), [1, 2, 3, 4, 5, 6]),
+    "matrix_t": (([[1, 2], [4, 5]], np.eye(2), np.eye(2), 9), [1, 2, 4, 5]),
+    "wishart": ((4, SCALE), 4 * SCALE.ravel()),
+    "invwishart": ((12, SCALE), SCALE.ravel() / 9),
+    "normal_inverse_gamma": ((7, 1, 6, 10), [7, 2]),
+    "random_table": (([1, 3], [2, 2]), [0.5, 0.5, 1.5, 1.5]),
+    "uniform_direction": ((3,), [0, 0, 0]),
+    "vonmises_fisher": (([0, 0, 1], 2), [0, 0, 1 / np.tanh(2) - 1 / 2]),
+    "ortho_group": ((2,), [0, 0, 0, 0]),
+    "special_ortho_group": ((2,), [0, 0, 0, 0]),
+    "unitary_group": ((2,), "complex numbers"),
+    "random_correlation": (([1.5, 0.5],), "cannot be drawn"),
+    "dirichlet_multinomial": (([1, 2], 5), "must be"),
+}
+
+
+@pytest.mark.parametrize("name", MULTIVARIATE)
+def test_each_multivariate_law_is_read_rightly_or_refused(name):
+    if not hasattr(stats, name):
+        pytest.skip(f"this SciPy has no {name}")
+    arguments, mean = MULTIVARIATE[name]
+    frozen = getattr(stats, name)(*arguments)
+    if isinstance(mean, str):
+        with pytest.raises(jk.InputError, match=mean):
+            jk.Independent(frozen)
+    else:
+        assert_mean(jk.Independent(frozen).sample(2000), mean)
+        assert jk.Independent(frozen).sample(1).shape == (1, len(mean))
+
+
+class SharedModel:
+    """Like a solver's model that is filled and then solved, with time for another thread to come between."""
+
+    def solve(self, rows):
+        self.rows = rows
+        time.sleep(0.001)
+        return self.rows.mean(axis=0), self.rows.var(), self.rows.var()
+
+    def evaluate(self, x, rows):
+        self.rows = rows
+        time.sleep(0.001)
+        return (self.rows[:, 0] - x[0]) ** 2
+
+
+def test_functions_that_share_a_model_inside_a_clusters_worker(monkeypatch):
+    monkeypatch.setattr("jkengine.problems.external.can_start_workers", lambda: False)
+    model = SharedModel()
+    problems = (jk.ExternalProblem(jk.Normal(0, 1), model.solve, model.evaluate, workers=count) for count in (1, 2))
+    np.testing.assert_array_equal(*(jk.replicate(problem, [1], n=16, m=8).levels for problem in problems))
+
+
+@pytest.mark.slow
+def test_float64_arrays_of_jax_travel_both_ways():
+    with enable_x64(True):
+        third = jnp.array([1 / 3])
+
+    def solve(rows):
+        return third, third[0] + 0 * rows.sum(), third[0]
+
+    problem = jk.ExternalProblem(jk.Normal(0, 1), solve, lambda x, rows: np.full(len(rows), 1 / 3), workers=2)
+    best = jk.solve(problem, n=4)
+    assert (best.x[0], best.value) == (1 / 3, 1 / 3)
