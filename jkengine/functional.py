@@ -32,6 +32,8 @@ from jkengine.solvers.smooth.spectral import Minimum
 
 __all__ = ["estimate", "levels", "solve"]
 
+_COARSE = 1e-3
+"""A certificate above this share of its value counts, also where the solve converged."""
 _BEATEN = 1e4
 """Tolerances by which a candidate may beat a bound, because rounding can leave it outside the domain."""
 _FORMS: "weakref.WeakKeyDictionary[Model, dict[str, Form]]" = weakref.WeakKeyDictionary()
@@ -128,8 +130,8 @@ def levels(
     Returns
     -------
     array of shape (m, 3)
-        A solve that missed its tolerance counts with the bound that it proves. A failed one, a bound that the candidate
-        beats, or a traced candidate that is infeasible, gives NaN or infinity.
+        A solve that missed its tolerance, or whose certificate is coarse, counts with the bound that it proves. A
+        failed one, a bound that the candidate beats, or a traced candidate that is infeasible, gives NaN or infinity.
 
     Examples
     --------
@@ -317,7 +319,8 @@ def _levels(form: Form, k: int, scenarios: Array, parameters: Pytree, candidate:
 
     def subsample(rows: Array, baseline: Array, start: Array) -> tuple[Array, Array]:
         best = _minimum(form, None, (rows, parameters, baseline), start)
-        statistic = offset + gain * (best.value - jnp.where(best.converged, 0, best.certificate))
+        is_counted = ~best.converged | (best.certificate > _COARSE * jnp.abs(best.value))
+        statistic = offset + gain * (best.value - jnp.where(is_counted, best.certificate, 0))
         if candidate is not None:  # Losses are relative to its own, so no lower bound is above zero.
             slack = np.finfo(rows.dtype).eps ** (1 / 3) * jnp.abs(baseline).mean() + _BEATEN * form.scaling.tolerance
             statistic += jnp.where(best.value - best.certificate > slack, jnp.nan, 0)

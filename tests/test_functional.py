@@ -140,6 +140,43 @@ def test_a_values_gradient_at_a_kink_that_the_pilot_did_not_meet():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("float64")
+def test_a_kink_gives_nan_in_reverse_mode_and_where_curvature_fades():
+    def cost(x, demand, least):
+        return demand[0] / x[0] + x[0] + 3 * jnp.maximum(least - x[0], 0)
+
+    problem = jk.Problem(cost, jk.LogNormal(0, 0.01), jk.Box(0.1, 100), parameters=2.0)
+    slope = jax.grad(lambda least: functional.solve(problem, np.ones((4, 1)), parameters=least).x[0])
+    slopes = jax.vmap(slope)(np.r_[0.5, np.linspace(1.2, 20, 30)])
+    assert slopes[0] == 0 and np.isnan(slopes[1:]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float64")
+def test_cash_makes_up_what_the_other_weights_change():
+    rows = np.c_[GROSS[:, :3], np.full(len(GROSS), 1.001)]
+    problem = jk.Portfolio(jk.Empirical(rows), risk=jk.MeanRisk(jk.Variance(), 20))
+    change = jax.jvp(lambda rows: functional.solve(problem, rows).x, (rows,), (np.eye(4)[[1] * len(rows)],))[1]
+    free = np.flatnonzero(jk.exact(problem).x[:3] > 0)
+    expected = np.linalg.solve(40 * np.cov(rows[:, free].T, ddof=0), np.eye(4)[1, free])
+    np.testing.assert_allclose(change[np.r_[free, 3]], np.r_[expected, -expected.sum()], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_single_precision_with_correlated_columns_and_a_wide_box():
+    kelvin = RNG.normal(290, 5, 50)
+    rows = np.c_[np.ones(50), kelvin, kelvin / 2 + RNG.normal(size=50)]
+    problem = jk.Problem(lambda x, row: (row[2] - row[:2] @ x) ** 2, jk.Empirical(rows), jk.Box(-999, [999, 999]))
+    slopes = jax.grad(lambda rows: functional.solve(problem, rows).x[1])(rows.astype(np.float32))[:, 2]
+    np.testing.assert_allclose(slopes, np.linalg.pinv(rows[:, :2])[1], rtol=0.03, atol=1e-4)
+    stock = jk.Problem(lambda x, d: x[0] + 3 * jnp.maximum(d[0] - x[0], 0), jk.Normal(10, 4), jk.Box(0, 1e6))
+    demands = RNG.normal(10, 2, (8, 16, 1))
+    costs = (demands.swapaxes(1, 2) + 3 * np.maximum(demands - demands.swapaxes(1, 2), 0)).mean(axis=1)
+    gaps = 11 + 3 * np.maximum(demands - 11, 0).mean(axis=(1, 2)) - costs.min(axis=1)
+    assert (functional.levels(stock, [11], demands.astype(np.float32))[:, 2] >= gaps - 1e-4).all()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float64")
 def test_levels_take_a_threshold_from_the_callers_scenarios():
     problem, rows = jk.Portfolio(RETURNS, risk=jk.Variance()), GROSS + 0.03
     best = jk.solve_batch(problem, rows[None]).x[0]

@@ -89,7 +89,7 @@ class Run:
         if solves.is_unbounded is not None and (is_endless := solves.is_unbounded & np.isinf(solves.certificate)).any():
             raise InputError(
                 f"The sample problem of replication {place.start + is_endless.any(axis=1).argmax()} is unbounded: its "
-                f"objective keeps improving along a ray. {UNBOUNDED_ADVICE}"
+                f"objective keeps improving along a ray, as far as the solver looks. {UNBOUNDED_ADVICE}"
             )
         broke_down = np.isnan(solves.certificate) & ~solves.converged
         failed = (~np.isfinite(solves.statistic) | broke_down).any(axis=1)

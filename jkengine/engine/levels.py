@@ -90,8 +90,9 @@ class _Ledger:
     def _proven(self, solves: Solves) -> Floats:
         """A solve counts with the bound that its certificate proves, if it missed its tolerance or that is coarse."""
         counted = ~solves.converged | self._counts_certificate
-        if self._is_gap and self._job.dtype == "float64":
-            counted |= solves.certificate > _COARSE_CERTIFICATE * np.abs(solves.statistic)
+        if self._job.dtype == "float64":
+            coarse = _COARSE_CERTIFICATE if self._is_gap else _ZERO_GAP
+            counted |= solves.certificate > coarse * np.abs(solves.statistic)
         return solves.statistic + self._upward * np.where(counted, where_proven(solves.certificate), 0.0)
 
     def _level_means(self, statistic: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """The truth of a model that can be solved on weighted scenarios: a finite sum, or quadrature with its error."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -88,19 +89,29 @@ class IntegratedTruth:
         except InputError:  # That rule reaches further into a tail where the objective is undefined.
             return []
 
-    def _values(self, x: DecisionVector, rules: Sequence[Rule]) -> Floats:
-        with np.errstate(all="ignore"):
-            found = np.array([self.valued(x, rule())[0] for rule in rules])
-        return found[np.isfinite(found)]
+    def _tried(self, x: DecisionVector, rules: Sequence[Rule]) -> Floats:
+        """A row for each rule on which the objective is defined: its value, its least term and its greatest."""
+        found = []
+        for rule in rules:
+            with np.errstate(all="ignore"), contextlib.suppress(InputError):
+                value, terms = self.valued(x, rule())
+                found += [(value, terms.min(), terms.max())] * math.isfinite(value)
+        return np.reshape(found, (-1, 3))
 
     def _error(self, rules: Rules, x: DecisionVector) -> float:
-        own, checks, screens = (self._values(x, some) for some in ([rules.main], rules.checks, rules.screens))
+        own, checks, screens = (self._tried(x, some) for some in ([rules.main], rules.checks, rules.screens))
         if not (len(own) and len(checks)):
             return math.inf
-        error = CAUTION * float(np.abs(checks - own).max())
-        if len(screens) > 1 and (miss := abs(screens.mean() - own[0])) > CAUTION * np.ptp(screens):
-            return max(error, CAUTION * float(miss))
-        return error
+        error = float(np.abs(checks - own)[:, 0].max())
+        if len(screens) > 1 and (miss := abs(screens[:, 0].mean() - own[0, 0])) > CAUTION * np.ptp(screens[:, 0]):
+            error = max(error, float(miss))
+        seen = np.vstack([own, checks, screens])
+        for support in (rule() for rule in rules.far):  # What lies beyond every term that those rules met.
+            with np.errstate(all="ignore"), contextlib.suppress(InputError):
+                terms = self.valued(x, support)[1]
+                beyond = np.abs(terms - terms.clip(seen[:, 1].min(), seen[:, 2].max()))
+                error += float(np.where(np.isfinite(beyond), beyond, 0) @ support.weights)
+        return CAUTION * error
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_chosen"}

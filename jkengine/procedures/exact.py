@@ -15,7 +15,7 @@ from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.problems.roles.truth import Optimum
 from jkengine.sampling.samplers import Design
 
-_NOTABLE, _ROUNDING = 0.01, 1e-9
+_NOTABLE, _COARSE, _ROUNDING = 0.01, 1e-5, 1e-9
 _FOR_A_SIZE = Design(16)
 
 
@@ -47,8 +47,11 @@ class TrueGap(NamedTuple):
     def doubts(self) -> list[str]:
         if self.is_refuted:
             return ["The candidate beats the solver's optimum, so that is no optimum, and the gap may be above 0."]
-        text = f"The gap of {self.gap:.3g} comes from quadrature, and may be off by {self.error:.2g}."
-        return [text] if self.error > max(_NOTABLE * self.gap, self.best.negligible) else []
+        best, error = self.best, self.error + self.best.certificate - self.best.error
+        cause = "quadrature" if self.error > error / 2 else "a coarse solve, as in a very wide domain"
+        text = f"The gap of {self.gap:.3g} comes from {cause}, and may be off by {error:.2g}."
+        least = max(best.negligible, _COARSE * abs(best.value))
+        return [text] if best.converged and error > max(_NOTABLE * self.gap, least) else []
 
 
 @with_shared_arguments

@@ -19,6 +19,7 @@ _SHIFT = 0.1
 """In deviations: how far each further Gauss rule is moved, so that it meets a kink at other places."""
 _WIDENING = 1.1
 """Sobol' points come from a normal law that is wider by this over the rank, so that they reach its tails."""
+_FAR_POINTS, _FAR = 2**16, 1.3
 _MOST_NUMBERS = 50 * _limits.MAX_SUPPORT
 _NEGLIGIBLE_MASS = 1e-30
 
@@ -32,6 +33,8 @@ class Rules(NamedTuple):
     """As good as the main one, with as many nodes in other places."""
     screens: Sequence[Rule] = ()
     """Rough, but dense enough to see what lies between those nodes."""
+    far: Sequence[Rule] = ()
+    """Rougher still, but they reach further into the tails."""
 
 
 def gauss_hermite(count: int) -> tuple[Floats, Floats]:
@@ -54,11 +57,11 @@ def _gauss_product(rank: int, variant: int) -> Support:
     return Support((grid + shift) @ turn, mass / mass.sum())
 
 
-def _sobol(rank: int, count: int, variant: int) -> Support:
+def _sobol(rank: int, count: int, widening: float, variant: int) -> Support:
     from scipy import special
     from scipy.stats import qmc
 
-    rng, width = np.random.default_rng(variant), 1 + _WIDENING / rank
+    rng, width = np.random.default_rng(variant), 1 + widening
     if rank == 1:  # Evenly spaced points do better than scrambled ones.
         uniforms = (np.arange(count)[:, None] + rng.uniform(0.05, 0.95)) / count
     else:
@@ -86,15 +89,17 @@ def rules_for(law: Law, has_kinks: bool = False) -> list[Rules]:
     def variants(number: int, *standard: Any) -> list[Rule]:
         return [functools.partial(_placed, mean, factor, is_log, *standard, variant) for variant in range(number)]
 
-    gauss, dense = variants(1 + _GAUSS_CHECKS, _gauss_product, rank), variants(1 + _SOBOL_CHECKS, _sobol, rank, count)
+    gauss, far = variants(1 + _GAUSS_CHECKS, _gauss_product, rank), variants(1, _sobol, rank, _FAR_POINTS, _FAR)
+    dense = variants(1 + _SOBOL_CHECKS, _sobol, rank, count, _WIDENING / rank)
+    screens = variants(_SOBOL_CHECKS, _sobol, rank, _SCREENING_POINTS, _WIDENING / rank)
     gauss_method = f"Gauss–Hermite quadrature with {_NODES_BY_RANK[rank]} nodes in each of {rank} dimension(s)"
     return [
-        Rules(gauss_method, gauss[0], gauss[1:], variants(_SOBOL_CHECKS, _sobol, rank, _SCREENING_POINTS)),
-        Rules(f"quadrature on {count:,} evenly spread points", dense[0], dense[1:]),
+        Rules(gauss_method, gauss[0], gauss[1:], screens, far),
+        Rules(f"quadrature on {count:,} evenly spread points", dense[0], dense[1:], (), far),
     ][has_kinks:]
 
 
-def _placed(mean: Floats, factor: Floats, is_log: bool, standard: Callable[..., Support], *arguments: int) -> Support:
+def _placed(mean: Floats, factor: Floats, is_log: bool, standard: Callable[..., Support], *arguments: Any) -> Support:
     nodes, weights = standard(*arguments)
     rows = mean + nodes @ factor.T
     return Support(np.exp(rows) if is_log else rows, weights)

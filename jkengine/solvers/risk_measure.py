@@ -67,8 +67,11 @@ class Measure(NamedTuple):
             place = xp.take_along_axis(order, xp.minimum(below, len(chances) - 1), axis=-1)
             return xp.take_along_axis(losses, place, axis=-1)
         if self.kind == ENTROPIC:
-            worst = losses.max(axis=-1, keepdims=True)
-            return worst + xp.log1p(xp.expm1(self.parameter * (losses - worst)) @ chances)[..., None] / self.parameter
+            worst = xp.where(chances > 0, losses, -np.inf).max(axis=-1, keepdims=True)
+            powers = self.parameter * xp.where(chances > 0, losses - worst, 0)
+            # One form keeps its digits at a low aversion, and the other where the worst loss is unlikely.
+            mean, less_one = xp.exp(powers) @ chances, xp.maximum(xp.expm1(powers) @ chances, -0.75)
+            return worst + xp.where(mean > 0.5, xp.log1p(less_one), xp.log(mean))[..., None] / self.parameter
         mean = (losses @ chances)[..., None]
         if self.kind != DEVIATION:
             return mean[..., : self.auxiliary_count]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.special import xlogy
-from scipy import integrate, special, stats
+from scipy import integrate, optimize, special, stats
 
 import jkengine as jk
 from jkengine._front import inner_of
@@ -174,3 +174,53 @@ def test_a_portfolios_quadrature_has_its_error():
     best = jk.exact(jk.Portfolio(jk.Normal([1.0], [[0.1**2]]), jk.CRRA(6)))
     truth = integrate.quad(lambda z: -((1 + z / 10) ** -5) / 5 * stats.norm.pdf(z), -7, 9, epsabs=1e-13)[0]
     assert 1e-10 < abs(best.value - truth) <= best.certificate < 1e-5
+
+
+def shortage(x, demand):
+    return x[0] + 3 * jnp.maximum(demand[0] - x[0], 0)
+
+
+@slow
+@pytest.mark.parametrize("upper", [1e15, 1e20])
+def test_a_huge_bound_stands_for_none(upper):
+    problem = jk.Problem(shortage, jk.Discrete([1, 2, 4, 5], [0.25] * 4), jk.Box(0, upper))
+    assert (jk.exact(problem).value, jk.exact_gap(problem, [1])) == pytest.approx((4.75, 2.25))
+
+
+@slow
+def test_a_flat_optimum_is_not_unbounded():
+    problem = jk.Problem(lambda x, d: jnp.maximum(d[0] - x[0], 0), jk.Discrete([1, 4], [0.5, 0.5]), jk.Box(0, np.inf))
+    best = jk.exact(problem)
+    assert best.converged and best.value == 0 and best.x[0] >= 4
+
+
+@slow
+def test_kelly_betting_is_concave_though_it_is_undefined_in_part_of_its_box():
+    odds = jk.Discrete([1, -1], [0.6, 0.4])
+    best = jk.exact(jk.Problem(lambda x, r: jnp.log(1 + x[0] * r[0]), odds, jk.Box(0, 5), "max"))
+    assert best.x[0] == pytest.approx(0.2, abs=1e-5) and "certified" in best.guarantee
+
+
+@slow
+def test_an_entropic_risk_whose_worst_loss_is_unlikely():
+    """It is the mean plus half the aversion times the variance. No sample can tell that, so none is trusted."""
+    problem = jk.Problem(lambda x, z: z[0] * x[0], jk.Normal(0, 1), jk.Box(1, 2), risk=jk.Entropic(5))
+    best = jk.exact(problem)
+    assert abs(best.value - 2.5) <= best.certificate + 1e-12
+    with pytest.warns(jk.JKWarning, match="too rare to be drawn|cannot be trusted"):
+        assert jk.certify(problem, [2], tolerance=7, max_scenarios=2**15, sampler="iid").verdict != "within"
+
+
+def test_a_variable_in_large_units_excuses_no_broken_constraint():
+    domain = inner_of(jk.Polytope(optimize.LinearConstraint([0, 1, 1], ub=1), upper=[1e10, 1, 1]))
+    with pytest.raises(jk.InputError, match="comes to 1.6"):
+        domain.admit("candidate", np.array([1e9, 0.8, 0.8]), tuple("abc"))
+
+
+@slow
+def test_quadrature_looks_beyond_its_nodes():
+    def cost(x, z):
+        return x[0] ** 2 + 1e12 * jnp.maximum(z.sum() / 6**0.5 - 6.5, 0)
+
+    with pytest.raises(jk.InputError, match="cannot be computed accurately"):
+        jk.exact(jk.Problem(cost, jk.Normal(np.zeros(6), np.eye(6)), jk.Box(-1, 1)))

@@ -48,12 +48,11 @@ def right_inverse(rows: Array) -> Array:
     return (unit if len(rows) == 1 else loops.fori_loop(0, len(rows), with_row, jnp.zeros_like(unit))).T * factors
 
 
-def orthonormal(axes: Array, products: Array) -> Array:
+def orthonormal(axes: Array, products: Array, ridge: float) -> Array:
     """Combinations of the columns that are orthonormal, given their products with one another, of size about 1."""
-    least = _ROUNDINGS * float(np.finfo(axes.dtype).eps)
 
     def eliminate(j: Array, both: Array) -> Array:
-        root = jnp.sqrt(jnp.maximum(both[j, j], 0) + least)
+        root = jnp.sqrt(jnp.maximum(both[j, j], 0) + ridge)
         places, column = np.arange(len(axes)), both[:, j, None] / root
         return jnp.where(places == j, column, both - column * jnp.where(places > j, both[j] / root, 0))
 
@@ -71,8 +70,8 @@ class Frame(NamedTuple):
     """The shortest step that changes each equality's product by 1, one a column."""
 
     @classmethod
-    def of(cls, domain: FeasibleSet, metric: Array) -> "Frame":
-        """``metric`` is like a Hessian: a positive definite matrix, or its diagonal."""
+    def of(cls, domain: FeasibleSet, metric: Array, ridge: float | None = None) -> "Frame":
+        """``metric`` is like a Hessian: a positive definite matrix, or its diagonal. ``ridge`` raises its pivots."""
         eps, equalities = float(np.finfo(metric.dtype).eps), domain.rows.equalities
         identity = jnp.eye(len(metric), dtype=metric.dtype)
         units = jnp.where(domain.upper > domain.lower, (jnp.diag(metric) if metric.ndim > 1 else metric) ** -0.5, 0)
@@ -83,7 +82,7 @@ class Frame(NamedTuple):
         sides = inequalities(domain) * units
         can_move = jnp.abs(sides @ free).max(axis=1) > _ROUNDINGS * eps * jnp.abs(sides).max(axis=1)
         if metric.ndim > 1:
-            axes = orthonormal(axes, axes.T @ metric @ axes + identity - free)
+            axes = orthonormal(axes, axes.T @ metric @ axes + identity - free, ridge or _ROUNDINGS * eps)
         normals, factors = unit_rows(inequalities(domain) @ axes)
         return cls(axes, normals * can_move[:, None], factors * can_move, units[:, None] * inverse)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jkengine._errors import InputError, SolverError
 from jkengine._labels import Labels
-from jkengine._types import Bools, Floats
+from jkengine._types import Floats
 from jkengine.sampling.laws import IdentityItem
 from jkengine.solvers.domains.region import FEASIBLE, PilotGradients, Region, Rows
 from jkengine.solvers.lp import highs
@@ -50,8 +50,9 @@ class PolytopeRegion(Region):
         return self.vertex(np.array([np.eye(self.dim), -np.eye(self.dim)]))
 
     @property
-    def open_sides(self) -> Bools:
-        return np.isnan(self._extremes[..., 0])
+    def extent(self) -> Floats:
+        ends = np.diagonal(self._extremes, axis1=1, axis2=2)
+        return np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)
 
     def origin(self) -> Floats:
         return self._origin
@@ -109,9 +110,9 @@ class PolytopeRegion(Region):
         matrix, least, most = self.constraints
         activity = matrix @ x
         excess = np.maximum(least - activity, activity - most)
-        if (
-            is_broken := excess > FEASIBLE * np.abs(matrix) @ np.maximum(np.abs(x), np.abs(x).max(initial=0) / 100)
-        ).any():
+        # Dust in a zero is excused, but a large variable in other units excuses nothing.
+        dust = np.minimum(min(np.abs(x).max(initial=0) / 100, 1.0), self.upper - self.lower)
+        if (is_broken := excess > FEASIBLE * np.abs(matrix) @ np.maximum(np.abs(x), dust)).any():
             row = int(is_broken.argmax())
             raise InputError(
                 f"{name} is infeasible: constraint {row} of the Polytope comes to {activity[row]:.9g}, outside "

@@ -78,20 +78,25 @@ class Region:
         self.lower, self.upper, self.dim, self.labels = lower, upper, len(lower), labels
 
     @property
+    def extent(self) -> Floats:
+        """Shape (2, dim): the least and the greatest that each variable can be."""
+        return np.array([self.lower, self.upper])
+
+    @property
     def open_sides(self) -> Bools:
         """Shape (2, dim): whether each variable can fall, and whether it can rise, without end."""
-        return np.isinf([self.lower, self.upper])
+        return np.isinf(self.extent)
 
     def origin(self) -> Floats:
         """A feasible point that is near zero where the region is unbounded."""
         return np.clip(0.0, self.lower, self.upper)
 
-    def within(self, reach: Floats) -> "Region":
-        """With each open side closed, this far from the origin."""
-        if not self.open_sides.any():
+    def within(self, reach: Floats, sides: Bools | None = None) -> "Region":
+        """With these sides, by default the open ones, this far from the origin."""
+        if not (sides := self.open_sides if sides is None else sides).any():
             return self
         closed = self.origin() + np.outer([-1, 1], reach)
-        lower, upper = np.where(self.open_sides, closed, [self.lower, self.upper])
+        lower, upper = np.where(sides, closed, [self.lower, self.upper])
         return self.with_bounds(lower, upper, self.labels)
 
     def with_bounds(self, lower: Floats, upper: Floats, labels: Labels | None) -> "Region":

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jkengine._types import Array, Floats
+from jkengine._types import Array, Bools, Floats
 from jkengine.compute.jax_scope import scope
 from jkengine.compute.programs import Program
 from jkengine.solvers.domains.region import FeasibleSet, PilotGradients, Region
@@ -18,7 +18,7 @@ from jkengine.solvers.smooth.inset import Inset
 from jkengine.solvers.smooth.mean_loss import MeanLoss, solve_sample
 from jkengine.solvers.smooth.sampled import Method, Sampled, Scaling
 from jkengine.solvers.smooth.spectral import Minimum, Subsample
-from jkengine.solvers.smooth.unbounded import WIDENING, Opening
+from jkengine.solvers.smooth.unbounded import WIDENING, WIDEST, Opening
 
 _PILOTS, _PILOT_ROUNDS, _QUICK_ROUNDS = 40, 5, 2
 _REWEIGHTINGS = 6
@@ -31,6 +31,7 @@ _ENCLOSURES, _USUAL_SHARE = 8, 0.1
 _COLLAPSE, _LUCKY_ROUNDING = 1e-6, 64
 _ON_A_LINE = 1 / 256
 """There cutting planes gain a digit in a few evaluations, so they are asked for more."""
+_HUGE = 1e11
 _EPS = np.finfo(np.float64).eps
 
 
@@ -99,18 +100,29 @@ def solve_weighted(found: Calibration, method: Method, loss: MeanLoss, data: Flo
 
 def calibrate(loss: MeanLoss, region: Region, scenarios: Floats) -> Calibration | None:
     """None if the objective or its gradient is not finite at any of the points tried."""
-    if not region.open_sides.any():
-        return _Pilot(loss, region, scenarios.T).calibrate()
-    found = _enclose(loss, region, scenarios.T)
-    return found and found._replace(opening=Opening(region.origin(), region.open_sides))
+    origin = region.origin()
+    room = np.abs(region.extent - origin)
+    # A bound such as 1e15 stands for none, and a gradient's rounding over that width would swamp a certificate.
+    for is_open in (room >= _HUGE, region.open_sides):
+        if not is_open.any():
+            return _Pilot(loss, region, scenarios.T).calibrate()
+        if (found := _enclose(loss, region, is_open, scenarios.T)) is not None:
+            reach = np.abs([found.region.lower - origin, found.region.upper - origin])
+            if (WIDEST * reach <= room)[is_open].all():
+                return found._replace(opening=Opening(origin, is_open))
+    return None
 
 
-def _enclose(loss: MeanLoss, region: Region, data: Floats) -> Calibration | None:
-    """On a box of an unbounded region that is wide beside the pilot's solution, but not by more digits than needed."""
-    origin, is_open = region.origin(), region.open_sides.any(axis=0)
+def _enclose(loss: MeanLoss, region: Region, sides: Bools, data: Floats) -> Calibration | None:
+    """On a box that is wide beside the pilot's solution on these sides, but not by more digits than needed."""
+    origin, is_open = region.origin(), sides.any(axis=0)
     reach, first = np.maximum(np.abs(origin), 1.0), None
+
+    def pilot(reach: Floats) -> Calibration | None:
+        return _Pilot(loss, region.within(reach, sides), data).calibrate()
+
     for _ in range(_ENCLOSURES):
-        found = _Pilot(loss, region.within(reach), data).calibrate()
+        found = pilot(reach)
         if found is None:
             reach = reach * WIDENING
             continue
@@ -122,7 +134,7 @@ def _enclose(loss: MeanLoss, region: Region, data: Floats) -> Calibration | None
             continue
         needed = WIDENING * (size * distance).max() / np.where(size > 0, size, np.nan)
         is_loose = is_open & (needed > 0) & (needed < reach / WIDENING)
-        narrower = is_loose.any() and _Pilot(loss, region.within(np.where(is_loose, needed, reach)), data).calibrate()
+        narrower = is_loose.any() and pilot(np.where(is_loose, needed, reach))
         return narrower or found
     return first
 

@@ -80,6 +80,7 @@ def _on_line(survey: Survey, inset: Inset, x: Floats, end: Floats, phase: float)
 def _is_broken(tried: _Tried, of_values: float, of_slopes: Floats) -> bool:
     """A comparison with NaN is false, which here rightly shows nothing."""
     points, values, gradients, sizes = tried
+    gradients = np.where(np.isfinite(values)[:, None], gradients, np.nan)
     moves = points - points[:, None]
     rises, terms = ((part[:, None] * way).sum(axis=-1) for part, way in ((gradients, moves), (sizes, np.abs(moves))))
     rounding = _ROUNDING * (np.abs(values) + (np.nan_to_num(sizes) * np.abs(points)).sum(axis=1))

@@ -15,9 +15,11 @@ from jkengine.solvers.domains.polytope_set import PolytopeSet
 from jkengine.solvers.domains.region import FeasibleSet
 from jkengine.solvers.smooth.form import Form
 from jkengine.solvers.smooth.newton import quadratic_minimum
+from jkengine.solvers.smooth.sampled import Sampled
 from jkengine.solvers.smooth.spectral import Minimum
 
-_OF_TOLERANCE = 1e-3
+_OF_TOLERANCE, _TO_THE_KINK = 1e-3, 32
+"""In tolerances: a jump that is rounding, and a fall that the objective cannot have left."""
 
 Inputs = tuple[Array, Pytree, Array]
 """The scenarios, the parameters and the baseline."""
@@ -57,19 +59,29 @@ def _by_implicit_function(
         at, slope, curvature = lax.stop_gradient((z, gradient, hessian))
         goal, is_active = quadratic_minimum(form.whole_domain, at, slope, curvature)
         # A variable without curvature is held by the face, but the frame needs a unit for it.
-        usual = jnp.diag(curvature).max() + (jnp.abs(slope) / unit_widths(form.domain)).max()
-        unit = np.finfo(z.dtype).eps * usual + np.finfo(z.dtype).tiny ** 0.5
-        metric = hessian + jnp.diag(jnp.where(jnp.diag(hessian) > 0, 0, unit))
-        frame = Frame.of(_face(form.whole_domain, at, is_active), metric)
+        widths, eps = unit_widths(form.domain), float(np.finfo(z.dtype).eps)
+        usual = (jnp.diag(curvature) * widths**2 + jnp.abs(slope) * widths).max()
+        unit = eps * usual / widths**2 + np.finfo(z.dtype).tiny ** 0.5
+        metric = hessian + jnp.diag(jnp.where(jnp.diag(curvature) > unit, 0, unit))
+        frame = Frame.of(_face(form.whole_domain, at, is_active), metric, ridge=eps)
         axes = frame.axes * (frame.factors[: len(z), None] > 0)  # Rounding must not move what the face holds.
         change = -axes @ (push @ axes)
         if not form.may_have_kinks:
             return z, change
-        # Newton's step from a solution on a kink crosses it, and the slope along the step then jumps by all it had.
-        step = goal - at
-        jump = (form.sampled(*lax.stop_gradient(inputs)).gradient(goal) - slope - curvature @ step) @ step
-        is_smooth = jump <= jnp.abs(slope @ step) / 2 + _OF_TOLERANCE * form.scaling.tolerance
-        return z, change * jnp.where(is_smooth, 1, jnp.nan)
+        is_kink = _is_on_a_kink(form, form.sampled(*lax.stop_gradient(inputs)), at, goal - at, slope, curvature)
+        # Every input gets the NaN in reverse mode, also one that moves nothing but the kink.
+        return z, change + jnp.where(is_kink, jnp.nan, 0) * sum(leaf.sum() for leaf in jax.tree.leaves(tangents[1]))
+
+
+def _is_on_a_kink(form: Form, sample: Sampled, z: Array, step: Array, slope: Array, curvature: Array) -> Array:
+    """Newton's step from a solution on a kink crosses it at once, and the slope along the step jumps by all it had."""
+    fall, tolerance = jnp.abs(slope @ step), form.scaling.tolerance
+    least = jnp.minimum(_TO_THE_KINK * tolerance / jnp.where(fall > 0, fall, 1), 1)
+
+    def jump(share: Array) -> Array:
+        return (sample.gradient(z + share * step) - slope - share * curvature @ step) @ step
+
+    return ~(jax.vmap(jump)(jnp.stack([least, least**0.5])) <= fall / 2 + _OF_TOLERANCE * tolerance).all()
 
 
 def _face(domain: FeasibleSet, z: Array, is_active: Array) -> PolytopeSet:

@@ -11,7 +11,7 @@ from jax import lax
 
 from jkengine._types import Array, Namespace
 from jkengine.solvers.domains.region import FeasibleSet
-from jkengine.solvers.risk_measure import DEVIATION, TAIL, Measure
+from jkengine.solvers.risk_measure import DEVIATION, ENTROPIC, TAIL, Measure
 from jkengine.solvers.smooth.mean_loss import MeanLoss, solve_sample
 from jkengine.solvers.smooth.spectral import Minimum, Subsample
 
@@ -25,6 +25,8 @@ def sample_risk(measure: Measure, losses: Array, weights: Array) -> Array:
         risk = mean + (losses - mean) @ (beyond + tied * (1 - beyond.sum()) / tied.sum())
     elif measure.kind == DEVIATION:
         risk = jnp.sqrt((losses - mean) ** 2 @ weights + np.finfo(losses.dtype).tiny ** 0.5)
+    elif measure.kind == ENTROPIC:
+        risk = measure.best_auxiliaries(losses, weights, jnp)[0]
     else:
         return measure.terms(losses, measure.best_auxiliaries(losses, weights, jnp), jnp) @ weights
     return measure.mean_weight * mean + measure.aversion * risk

@@ -14,7 +14,7 @@ from jkengine.solvers.smooth.spectral import Minimum
 WIDENING, WIDEST = 100, 100**3
 INNER_SHARE = 0.5
 """A solution counts only within this share of the way to the box's own sides."""
-_RAY = 30
+_JUST_BEYOND, _RAY = 1e-3, 30
 
 
 class Opening(NamedTuple):
@@ -66,16 +66,18 @@ def _never_rises(sample: Sampled, domain: Any, best: Minimum, scaling: Scaling, 
     """Whether the objective fell on the way out to the solution, and is still no higher far beyond it.
 
     Its infimum may be met to the tolerance long before a side, as in a separable logistic regression.
+    An objective that is exactly flat there, as a separable hinge loss is, has reached its minimum.
     """
     opening: Opening = scaling.opening
     is_outward = (opening.is_open & jnp.stack([best.x < opening.origin, best.x > opening.origin])).any(axis=0)
     ray = jnp.where(is_outward, best.x - opening.origin, 0)
-    ends = jnp.stack([best.x - ray, best.x + _RAY * ray])
+    ends = best.x + jnp.array([[-1], [_JUST_BEYOND], [_RAY]], ray.dtype) * ray
 
-    def visit(end: Array) -> tuple[Array, Array]:
+    def visit(end: Array) -> tuple[Array, Array, Array]:
         x = domain.project(end, scaling.metric, xp)
-        return sample.value(x), (x - best.x) @ (ray / scaling.metric) / (ray @ (ray / scaling.metric))
+        value, gradient = sample.objective(x)
+        return value, gradient @ ray, (x - best.x) @ (ray / scaling.metric) / (ray @ (ray / scaling.metric))
 
-    (near, far), (_, travelled) = lax.map(visit, ends)
+    (near, _, far), (_, slope, _), (_, _, travelled) = lax.map(visit, ends)
     ceiling = best.value + factor * scaling.tolerance + sample.rounding(best.value)
-    return (near > ceiling) & (far <= ceiling) & (travelled > _RAY / 2)
+    return (near > ceiling) & (far <= ceiling) & (travelled > _RAY / 2) & (slope != 0)
