@@ -1,160 +1,128 @@
-"""The coverage of jk.fit, for docs/fixed-data.md. Usage: python -m benchmarks.fitted RUNS [CASE...]"""
+"""The coverage of fit and frontier, for docs/fixed-data.md. Usage: python -m benchmarks.fitted RUNS SEED [WORD...]
+
+A word keeps the cells whose rows hold it, and ``frontier`` runs that procedure's cells.
+"""
 
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from functools import partial
 
 import numpy as np
-from scipy import signal, stats
 
 import jkengine as jk
-from tests.helpers import outside_data
+from tests.markets import AIMS, Case, Market, measured, newsvendors, objective, regression
+
+RESAMPLES = 200
+LEADS = np.arange(0.5, 6.1, 0.5)
+PORTFOLIOS = [
+    # The method was developed on cells like these.
+    ("variance", Market(150, 120, floor=-0.05)),
+    ("variance", Market(125, 120, floor=-1)),
+    ("shortfall", Market(50, 120, floor=-1)),
+    ("log utility", Market(50, 120, means="lead")),
+    ("log utility", Market(12, 240, means="lead")),
+    ("log utility", Market(2, 240, means="lead")),
+    ("log utility", Market(12, 240, "AR(1)", "lead")),
+    ("mean–variance", Market(30, 120)),
+    ("mean–variance", Market(12, 240, means="equal")),
+    ("variance", Market(12, 240)),
+    ("variance", Market(12, 240, "t(3)")),
+    ("variance", Market(12, 120, "GARCH")),
+    ("variance", Market(5, 240, "GARCH")),
+    ("variance", Market(12, 1000, "GARCH")),
+    ("variance", Market(12, 240, "AR(1)")),
+    ("variance", Market(12, 120, "real")),
+    ("CVaR", Market(10, 500, "t(4)")),
+    ("CVaR", Market(50, 120, floor=-0.2)),
+    ("CVaR", Market(5, 240, "GARCH")),
+    ("utility", Market(12, 120, "real")),
+    ("CRRA 20", Market(12, 120, "real")),
+]
+UNSEEN = [
+    ("utility", Market(300, 240, means="equal")),
+    ("utility", Market(100, 500, means="lead")),
+    ("utility", Market(12, 2000, "real")),
+    ("utility", Market(12, 60, "real")),
+    ("utility", Market(20, 240, "GARCH", floor=-0.1)),
+    ("utility", Market(5, 100, "AR(1)")),
+    ("mean–variance", Market(3, 2000, "t(4)", "lead")),
+    ("mean–variance", Market(60, 100, "GARCH", floor=-0.3)),
+    ("variance", Market(300, 100)),
+    ("variance", Market(2, 60)),
+    ("variance", Market(40, 500, "t(4)", floor=-0.5)),
+    ("deviation", Market(12, 240, "real", floor=-0.5)),
+    ("CVaR", Market(2, 2000, means="equal")),
+    ("CVaR", Market(12, 240, "real")),
+    ("CVaR", Market(20, 100, "AR(1)")),
+    ("CVaR", Market(100, 60, "t(4)")),
+    ("shortfall", Market(12, 500, "real")),
+    ("shortfall", Market(30, 240, "t(4)", "equal", -0.2)),
+    ("shortfall", Market(5, 1000, "GARCH")),
+]
+FRONTIERS = [
+    ("variance", Market(2, 10_000)),
+    ("deviation", Market(12, 240)),
+    ("variance", Market(5, 240, "GARCH")),
+    ("CVaR", Market(8, 240, "AR(1)")),
+    ("CVaR", Market(12, 240, "real")),
+    ("deviation", Market(44, 40, floor=-0.5)),
+]
 
 
-class Case(NamedTuple):
-    problem: Any
-    draw: Callable[[np.random.Generator, int], np.ndarray]
-    value: Callable[[np.ndarray], float]
-    """The true objective."""
-    best: np.ndarray
-    noise: Callable[[np.ndarray], float]
-    """The error of the rows in the best decision's value. Its mean is zero, and taking it out sharpens a bias."""
-    sizes: tuple[int, ...] = (60, 240, 2000)
+def least_favourable(aim: str, market: Market) -> Case:
+    """With the lead at which the bound covers least, and else is narrowest, on seeds of the search's own."""
+    if market.means != "lead":
+        return market.case(aim)
+
+    def score(case: Case) -> tuple[float, float]:
+        found = measured(case, 40, seed=0, resamples=50)
+        return found.covers, found.width
+
+    return min((market._replace(means=lead).case(aim) for lead in LEADS), key=score)
 
 
-def _portfolio(problem: Any, draw: Callable[[np.random.Generator, int], np.ndarray], *sizes: int) -> Case:
-    model, best = problem._inner, jk.exact(problem)
-    whole = model.decisions.completed(best.x)
-
-    def value(x: np.ndarray) -> float:
-        return model.truth.value(model.decisions.completed(x))
-
-    return Case(problem, draw, value, best.x, lambda rows: model.values(whole, rows).mean() - best.value, sizes)
+def described(aim: str, market: Market) -> str:
+    details = [market.law, *[f"{market.means} means".replace("lead means", "one mean leads")] * (market.law != "real")]
+    details += [f"floor {market.floor}"] * bool(market.floor)
+    return f"{aim} | {market.assets} | {market.rows} | {', '.join(details)}"
 
 
-def _garch(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
-    """GARCH(1, 1) with coefficients 0.1 and 0.85, and variance 1."""
-    shocks, variance = rng.standard_normal((shape[0] + 200, shape[1])), np.ones(shape[1])
-    for row in shocks:
-        row *= np.sqrt(variance)
-        variance = 0.05 + 0.1 * row**2 + 0.85 * variance
-    return shocks[200:]
+def cells() -> Iterator[tuple[str, Callable[[], Case]]]:
+    for cell in PORTFOLIOS + UNSEEN:
+        yield described(*cell) + " †" * (cell in UNSEEN), partial(least_favourable, *cell)
+    yield "regression | 66 | 60 | normal", partial(regression, 66, 60)
+    yield "regression | 90 | 100 | normal †", partial(regression, 90, 100)
+    yield "two-stage program | 3 | 120 | lognormal", partial(newsvendors, 3, 120)
 
 
-def _autoregressive(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
-    return signal.lfilter([0.8], [1, -0.6], rng.standard_normal((shape[0] + 50, shape[1])), axis=0)[50:]
-
-
-def _newsvendor() -> Case:
-    """Lognormal(0, ½) demand, a cost of 1 for each unit over and 4 for each unit short."""
-
-    def values(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return np.maximum(x[0] - rows[:, 0], 4 * (rows[:, 0] - x[0]))
-
-    def solve(rows: np.ndarray) -> tuple[np.ndarray, float, float]:
-        x = np.quantile(rows, 0.8, axis=0, method="inverted_cdf")
-        return x, *[values(x, rows).mean()] * 2
-
-    def value(x: np.ndarray) -> float:
-        mean, score = np.exp(0.125), 2 * np.log(x[0])
-        return x[0] - mean + 5 * (mean * stats.norm.sf(score - 0.5) - x[0] * stats.norm.sf(score))
-
-    best, problem = np.exp([stats.norm.ppf(0.8) / 2]), jk.ExternalProblem(jk.LogNormal(0, 0.25), solve, values)
-    return Case(
-        problem,
-        lambda rng, n: rng.lognormal(0, 0.5, (n, 1)),
-        value,
-        best,
-        lambda rows: values(best, rows).mean() - value(best),
+def frontier(aim: str, market: Market, runs: int, seed: int) -> list[float]:
+    """The worst coverage among five points, of the return and of the risk; and verdicts on an efficient candidate."""
+    is_real = market.law == "real"
+    best = (
+        jk.frontier(market.portfolio(jk.Empirical(1 + market._table()), **AIMS[aim]), points=7, resamples=20)
+        if is_real
+        else None
     )
-
-
-def _regression() -> Case:
-    """Least squares on five normal features, with errors from Student's t with 5 degrees of freedom."""
-
-    def values(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return (rows[:, 5] - rows[:, :5] @ x) ** 2
-
-    def solve(rows: np.ndarray) -> tuple[np.ndarray, float, float]:
-        x = np.linalg.solve(rows[:, :5].T @ rows[:, :5] + 1e-12 * np.eye(5), rows[:, :5].T @ rows[:, 5])
-        return x, *[values(x, rows).mean()] * 2
-
-    def draw(rng: np.random.Generator, n: int) -> np.ndarray:
-        features = rng.standard_normal((n, 5))
-        return np.column_stack([features, features.sum(axis=1) + rng.standard_t(5, n)])
-
-    problem, best = jk.ExternalProblem(draw, solve, values), np.ones(5)
-    return Case(
-        problem, draw, lambda x: 5 / 3 + ((x - 1) ** 2).sum(), best, lambda rows: values(best, rows).mean() - 5 / 3
-    )
-
-
-def cases() -> Iterator[tuple[str, Callable[[], Case]]]:
-    gross = 1 + jk.read_returns(outside_data("industries12.csv")).to_numpy()
-    aims = {f"CRRA {aversion}": {"utility": jk.CRRA(aversion)} for aversion in (2, 5, 20)}
-    for name, aim in {**aims, "variance": {"risk": jk.Variance()}, "CVaR": {"risk": jk.CVaR(0.95)}}.items():
-        problem = jk.Portfolio(jk.Empirical(gross), **aim)
-        yield (
-            name,
-            lambda problem=problem: _portfolio(
-                problem, lambda rng, n: gross[rng.integers(len(gross), size=n)], 60, 240, 2000
-            ),
-        )
-    yield "newsvendor", _newsvendor
-    yield "regression", _regression
-    # These have the industries' means and covariances, which are all that their objectives depend on.
-    mean, factor = gross.mean(axis=0), np.linalg.cholesky(np.cov(gross.T))
-    for name, shocks in (("GARCH", _garch), ("AR(1)", _autoregressive)):
-        for label, risk in (("variance", jk.Variance()), ("mean–variance", jk.MeanRisk(jk.Variance(), 2.5))):
-            problem = jk.Portfolio(jk.Normal(mean, factor @ factor.T), risk=risk)
-            yield (
-                f"{name}, {label}",
-                lambda problem=problem, shocks=shocks: _portfolio(
-                    problem, lambda rng, n: mean + shocks(rng, (n, 12)) @ factor.T, 1000
-                ),
-            )
-
-
-def measure(case: Case, rows: int, runs: int, resamples: int) -> list[str]:
-    rng, found = np.random.default_rng([rows, 2026]), []
-    for seed in range(runs):
-        data = case.draw(rng, rows)
-        result = jk.fit(case.problem, data, seed=seed, resamples=resamples)
-        value, noise = case.value(result.x), case.noise(data)
-        gap, is_inside = abs(value - case.value(case.best)), result.interval[0] <= value <= result.interval[1]
-        errors = result.value - value - noise, result.in_sample_value - value - noise
-        found.append((gap, result.upper, bool(result.warnings), *errors, is_inside))
-    gap, upper, warns, error, in_sample_error, is_inside = np.array(found).T
-    shares = [(upper >= gap).mean(), warns.mean()]
-    ratios = [upper.mean() / np.quantile(gap, 0.95), error.mean() / in_sample_error.mean(), is_inside.mean()]
-    return [*(f"{share:.3f}" for share in shares), *(f"{ratio:.2f}" for ratio in ratios)]
-
-
-def frontier(runs: int) -> str:
-    """Five mean–CVaR points on 240 rows of the industries, with a truly efficient portfolio as the candidate."""
-    table = jk.read_returns(outside_data("industries12.csv")).to_numpy()
-    problem, rng, found = jk.Portfolio.from_returns(table, risk=jk.CVaR(0.95)), np.random.default_rng(0), []
-    efficient = jk.frontier(problem, points=5, resamples=20).weights.iloc[2]
-    for seed in range(runs):
-        rows = table[rng.integers(len(table), size=240)]
-        result = jk.frontier(problem, rows, points=5, candidate=efficient, resamples=100, seed=seed)
-        points, truth = result.table, result.weights @ table.mean(axis=0)
-        noise = (rows.mean(axis=0) - table.mean(axis=0)).mean()
-        is_inside = (points["return_low"] <= truth) & (truth <= points["return_high"])
-        errors = ((points[name] - truth - noise).mean() for name in ("delivered_return", "promised_return"))
-        found.append((*errors, is_inside.mean(), result.distinguishable))
-    delivered, promised, covers, rejects = np.mean(found, axis=0)
-    return f"bias left {delivered / promised:.2f}, band covers {covers:.3f}, false verdicts {rejects:.3f}"
+    candidate, found = best.weights.iloc[2] if is_real else market.efficient(7), []
+    for run in range(runs):
+        problem = market.portfolio(jk.Empirical(1 + market.sample(np.random.default_rng([seed, run]))), **AIMS[aim])
+        result = jk.frontier(problem, points=5, candidate=np.asarray(candidate), resamples=50, seed=run)
+        table, truths = result.table, [market.returns(x) for x in result.weights.to_numpy()]
+        means, risks = np.array([(truth[0].mean(), -objective(aim, *truth)) for truth in truths]).T
+        covers = (table["return_low"] <= means) & (means <= table["return_high"])
+        found.append([*covers, *((table["risk_low"] <= risks) & (risks <= table["risk_high"])), result.distinguishable])
+    shares = np.mean(found, axis=0)
+    return [shares[:5].min(), shares[5:10].min(), shares[10]]
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jk.JKWarning)
-    print("| problem | rows | covers | warns | width | bias left | interval covers |\n" + "|---" * 7 + "|")
-    for name, make in cases():
-        if len(sys.argv) == 2 or name.startswith(tuple(sys.argv[2:])):
-            case = make()
-            for size in case.sizes:
-                print(f"| {name} | {size} |", " | ".join(measure(case, size, int(sys.argv[1]), 200)), "|", flush=True)
-    if len(sys.argv) == 2 or "frontier" in sys.argv:
-        print("frontier:", frontier(int(sys.argv[1]) // 5))
+    runs, seed, words = int(sys.argv[1]), int(sys.argv[2]), sys.argv[3:]
+    for name, make in cells():
+        if not words or any(word in name for word in words):
+            print(f"| {name} |", " | ".join(f"{share:.3f}" for share in measured(make(), runs, seed, RESAMPLES)), "|")
+            sys.stdout.flush()
+    for cell in FRONTIERS * (not words or "frontier" in words):
+        print(f"| {described(*cell)} |", " | ".join(f"{share:.3f}" for share in frontier(*cell, runs, seed)), "|")
+        sys.stdout.flush()

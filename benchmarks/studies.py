@@ -208,7 +208,7 @@ def tails(runs: int = 300) -> Iterator[Row]:
     for name, make in CASES.items():
         for level in (0.9, 0.99, 0.999):
             (problem, x, gap), shares, warned = make(level), [], []
-            options = {"max_scenarios": max(2**15, round(200 / (1 - level))), "exact": False}
+            options = {"max_scenarios": max(2**15, round(400 / (1 - level))), "exact": False}
             trials = ((0.9999, "within", runs), (1.0001, "outside", runs), (3, "within", 30), (1 / 3, "outside", 30))
             for factor, verdict, count in trials:
                 results = [

@@ -44,6 +44,17 @@ def assert_share(hits, expected, reference_runs=np.inf):
     assert abs(np.mean(hits) - expected) <= 4 * np.sqrt(variance * (1 / len(hits) + 1 / reference_runs)), np.mean(hits)
 
 
+def assert_covers(hits, share=0.95):
+    """With enough runs that a true share of 0.88 fails 19 times in 20, where 0.95 is asked."""
+    assert len(hits) >= 300, "too few runs to tell 0.95 from 0.88"
+    assert np.mean(hits) >= share - 3 * np.sqrt(share * (1 - share) / len(hits)), np.mean(hits)
+
+
+def assert_seldom_warns(results):
+    """A warning is no substitute for coverage, so on an ordinary problem it must be rare."""
+    assert np.mean([bool(result.warnings) for result in results]) <= 0.1
+
+
 def repeated_levels(problem, candidate, repetitions, m, **options):
     return jk.replicate(problem, candidate, m=repetitions * m, **options).levels.reshape(repetitions, m, 3)
 

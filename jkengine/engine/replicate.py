@@ -15,6 +15,7 @@ from jkengine.engine.rare import Unseen, unseen_in_gap, unseen_in_optimal_value
 from jkengine.engine.sampler_choice import design_in, sampling_for
 from jkengine.engine.samples import Samples, sample_size
 from jkengine.engine.settings import Settings
+from jkengine.engine.tails import heavy_tail_doubts
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
 from jkengine.solvers.batch import Partition
@@ -119,8 +120,10 @@ def run_study(
     if candidate is None:
         value = float(levels.values[:, 2].mean())
         unseen = unseen_in_optimal_value(model, levels.solutions[0, ...], value, draws, settings, sampling.listed)
+        heavy = heavy_tail_doubts(model, levels.solutions[0, ...])
     else:
         unseen = unseen_in_gap(model, candidate, draws, settings, listed=sampling.listed)
+        heavy = heavy_tail_doubts(model, candidate, levels.solutions[0, ...])
     return Replications(
         levels=levels.values,
         certificate=levels.certificates,
@@ -133,7 +136,7 @@ def run_study(
         solves=study.m * len(partition.subsamples),
         guarantee=levels.guarantee,
         notes=(*notes, *sampling.notes, *model.decisions.remarks(levels.solutions), *_note_on_size(levels, candidate)),
-        warnings=levels.doubts,
+        warnings=(*levels.doubts, *heavy),
         _inner=unseen,
     )
 

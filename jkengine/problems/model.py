@@ -1,5 +1,6 @@
 """The interface of a model: what the engine and the procedures ask of any problem."""
 
+import copy
 from dataclasses import dataclass, field, replace
 
 from jkengine import _checks
@@ -73,6 +74,14 @@ class Model:
 
     def values(self, x: DecisionVector, rows: ScenarioRows) -> ScenarioValues:
         return self.require_expectation("Valuing a decision").values(x, rows)
+
+    def blinded(self) -> "Model":
+        """The same problem, with solves that know nothing of its distribution but its scale."""
+        if not self.solver.starts_from_pilot:
+            return self
+        solver = copy.copy(self.solver)
+        solver.starts_from_pilot = False
+        return replace(self, solver=solver)
 
     def on_rows(self, rows: ScenarioRows) -> "Model":
         """The same problem, with scenarios drawn from these rows."""

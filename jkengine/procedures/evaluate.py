@@ -16,6 +16,7 @@ from jkengine._types import Decision
 from jkengine.engine.rare import RareOutcomes, Unseen
 from jkengine.engine.sampler_choice import Sampling, sampling_for
 from jkengine.engine.settings import Settings
+from jkengine.engine.tails import heavy_tail_doubts
 from jkengine.engine.values import Performance, RunningMoments, ScenarioFeed, Simulation, page_size
 from jkengine.estimators.shape import Shape
 from jkengine.problems.model import ProblemFront
@@ -28,6 +29,8 @@ _DESIGN_SIZES = (256, 65_536)
 _LEAST_GROWTH = 0.1
 _DEFAULT_SAMPLES = 4
 _MOST_DOUBLINGS, _NOTABLE = 6, 0.25
+_FOR_SKEWNESS = 60
+"""Observations for each unit of squared skewness. A sample that lacks its tail understates that too."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -87,7 +90,10 @@ class _Mean:
 
     @property
     def half_width(self) -> float:
-        return float(special.stdtrit(self.moments.count - 1, (1 + self.confidence) / 2) * self.moments.stderr)
+        quantile = float(special.stdtrit(self.moments.count - 1, (1 + self.confidence) / 2))
+        if self.unseen is not None and self.method != "fixed":
+            quantile = max(self.shape.widened(quantile, side) for side in (-1, 1))
+        return quantile * self.moments.stderr
 
     def _needed(self) -> float:
         """The number of observations at which the half-width would meet the tolerance."""
@@ -100,12 +106,13 @@ class _Mean:
         return Shape.of_sums(*self.moments.sums)
 
     def _more_for_the_tail(self) -> Request | None:
-        """Twice the sample, while its variance rests on few values or it may lack listed outcomes that matter."""
+        """Twice the sample, while it is skewed, rests on few values or may lack listed outcomes that matter."""
         count = self.moments.count
         if self.unseen is None or self._doublings == _MOST_DOUBLINGS or self.budget.affordable(self.design.n) < count:
             return None
         if not (
             self.shape.is_thin
+            or count < _FOR_SKEWNESS * self.shape.skewness**2
             or self.unseen(count * self.design.n, self.moments.mean).doubts(_NOTABLE * self.half_width)
         ):
             return None
@@ -201,7 +208,7 @@ def evaluate(
     {sampler}
     plain : bool
         Stop as soon as the tolerance is met. By default the sample, or the pilot, then doubles up to six times while
-        its variance rests on a few values.
+        its variance rests on a few values or it is very skewed, and the margin allows for that skewness.
     {seed}
     {engine}
 
@@ -262,6 +269,7 @@ def evaluate(
     moments, half = mean.moments, mean.half_width
     doubts = settings.unmet(drawn.backend, drawn.dtype) + unseen(moments.count * size, moments.mean).doubts(half)
     doubts += mean.shape.doubts("Draw more scenarios, or try sampler='auto' or jk.stratified.")
+    doubts += heavy_tail_doubts(*simulation.as_model())
     if not converged:
         doubts.append(f"The budget of {most:,} scenarios ended at an error of {half:.3g}, short of the tolerance.")
     if moments.stderr == 0 and tolerance is not None:

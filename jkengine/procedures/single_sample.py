@@ -17,6 +17,7 @@ from jkengine.engine.sampler_choice import Sampling, sampling_for
 from jkengine.engine.samples import Samples, sample_size
 from jkengine.engine.settings import Settings
 from jkengine.engine.solve import solve_whole
+from jkengine.engine.tails import heavy_tail_doubts
 from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.procedures.comparison import losses_against
@@ -107,7 +108,7 @@ def _assess(
     losses = np.array([losses_against(model, x, solved.x[j, ...], samples[j]) for j in range(parts)])
     error = float(where_proven(solved.certificate).mean())
     deviation = math.sqrt(losses.var(axis=1, ddof=1).mean())
-    doubts = list(solved.warnings)
+    doubts = [*solved.warnings, *heavy_tail_doubts(model, x, solved.x[0, ...])]
     is_candidate = np.allclose(solved.x, x, rtol=1e-7, atol=1e-12 * np.abs(x).max())
     if deviation <= error + 1e-9 * np.abs(solved.value).max() * is_candidate:
         doubts.append(

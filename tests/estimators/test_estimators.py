@@ -11,7 +11,7 @@ from scipy import stats
 import jkengine as jk
 from jkengine.compute.jax_versions import enable_x64
 from jkengine.estimators.parse import as_estimator
-from tests.helpers import CANDIDATE, assert_share, repeated_levels, sharp_levels
+from tests.helpers import CANDIDATE, assert_covers, assert_share, repeated_levels, sharp_levels
 
 LEVELS = np.cumsum(np.random.default_rng(0).exponential([1.0, 0.5, 1.2], (30, 3)), axis=1)[:, ::-1]
 ALL = [
@@ -122,12 +122,21 @@ def test_bad_input_is_refused(call, message):
         call()
 
 
-@pytest.mark.parametrize(("m", "runs"), [(30, 2000), (300, 1000), (10_000, 60)])
-@pytest.mark.parametrize(("mu", "x"), [(0.18, 0), (0.18, 0.01), (0.12, 1), (0.14, 0.01), (0.3, 0.01), (0.05, 0)])
-def test_on_the_sharp_problem_the_default_covers_or_warns(m, runs, mu, x):
-    result = jk.estimate(sharp_levels(np.random.default_rng(0), (runs, m), mu, x), k=2)
-    assert np.mean((result.upper >= mu * x) | result.sharp) >= 0.93
-    assert bool(result.warnings) == result.sharp.any()
+SHARP = [(0.18, 0), (0.18, 0.01), (0.12, 1), (0.14, 0.01), (0.3, 0.01), (0.05, 0)]
+
+
+@pytest.mark.parametrize(("mu", "x"), SHARP)
+def test_on_the_sharp_problem_the_default_covers_at_the_default_m(mu, x):
+    assert_covers(jk.estimate(sharp_levels(np.random.default_rng(0), (2000, 30), mu, x), k=2).upper >= mu * x)
+
+
+@pytest.mark.parametrize(("m", "runs"), [(300, 1000), (3000, 300)])
+@pytest.mark.parametrize(("mu", "x"), SHARP)
+def test_at_a_large_m_it_may_not_so_it_warns_and_the_naive_bound_covers(m, runs, mu, x):
+    with pytest.warns(jk.JKWarning, match="faster than a power"):
+        result = jk.estimate(sharp_levels(np.random.default_rng(0), (runs, m), mu, x), k=2)
+    assert result.sharp.mean() >= 0.95
+    assert_covers(result.naive_upper >= mu * x)
 
 
 def test_the_default_overcorrects_on_the_sharp_problem_as_m_grows():
@@ -139,9 +148,11 @@ def test_the_default_overcorrects_on_the_sharp_problem_as_m_grows():
         )
 
 
-def test_power_laws_are_rarely_called_sharp(etf14):
+def test_on_power_laws_the_default_covers_and_seldom_warns(etf14):
     for problem, candidate in ((etf14, CANDIDATE), (jk.examples.power_penalty(4 / 3), [0])):
-        assert jk.estimate(repeated_levels(problem, candidate, 300, 30, n=144), k=2).sharp.mean() <= 0.1
+        result = jk.estimate(repeated_levels(problem, candidate, 300, 30, n=144), k=2)
+        assert_covers(result.upper >= jk.exact_gap(problem, candidate))
+        assert result.sharp.mean() <= 0.1
 
 
 @pytest.mark.parametrize("levels", [[[5, 9, 3], [3, 7, 1]], [[9, 3, 5], [7, 1, 3]]])

@@ -5,7 +5,7 @@ import pytest
 
 import jkengine as jk
 from jkengine.solvers.lp import extensive, integer_cuts, integer_masters
-from tests.helpers import outside_data, repeated_levels
+from tests.helpers import assert_covers, outside_data, repeated_levels
 from tests.random_programs import natural_program, plain, reference
 
 
@@ -114,13 +114,12 @@ def test_a_solve_that_stops_early_counts_with_its_dual_bound(limit):
 
 
 @pytest.mark.slow
-def test_the_bound_of_a_discrete_problem_covers_or_warns():
+def test_the_naive_bound_of_a_discrete_problem_covers_and_the_corrected_one_warns():
     problem = trucks(jk.Discrete([12, 25, 47], [0.6, 0.1, 0.3]))
-    gap = jk.exact_gap(problem, [3])
-    levels = repeated_levels(problem, [3], 40, 8, n=40)
-    naive, adaptive = (jk.estimate(levels, estimator, k=2) for estimator in ("naive", "adaptive"))
-    least = 0.95 - 4 * (0.95 * 0.05 / 40) ** 0.5
-    assert (naive.upper >= gap).mean() >= least and ((adaptive.upper >= gap) | adaptive.sharp).mean() >= least
+    levels = repeated_levels(problem, [3], 300, 8, n=40)
+    assert_covers(jk.estimate(levels, "naive", k=2).upper >= jk.exact_gap(problem, [3]))
+    with pytest.warns(jk.JKWarning, match="faster than a power"):
+        assert jk.estimate(levels, k=2).sharp.mean() >= 0.5
 
 
 @pytest.mark.parametrize(

@@ -5,11 +5,12 @@ import json
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jkengine as jk
 from jkengine.sampling.samplers import SAMPLERS, Design
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
-from tests.helpers import CANDIDATE, CANDIDATE_GAP, assert_share
+from tests.helpers import CANDIDATE, CANDIDATE_GAP, assert_covers, assert_seldom_warns, assert_share
 
 
 def test_gap_is_estimate_on_replicate_and_solves_only_what_it_needs(etf14):
@@ -93,8 +94,9 @@ def test_a_downward_bias_is_recognised():
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_evaluate_covers_the_true_value(etf14, sampler):
     truth = jk.exact(etf14).value - CANDIDATE_GAP
-    results = [jk.evaluate(etf14, CANDIDATE, n=512, sampler=sampler, seed=seed) for seed in range(100)]
-    assert_share([result.lower <= truth <= result.upper for result in results], 0.95)
+    results = [jk.evaluate(etf14, CANDIDATE, n=512, sampler=sampler, seed=seed) for seed in range(300)]
+    assert_covers([result.lower <= truth <= result.upper for result in results])
+    assert_seldom_warns(results)
 
 
 @pytest.mark.slow
@@ -137,3 +139,32 @@ def test_means_follow_backend_and_dtype_or_say_that_they_cannot(etf14, procedure
     assert kinds == {"float32"}
     unmet = procedure(jk.examples.farmer(), [170, 80, 250], backend="jax", dtype="float32", **options)
     assert sum("is not available" in text for text in unmet.warnings) == 2
+
+
+@pytest.mark.parametrize("tolerance", [0.1, 0.3, 0.6])
+def test_a_skewed_mean_is_covered_at_a_loose_tolerance(tolerance):
+    results = [
+        jk.evaluate(lambda z: np.exp(1.5 * z[:, 0]), jk.Normal(0, 1), tolerance=tolerance, seed=seed)
+        for seed in range(1000, 1400)
+    ]
+    assert_covers([result.lower <= np.exp(1.125) <= result.upper for result in results])
+    assert all(result.upper - result.estimate <= tolerance for result in results)
+
+
+@pytest.mark.parametrize(
+    ("law", "is_infinite"),
+    [
+        (stats.pareto(1.5), True),
+        (stats.t(2), True),
+        (jk.Simulator(lambda rng, n: rng.pareto(1.5, n), 1), True),
+        (stats.pareto(2.5), False),
+        (stats.lognorm(2), False),
+        (jk.Simulator(lambda rng, n: rng.lognormal(0, 1, n), 1), False),
+    ],
+)
+def test_an_infinite_variance_is_warned_of(law, is_infinite):
+    """An order's gap is bounded in each scenario, however wild the demand."""
+    stock = jk.TwoStageLP([1], [3], [[1]], [[1]], [0], law, [("h", 0)])
+    results = jk.evaluate(lambda z: z[:, 0], law), jk.optimal_value(stock, n=40), jk.gap(stock, [1], n=40)
+    found = [any("variance is infinite" in text for text in result.warnings) for result in results]
+    assert found == [is_infinite, is_infinite, False]

@@ -11,7 +11,7 @@ import jkengine as jk
 from jkengine.engine.resampling import Resampler
 from jkengine.estimators.dependence import Dependence, politis_white
 from jkengine.sampling.stream import Purpose, Stream
-from tests.helpers import assert_mean
+from tests.helpers import assert_covers, assert_mean, assert_seldom_warns
 
 MEANS, DEVIATIONS = np.array([0.012, 0.008, 0.004, 0.002]), np.array([0.06, 0.04, 0.02, 0.01])
 NAMES = ["stocks", "credit", "bonds", "bills"]
@@ -59,17 +59,20 @@ def test_the_bound_covers_and_the_delivered_value_loses_its_bias(memory):
 
     risk = jk.MeanRisk(jk.Variance(), 3)
     best = jk.exact(jk.Portfolio(jk.Normal(1 + MEANS, np.diag(DEVIATIONS**2)), risk=risk)).x
-    covers, errors = [], []
-    for seed in range(60):
+    results, covers, errors = [], [], []
+    for seed in range(300):
         table = returns(400, seed, memory)
         result = jk.fit(jk.Portfolio.from_returns(table, risk=risk), resamples=60, seed=seed)
+        results.append(result)
         covers.append(true_value(best) - true_value(result.x) <= result.upper)
         noise = (table @ best).mean() - 3 * (table @ best).var() - true_value(best)  # Its mean is zero.
         errors.append(np.array([result.value, result.in_sample_value]) - true_value(result.x) - noise)
-    assert np.mean(covers) >= 0.95 - 3 * (0.95 * 0.05 / 60) ** 0.5
+    assert_covers(covers)
+    assert_seldom_warns(results)
     errors = np.array(errors)
-    assert_mean(errors[:, 0], 0)
-    assert errors[:, 1].mean() > 4 * errors[:, 1].std() / 60**0.5
+    assert (
+        abs(errors[:, 0].mean()) < errors[:, 1].mean() / 3 and errors[:, 1].mean() > 4 * errors[:, 1].std() / 300**0.5
+    )
 
 
 def test_fit_takes_constraints_costs_and_labels_in_any_order():

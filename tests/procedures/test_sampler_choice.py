@@ -147,7 +147,7 @@ def test_moments_in_batches_give_scipys_shape():
     assert Shape.of_sums(*moments.sums) == pytest.approx(expected) and Shape.of(values) == pytest.approx(expected)
 
 
-def test_a_variance_that_rests_on_few_values_grows_the_sample_or_warns():
+def test_a_variance_that_rests_on_few_values_grows_a_sample_and_is_warned_of_in_a_fixed_one():
     def shortage(z):
         return np.maximum(np.exp(z[:, 0]) - 5, 0)
 

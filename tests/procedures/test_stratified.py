@@ -5,7 +5,7 @@ import pytest
 import jkengine as jk
 from jkengine.procedures.stratification import design, strata
 from jkengine.procedures.stratification.filters import Logistic
-from tests.helpers import assert_mean, assert_share
+from tests.helpers import assert_covers, assert_mean
 
 PLANE, MEAN = jk.Normal([0, 0], np.eye(2)), -np.exp(1)
 
@@ -30,12 +30,12 @@ def test_the_papers_table_3_follows_from_its_table_2():
 @pytest.mark.parametrize("features", [None, lambda z: z[:, 0] + 0.3 * z[:, 1]])
 def test_the_estimate_is_unbiased_and_its_interval_covers(features):
     results = [
-        jk.stratified(disaster, PLANE, stderr=0.04, features=features, pilot=2000, seed=seed) for seed in range(120)
+        jk.stratified(disaster, PLANE, stderr=0.04, features=features, pilot=2000, seed=seed) for seed in range(300)
     ]
     assert_mean([result.estimate for result in results], MEAN)
-    assert_share([result.interval[0] <= MEAN <= result.interval[1] for result in results], 0.95)
+    assert_covers([result.interval[0] <= MEAN <= result.interval[1] for result in results])
     assert np.mean([abs(result.paper_estimate - MEAN) <= 1.96 * result.paper_stderr for result in results]) < 0.7
-    assert all(result.stderr <= 0.04 for result in results) and sum(result.screened > 0 for result in results) > 60
+    assert all(result.stderr <= 0.04 for result in results) and sum(result.screened > 0 for result in results) > 150
 
 
 def test_evaluations_are_counted_and_saved():

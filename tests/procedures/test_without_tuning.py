@@ -6,27 +6,31 @@ from scipy import stats
 import jkengine as jk
 from jkengine.engine.partitions import groups
 from jkengine.procedures.single_sample import relative_width_size
-from tests.helpers import CANDIDATE, CANDIDATE_GAP, assert_mean, repeated_levels, sharp_levels
+from tests.helpers import (
+    CANDIDATE,
+    CANDIDATE_GAP,
+    assert_covers,
+    assert_mean,
+    assert_seldom_warns,
+    repeated_levels,
+    sharp_levels,
+)
 
 QUADRATIC = jk.examples.power_penalty(2)
 GUARDED = {"n": 144, "k": 3, "rotation": "balanced"}
 
 
-def at_least(hits, share):
-    assert np.mean(hits) >= share - 3 * np.sqrt(share * (1 - share) / len(hits)), np.mean(hits)
-
-
 def test_guarded_narrows_the_bound_on_etf14(etf14):
     result = jk.estimate(repeated_levels(etf14, CANDIDATE, 500, 30, **GUARDED), jk.Guarded(), k=3)
     assert (result.upper - CANDIDATE_GAP).mean() <= 0.65 * (result.naive_upper - CANDIDATE_GAP).mean()
-    at_least(result.upper >= CANDIDATE_GAP, 0.93)
+    assert_covers(result.upper >= CANDIDATE_GAP)
 
 
 @pytest.mark.parametrize("m", [30, 1000])
 @pytest.mark.parametrize(("mu", "x"), [(0.18, 0.002), (0.18, 0.01), (0.12, 1), (0.06, 0.1), (0.09, 1)])
 def test_guarded_covers_on_sharp_problems(m, mu, x):
-    levels = sharp_levels(np.random.default_rng(0), (30_000 // m + 200, m), mu, x, k=3, groups=groups(3, "balanced"))
-    at_least(jk.estimate(levels, jk.Guarded(), k=3).upper >= mu * x, 0.93)
+    levels = sharp_levels(np.random.default_rng(0), (30_000 // m + 300, m), mu, x, k=3, groups=groups(3, "balanced"))
+    assert_covers(jk.estimate(levels, jk.Guarded(), k=3).upper >= mu * x)
 
 
 @pytest.mark.parametrize("delta", [4 / 3, 2, 5])
@@ -36,29 +40,31 @@ def test_guarded_covers_on_power_penalties(delta, share):
     bias = repeated_levels(jk.examples.power_penalty(delta), [0], 1, 4000, **GUARDED)[..., 2].mean()
     x = (share * bias) ** (1 / delta)
     levels = repeated_levels(jk.examples.power_penalty(delta), [x], 400, 30, **GUARDED)
-    at_least(jk.estimate(levels, jk.Guarded(), k=3).upper >= x**delta, 0.93)
+    assert_covers(jk.estimate(levels, jk.Guarded(), k=3).upper >= x**delta)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("factor", "verdict"), [(2, "within"), (0.5, "outside")])
 def test_certify_decides_clear_cases(etf14, factor, verdict):
     results = [
         jk.certify(etf14, CANDIDATE, tolerance=factor * CANDIDATE_GAP, max_scenarios=10**7, exact=False, seed=seed)
-        for seed in range(25)
+        for seed in range(300)
     ]
-    at_least([result.verdict == verdict for result in results], 0.95)
+    assert_covers([result.verdict == verdict for result in results])
+    assert_seldom_warns(results)
     if verdict == "outside":
-        at_least([jk.exact_gap(etf14, result.better) < CANDIDATE_GAP * (1 - factor) for result in results], 0.95)
+        assert_covers([jk.exact_gap(etf14, result.better) < CANDIDATE_GAP * (1 - factor) for result in results])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("factor", "wrong"), [(0.999, "within"), (1.001, "outside")])
 def test_certify_is_rarely_wrong_at_the_edge(factor, wrong):
     results = [
-        jk.certify(QUADRATIC, [0.5], tolerance=0.25 * factor, max_scenarios=500_000, exact=False, seed=seed)
-        for seed in range(100)
+        jk.certify(QUADRATIC, [0.5], tolerance=0.25 * factor, max_scenarios=250_000, exact=False, seed=seed)
+        for seed in range(300)
     ]
-    at_least([result.verdict != wrong for result in results], 0.95)
-    assert max(result.scenarios for result in results) <= 500_000 and max(result.looks for result in results) > 1
+    assert_covers([result.verdict != wrong for result in results])
+    assert max(result.scenarios for result in results) <= 250_000 and max(result.looks for result in results) > 1
 
 
 def test_certify_does_not_trust_a_solver_that_the_candidate_beats():
@@ -90,9 +96,10 @@ def test_a_bound_of_no_width_is_warned_of():
 
 @pytest.mark.parametrize(("tolerance", "relative"), [(0.002, False), (0.2, True)])
 def test_sequential_procedures_cover_the_gap_of_their_own_candidate(tolerance, relative):
-    results = [jk.solve_sequential(QUADRATIC, tolerance=tolerance, relative=relative, seed=seed) for seed in range(150)]
+    results = [jk.solve_sequential(QUADRATIC, tolerance=tolerance, relative=relative, seed=seed) for seed in range(300)]
     assert all(result.converged for result in results)
-    at_least([result.x[0] ** 2 <= result.upper for result in results], 0.9 if relative else 0.95)
+    assert_covers([result.x[0] ** 2 <= result.upper for result in results])
+    assert_seldom_warns(results)
 
 
 def test_the_relative_schedule_and_the_budget():
@@ -143,11 +150,12 @@ def test_the_bootstrap_of_a_problem_solves_the_same_resamples(etf14):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["bagging", "bootstrap", "batches"])
 def test_bounds_from_data_cover_the_gap_behind_it(method):
-    options = {"method": method, "m": None if method == "batches" else 600}
+    options = {"method": method, "m": None if method == "batches" else 300}
     results = [
-        jk.gap_from_data(QUADRATIC, [0.2], QUADRATIC.scenarios.sample(96, seed=seed), **options) for seed in range(100)
+        jk.gap_from_data(QUADRATIC, [0.2], QUADRATIC.scenarios.sample(96, seed=seed), **options) for seed in range(300)
     ]
-    at_least([result.upper >= 0.04 for result in results], 0.93)
+    assert_covers([result.upper >= 0.04 for result in results])
+    assert np.mean([any("rests on" in text for text in result.warnings) for result in results]) <= 0.1
     # The optimum looks better than its true value by 2·E ξ̄²/4.
     assert_mean([result.optimism for result in results], 0.5 / 96 * 95 / 96)
 

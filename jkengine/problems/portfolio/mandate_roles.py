@@ -17,7 +17,7 @@ from jkengine.problems.risks import best_terms
 from jkengine.problems.roles.identity import Identity
 from jkengine.problems.roles.solver import Promise, Solver, affordable_n
 from jkengine.problems.roles.valuation import BasisPoints, Valuation
-from jkengine.sampling.laws import IdentityItem, Law, Support
+from jkengine.sampling.laws import IdentityItem, Law
 from jkengine.sampling.samplers import Design
 from jkengine.solvers.batch import Job, Kernel
 from jkengine.solvers.constrained.host_kernel import HostSolver
@@ -32,6 +32,8 @@ _PILOT_NUMBERS, _PILOT_SIZES = 2**20, (64, 8192)
 
 
 class _Solver(Solver):
+    starts_from_pilot = True
+
     def __init__(self, aim: Aim, holdings: Holdings, law: Law) -> None:
         self._aim, self._holdings, self._law = aim, holdings, law
         work = max(law.dim, law.transform.width) * (1 + law.dim / _ASSETS_THAT_DOUBLE_THE_WORK)
@@ -54,7 +56,8 @@ class _Solver(Solver):
         on_jax = runs_on_jax(job, max(self._law.dim, transform.width))
         job.require("A portfolio with a risk, constraints or leverage", "jax" if on_jax else "numba")
         if not on_jax:
-            return self._on_host.kernel(job, transform, aim.units)
+            host = self._on_host if self.starts_from_pilot else HostSolver(holdings.polytope, aim.loss, holdings.safe)
+            return host.kernel(job, transform, aim.units)
         from jkengine.solvers.constrained.device_kernel import device_kernel
 
         return device_kernel(job, transform, holdings.polytope, holdings.region, aim.loss, holdings.safe, aim.units)
@@ -76,13 +79,8 @@ class _Valuation(Valuation):
         super().__init__(aim.values, "numba")
         self._aim, self.measure = aim, None if aim.loss.measure.kind == UTILITY else aim.loss.measure
 
-    def retuned(self, x: DecisionVector, rows: ScenarioRows) -> DecisionVector:
-        loss = self._aim.loss
-        if not loss.measure.auxiliary_count:
-            return x
-        weights = x[: rows.shape[1]]
-        losses = loss.of_weights(weights, rows.T, np)
-        return np.append(weights, loss.measure.best_auxiliaries(losses, Support.of_rows(rows).weights, np))
+    def losses(self, x: DecisionVector, rows: ScenarioRows) -> Floats:
+        return np.asarray(self._aim.loss.of_weights(x[: rows.shape[1]], rows.T, np))
 
     def on_rows(self, xs: Floats, rows: ScenarioRows) -> Floats:
         loss, weights = self._aim.loss, xs[:, : rows.shape[1]]

@@ -47,6 +47,8 @@ class Solver:
     """Whether a pilot may solve and value scenarios that the user did not ask for."""
     takes_weights: bool = False
     """Whether it can solve a job whose scenarios are weighted."""
+    starts_from_pilot: bool = False
+    """Whether its solves start from a point that the distribution chose. Among tied optima, that shows through."""
 
     def kernel(self, job: Job, model: "Model") -> Kernel:
         raise NotImplementedError

@@ -64,9 +64,25 @@ class Valuation:
         """The values on the backend and in the precision that come nearest to those asked for."""
         return Valuer(self.values, self.backend)
 
+    @property
+    def has_threshold(self) -> bool:
+        return self.measure is not None and self.measure.auxiliary_count > 0
+
+    def losses(self, x: DecisionVector, rows: ScenarioRows) -> ScenarioValues:
+        """What ``measure`` is the risk of. A model with one supplies this."""
+        raise NotImplementedError
+
+    def tuned_to(self, x: DecisionVector, losses: Floats) -> DecisionVector:
+        """With the auxiliary variables that are best for these equally likely losses."""
+        if self.measure is None:
+            return x
+        with np.errstate(all="ignore"):  # Whoever values the decision names a loss that is not finite.
+            best = self.measure.best_auxiliaries(losses, np.full(len(losses), 1 / len(losses)), np)
+        return np.append(x[: len(x) - len(best)], best)
+
     def retuned(self, x: DecisionVector, rows: ScenarioRows) -> DecisionVector:
         """With the auxiliary variables that are best on these rows."""
-        return x
+        return self.tuned_to(x, self.losses(x, rows)) if self.has_threshold else x
 
     def on_rows(self, xs: Floats, rows: ScenarioRows) -> Floats:
         """The objective of each decision if these rows were the distribution; NaN where it is undefined in one."""

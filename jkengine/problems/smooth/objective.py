@@ -29,6 +29,7 @@ from jkengine.solvers.smooth.nested import losses_on_device
 from jkengine.solvers.smooth.sampled import Scaling
 
 _PILOT = Design(256)
+_ROWS_A_CALL = 2**16
 
 
 def traced(name: str, call: str, function: Callable[..., Array], *examples: Pytree) -> UserFunction:
@@ -134,6 +135,11 @@ class MeanObjective:
 
     def values(self, x: DecisionVector, rows: ScenarioRows, dtype: str = "float64") -> ScenarioValues:
         return self.sign * losses_on_device(self.loss(dtype), x, rows, dtype)
+
+    def plain_losses(self, x: Floats, rows: ScenarioRows) -> ScenarioValues:
+        """Before any risk measure."""
+        parts = np.array_split(rows, -(-len(rows) // _ROWS_A_CALL))
+        return np.concatenate([losses_on_device(MeanObjective.loss(self), x, part, "float64") for part in parts])
 
     def rules(self) -> list[Rules]:
         """The true law as a finite sum."""

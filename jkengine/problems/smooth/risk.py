@@ -10,11 +10,8 @@ from jkengine.problems.roles.decisions import Decisions
 from jkengine.problems.smooth.objective import MeanObjective, Setting
 from jkengine.sampling.laws import IdentityItem, Support
 from jkengine.solvers.risk_measure import Measure
-from jkengine.solvers.smooth.nested import losses_on_device
 from jkengine.solvers.smooth.risk_loss import RiskLoss, as_pytree
 from jkengine.solvers.smooth.sampled import Scaling
-
-_ROWS_A_CALL = 2**16
 
 
 class _WithAuxiliaries(Decisions):
@@ -50,15 +47,12 @@ class RiskObjective(MeanObjective):
     def completed(self, x: Floats, support: Support) -> DecisionVector:
         if not self.measure.auxiliary_count:
             return x
-        parts = np.array_split(support.rows, -(-len(support.rows) // _ROWS_A_CALL))
-        losses = np.concatenate(
-            [losses_on_device(super(RiskObjective, self).loss(), x, part, "float64") for part in parts]
-        )
+        losses = self.plain_losses(x, support.rows)
         with np.errstate(all="ignore"):  # Whoever values the decision names a loss that is not finite.
             return np.concatenate([x, self.measure.best_auxiliaries(losses, support.weights, np)])
 
     def probe(self, x: Floats, rows: Floats) -> Floats:
-        return losses_on_device(super().loss(), x, rows, "float64")
+        return self.plain_losses(x, rows)
 
     def identity(self) -> list[IdentityItem]:
         return [*super().identity(), "risk", *self.measure]

@@ -40,6 +40,7 @@ def _numbers_a_scenario(objective: MeanObjective) -> int:
 
 
 class GradientSolver(Solver):
+    starts_from_pilot = True
     may_pad = True
     """Whether scenarios of no weight leave its objective as it is."""
 
@@ -61,7 +62,7 @@ class GradientSolver(Solver):
         box = found.region.as_set()
         reach = np.abs(np.array([box.lower, box.upper]) - found.opening.origin)[found.opening.is_open].min()
         near = f"within {(1 - INNER_SHARE) * reach:.2g} of each solution"
-        return Promise(f"certified {near} if the problem is convex, as the domain is unbounded", _AT_A_KINK)
+        return Promise(f"certified {near} if the problem is convex, as the domain is unbounded or huge", _AT_A_KINK)
 
     def sample_loss(self, job: Job, scaling: Scaling) -> Objective:
         return self.objective.loss(job.dtype, scaling)
@@ -73,8 +74,9 @@ class GradientSolver(Solver):
         method, dim = found.methods[stage], found.region.dim
         loss, units = self.sample_loss(job, found.scaling(job.dtype, method)), Units(0.0, model.sign)
         is_costly = method in (cuts.cut_down, newton)
+        start = found.start if self.starts_from_pilot or not found.convex else found.inset.anchor
         kernel = nested_kernel(
-            job, law.transform, law.dim, loss, found.region, found.start, units, self.may_pad, side_by_side=is_costly
+            job, law.transform, law.dim, loss, found.region, start, units, self.may_pad, side_by_side=is_costly
         )
         by_scenario = _SCENARIO_COPIES * (dim if method is newton else 1) * job.design.n
         numbers = (by_scenario + _CUT_COPIES * cuts.cut_slots(dim) * dim) * min(
@@ -107,8 +109,8 @@ class DeviceValuation(Valuation):
     def on(self, backend: str, dtype: str) -> Valuer:
         return Valuer(functools.partial(self.objective.values, dtype=dtype), "jax", dtype)
 
-    def retuned(self, x: DecisionVector, rows: ScenarioRows) -> DecisionVector:
-        return self.objective.completed(self.objective.decisions.visible(x), Support.of_rows(rows))
+    def losses(self, x: DecisionVector, rows: ScenarioRows) -> Floats:
+        return self.objective.plain_losses(self.objective.decisions.visible(x), rows)
 
 
 class QuadratureTruth(IntegratedTruth):
@@ -132,7 +134,8 @@ class QuadratureTruth(IntegratedTruth):
                 break
         if best.is_unbounded:
             raise InputError(
-                "The problem is unbounded: its objective never gets worse along a ray, so it has no optimum."
+                "The problem is unbounded: its objective never gets worse along a ray, as far as the solver looks. If "
+                "there is an optimum further out, give the domain finite bounds."
             )
         if not np.isfinite(best.value):
             raise InputError(f"The objective is NaN or infinite somewhere in {method}, so there is no true optimum.")

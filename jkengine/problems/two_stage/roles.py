@@ -81,7 +81,7 @@ class FirstStage(Decisions):
 
 
 class ProgramSolver(Solver):
-    takes_weights = True
+    takes_weights = starts_from_pilot = True
 
     def __init__(self, lp: ScaledProgram, names: tuple[str, ...]) -> None:
         self._lp, self._names, self.default_n = lp, names, _usual_n(lp)
@@ -98,7 +98,12 @@ class ProgramSolver(Solver):
         return Promise("certified by duality", counts_certificate=self._lp.method == "extensive")
 
     def kernel(self, job: Job, model: Model) -> Kernel:
-        lp, path, n, unit = self._lp, self._lp.path(), job.design.n, self._lp.scales.cost
+        lp, path, n, unit = (
+            self._lp,
+            self._lp.path(is_blind=not self.starts_from_pilot),
+            job.design.n,
+            self._lp.scales.cost,
+        )
         backend = _backend(lp)
         job.require(model.kind, backend)
         candidate = None if job.candidate is None else job.candidate / lp.units
@@ -138,7 +143,5 @@ class TotalCosts(Valuation):
     def on(self, backend: str, dtype: str) -> Valuer:
         return Valuer(self.values, _backend(self._lp))
 
-    def retuned(self, x: DecisionVector, rows: ScenarioRows) -> DecisionVector:
-        if self._lp.measure is None:
-            return x
-        return self._lp.with_threshold(x, self._lp.losses(x, rows), Support.of_rows(rows).weights)
+    def losses(self, x: DecisionVector, rows: ScenarioRows) -> Floats:
+        return self._lp.losses(x, rows) - self._lp.given.offset

@@ -64,14 +64,14 @@ class ScaledProgram:
         is_suited = can and len(self.program.c) <= MAX_DECISIONS
         self.method = method if method != "auto" else "lshaped" if is_suited else "extensive"
 
-    def path(self, method: str | None = None, for_values: bool = False) -> Path:
+    def path(self, method: str | None = None, for_values: bool = False, is_blind: bool = False) -> Path:
         """It lasts, since it learns from every call. Costs in each scenario come from the program without its risk."""
         method, program = method or self.method, self.program if for_values else self.solved
-        key = (method, program is self.program, self.limits)
+        key = (method, program is self.program, self.limits, is_blind)
         if key not in self._paths:
             path: Path = ExtensiveForms(program, self.limits)
             if method == "lshaped":
-                relaxed = Decomposition(program.relaxed(), self._typical)
+                relaxed = Decomposition(program.relaxed(), None if is_blind else self._typical)
                 path = IntegerCuts(program, relaxed, self.limits) if program.has_integers else relaxed
             self._paths.setdefault(key, path)
         return self._paths[key]

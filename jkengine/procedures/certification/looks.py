@@ -17,6 +17,7 @@ from jkengine.engine.sampler_choice import Sampling
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
 from jkengine.engine.solve import solve_whole
+from jkengine.engine.tails import heavy_tail_doubts
 from jkengine.engine.values import RunningMoments, ScenarioFeed
 from jkengine.estimators.estimate import Estimate, apply_estimator, solver_tolerance
 from jkengine.estimators.formulas import Adaptive, Estimator, Naive
@@ -160,8 +161,6 @@ class Looks:
         """A rival whose risk rests on a few scenarios, or on none, is believed only in a large look."""
         is_known = shape is None or (math.isfinite(shape.carriers) and not shape.is_thin)
         self._wants_more |= not (is_known or self._is_large)
-        if shape is not None and self._is_large:
-            self.doubts += shape.doubts("Raise the budget.")
         return is_known or self._is_large
 
     def _granularity(self, rival: DecisionVector, scenarios: int) -> float:
@@ -190,8 +189,9 @@ class Looks:
         has_spread = result.naive_stderr > error + ROUNDING * abs(result.naive_estimate)
         if self._holds_tail(scenarios) and self._is_believed(has_spread, scenarios):
             self.upper = min(self.upper, float(result.naive_estimate + margin + error + self.unseen_above.effect))
-        self.sound &= levels.sound
-        self.doubts += levels.doubts
+        heavy = heavy_tail_doubts(model, self._x, levels.solutions[0, ...])
+        self.sound &= levels.sound and not heavy
+        self.doubts += [*levels.doubts, *heavy]
         self.guarantees.append(levels.guarantee)
         self.remarks = model.decisions.remarks(levels.solutions)
         self.solves += self.m * len(partition.subsamples)
@@ -224,6 +224,7 @@ class Looks:
         is_progress = lower > max(self.lower, _NEGLIGIBLE_LEAD * self._tolerance) and self._knows_rival(shape)
         if is_progress and self._is_believed(lead.deviation > ROUNDING * abs(lead.mean), compared):
             self.lower, self.better = lower, rival
+            self.doubts += shape.doubts("Raise the budget.") if shape and lower > self._tolerance else []
 
     def _allowance(self, rival: DecisionVector, scenarios: int) -> RiskAllowance:
         if self._measure is None:

@@ -1,6 +1,7 @@
 """The decision that fixed rows give, judged on those same rows."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,17 +14,14 @@ from jkengine._types import Decision, DecisionVector, Floats
 from jkengine.engine.assurance import weakest
 from jkengine.engine.settings import Settings
 from jkengine.engine.solve import Solutions
-from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model, ProblemFront, model_of
-from jkengine.procedures.fitting.refits import SHRINK, Refits, around, whole_optimism
+from jkengine.procedures.fitting.delivery import Delivery
+from jkengine.procedures.fitting.doubts import perfect_fit_doubts, tail_doubts
+from jkengine.procedures.fitting.held_out import Folds, HeldOut, held_out_losses
+from jkengine.procedures.fitting.refits import SHRINK, Refits, whole_optimism
 from jkengine.procedures.fitting.result import Fitted
 from jkengine.solvers.batch import where_proven
 
-_LEAST_SHARE, _MOST_SHARE, _FULL_SKEW = 0.65, 1.25, 0.2
-"""The bound is a share of a quantile that is twice the gap's in a large sample. The share rises with the square of the
-objective's skewness over the root of the rows, until that reaches the last number. docs/fixed-data.md measures it."""
-_LEAST_SHARE_IN_BLOCKS = 0.85
-"""Blocks cut off long memory, such as that of volatility, and so show too little noise."""
 _GAP_ORDERS = (0.25, 1.0)
 _ROUNDING = 1e-12
 _VALUES_AT_ONCE = 2**15
@@ -77,11 +75,11 @@ def _smaller_errors(model: Model, own: Solutions, refits: Refits) -> tuple[float
     return float(errors.regret.mean()), float(errors.excess.mean())
 
 
-def _bound(excess: Floats, shape: Shape, block: int, confidence: float) -> float:
-    skew = min(abs(shape.skewness) / math.sqrt(shape.size) / _FULL_SKEW, 1)
-    least = _LEAST_SHARE if block == 1 else _LEAST_SHARE_IN_BLOCKS
-    share = least + (_MOST_SHARE - least) * skew**2
-    return share * float(np.quantile(excess, confidence, method="higher"))
+def _held_out(model: Model, x: DecisionVector, solves: Sequence[Solutions], folds: Folds, rounding: float) -> HeldOut:
+    """``solves`` are those of the folds and of the resamples."""
+    own, held = model.sign * model.values(x, folds.rows), held_out_losses(model, folds, solves[0])
+    solutions = map(model.decisions.visible, (x, solves[0].x, solves[1].x))
+    return HeldOut.of(own, held, rounding, lambda: folds.overshoots(*solutions))
 
 
 def _more_rows(regret: float, smaller_regret: float, rows: int) -> int:
@@ -102,9 +100,8 @@ def _stability(model: Model, x: DecisionVector, resampled: Floats, confidence: f
 
 
 def _against(
-    model: Model, rival: DecisionVector, x: DecisionVector, errors: _Errors, optimism: float, refits: Refits,
-    confidence: float,
-) -> tuple[float, tuple[float, float]]:  # fmt: skip
+    model: Model, rival: DecisionVector, x: DecisionVector, errors: _Errors, delivery: Delivery, refits: Refits
+) -> tuple[float, tuple[float, float]]:
     """The true lead of x, with an interval."""
     if np.allclose(
         model.decisions.visible(rival), model.decisions.visible(x), rtol=math.sqrt(_ROUNDING), atol=_ROUNDING
@@ -114,11 +111,11 @@ def _against(
     theirs, own = _losses(model, np.array([rival, x]), refits)
     if math.isinf(theirs):
         raise InputError("The rival has no recourse, or is ruined, in one of the rows.")
-    lead, shape = theirs - own - optimism, Shape(len(refits.rows))
-    if model.is_expectation:
-        shape = Shape.of(model.sign * (model.values(rival, refits.rows) - model.values(x, refits.rows)))
-    lead_errors = _resampled(model, rival, refits) - errors.noise + errors.excess
-    return lead, around(lead, lead_errors[np.isfinite(lead_errors)], optimism, shape, confidence)
+    lag_errors = errors.noise - errors.excess - _resampled(model, rival, refits)
+    held = delivery.held and delivery.held.less(model.sign * model.values(rival, refits.rows))
+    lag = delivery._replace(in_sample=own - theirs, errors=lag_errors[np.isfinite(lag_errors)], held=held)
+    low, high = lag.interval(refits)
+    return -lag.estimate, (-high, -low)
 
 
 def _doubts(model: Model, own: Solutions, errors: _Errors, is_settled: bool) -> list[str]:
@@ -159,7 +156,8 @@ def fit(
     """Fit a decision on fixed rows, and say how good it is under the unknown distribution behind them.
 
     The problem is solved again on resamples of the rows. How much worse those solutions are on all the rows
-    imitates how much worse this one is in truth.
+    imitates how much worse this one is in truth. Ten-fold cross-validation checks that, and takes over where the
+    rows can be fitted almost perfectly.
 
     Parameters
     ----------
@@ -180,9 +178,9 @@ def fit(
     Returns
     -------
     Fitted
-        The decision ``x`` and its ``in_sample_value``; the ``value`` that it will deliver, with an ``interval``; its
-        true ``gap``, with the bound ``upper``; the ``stability`` of each variable; the ``more_rows`` that would halve
-        the gap; and its ``advantage`` over the rival.
+        The decision ``x`` and its ``in_sample_value``; the ``value`` that it will deliver, with an ``interval``; the
+        cross-validated ``held_out_value``; its true ``gap``, with the bound ``upper``; the ``stability`` of each
+        variable; the ``more_rows`` that would halve the gap; and its ``advantage`` over the rival.
 
     Raises
     ------
@@ -208,28 +206,40 @@ def fit(
     refits, blocks = refits.in_blocks(block, model, own)
 
     errors = _errors(model, own, refits)
+    rounding = _ROUNDING * abs(in_sample) + 2 * float(where_proven(errors.solved.certificate).max())
+    held, fold_solves = None, []
+    if model.is_expectation:
+        fold_solves = [(folds := refits.folds).solve(model, refits.settings)]
+        held = _held_out(model, x, [*fold_solves, errors.solved], folds, rounding)
     is_finite = np.isfinite(errors.regret)
     excess = float(errors.excess[is_finite].mean()) if is_finite.any() else math.inf
     smaller_regret, smaller_excess = _smaller_errors(model, own, refits)
     # The noise has mean zero, unless the objective is nonlinear in the rows.
     optimism = excess * whole_optimism(excess, smaller_excess) - (0 if model.is_expectation else errors.noise.mean())
-    shape = Shape.of(model.values(x, rows)) if model.is_expectation else Shape(len(rows))
-    value, upper = float(in_sample + model.sign * optimism), _bound(errors.excess, shape, blocks.length, confidence)
-    lead = None if other is None else _against(model, other, x, errors, optimism, refits, confidence)
-    rounding = _ROUNDING * abs(in_sample) + 2 * float(where_proven(errors.solved.certificate).max())
-    is_settled = bool(errors.excess.max() <= rounding)
+    value_errors = errors.noise - np.where(is_finite, errors.excess, 0)
+    delivery = Delivery(model.sign * in_sample, float(optimism), value_errors, held, confidence)
+    gap, upper = excess / 2, float(np.quantile(errors.excess, confidence, method="higher"))
+    if held is not None:
+        gap, upper = held.checked(excess) / 2, max(upper, held.bound(refits.is_dependent, confidence))
+    upper, is_settled = max(upper, gap), bool(max(errors.excess.max(), upper) <= rounding)
+    lead = None if other is None else _against(model, other, x, errors, delivery, refits)
+    low, high = sorted(model.sign * end for end in delivery.interval(refits))
     points = valuation.basis_points(x, seed)
     points = None if points is None else points.for_unknown_law()
+    doubts = _doubts(model, own, errors, is_settled) + [doubt for one in fold_solves for doubt in one.warnings]
+    if held is not None:
+        doubts = perfect_fit_doubts(model, held) + doubts + tail_doubts(model, x, rows, held.own)
     return Fitted(
         x=model.decisions.visible(x),
         names=model.decisions.names_of(x),
         in_sample_value=in_sample,
-        value=value,
-        interval=around(value, errors.noise - np.where(is_finite, errors.excess, 0), optimism, shape, confidence),
-        gap=excess / 2,
-        upper=max(upper, excess / 2),
-        gap_bp=None if points is None else points.estimate(excess / 2),
-        upper_bp=None if points is None else points.bound(max(upper, excess / 2)),
+        value=model.sign * delivery.estimate,
+        interval=(low, high),
+        held_out_value=None if held is None else model.sign * float(held.held.mean()),
+        gap=gap,
+        upper=upper,
+        gap_bp=None if points is None else points.estimate(gap),
+        upper_bp=None if points is None else points.bound(upper),
         stability=_stability(model, x, errors.solved.x, confidence),
         more_rows=None if is_settled else _more_rows(float(errors.regret.mean()), smaller_regret, len(rows)),
         rival=label,
@@ -243,8 +253,8 @@ def fit(
         resamples=refits.count,
         seed=seed,
         assumptions=blocks.assumption + ", and the future is like them",
-        guarantee=weakest(model, [own.guarantee, errors.solved.guarantee]),
+        guarantee=weakest(model, [one.guarantee for one in (own, errors.solved, *fold_solves)]),
         notes=(*notes, *blocks.notes, *model.decisions.remarks(own.x)),
-        warnings=warn([*_doubts(model, own, errors, is_settled), *blocks.doubts, *refits.doubts]),
+        warnings=warn([*doubts, *blocks.doubts, *refits.doubts]),
         _bp_meaning="" if points is None else points.meaning,
     )

@@ -16,11 +16,14 @@ from jkengine._types import Decision, Floats
 from jkengine.engine.assurance import weakest
 from jkengine.engine.settings import Settings
 from jkengine.engine.solve import Solutions
-from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.problems.risks import best_terms
 from jkengine.problems.roles.tradeoff import Tradeoff
-from jkengine.procedures.fitting.refits import Refits, around, whole_optimism
+from jkengine.procedures.fitting.delivery import Delivery
+from jkengine.procedures.fitting.doubts import heavy_tail_doubts, perfect_fit_doubts
+from jkengine.procedures.fitting.efficiency import Point, is_always_beaten
+from jkengine.procedures.fitting.held_out import HeldOut
+from jkengine.procedures.fitting.refits import Refits, whole_optimism
 from jkengine.procedures.fitting.result import describe_sample
 
 if TYPE_CHECKING:
@@ -29,7 +32,7 @@ if TYPE_CHECKING:
 _ROWS_SHOWN = 5
 _NO_RANGE = 1e-9
 """Mean returns that differ by less are one."""
-_WHOLE_BUDGET = 1e-3
+_WHOLE_BUDGET, _FLAT = 1e-3, 1e-4
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -41,7 +44,8 @@ class Frontier(Result):
     table: "pd.DataFrame"
     """A row for each point, from the least risk on: ``promised_return`` and ``promised_risk`` on the rows,
     ``delivered_return`` and ``delivered_risk`` in truth, their intervals from ``return_low`` to ``return_high`` and
-    ``risk_low`` to ``risk_high``, and about the ``aversion`` at which the point is best."""
+    ``risk_low`` to ``risk_high``, about the ``aversion`` at which the point is best, and the cross-validated
+    ``held_out_return`` and ``held_out_risk``."""
     weights: "pd.DataFrame"
     """A row for each point, and a column for each asset."""
     assets: "pd.DataFrame"
@@ -86,6 +90,7 @@ class _Moves(NamedTuple):
 
     on_rows: Floats
     on_resample: Floats
+    weights: Floats
 
     @property
     def optimism(self) -> Floats:
@@ -125,8 +130,9 @@ class _Study:
         targets = np.linspace(lowest, highest, points)
         weights = np.array([ends[0], *(self.best(math.inf, target) for target in targets[1:-1]), ends[1]])
         risks = self.terms_of(weights)[:, 1].mean(axis=-1)
+        # Where the rows allow a higher return at no risk, the slope stays finite, so that refits seek that return too.
         with np.errstate(divide="ignore"):
-            slopes = (targets[2:] - targets[:-2]) / np.maximum(risks[2:] - risks[:-2], 0)
+            slopes = (targets[2:] - targets[:-2]) / np.maximum(risks[2:] - risks[:-2], _FLAT * np.ptp(risks) / points)
         return weights, np.array([math.inf, *slopes, 0.0])
 
     def moves(self, weights: Floats, refits: Refits) -> _Moves:
@@ -135,7 +141,8 @@ class _Study:
             losses = -self.tradeoff.returns(weights[place], refits.rows)
             both = losses, np.take_along_axis(losses, picks, axis=1)
             parts.append([self.terms(one).mean(axis=-1) for one in both])
-        return _Moves(*np.concatenate(parts, axis=1))
+        on_rows, on_resample = np.concatenate(parts, axis=1)
+        return _Moves(on_rows, on_resample, weights)
 
     def _refitted(self, model: Model, terms: Floats, refits: Refits) -> tuple[_Moves, Floats, Floats]:
         """The moves; the noise in the means of the point's own ``terms``; and the mean optimism without that noise."""
@@ -144,32 +151,38 @@ class _Study:
         noise = means.T - terms.mean(axis=-1)
         return moves, noise, (moves.optimism + noise).mean(axis=0)
 
-    def point(self, x: Floats, aversion: float, rival: _Moves | None) -> tuple[dict[str, float], bool]:
-        """A row of the table, and whether portfolios that are fitted at this aversion truly beat the rival."""
+    def _held_out(self, model: Model, x: Floats, terms: Floats, resampled: Floats) -> HeldOut:
+        folds = self.refits.folds
+        weights = self._weights(model, folds.solve(model, self.refits.settings))
+        pairs = zip(weights, folds.members, strict=True)
+        held = self.terms(folds.joined([-self.tradeoff.returns(one, folds.rows[members]) for one, members in pairs]))
+        rounding = _NO_RANGE ** (1 + self.tradeoff.measure.is_square)
+        return HeldOut.of(terms, held, rounding, lambda: folds.overshoots(x, weights, resampled))
+
+    def point(self, x: Floats, aversion: float) -> Point:
         model, terms = self.tradeoff.on_rows(self.refits.rows, aversion), self.terms_of(x)
         prices = np.array([0.0, 1.0] if math.isinf(aversion) else [1.0, aversion])
         moves, noise, optimism = self._refitted(model, terms, self.refits)
         optimism *= whole_optimism(optimism @ prices, self._refitted(model, terms, self.refits.smaller())[2] @ prices)
-        promised = terms.mean(axis=-1)
-        delivered = promised + optimism
-        losses, risks = (
-            around(delivered[j], noise[:, j], optimism[j], Shape.of(terms[j]), self.confidence) for j in (0, 1)
-        )
-        row = {
-            "promised_return": -promised[0],
-            "promised_risk": promised[1],
-            "delivered_return": -delivered[0],
-            "delivered_risk": delivered[1],
+        held, promised = self._held_out(model, x, terms, moves.weights), terms.mean(axis=-1)
+        loss, risk = (Delivery(promised[j], optimism[j], noise[:, j], held.part(j), self.confidence) for j in (0, 1))
+        return Point(loss, risk, moves.optimism, held)
+
+    def row(self, point: Point, aversion: float) -> dict[str, float]:
+        losses, risks = point.loss.interval(self.refits), point.risk.interval(self.refits)
+        return {
+            "promised_return": -point.loss.in_sample,
+            "promised_risk": point.risk.in_sample,
+            "delivered_return": -point.loss.estimate,
+            "delivered_risk": point.risk.estimate,
             "return_low": -losses[1],
             "return_high": -losses[0],
             "risk_low": risks[0],
             "risk_high": risks[1],
             "aversion": aversion,
+            "held_out_return": -point.held.held[0].mean(),
+            "held_out_risk": point.held.held[1].mean(),
         }
-        if rival is None:
-            return row, False
-        luck = np.quantile((moves.optimism - rival.optimism) @ prices, self.confidence)
-        return row, bool((rival.on_rows[0] - promised) @ prices > max(luck, _NO_RANGE))
 
 
 def _own_portfolio(model: Model, candidate: Decision) -> tuple[Floats | None, list[str]]:
@@ -206,7 +219,7 @@ def frontier(
     """The frontier of mean return against risk on fixed rows, and what its portfolios can be expected to deliver.
 
     Each point is solved again on the same resamples of the rows, at the aversion that suits it. How much those
-    solutions overrate themselves imitates how much the point does.
+    solutions overrate themselves imitates how much the point does. Ten-fold cross-validation checks that.
 
     Parameters
     ----------
@@ -261,11 +274,16 @@ def frontier(
     rival = None if own is None else study.moves(np.tile(own, (refits.count, 1)), refits)
     with progress_bar(progress, "Points", points) as advance:
         for x, aversion in zip(weights, aversions, strict=True):
-            found.append(study.point(x, aversion, rival))
+            found.append(study.point(x, aversion))
             advance(1)
+    is_beaten = None
+    if own is not None and rival is not None:
+        is_beaten = is_always_beaten(found, study.terms_of(own), rival.optimism, study.confidence)
+    doubts = [doubt for point in found for doubt in perfect_fit_doubts(middle, point.held)]
+    doubts += heavy_tail_doubts(-tradeoff.returns(weights[0], rows), tradeoff.measure)
     alone = study.terms(1 - rows.T).mean(axis=-1)
     return Frontier(
-        table=pd.DataFrame([row for row, _ in found]),
+        table=pd.DataFrame(map(study.row, found, aversions)),
         weights=pd.DataFrame(weights, columns=names),
         assets=pd.DataFrame({"name": names, "return": -alone[:, 0], "risk": alone[:, 1]}),
         risk=tradeoff.risk_name,
@@ -273,7 +291,7 @@ def frontier(
         candidate=None if own is None else model.decisions.named(own),
         candidate_return=None if rival is None else float(-rival.on_rows[0, 0]),
         candidate_risk=None if rival is None else float(rival.on_rows[0, 1]),
-        distinguishable=None if rival is None else all(is_beaten for _, is_beaten in found),
+        distinguishable=is_beaten,
         confidence=study.confidence,
         rows=len(rows),
         block=blocks.length,
@@ -282,5 +300,5 @@ def frontier(
         assumptions=blocks.assumption + ", and the future is like them",
         guarantee=weakest(middle, study.guarantees),
         notes=(*notes, *own_notes, *tradeoff.notes, *blocks.notes),
-        warnings=warn([*study.doubts, *blocks.doubts, *refits.doubts]),
+        warnings=warn([*doubts, *study.doubts, *blocks.doubts, *refits.doubts]),
     )

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from jkengine import _checks, _limits
 from jkengine._types import Floats, Ints, ScenarioRows
@@ -14,14 +13,15 @@ from jkengine.engine.resampling import Resampler
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
 from jkengine.engine.solve import Solutions, solve_whole
-from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model
 from jkengine.procedures.blocks import RIVALS, Blocks, is_automatic, series_of_model
+from jkengine.procedures.fitting.held_out import Folds
 from jkengine.sampling.stream import Purpose, Stream
 
 SHRINK = 4
 """Resamples of this share of the rows show how errors change with the size."""
 _LEAST_ROWS, _ENOUGH_ROWS, _LEAST_RESAMPLES = 16, 100, 20
+_TRIALS, _SAME = 12, 1e-3
 _PICKS_AT_ONCE, _PICKS_KEPT = 2**15, 2**22
 
 
@@ -34,6 +34,8 @@ class Refits:
     count: int
     size: int
     settings: Settings
+    may_depend: bool = True
+    """False if the user said that the rows are independent."""
 
     @classmethod
     def of(cls, rows: ScenarioRows, resamples: int, seed: int, settings: Settings) -> "Refits":
@@ -47,16 +49,34 @@ class Refits:
         rivals = replace(self, count=RIVALS).solve(model).x
         series = series_of_model(model, self.rows, own.x[0, ...], map(np.asarray, rivals))
         blocks = Blocks.of(block, np.vstack([series, *others]))
-        return replace(self, resampler=replace(self.resampler, block=blocks.length)), blocks
+        return replace(self, resampler=replace(self.resampler, block=blocks.length), may_depend=block != 1), blocks
+
+    @property
+    def is_dependent(self) -> bool:
+        return self.resampler.block > 1
+
+    @property
+    def folds(self) -> Folds:
+        """Runs of consecutive rows, unless the rows are known to be independent. Those may have been sorted."""
+        return Folds(self.rows, np.arange(len(self.rows)) if self.may_depend else self.resampler.shuffled())
 
     def smaller(self) -> "Refits":
         return replace(self, count=self.count // 2, size=self.size // SHRINK)
 
     def on_all_rows(self, model: Model) -> Solutions:
-        return solve_whole(model, Samples.given(self.rows[None]), self.settings)
+        return solve_whole(model.blinded(), Samples.given(self.rows[None]), self.settings)
 
     def solve(self, model: Model) -> Solutions:
-        samples = Samples(self.size, self.count, lambda start, stop: self.rows.take(self._picks(start, stop), axis=0))
+        """A pilot's start is faster, but it has seen every row. It is used only if it changes no trial's solution."""
+        blind = model.blinded()
+        if blind is not model and self.count > _TRIALS:
+            theirs, own = (self._solve(one, _TRIALS).x for one in (model, blind))
+            if (np.abs(theirs - own) <= _SAME * (own.std(axis=0) + _SAME * np.abs(own).max(axis=0))).all():
+                return self._solve(model, self.count)
+        return self._solve(blind, self.count)
+
+    def _solve(self, model: Model, count: int) -> Solutions:
+        samples = Samples(self.size, count, lambda start, stop: self.rows.take(self._picks(start, stop), axis=0))
         return solve_whole(model, samples, self.settings)
 
     def _picks(self, start: int, stop: int) -> Ints:
@@ -94,15 +114,3 @@ def whole_optimism(resampled: float, smaller: float) -> float:
         return 1.0
     order = 1 + math.log(smaller / resampled / SHRINK) / math.log((1 + SHRINK) / 2)
     return float(2 ** (1 - np.clip(order, 0.5, 1)))
-
-
-def around(estimate: float, errors: Floats, optimism: float, shape: Shape, confidence: float) -> tuple[float, float]:
-    """An interval for a true mean, from its resampled errors and the shape of its terms.
-
-    The optimism is itself uncertain, and on the side of a long tail the error's own size is.
-    """
-    stderr, level = math.hypot(float(errors.std(ddof=1)), optimism / 2), (1 + confidence) / 2
-    degrees = 2 / max(1 / shape.carriers - 1 / shape.size, 2 / shape.size)
-    normal, student = float(special.ndtri(level)), float(special.stdtrit(degrees, level))
-    below, above = (shape.widened(normal, side) + (student - normal) * (side * shape.skewness >= 0) for side in (-1, 1))
-    return estimate - below * stderr, estimate + above * stderr

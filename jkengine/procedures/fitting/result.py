@@ -27,6 +27,8 @@ class Fitted(Result):
     """An estimate of what the decision will deliver."""
     interval: tuple[float, float]
     """For that, two-sided."""
+    held_out_value: float | None
+    """The cross-validated objective: each row counts under a solution that lacked it. None for a Composite."""
     gap: float
     """An estimate of how far the decision is from the true optimum."""
     upper: float
@@ -63,6 +65,7 @@ class Fitted(Result):
         rows = [
             ("decision", show_decision(self.names, self.x)),
             ("in-sample value", show(self.in_sample_value, 6)),
+            *([] if self.held_out_value is None else [("held-out value", show(self.held_out_value, 6))]),
             ("delivered value", f"about {show(self.value, 6)}, from {_span(self.interval, 6)} ({level})"),
             ("true gap", f"about {show(self.gap, 3)}, at most {show(self.upper, 3)} ({level})"),
         ]

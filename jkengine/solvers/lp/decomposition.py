@@ -30,7 +30,8 @@ _FIRST_RADIUS = 0.03
 class Decomposition:
     """Safe to share between threads: each borrows a pool, and pools last from call to call."""
 
-    def __init__(self, program: Program, typical: Floats) -> None:
+    def __init__(self, program: Program, typical: Floats | None) -> None:
+        """Solves start from the best decision for the ``typical`` scenario, or without one from any."""
         self.program, self._typical = program, typical
         self.idle: list[Recourse] = []
         self._data = Data.of(program)
@@ -46,10 +47,10 @@ class Decomposition:
 
     @functools.cached_property
     def _first_start(self) -> Floats:
-        try:
-            return extensive.solve_extensive(self.program, self._typical[None]).x
-        except InputError:  # A made-up scenario proves nothing about the problem.
-            return extensive.first_stage_point(self.program)
+        with contextlib.suppress(InputError):  # A made-up scenario proves nothing about the problem.
+            if self._typical is not None:
+                return extensive.solve_extensive(self.program, self._typical[None]).x
+        return extensive.first_stage_point(self.program)
 
     @highs.in_own_thread
     def second_stages(self, x: Floats, scenarios: Floats, with_slopes: bool = True) -> tuple[Floats, Floats, Ints]:

@@ -1,0 +1,89 @@
+"""Whether an objective's variance is infinite, or rests on scenarios too rare to draw. No standard error holds then.
+
+A sample cannot tell, since it misleads just when it lacks its tail. So the far quantiles are looked at directly.
+"""
+
+import functools
+import warnings
+import weakref
+from collections.abc import Callable
+
+import numpy as np
+
+from jkengine._errors import JKError
+from jkengine._types import DecisionVector, Floats
+from jkengine.problems.model import Model
+from jkengine.sampling import host
+from jkengine.sampling.laws import Law
+from jkengine.sampling.samplers import Design
+
+_CHANCES = np.array([1e-8, 1e-12])
+_LEAST_INDEX = 2.05
+"""Values with P(|v| > t) ~ t^−index have a variance only if the index is above 2."""
+_MOST_UNIFORMS, _COMPANIONS = 48, 2
+_NOTABLE = 1e-3
+"""Of the usual spread: the least root mean square that the far tail must add."""
+_PILOT, _PILOT_BYTES, _FEWEST = 2**14, 2**25, 20
+_HILL = ((0.01, 2.3), (0.0025, 3.0))
+"""Shares of the largest values, and the index below which they look heavy. Fewer values give a rougher one."""
+HEAVY = (
+    "The objective's tail is so heavy that its variance is infinite, or comes from scenarios too rare to be drawn. "
+    "Standard errors are then too small, and bounds miss more often than they should. Use a distribution with a "
+    "lighter tail, a lower risk aversion, or a cap on the loss."
+)
+
+_LATEST: "weakref.WeakKeyDictionary[Model, tuple[object, list[str]]]" = weakref.WeakKeyDictionary()
+Values = Callable[[Floats], Floats]
+
+
+def _grows_too_fast(law: Law, values: Values) -> bool:
+    """With one uniform at a time far out on either side."""
+    width = law.transform.width
+    chosen = np.unique(np.linspace(0, width - 1, _MOST_UNIFORMS).round().astype(int))
+    ends = np.concatenate([[0.2, 0.8], _CHANCES, 1 - _CHANCES])
+    u = np.tile(np.random.Generator(np.random.Philox(0)).uniform(0.1, 0.9, (width, _COMPANIONS)), (len(chosen), 1, 6))
+    u[np.arange(len(chosen)), chosen] = np.repeat(ends, _COMPANIONS)
+    rows = np.swapaxes(law.transform(u, host.plain_xp, np.float64), 1, 2).reshape(-1, law.dim)
+    found = np.moveaxis(values(rows).reshape(len(chosen), 3, 2, _COMPANIONS, -1), (1, 2), (0, 1))
+    near, far = np.abs(found[1:] - found[0].mean(axis=0)).swapaxes(0, 1)
+    spread = np.ptp(found[0], axis=(0, 1, 2)) + 1e-6 * np.abs(found[0]).max(axis=(0, 1, 2))
+    is_steep = far > (_CHANCES[0] / _CHANCES[1]) ** (1 / _LEAST_INDEX) * near
+    return bool((is_steep & (far * _CHANCES[1] ** 0.5 > _NOTABLE * spread)).any())
+
+
+def _looks_heavy(law: Law, values: Values, count: int) -> bool:
+    """For a law without quantiles: by Hill's estimate of the index, at two depths of a pilot."""
+    found = values(law.pilot(Design(count)))
+    if found.dtype.kind not in "iuf":
+        return False
+    found = found.reshape(count, -1)[:, :_MOST_UNIFORMS]
+    ordered = np.sort(np.abs(found - np.median(found, axis=0)), axis=0)
+    is_heavy = np.ones(found.shape[1], bool)
+    for share, index in _HILL:
+        largest = ordered[-max(int(share * count), _FEWEST) :]
+        is_heavy &= (largest[0] > 0) & (np.log(largest / largest[0]).mean(axis=0) > 1 / index)
+    return bool(is_heavy.any())
+
+
+def heavy_tail_doubts(model: Model, x: DecisionVector, rival: DecisionVector | None = None) -> list[str]:
+    """For the value of x, or for its difference from a rival's. One rival stands for all."""
+    law = model.scenarios.law
+    if law.support_size < np.inf or law.is_weighted or not model.is_expectation:
+        return []
+    question, (asked, answer) = (rival is None, x.tobytes()), _LATEST.get(model, (None, []))
+    if asked != question:
+        # An outside solver's functions are not called unasked, so its scenarios stand for its values.
+        values = functools.partial(_difference, model, x, rival) if model.solver.allows_pilot else np.asarray
+        most = min(_PILOT, 16 * model.solver.default_n, _PILOT_BYTES // law.bytes_each + _FEWEST)
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            try:
+                is_heavy = _looks_heavy(law, values, most) if law.is_only_iid else _grows_too_fast(law, values)
+            except (JKError, ArithmeticError, ValueError, RuntimeError):  # The objective is undefined that far out.
+                is_heavy = False
+        _LATEST[model] = (question, answer := [HEAVY] * is_heavy)
+    return answer
+
+
+def _difference(model: Model, x: DecisionVector, rival: DecisionVector | None, rows: Floats) -> Floats:
+    return model.values(x, rows) - (0 if rival is None else model.values(rival, rows))

@@ -1,0 +1,72 @@
+"""The loss that a fitted decision will deliver, with an interval that resamples and held-out rows both support."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jkengine._types import Floats
+from jkengine.estimators.shape import Shape
+from jkengine.procedures.fitting.held_out import HeldOut, batch_stderr
+from jkengine.procedures.fitting.refits import Refits
+
+_BATCHES = 5
+_SQUARE_LIKE = 5
+"""The kurtosis above which terms grow with the volatility, as those of a variance or a tail do."""
+_MOST_MEMORY, _ROWS_THAT_SHOW_MEMORY = 5, 1_500
+"""So many rows may be worth one. Calm and wild spells can do that unseen, until there are about so many rows."""
+
+Ends = tuple[float, float]
+
+
+def _around(centre: float, stderr: float, shape: Shape, confidence: float) -> Ends:
+    """On the side of a long tail, the standard error is itself uncertain."""
+    level, degrees = (1 + confidence) / 2, 2 / max(1 / shape.carriers - 1 / shape.size, 2 / shape.size)
+    normal, student = float(special.ndtri(level)), float(special.stdtrit(degrees, level))
+    below, above = (shape.widened(normal, side) + (student - normal) * (side * shape.skewness >= 0) for side in (-1, 1))
+    return centre - below * stderr, centre + above * stderr
+
+
+def _with_memory(terms: Floats, is_dependent: bool, confidence: float) -> Ends:
+    """Blocks cut off long memory. And a calm spell shows neither its own memory nor the risk of a wild one."""
+    count, shape, level = len(terms), Shape.of(terms), (1 + confidence) / 2
+    memory = _MOST_MEMORY if is_dependent else float(np.clip(_ROWS_THAT_SHOW_MEMORY / count, 1, _MOST_MEMORY))
+    thinned, margins = Shape(count / memory, shape.skewness), []
+    is_square_like = shape.carriers < count / _SQUARE_LIKE and memory > 1
+    for side in (-1, 1):
+        is_long = is_square_like and side * shape.skewness > 0
+        by_batches = thinned.widened(float(special.stdtrit(_BATCHES - 1, level)), side) * batch_stderr(terms, _BATCHES)
+        unseen = thinned.widened(float(special.ndtri(level)), side) * float(terms.std()) / math.sqrt(thinned.size)
+        margins.append(max(by_batches * (is_dependent or is_square_like), unseen * is_long))
+    return float(terms.mean()) - margins[0], float(terms.mean()) + margins[1]
+
+
+class Delivery(NamedTuple):
+    in_sample: float
+    optimism: float
+    """As the resamples estimate it."""
+    errors: Floats
+    """Of that corrected value, on each resample."""
+    held: HeldOut | None
+    confidence: float
+
+    @property
+    def estimate(self) -> float:
+        return float(self.in_sample + (self.optimism if self.held is None else self.held.checked(self.optimism)))
+
+    def interval(self, refits: Refits) -> Ends:
+        held, count = self.held, len(refits.rows)
+        stderr = math.hypot(float(self.errors.std(ddof=1)), self.optimism / 2)
+        shape = Shape(count) if held is None else Shape.of(held.own)
+        low, high = _around(self.in_sample + self.optimism, stderr, shape, self.confidence)
+        if held is None or not held.is_finite:
+            return low, high
+        # Where one choice is plainly the best, this decision has none of the optimism that other rows would bring.
+        terms, plain = held.held, float(held.held.std(ddof=1)) / math.sqrt(count)
+        intervals = [(low - min(max(self.optimism, 0), plain), high)]
+        intervals.append(_around(float(terms.mean()), plain, Shape.of(terms), self.confidence))
+        if refits.may_depend:
+            intervals.append(_with_memory(terms, refits.is_dependent, self.confidence))
+        low, high = float(np.min(intervals)), float(np.max(intervals))
+        return low - (held.growth - 1) * plain, self.in_sample + held.growth * (high - self.in_sample)

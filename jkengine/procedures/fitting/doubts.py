@@ -1,0 +1,56 @@
+"""What fixed rows can show of their own shortcomings."""
+
+import math
+
+import numpy as np
+
+from jkengine._errors import InputError
+from jkengine._types import DecisionVector, Floats, ScenarioRows
+from jkengine.estimators.shape import Shape
+from jkengine.problems.model import Model
+from jkengine.procedures.fitting.held_out import HeldOut
+from jkengine.solvers.risk_measure import DEVIATION, ENTROPIC, Measure
+
+_KURTOSIS_FOR_SQUARES, _KURTOSIS = 8, 60
+_CRASH_IN_ERRORS = 2
+
+
+def perfect_fit_doubts(model: Model, held: HeldOut) -> list[str]:
+    remedies = "fewer assets, no short sales" if model.decisions.has_weights else "fewer variables, a penalty"
+    text = (
+        "The rows can be fitted almost perfectly, so what they promise means little: the decision will do far worse "
+        f"on new rows. Go by the held-out figures. What helps: more rows, {remedies}, or tighter bounds."
+    )
+    return [text] * held.is_perfect
+
+
+def heavy_tail_doubts(losses: Floats, measure: Measure | None) -> list[str]:
+    """The error of a mean square rests on the losses' fourth moment."""
+    is_square = measure is not None and (measure.is_square or measure.kind == DEVIATION)
+    kurtosis = len(losses) / Shape.of(losses).carriers
+    text = (
+        f"The losses have a heavy tail: their kurtosis is {kurtosis:.0f}, where normal ones have 3. A few rows decide "
+        "the result, so the intervals may miss more often than they should. Only more rows can mend that."
+    )
+    return [text] * bool(kurtosis > (_KURTOSIS_FOR_SQUARES if is_square else _KURTOSIS))
+
+
+def tail_doubts(model: Model, x: DecisionVector, rows: ScenarioRows, terms: Floats) -> list[str]:
+    """``terms`` are the objective's in each row, as losses."""
+    valuation = model.require_expectation("fit")
+    measure = valuation.measure
+    doubts = heavy_tail_doubts(terms if measure is None else valuation.losses(x, rows), measure)
+    if model.tradeoff is None or not (measure is None or measure.kind == ENTROPIC):
+        return doubts
+    # A portfolio's utility may grow so steeply that a crash which the rows lack would decide it.
+    crash = 2 * rows[terms.argmax()] - rows.mean(axis=0)
+    try:
+        effect = (model.sign * float(valuation.values(x, crash[None])[0]) - terms.mean()) / len(rows)
+    except InputError:
+        effect = math.inf
+    text = (
+        "At this risk aversion one crash can decide the result: a single row twice as bad as the worst of yours would "
+        "move the value by more than its margin of error. Rows often lack such a crash, so the bounds may miss."
+    )
+    is_steep = not effect <= _CRASH_IN_ERRORS * terms.std() / math.sqrt(len(rows)) + 1e-12 * np.abs(terms).max()
+    return doubts + [text] * is_steep

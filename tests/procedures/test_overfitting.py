@@ -1,0 +1,107 @@
+"""fit and frontier where people overfit, against markets whose truth is known."""
+
+import numpy as np
+import pytest
+
+import jkengine as jk
+from jkengine._front import inner_of
+from jkengine.engine.settings import Settings
+from jkengine.procedures.fitting.refits import Refits
+from tests.helpers import assert_covers
+from tests.markets import Market, measured, objective, regression
+
+LEAST = 0.95 - 3 * (0.95 * 0.05 / 300) ** 0.5
+
+
+@pytest.mark.parametrize(
+    ("aim", "market"),
+    [
+        ("log utility", Market(12, 240, means=2.6)),
+        pytest.param("log utility", Market(50, 120, means=2.6), marks=pytest.mark.slow),
+        pytest.param("variance", Market(5, 240, "GARCH"), marks=pytest.mark.slow),
+    ],
+)
+def test_ordinary_markets_are_covered_with_few_warnings(aim, market):
+    found = measured(market.case(aim), 300, seed=7, resamples=100)
+    assert min(found.covers, found.value_covers, found.lead_covers) >= LEAST
+    assert found.warns <= 0.1 and found.false_lead <= 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: Market(50, 40, floor=-0.15).case("variance"),
+        lambda: Market(25, 60, floor=-1).case("shortfall"),
+        lambda: regression(33, 30),
+    ],
+    ids=["variance", "shortfall", "regression"],
+)
+def test_a_perfect_fit_is_covered(make):
+    found = measured(make(), 300, seed=7, resamples=20)
+    assert min(found.covers, found.value_covers, found.lead_covers) >= LEAST and found.false_lead <= 0.05
+
+
+def test_more_assets_than_rows_is_said_in_plain_words():
+    market = Market(150, 120, floor=-0.05)
+    with pytest.warns(jk.JKWarning, match="fitted almost perfectly.*more rows, fewer assets, no short sales"):
+        result = jk.fit(market.case("variance").draw(np.random.default_rng(0)), resamples=20)
+    truth = objective("variance", *market.returns(result.x))
+    assert result.in_sample_value > truth / 20 and 0.5 < result.held_out_value / truth < 2
+    assert 0.5 < result.value / truth < 2 and result.advantage_interval[0] < 0
+
+
+@pytest.mark.parametrize("risk", [jk.Variance(), jk.CVaR(0.9)])
+def test_the_held_out_value_is_that_of_cross_validation_by_hand(risk):
+    rows = 1 + Market(6, 200).sample(np.random.default_rng(0))
+    parts = np.split(np.arange(200), 10)
+    xs = [jk.exact(jk.Portfolio(jk.Empirical(np.delete(rows, part, axis=0)), risk=risk)).x for part in parts]
+    losses = np.sort(np.concatenate([1 - rows[part] @ x for part, x in zip(parts, xs, strict=True)]))
+    result = jk.fit(jk.Portfolio(jk.Empirical(rows), risk=risk), resamples=20)
+    assert -result.held_out_value == pytest.approx(losses.var() if risk == jk.Variance() else losses[-20:].mean())
+
+
+def test_no_refit_depends_on_a_row_that_it_lacks():
+    """Many portfolios have no shortfall on these rows, so a start would decide among them."""
+    rows = 1 + Market(30, 40).sample(np.random.default_rng(0))
+    found = []
+    for first in (rows[0], rows[0, ::-1]):
+        changed = np.vstack([first, rows[1:]])
+        model = inner_of(jk.Portfolio(jk.Empirical(changed), risk=jk.Shortfall(0, 1), bounds=(-1, 1)))
+        refits = Refits.of(changed, 40, 0, Settings())
+        lacks = np.concatenate([(picks != 0).all(axis=1) for _, picks in refits.picks()])
+        found.append(np.vstack([refits.solve(model).x[lacks], refits.folds.solve(model, Settings()).x[:1]]))
+    assert len(found[0]) > 5
+    np.testing.assert_allclose(*found, atol=1e-9)
+
+
+def test_a_frontier_with_more_assets_than_rows_delivers_a_risk():
+    market = Market(44, 40, floor=-0.5)
+    problem = market.portfolio(jk.Empirical(1 + market.sample(np.random.default_rng(0))))
+    with pytest.warns(jk.JKWarning, match="fitted almost perfectly|rows are few"):
+        result = jk.frontier(problem, points=3, resamples=20, candidate=market.efficient(1e4))
+    least, truth = result.table.iloc[0], market.returns(result.weights.iloc[0].to_numpy())[1] ** 0.5
+    assert least["promised_risk"] < truth / 10 and truth / 2 < least["delivered_risk"]
+    assert least["risk_low"] < truth < least["risk_high"] and not result.distinguishable
+
+
+@pytest.mark.slow
+def test_an_efficient_candidate_between_two_points_is_not_rejected():
+    market, rng = Market(2, 4000, means=10), np.random.default_rng(0)
+    verdicts = {0.8: [], 0.2: []}
+    for run in range(300):
+        problem = market.portfolio(jk.Empirical(1 + market.sample(rng)), risk=jk.Variance())
+        for share in [0.8, 0.2][: 1 + (run < 10)]:
+            result = jk.frontier(problem, points=3, resamples=20, candidate=[share, 1 - share], block=1, seed=run)
+            verdicts[share].append(result.distinguishable)
+    assert_covers(np.logical_not(verdicts[0.8]))
+    assert all(verdicts[0.2])  # It has more risk and a lower mean than equal weights.
+
+
+@pytest.mark.parametrize(
+    ("aim", "market", "words"),
+    [("variance", Market(3, 2000, "t(3)"), "heavy tail"), ("CRRA 20", Market(3, 120), "one crash can decide")],
+)
+def test_tails_that_the_rows_may_lack_are_warned_of(aim, market, words):
+    with pytest.warns(jk.JKWarning, match=words):
+        jk.fit(market.case(aim).draw(np.random.default_rng(0)), resamples=20)
