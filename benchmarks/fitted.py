@@ -13,7 +13,7 @@ import numpy as np
 import jkengine as jk
 from tests.markets import AIMS, Case, Market, measured, newsvendors, objective, regression
 
-RESAMPLES = 200
+RESAMPLES = 100
 LEADS = np.arange(0.5, 6.1, 0.5)
 PORTFOLIOS = [
     # The method was developed on cells like these.
@@ -32,6 +32,7 @@ PORTFOLIOS = [
     ("variance", Market(5, 240, "GARCH")),
     ("variance", Market(12, 1000, "GARCH")),
     ("variance", Market(12, 240, "AR(1)")),
+    ("variance", Market(10, 120, "own GARCH")),
     ("variance", Market(12, 120, "real")),
     ("CVaR", Market(10, 500, "t(4)")),
     ("CVaR", Market(50, 120, floor=-0.2)),
@@ -50,6 +51,8 @@ UNSEEN = [
     ("mean–variance", Market(60, 100, "GARCH", floor=-0.3)),
     ("variance", Market(300, 100)),
     ("variance", Market(2, 60)),
+    ("variance", Market(3, 500, "own GARCH")),
+    ("variance", Market(25, 240, "own GARCH", floor=-0.2)),
     ("variance", Market(40, 500, "t(4)", floor=-0.5)),
     ("deviation", Market(12, 240, "real", floor=-0.5)),
     ("CVaR", Market(2, 2000, means="equal")),
@@ -98,13 +101,10 @@ def cells() -> Iterator[tuple[str, Callable[[], Case]]]:
 
 def frontier(aim: str, market: Market, runs: int, seed: int) -> list[float]:
     """The worst coverage among five points, of the return and of the risk; and verdicts on an efficient candidate."""
-    is_real = market.law == "real"
-    best = (
-        jk.frontier(market.portfolio(jk.Empirical(1 + market._table()), **AIMS[aim]), points=7, resamples=20)
-        if is_real
-        else None
-    )
-    candidate, found = best.weights.iloc[2] if is_real else market.efficient(7), []
+    candidate, found = market.efficient(7), []
+    if market.law == "real":  # It is not elliptical, so each risk has its own frontier.
+        whole = market.portfolio(jk.Empirical(1 + market.table()), **AIMS[aim])
+        candidate = jk.frontier(whole, points=7, resamples=20).weights.iloc[2]
     for run in range(runs):
         problem = market.portfolio(jk.Empirical(1 + market.sample(np.random.default_rng([seed, run]))), **AIMS[aim])
         result = jk.frontier(problem, points=5, candidate=np.asarray(candidate), resamples=50, seed=run)

@@ -31,9 +31,9 @@ def _share(hits: Iterable[Any]) -> str:
     return f"{np.mean(list(hits)):.3f}"
 
 
-def _covers_or_warns(runs: Iterable[tuple[Any, bool]]) -> str:
+def _covers_and_warns(runs: Iterable[tuple[Any, bool]]) -> str:
     covers, warns = np.array([(is_covered, bool(result.warnings)) for result, is_covered in runs]).T
-    return " / ".join(map(_share, (covers, covers | warns, warns)))
+    return f"{_share(covers)} / {_share(warns)}"
 
 
 def estimators() -> Iterator[Row]:
@@ -92,8 +92,8 @@ def guarded() -> Iterator[Row]:
         slack = 1e-9 * abs(jk.exact(problem).value)
         small, large = (jk.estimate(levels.reshape(-1, m, 3), jk.Guarded(), k=3) for m in (30, 1000))
         width = (small.upper - truth).mean() / (small.naive_upper - truth).mean()
-        safe = (large.upper >= truth - slack) | large.sharp
-        return f"{width:.2f} / {_share(small.upper >= truth - slack)} / {safe.sum()} of {len(safe)}"
+        at_large_m = f"{(large.upper >= truth - slack).sum()} and {large.sharp.sum()} of {len(large.upper)}"
+        return f"{width:.2f} / {_share(small.upper >= truth - slack)} / {at_large_m}"
 
     yield "problem", "a hundredth", "a tenth", "poor"
     yield "etf14, benchmark candidate", "", cell(jk.examples.etf14(), CANDIDATE), ""
@@ -129,7 +129,7 @@ class Case(NamedTuple):
 
 
 def procedures(runs: int = 200) -> Iterator[Row]:
-    """Each cell is the shares of runs that cover, that cover or warn, and that warn."""
+    """Each cell is the shares of runs that cover and that warn."""
     cases = {
         "etf14": Case.exact(jk.examples.etf14(), CANDIDATE),
         "PGP2": Case.exact(jk.examples.pgp2(), [1.5, 5.5, 5, 4.5]),
@@ -176,7 +176,7 @@ def procedures(runs: int = 200) -> Iterator[Row]:
     }
     yield "procedure", *cases
     for name, check in checks.items():
-        yield name, *(_covers_or_warns(check(case, seed) for seed in range(runs)) for case in cases.values())
+        yield name, *(_covers_and_warns(check(case, seed) for seed in range(runs)) for case in cases.values())
 
 
 def verdicts(runs: int = RUNS) -> Iterator[Row]:
@@ -244,7 +244,7 @@ def certificates(problems: int = 5_040) -> Iterator[Row]:
     each, first = problems // len(kinds), 10_000
     seeds = [(first + each * place + j, *kind) for place, kind in enumerate(kinds) for j in range(each)]
     # A new problem is a new program for functional, so it gets few.
-    convex = [spellings.outcome(*one, is_functional=one[0] % each < 2) for one in seeds]
+    convex = [spellings.outcome(*one, is_functional=one[0] % (2 * each) == 0) for one in seeds]
     integer = [depots.outcome(first + seed) for seed in range(problems)]
     words = ("right", "unconverged", "warned", "refused", "wrong")
     yield "problems", *words
@@ -299,7 +299,7 @@ def insurer() -> Iterator[Row]:
         yield (
             target,
             f"{error:.2g}",
-            _covers_or_warns((one, one.interval[0] <= reference.estimate <= one.interval[1]) for one in results),
+            _covers_and_warns((one, one.interval[0] <= reference.estimate <= one.interval[1]) for one in results),
             f"{np.mean([result.evaluations for result in results]):,.0f}",
             f"{variance / error**2:,.0f}",
             f"{saved:.1%}",

@@ -1,4 +1,6 @@
 import os
+import re
+import sys
 from pathlib import Path
 
 # Test processes run side by side, and BLAS threads that spin would starve each other.
@@ -20,6 +22,20 @@ def shared_kernels():
     """Under pytest -n, each process compiles a share of the large kernels, and finds the others on disk."""
     if worker := os.environ.get("PYTEST_XDIST_WORKER"):
         compile_share(int(worker.removeprefix("gw")), int(os.environ["PYTEST_XDIST_WORKER_COUNT"]))
+
+
+@pytest.fixture(autouse=True)
+def room_for_executables():
+    """JAX keeps all that the tests compile through ``functional``, which is more than a process can map."""
+    if "jkengine.compute.programs" in sys.modules and sys.modules["jkengine.compute.programs"].is_short_of_mappings():
+        sys.modules["jax"].clear_caches()
+
+
+def pytest_collection_modifyitems(items):
+    """Any JKWarning fails a test, unless its ``may_warn`` mark has words that the warning holds."""
+    for item in items:
+        for words in (words for mark in item.iter_markers("may_warn") for words in mark.args):
+            item.add_marker(pytest.mark.filterwarnings(f"ignore:.*{re.escape(words)}:jkengine.JKWarning"))
 
 
 @pytest.fixture(scope="session")

@@ -36,9 +36,11 @@ def garch_scales(rng, rows):
 
 
 def shocks(rng, law, rows, count):
-    """Of variance 1. Under GARCH the first drives the volatility of all."""
+    """Of variance 1. Under GARCH the first drives the volatility of all, unless each has its own."""
     if law == "AR(1)":
         return signal.lfilter([0.8], [1, -0.6], rng.standard_normal((rows + 50, count)), axis=0)[50:]
+    if law == "own GARCH":  # A portfolio's return is then not elliptical, but its variance is known.
+        return np.transpose([np.multiply(*garch_scales(rng, rows)) for _ in range(count)])
     drawn = rng.standard_normal((rows, count))
     if law == "GARCH":
         scales, drawn[:, 0] = garch_scales(rng, rows)
@@ -104,13 +106,13 @@ class Market(NamedTuple):
         return mean, np.column_stack([betas, np.diag(own)])
 
     @functools.cache  # noqa: B019
-    def _table(self):
+    def table(self):
         return jk.read_returns(outside_data("industries12.csv")).to_numpy()[:, : self.assets]
 
     def sample(self, rng):
         """Net returns."""
         if self.law == "real":
-            return self._table()[rng.integers(len(self._table()), size=self.rows)]
+            return self.table()[rng.integers(len(self.table()), size=self.rows)]
         mean, factor = self.moments()
         drawn = shocks(rng, self.law, self.rows, self.assets + 1)
         return mean + drawn[:, :1] * factor[:, 0] + drawn[:, 1:] * np.diag(factor, 1)
@@ -121,7 +123,7 @@ class Market(NamedTuple):
     def returns(self, x):
         """The true net returns of x, as ``objective`` takes them."""
         if self.law == "real":
-            return np.sort(self._table() @ x), None
+            return np.sort(self.table() @ x), None
         mean, factor = self.moments()
         variance = ((x @ factor) ** 2).sum()
         return mean @ x + np.sqrt(variance) * _standard(self.law), variance
@@ -129,7 +131,7 @@ class Market(NamedTuple):
     def efficient(self, aversion):
         """The truly best portfolio for the mean less this many variances."""
         mean, factor = self.moments()
-        law = jk.Empirical(1 + self._table()) if self.law == "real" else jk.Normal(1 + mean, factor @ factor.T)
+        law = jk.Empirical(1 + self.table()) if self.law == "real" else jk.Normal(1 + mean, factor @ factor.T)
         return jk.exact(self.portfolio(law, risk=jk.MeanRisk(jk.Variance(), aversion))).x
 
     def case(self, aim):
@@ -137,7 +139,7 @@ class Market(NamedTuple):
             return objective(aim, *self.returns(x))
 
         if self.law == "real":
-            best = value(jk.exact(self.portfolio(jk.Empirical(1 + self._table()), **AIMS[aim])).x)
+            best = value(jk.exact(self.portfolio(jk.Empirical(1 + self.table()), **AIMS[aim])).x)
         else:  # Every aim likes a higher mean and a lower variance, so its optimum is efficient.
             search = optimize.minimize_scalar(lambda power: -value(self.efficient(10**power)), bounds=(-0.5, 7))
             best = max(-search.fun, *(value(self.efficient(aversion)) for aversion in (0.5, 2.5, 1e7)))
@@ -150,11 +152,12 @@ def _errors(x, rows):
 
 
 def _least_squares(rows):
-    features = np.unique(rows, axis=0)[:, :-1]
+    distinct = rows[np.unique(rows[:, 0], return_index=True)[1]]
+    features = distinct[:, :-1]
     if len(features) > features.shape[1]:
         x = np.linalg.solve(rows[:, :-1].T @ rows[:, :-1], rows[:, :-1].T @ rows[:, -1])
     else:  # The shortest of the perfect fits.
-        x = features.T @ np.linalg.solve(features @ features.T, np.unique(rows, axis=0)[:, -1])
+        x = features.T @ np.linalg.solve(features @ features.T, distinct[:, -1])
     return x, *[_errors(x, rows).mean()] * 2
 
 

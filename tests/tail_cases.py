@@ -15,7 +15,7 @@ def _products(x, demand):
     return (x + 3 * jnp.maximum(demand - x, 0)).sum()
 
 
-def products(level, order=0.94, count=5):
+def products(level, order=0.85, count=2):
     """Demand is never as low as the largest order, so each unit saves 2."""
     demand = jk.Normal(np.full(count, 10), np.eye(count))
     problem = jk.Problem(_products, demand, jk.Box(0, [1] * count), risk=jk.CVaR(level))
@@ -50,7 +50,7 @@ def newsvendor(level):
 
 
 CASES = {
-    "five products": products,
+    "two products": products,
     "one position": position,
     "a portfolio under t(4)": heavy_portfolio,
     "a newsvendor's linear program": newsvendor,

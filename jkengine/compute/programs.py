@@ -2,9 +2,11 @@
 
 import functools
 import threading
+import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from contextlib import nullcontext, suppress
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,7 +16,8 @@ from jkengine._types import Pytree
 from jkengine.compute import program_cache
 from jkengine.compute.jax_scope import scope
 
-_MOST_KEPT = 128
+_MOST_KEPT, _SHARE_OF_MAPPINGS = 128, 0.6
+_programs: "weakref.WeakSet[Program]" = weakref.WeakSet()
 _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
 """XLA prefers half-width vectors on a CPU unless told otherwise."""
 _OWN_SUMS = ("xla_cpu_experimental_ynn_fusion_type", "")
@@ -38,6 +41,14 @@ def _if_known(name: str, value: Any) -> dict[str, Any]:
     return {}
 
 
+def is_short_of_mappings() -> bool:
+    """An executable holds hundreds of memory mappings. Linux limits their number, and XLA crashes at the limit."""
+    with suppress(OSError, ValueError):
+        most = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > _SHARE_OF_MAPPINGS * most
+    return False
+
+
 class Program:
     """Like ``jax.jit`` inside ``scope()``, with results in NumPy. The first ``static`` arguments choose the code."""
 
@@ -46,6 +57,7 @@ class Program:
         self._jitted = jax.jit(function, static_argnums=tuple(range(static)), keep_unused=True)
         self._static, self._has_small_sums = static, has_small_sums
         self._executables: OrderedDict[Hashable, Any] = OrderedDict()
+        _programs.add(self)
         self.builds = 0
         """How many executables were compiled or read from disk."""
 
@@ -57,9 +69,16 @@ class Program:
             executable = self._executables.get(key) or self._build(key, arguments)
             return executable(*data)
 
+    def forget(self) -> None:
+        """What is needed again comes from the disk."""
+        self._executables.clear()
+        self._jitted.clear_cache()
+
     def _build(self, key: Hashable, arguments: tuple[Pytree, ...]) -> Any:
         with _compiling:
             if key not in self._executables:
+                for program in list(_programs) if is_short_of_mappings() else []:
+                    program.forget()
                 if len(self._executables) >= _MOST_KEPT:
                     self._executables.popitem(last=False)
                 lowered = self._jitted.lower(*arguments)

@@ -17,12 +17,12 @@ from jkengine.sampling import host
 from jkengine.sampling.laws import Law
 from jkengine.sampling.samplers import Design
 
-_CHANCES = np.array([1e-8, 1e-12])
+_CHANCES = np.array([1e-3, 1e-6, 1e-9, 1e-12])
 _LEAST_INDEX = 2.05
 """Values with P(|v| > t) ~ t^−index have a variance only if the index is above 2."""
 _MOST_UNIFORMS, _COMPANIONS = 48, 2
-_NOTABLE = 1e-3
-"""Of the usual spread: the least root mean square that the far tail must add."""
+_ROUNDING, _NOTABLE = 1e-9, 1e-4
+"""The second is a share of the values' spread: the least root mean square that the far tail must add."""
 _PILOT, _PILOT_BYTES, _FEWEST = 2**14, 2**25, 20
 _HILL = ((0.01, 2.3), (0.0025, 3.0))
 """Shares of the largest values, and the index below which they look heavy. Fewer values give a rougher one."""
@@ -40,15 +40,17 @@ def _grows_too_fast(law: Law, values: Values) -> bool:
     """With one uniform at a time far out on either side."""
     width = law.transform.width
     chosen = np.unique(np.linspace(0, width - 1, _MOST_UNIFORMS).round().astype(int))
-    ends = np.concatenate([[0.2, 0.8], _CHANCES, 1 - _CHANCES])
-    u = np.tile(np.random.Generator(np.random.Philox(0)).uniform(0.1, 0.9, (width, _COMPANIONS)), (len(chosen), 1, 6))
-    u[np.arange(len(chosen)), chosen] = np.repeat(ends, _COMPANIONS)
+    ends = np.repeat(np.concatenate([_CHANCES, 1 - _CHANCES]), _COMPANIONS)
+    companions = np.random.Generator(np.random.Philox(0)).uniform(0.1, 0.9, (width, _COMPANIONS))
+    u = np.tile(companions, (len(chosen), 1, 2 * len(_CHANCES)))
+    u[np.arange(len(chosen)), chosen] = ends
     rows = np.swapaxes(law.transform(u, host.plain_xp, np.float64), 1, 2).reshape(-1, law.dim)
-    found = np.moveaxis(values(rows).reshape(len(chosen), 3, 2, _COMPANIONS, -1), (1, 2), (0, 1))
-    near, far = np.abs(found[1:] - found[0].mean(axis=0)).swapaxes(0, 1)
-    spread = np.ptp(found[0], axis=(0, 1, 2)) + 1e-6 * np.abs(found[0]).max(axis=(0, 1, 2))
-    is_steep = far > (_CHANCES[0] / _CHANCES[1]) ** (1 / _LEAST_INDEX) * near
-    return bool((is_steep & (far * _CHANCES[1] ** 0.5 > _NOTABLE * spread)).any())
+    found = np.moveaxis(values(rows).reshape(len(chosen), 2, len(_CHANCES), _COMPANIONS, -1), 2, 0)
+    # A kink far out makes one rise much greater than the last. Only a heavy tail does that twice.
+    rises, usual = np.abs(np.diff(found, axis=0)), np.abs(found[0])
+    is_steep = (rises[1:] > (_CHANCES[0] / _CHANCES[1]) ** (1 / _LEAST_INDEX) * rises[:-1]).all(axis=0)
+    is_notable = rises[-1] * _CHANCES[-1] ** 0.5 > _NOTABLE * np.ptp(found[0], axis=(0, 1, 2))
+    return bool((is_steep & is_notable & (rises[0] > _ROUNDING * usual) & (rises[-1] > usual)).any())
 
 
 def _looks_heavy(law: Law, values: Values, count: int) -> bool:

@@ -11,7 +11,9 @@ from jkengine._types import Floats
 _SUSPECT, _PLAIN = 0.03, 0.001
 """The chances that independent rows look so, over all the series together."""
 _NOTABLE_INFLATION = 1.3
-_LEAST_ROWS = 16
+_LEAST_ROWS, _ROUNDING = 16, 1e-12
+_SPELL = 1.5
+"""The length of a spell, in roots of the rows."""
 
 
 def _autocovariances(centred: Floats, lags: int) -> Floats:
@@ -68,3 +70,41 @@ class Dependence(NamedTuple):
                 block = max(block, math.ceil(politis_white(one))) if chance < _SUSPECT else block
                 inflation = max(inflation, factor) if chance < _PLAIN else inflation
         return cls(block, inflation)
+
+
+def _standardised(columns: Floats) -> Floats:
+    centred = columns - columns.mean(axis=0)
+    deviations = np.sqrt((centred**2).mean(axis=0))
+    varies = deviations > _ROUNDING * np.abs(columns).max(axis=0)
+    return np.asarray(centred[:, varies] / deviations[varies])
+
+
+def most_persistent(table: Floats) -> Floats:
+    """As a row of series: the column that follows its last value most, if chance does not explain that."""
+    columns = _standardised(table)
+    scores = (columns[1:] * columns[:-1]).sum(axis=0) / math.sqrt(len(table))
+    is_found = len(scores) > 0 and special.ndtr(-scores.max()) * len(scores) < _SUSPECT / 3
+    return columns.T[[scores.argmax()] if is_found else []]
+
+
+def volatility_memory(table: Floats) -> float:
+    """By what factor calm and wild spells raise the sampling variance of the columns' variances, beside one another.
+
+    One column shows too little of that, so all are pooled. A spell that they share moves no decision, and is left out.
+    """
+    columns = _standardised(table)
+    if columns.shape[1] < 2:
+        return 1.0
+    columns = columns[1:] - (columns[1:] * columns[:-1]).mean(axis=0) * columns[:-1]
+    common = columns.mean(axis=1, keepdims=True)
+    own = columns - common * (common.T @ columns) / max(float((common**2).sum()), _ROUNDING)
+    return max(_spell_factor(columns), _spell_factor(np.hstack([common, own])), 1.0)
+
+
+def _spell_factor(columns: Floats) -> float:
+    sizes = np.abs(_standardised(columns))
+    sizes = _standardised(sizes - sizes.mean(axis=1, keepdims=True)) if sizes.shape[1] > 1 else sizes[:, :0]
+    rows, window = len(sizes), min(round(_SPELL * len(sizes) ** 0.5), len(sizes) // 4)
+    sums = np.cumsum(sizes, axis=0)
+    spells = sums[window:] - sums[:-window]
+    return float((spells**2).mean()) / (window * (1 - window / rows)) if sizes.size else 1.0

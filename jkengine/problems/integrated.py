@@ -18,12 +18,13 @@ CAUTION = 4
 """An error is taken as this many times the largest difference between rules."""
 _NEGLIGIBLE, _TOO_LARGE = 1e-6, 1e-2
 """Errors, as shares of how much the objective varies between scenarios."""
-_ROUNDING = 1e-12
+_ROUNDING, _LEAST = 1e-12, 1e-14
+"""The second is for a zero that hides its rounding, as the logarithm of 1 does."""
 
 
 def with_error(best: Optimum, error: float, spread: float, error_at: Callable[[DecisionVector], float]) -> Optimum:
     """``best`` with the error of its quadrature, which is refused if that is large beside the objective's spread."""
-    negligible = _NEGLIGIBLE * spread + _ROUNDING * abs(best.value)
+    negligible = _NEGLIGIBLE * spread + _ROUNDING * abs(best.value) + _LEAST
     if not error <= _TOO_LARGE * spread + negligible:
         raise InputError(
             f"The true optimum cannot be computed accurately: {best.method} gives {best.value:.4g}, with an error of "
@@ -66,7 +67,7 @@ class IntegratedTruth:
         attempts: list[_Attempt] = []
         for rules in self.rules():
             attempts.append(last := self._attempt(rules))
-            if last.error <= _NEGLIGIBLE * last.spread + _ROUNDING * abs(last.best.value):
+            if last.error <= _NEGLIGIBLE * last.spread + _ROUNDING * abs(last.best.value) + _LEAST:
                 break
         return min(attempts, key=lambda attempt: attempt.error)
 

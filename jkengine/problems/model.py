@@ -1,12 +1,13 @@
 """The interface of a model: what the engine and the procedures ask of any problem."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from jkengine import _checks
 from jkengine._errors import InputError
 from jkengine._front import Front, inner_of
-from jkengine._types import DecisionVector, ScenarioRows, ScenarioValues, Sense
+from jkengine._types import DecisionVector, Floats, ScenarioRows, ScenarioValues, Sense
 from jkengine.problems.roles.decisions import Decisions
 from jkengine.problems.roles.identity import Identity
 from jkengine.problems.roles.scenarios import Scenarios
@@ -31,6 +32,8 @@ class Model:
     truth: Truth | None = None
     identity: Identity = field(default_factory=Identity)
     tradeoff: Tradeoff | None = None
+    with_means: "Callable[[Floats, float], Model] | None" = None
+    """If a constraint rests on the scenarios' means: gives the model with other means, and that constraint eased."""
 
     def __post_init__(self) -> None:
         _checks.sense(self.sense)

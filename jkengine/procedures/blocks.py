@@ -38,7 +38,7 @@ class Blocks(NamedTuple):
             block == "auto" and length > 1
         )
         doubts = []
-        if length == 1 and found.is_plain:
+        if block == 1 and found.is_plain:
             doubts.append(
                 f"The rows plainly depend on their past, which multiplies variances by {found.inflation:.1f} or more, "
                 "but they were taken as independent. Use block='auto' (--block auto)."
@@ -61,11 +61,15 @@ def is_automatic(block: int | str, rows: int) -> bool:
     return False
 
 
+def columns_of(table: Floats) -> Floats:
+    """The first of those that hold numbers."""
+    is_numeric = table.dtype.kind in "biuf"
+    return table.reshape(len(table), -1)[:, :_MOST_COLUMNS].astype(float) if is_numeric else np.empty((len(table), 0))
+
+
 def series_of_table(table: Floats) -> Floats:
     """Where nothing is known of what will be computed: the columns, and their squared deviations."""
-    if table.dtype.kind not in "biuf":
-        return np.empty((0, len(table)))
-    columns = table.reshape(len(table), -1).T[:_MOST_COLUMNS].astype(float)
+    columns = columns_of(table).T
     return np.vstack([columns, (columns - columns.mean(axis=1, keepdims=True)) ** 2])
 
 

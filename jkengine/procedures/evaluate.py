@@ -90,16 +90,24 @@ class _Mean:
 
     @property
     def half_width(self) -> float:
+        return self._quantile(self.moments.count) * self.moments.stderr
+
+    def _quantile(self, count: float) -> float:
+        """Under a tolerance it allows for the skewness of a mean of so many observations."""
         quantile = float(special.stdtrit(self.moments.count - 1, (1 + self.confidence) / 2))
         if self.unseen is not None and self.method != "fixed":
-            quantile = max(self.shape.widened(quantile, side) for side in (-1, 1))
-        return quantile * self.moments.stderr
+            return max(self.shape._replace(size=count).widened(quantile, side) for side in (-1, 1))
+        return quantile
 
     def _needed(self) -> float:
         """The number of observations at which the half-width would meet the tolerance."""
         # An error within ε/(1 + ε) of the estimate is within ε of the true mean.
         allowed = self.tolerance / (1 + self.tolerance) * abs(self.moments.mean) if self.relative else self.tolerance
-        return self.moments.count * (self.half_width / allowed) ** 2 if allowed else math.inf
+        if not allowed:
+            return math.inf
+        count, share = self.moments.count, self.moments.stderr / allowed
+        roughly = count * (self._quantile(math.inf) * share) ** 2
+        return count * (self._quantile(max(roughly, count)) * share) ** 2
 
     @property
     def shape(self) -> Shape:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jkengine as jk
-from jkengine.compute import program_cache, vectorised
+from jkengine.compute import program_cache, programs, vectorised
 from jkengine.compute.jax_scope import scope
 from jkengine.compute.programs import Program
 from jkengine.engine.devices import compiled_solver
@@ -94,3 +94,11 @@ def test_vector_powers_and_logarithms_are_numpys():
         powers, logs = vectorised.vectorised(lambda x: (jnp.power(x, exponents), jnp.log(x)), bases)
     np.testing.assert_allclose(powers, bases**exponents, rtol=3e-13)
     np.testing.assert_allclose(logs, np.log(bases), rtol=1e-15)
+
+
+def test_executables_are_dropped_before_memory_mappings_run_out(monkeypatch):
+    double, triple = programs.Program(lambda x: 2 * x), programs.Program(lambda x: 3 * x)
+    monkeypatch.setattr(programs, "_programs", {double, triple})
+    double(1.0)
+    monkeypatch.setattr(programs, "is_short_of_mappings", lambda: True)
+    assert (triple(1.0), double(1.0), double.builds) == (3, 2, 2)

@@ -129,7 +129,6 @@ def test_certify_does_not_trust_local_solves():
 
 
 @slow
-@pytest.mark.filterwarnings("ignore::jkengine.JKWarning")
 def test_every_result_shows_what_its_solves_prove():
     rows = np.random.default_rng(0).normal(size=(32, 1))
     problem = jk.Problem(lambda x, z: (x[0] - z[0]) ** 2, jk.Empirical(rows), jk.Box(-5, 5))

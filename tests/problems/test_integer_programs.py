@@ -114,12 +114,12 @@ def test_a_solve_that_stops_early_counts_with_its_dual_bound(limit):
 
 
 @pytest.mark.slow
-def test_the_naive_bound_of_a_discrete_problem_covers_and_the_corrected_one_warns():
+def test_both_bounds_of_a_discrete_problem_cover():
     problem = trucks(jk.Discrete([12, 25, 47], [0.6, 0.1, 0.3]))
-    levels = repeated_levels(problem, [3], 300, 8, n=40)
-    assert_covers(jk.estimate(levels, "naive", k=2).upper >= jk.exact_gap(problem, [3]))
     with pytest.warns(jk.JKWarning, match="faster than a power"):
-        assert jk.estimate(levels, k=2).sharp.mean() >= 0.5
+        result = jk.estimate(repeated_levels(problem, [3], 300, 8, n=40), k=2)
+    for bound in (result.naive_upper, result.upper):
+        assert_covers(bound >= jk.exact_gap(problem, [3]))
 
 
 @pytest.mark.parametrize(

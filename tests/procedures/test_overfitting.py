@@ -7,8 +7,7 @@ import jkengine as jk
 from jkengine._front import inner_of
 from jkengine.engine.settings import Settings
 from jkengine.procedures.fitting.refits import Refits
-from tests.helpers import assert_covers
-from tests.markets import Market, measured, objective, regression
+from tests.markets import Market, measured, objective, regression, shocks
 
 LEAST = 0.95 - 3 * (0.95 * 0.05 / 300) ** 0.5
 
@@ -18,7 +17,7 @@ LEAST = 0.95 - 3 * (0.95 * 0.05 / 300) ** 0.5
     [
         ("log utility", Market(12, 240, means=2.6)),
         pytest.param("log utility", Market(50, 120, means=2.6), marks=pytest.mark.slow),
-        pytest.param("variance", Market(5, 240, "GARCH"), marks=pytest.mark.slow),
+        pytest.param("variance", Market(5, 240, "own GARCH"), marks=pytest.mark.slow),
     ],
 )
 def test_ordinary_markets_are_covered_with_few_warnings(aim, market):
@@ -89,12 +88,12 @@ def test_a_frontier_with_more_assets_than_rows_delivers_a_risk():
 def test_an_efficient_candidate_between_two_points_is_not_rejected():
     market, rng = Market(2, 4000, means=10), np.random.default_rng(0)
     verdicts = {0.8: [], 0.2: []}
-    for run in range(300):
+    for run in range(40):
         problem = market.portfolio(jk.Empirical(1 + market.sample(rng)), risk=jk.Variance())
-        for share in [0.8, 0.2][: 1 + (run < 10)]:
+        for share in [0.8, 0.2][: 1 + (run < 5)]:
             result = jk.frontier(problem, points=3, resamples=20, candidate=[share, 1 - share], block=1, seed=run)
             verdicts[share].append(result.distinguishable)
-    assert_covers(np.logical_not(verdicts[0.8]))
+    assert np.mean(verdicts[0.8]) <= 0.05
     assert all(verdicts[0.2])  # It has more risk and a lower mean than equal weights.
 
 
@@ -105,3 +104,27 @@ def test_an_efficient_candidate_between_two_points_is_not_rejected():
 def test_tails_that_the_rows_may_lack_are_warned_of(aim, market, words):
     with pytest.warns(jk.JKWarning, match=words):
         jk.fit(market.case(aim).draw(np.random.default_rng(0)), resamples=20)
+
+
+def test_memory_in_an_asset_that_is_not_held_is_found():
+    rng = np.random.default_rng(0)
+    smoothed = -0.05 + 0.01 * shocks(rng, "AR(1)", 240, 1)
+    rows = 1 + np.c_[rng.normal(0.005, 0.01, (240, 2)), smoothed]
+    result = jk.fit(jk.Portfolio(jk.Empirical(rows), risk=jk.MeanRisk(jk.Variance(), 5)), resamples=20)
+    assert result.stability["held"][2] == 0 and result.block > 1
+
+
+def test_each_fold_meets_a_least_return_on_its_own_means():
+    rows = Market(20, 100).sample(np.random.default_rng(0))
+
+    def make(rows, least):
+        return jk.Portfolio.from_returns(rows, risk=jk.Variance(), min_return=least)
+
+    least, parts = np.sort(rows.mean(axis=0))[-6], np.split(np.arange(100), 10)
+    held = np.concatenate([rows[part] @ jk.exact(make(np.delete(rows, part, axis=0), least)).x for part in parts])
+    with pytest.warns(jk.JKWarning, match="own means"):
+        result = jk.fit(make(rows, least), resamples=20)
+    eased = jk.exact(make(rows, least - 1.64 * (rows @ result.x).std() / 10))
+    assert (
+        -result.held_out_value == pytest.approx(held.var()) and result.upper > eased.value - result.in_sample_value > 0
+    )

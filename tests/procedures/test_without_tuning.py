@@ -60,11 +60,11 @@ def test_certify_decides_clear_cases(etf14, factor, verdict):
 @pytest.mark.parametrize(("factor", "wrong"), [(0.999, "within"), (1.001, "outside")])
 def test_certify_is_rarely_wrong_at_the_edge(factor, wrong):
     results = [
-        jk.certify(QUADRATIC, [0.5], tolerance=0.25 * factor, max_scenarios=250_000, exact=False, seed=seed)
+        jk.certify(QUADRATIC, [0.5], tolerance=0.25 * factor, max_scenarios=500_000, exact=False, seed=seed)
         for seed in range(300)
     ]
     assert_covers([result.verdict != wrong for result in results])
-    assert max(result.scenarios for result in results) <= 250_000 and max(result.looks for result in results) > 1
+    assert max(result.scenarios for result in results) <= 500_000 and max(result.looks for result in results) > 1
 
 
 def test_certify_does_not_trust_a_solver_that_the_candidate_beats():

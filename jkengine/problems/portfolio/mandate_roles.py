@@ -1,6 +1,7 @@
 """How a portfolio with a risk measure or a mandate is solved and valued."""
 
 import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -107,8 +108,19 @@ def _identity(aim: Aim, mandate: Mandate, holdings: Holdings) -> list[IdentityIt
     return [*aim.identity(), *([] if mandate.is_empty else terms)]  # type: ignore[list-item]
 
 
+def _with_means(make: Callable[[Mandate], Model], mandate: Mandate, gross: Floats, slack: float) -> Model:
+    limits = (
+        limit._replace(by_weight=gross - 1, lower=limit.lower - slack) if limit.is_estimated else limit
+        for limit in mandate.limits
+    )
+    return make(mandate._replace(limits=tuple(limits)))
+
+
 def mandated_model(kind: str, names: tuple[str, ...], law: Law, region: Region, aim: Aim, mandate: Mandate) -> Model:
     holdings = Holdings(names, region, mandate, aim.auxiliaries)
+    with_means = functools.partial(
+        _with_means, functools.partial(mandated_model, kind, names, law, region, aim), mandate
+    )
     return Model(
         kind=kind,
         sense="max",
@@ -118,4 +130,5 @@ def mandated_model(kind: str, names: tuple[str, ...], law: Law, region: Region, 
         valuation=_Valuation(aim),
         truth=mandate_truth(aim, holdings, law),
         identity=Identity(functools.partial(_identity, aim, mandate, holdings)),
+        with_means=with_means if any(limit.is_estimated for limit in mandate.limits) else None,
     )

@@ -10,14 +10,19 @@ from jkengine._types import Floats
 from jkengine.estimators.shape import Shape
 from jkengine.procedures.fitting.held_out import HeldOut, batch_stderr
 from jkengine.procedures.fitting.refits import Refits
+from jkengine.solvers.risk_measure import Measure
 
-_BATCHES = 5
+_BATCHES, _QUANTILE_IN_MEANS = 5, 2
 _SQUARE_LIKE = 5
 """The kurtosis above which terms grow with the volatility, as those of a variance or a tail do."""
 _MOST_MEMORY, _ROWS_THAT_SHOW_MEMORY = 5, 1_500
 """So many rows may be worth one. Calm and wild spells can do that unseen, until there are about so many rows."""
 
 Ends = tuple[float, float]
+
+
+def rests_on_variances(measure: Measure | None, terms: Floats) -> bool:
+    return not measure.mean_weight if measure is not None else Shape.of(terms).carriers < len(terms) / _SQUARE_LIKE
 
 
 def _around(centre: float, stderr: float, shape: Shape, confidence: float) -> Ends:
@@ -50,6 +55,8 @@ class Delivery(NamedTuple):
     """Of that corrected value, on each resample."""
     held: HeldOut | None
     confidence: float
+    spell_factor: float = 1.0
+    """By how much the optimism may be larger than the rows show."""
 
     @property
     def estimate(self) -> float:
@@ -64,9 +71,11 @@ class Delivery(NamedTuple):
             return low, high
         # Where one choice is plainly the best, this decision has none of the optimism that other rows would bring.
         terms, plain = held.held, float(held.held.std(ddof=1)) / math.sqrt(count)
-        intervals = [(low - min(max(self.optimism, 0), plain), high)]
+        unspoilt = self.in_sample + max(self.optimism - plain, 0)
+        intervals = [(low, high), _around(unspoilt, plain, shape, self.confidence)]
         intervals.append(_around(float(terms.mean()), plain, Shape.of(terms), self.confidence))
         if refits.may_depend:
             intervals.append(_with_memory(terms, refits.is_dependent, self.confidence))
         low, high = float(np.min(intervals)), float(np.max(intervals))
+        high += _QUANTILE_IN_MEANS * (self.spell_factor - 1) * max(self.optimism, 0)
         return low - (held.growth - 1) * plain, self.in_sample + held.growth * (high - self.in_sample)

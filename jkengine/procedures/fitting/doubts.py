@@ -12,7 +12,8 @@ from jkengine.procedures.fitting.held_out import HeldOut
 from jkengine.solvers.risk_measure import DEVIATION, ENTROPIC, Measure
 
 _KURTOSIS_FOR_SQUARES, _KURTOSIS = 8, 60
-_CRASH_IN_ERRORS = 2
+_KURTOSIS_OF_AN_ASSET, _CRASH_IN_ERRORS = 30, 2
+AS_BEFORE = ", and the future is like them, with no crash or slow drift that they do not show"
 
 
 def perfect_fit_doubts(model: Model, held: HeldOut) -> list[str]:
@@ -40,6 +41,15 @@ def tail_doubts(model: Model, x: DecisionVector, rows: ScenarioRows, terms: Floa
     valuation = model.require_expectation("fit")
     measure = valuation.measure
     doubts = heavy_tail_doubts(terms if measure is None else valuation.losses(x, rows), measure)
+    if model.tradeoff is not None and not doubts:  # The fit favours assets whose tails have not shown yet.
+        squares = (rows - rows.mean(axis=0)) ** 2
+        kurtoses = (squares**2).mean(axis=0) / np.maximum(squares.mean(axis=0) ** 2, np.finfo(float).tiny)
+        if kurtoses.max() > _KURTOSIS_OF_AN_ASSET:
+            doubts.append(
+                f"The returns of {model.decisions.names[kurtoses.argmax()]} have a heavy tail: their kurtosis is "
+                f"{kurtoses.max():.0f}, where normal ones have 3. Other assets may have tails that the rows lack, so "
+                "the bounds may miss more often than they should."
+            )
     if model.tradeoff is None or not (measure is None or measure.kind == ENTROPIC):
         return doubts
     # A portfolio's utility may grow so steeply that a crash which the rows lack would decide it.

@@ -15,8 +15,9 @@ from jkengine.engine.assurance import weakest
 from jkengine.engine.settings import Settings
 from jkengine.engine.solve import Solutions
 from jkengine.problems.model import Model, ProblemFront, model_of
-from jkengine.procedures.fitting.delivery import Delivery
-from jkengine.procedures.fitting.doubts import perfect_fit_doubts, tail_doubts
+from jkengine.procedures.fitting.delivery import Delivery, rests_on_variances
+from jkengine.procedures.fitting.doubts import AS_BEFORE, perfect_fit_doubts, tail_doubts
+from jkengine.procedures.fitting.estimated_limits import allowance, rests_on
 from jkengine.procedures.fitting.held_out import Folds, HeldOut, held_out_losses
 from jkengine.procedures.fitting.refits import SHRINK, Refits, whole_optimism
 from jkengine.procedures.fitting.result import Fitted
@@ -132,7 +133,7 @@ def _doubts(model: Model, own: Solutions, errors: _Errors, is_settled: bool) -> 
     if not model.is_expectation:
         doubts.append("The bound's coverage has been measured only for objectives that are expectations or risks.")
     doubts += [
-        f"The constraint {label} binds, and rests on the rows' own means. It is taken as known, and may fail in truth."
+        f"The constraint {label} binds, and rests on the rows' own means. The decision may break it in truth."
         for label in model.decisions.estimated(own.x)
     ]
     return doubts
@@ -217,10 +218,12 @@ def fit(
     # The noise has mean zero, unless the objective is nonlinear in the rows.
     optimism = excess * whole_optimism(excess, smaller_excess) - (0 if model.is_expectation else errors.noise.mean())
     value_errors = errors.noise - np.where(is_finite, errors.excess, 0)
-    delivery = Delivery(model.sign * in_sample, float(optimism), value_errors, held, confidence)
+    spells = refits.spell_factor if held is not None and rests_on_variances(valuation.measure, held.own) else 1.0
+    delivery = Delivery(model.sign * in_sample, float(optimism), value_errors, held, confidence, spells)
     gap, upper = excess / 2, float(np.quantile(errors.excess, confidence, method="higher"))
     if held is not None:
-        gap, upper = held.checked(excess) / 2, max(upper, held.bound(refits.is_dependent, confidence))
+        gap, upper = held.checked(excess) / 2, spells * max(upper, held.bound(refits.is_dependent, confidence))
+    upper += allowance(model, own, rows, confidence, refits.settings) if rests_on(model, rows) else 0.0
     upper, is_settled = max(upper, gap), bool(max(errors.excess.max(), upper) <= rounding)
     lead = None if other is None else _against(model, other, x, errors, delivery, refits)
     low, high = sorted(model.sign * end for end in delivery.interval(refits))
@@ -252,7 +255,7 @@ def fit(
         block=blocks.length,
         resamples=refits.count,
         seed=seed,
-        assumptions=blocks.assumption + ", and the future is like them",
+        assumptions=blocks.assumption + AS_BEFORE,
         guarantee=weakest(model, [one.guarantee for one in (own, errors.solved, *fold_solves)]),
         notes=(*notes, *blocks.notes, *model.decisions.remarks(own.x)),
         warnings=warn([*doubts, *blocks.doubts, *refits.doubts]),

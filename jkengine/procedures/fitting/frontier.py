@@ -20,7 +20,7 @@ from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.problems.risks import best_terms
 from jkengine.problems.roles.tradeoff import Tradeoff
 from jkengine.procedures.fitting.delivery import Delivery
-from jkengine.procedures.fitting.doubts import heavy_tail_doubts, perfect_fit_doubts
+from jkengine.procedures.fitting.doubts import AS_BEFORE, heavy_tail_doubts, perfect_fit_doubts
 from jkengine.procedures.fitting.efficiency import Point, is_always_beaten
 from jkengine.procedures.fitting.held_out import HeldOut
 from jkengine.procedures.fitting.refits import Refits, whole_optimism
@@ -166,7 +166,7 @@ class _Study:
         optimism *= whole_optimism(optimism @ prices, self._refitted(model, terms, self.refits.smaller())[2] @ prices)
         held, promised = self._held_out(model, x, terms, moves.weights), terms.mean(axis=-1)
         loss, risk = (Delivery(promised[j], optimism[j], noise[:, j], held.part(j), self.confidence) for j in (0, 1))
-        return Point(loss, risk, moves.optimism, held)
+        return Point(loss, risk._replace(spell_factor=self.refits.spell_factor), moves.optimism, held)
 
     def row(self, point: Point, aversion: float) -> dict[str, float]:
         losses, risks = point.loss.interval(self.refits), point.risk.interval(self.refits)
@@ -297,7 +297,7 @@ def frontier(
         block=blocks.length,
         resamples=refits.count,
         seed=seed,
-        assumptions=blocks.assumption + ", and the future is like them",
+        assumptions=blocks.assumption + AS_BEFORE,
         guarantee=weakest(middle, study.guarantees),
         notes=(*notes, *own_notes, *tradeoff.notes, *blocks.notes),
         warnings=warn([*doubts, *study.doubts, *blocks.doubts, *refits.doubts]),

@@ -6,7 +6,7 @@ Held-out rows do not fail there.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from jkengine.engine.settings import Settings
 from jkengine.engine.solve import Solutions, solve_whole
 from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model
+from jkengine.procedures.fitting.estimated_limits import rests_on, solve_on_own_means
 
 FOLDS = 10
 _LEFT_OF_SPREAD = 0.2
@@ -50,6 +51,10 @@ class Folds:
         def samples(start: int, stop: int) -> Floats:
             return np.array([self._training(fold) for fold in range(start, stop)])
 
+        if rests_on(model, self.rows):  # Each fold has its own constraint, so they are no batch.
+            each = [solve_on_own_means(model, self._training(fold), settings) for fold in range(len(self.members))]
+            worst = max(each, key=lambda one: len(one.warnings))
+            return replace(worst, x=np.vstack([one.x for one in each]))
         size = len(self.rows) - self._length
         return solve_whole(model.blinded(), Samples(size, len(self.members), samples), settings)
 

@@ -13,8 +13,9 @@ from jkengine.engine.resampling import Resampler
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
 from jkengine.engine.solve import Solutions, solve_whole
+from jkengine.estimators.dependence import most_persistent, volatility_memory
 from jkengine.problems.model import Model
-from jkengine.procedures.blocks import RIVALS, Blocks, is_automatic, series_of_model
+from jkengine.procedures.blocks import RIVALS, Blocks, columns_of, is_automatic, series_of_model
 from jkengine.procedures.fitting.held_out import Folds
 from jkengine.sampling.stream import Purpose, Stream
 
@@ -48,12 +49,18 @@ class Refits:
         is_automatic(block, len(self.rows))
         rivals = replace(self, count=RIVALS).solve(model).x
         series = series_of_model(model, self.rows, own.x[0, ...], map(np.asarray, rivals))
-        blocks = Blocks.of(block, np.vstack([series, *others]))
+        # After a bad spell no solution holds an asset, so its memory shows in its own column alone.
+        blocks = Blocks.of(block, np.vstack([series, *others, most_persistent(columns_of(self.rows))]))
         return replace(self, resampler=replace(self.resampler, block=blocks.length), may_depend=block != 1), blocks
 
     @property
     def is_dependent(self) -> bool:
         return self.resampler.block > 1
+
+    @functools.cached_property
+    def spell_factor(self) -> float:
+        """What calm and wild spells do to the error of a decision that rests on variances. Blocks miss most of it."""
+        return volatility_memory(columns_of(self.rows)) if self.may_depend else 1.0
 
     @property
     def folds(self) -> Folds:

@@ -1,0 +1,42 @@
+"""A constraint on the mean return, where that mean comes from the very rows that are fitted."""
+
+import contextlib
+import math
+
+import numpy as np
+from scipy import special
+
+from jkengine._errors import InputError
+from jkengine._types import Floats, ScenarioRows
+from jkengine.engine.samples import Samples
+from jkengine.engine.settings import Settings
+from jkengine.engine.solve import Solutions, solve_whole
+from jkengine.problems.model import Model
+
+_SLACKS = (0, 0.25, 0.5, 1, 2, 4)
+"""In standard errors: how far a fold's least return is lowered, in turn, if its own means cannot reach it."""
+
+
+def rests_on(model: Model, rows: ScenarioRows) -> bool:
+    table = model.scenarios.law.table
+    return model.with_means is not None and table is not None and np.array_equal(table, rows)
+
+
+def _solved(model: Model, rows: ScenarioRows, slack: float, settings: Settings) -> Solutions:
+    assert model.with_means is not None
+    return solve_whole(model.with_means(rows.mean(axis=0), slack).blinded(), Samples.given(rows[None]), settings)
+
+
+def solve_on_own_means(model: Model, rows: ScenarioRows, settings: Settings) -> Solutions:
+    stderr = float(rows.std(axis=0).max()) / math.sqrt(len(rows))
+    for slack in _SLACKS:
+        with contextlib.suppress(InputError):
+            return _solved(model, rows, slack * stderr, settings)
+    return _solved(model, rows, float(np.ptp(rows)), settings)
+
+
+def allowance(model: Model, own: Solutions, rows: ScenarioRows, confidence: float, settings: Settings) -> float:
+    """The true optimum may miss the least return on these rows by bad luck. This is what being free to do so gains."""
+    returns: Floats = rows @ model.decisions.visible(own.x[0])
+    slack = float(special.ndtri(confidence) * returns.std()) / math.sqrt(len(rows))
+    return max(model.sign * float(own.value[0] - _solved(model, rows, slack, settings).value[0]), 0.0)
