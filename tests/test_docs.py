@@ -45,6 +45,7 @@ def marked(value, name):
     return pytest.param(value, id=name, marks=[pytest.mark.slow] * slow)
 
 
+@pytest.mark.may_warn("faster than a power", "listed outcome", "unchecked")
 @pytest.mark.parametrize("page", [marked(page, page.name) for page in PAGES])
 def test_examples_run(page, users_files):
     run_page(page, users_files)

@@ -193,9 +193,10 @@ def test_workers_of_another_version_are_refused(tmp_path, monkeypatch, small_clu
 @pytest.mark.parametrize("is_terminal", [True, False])
 def test_a_compilation_is_announced_once_and_only_on_a_terminal(is_terminal, capsys, monkeypatch):
     announce_compilation.cache_clear()
+    monkeypatch.setenv("JKENGINE_CACHE", "off")
     monkeypatch.setattr("sys.stderr.isatty", lambda: is_terminal)
     for _ in range(2):
-        jk.replicate(jk.examples.power_penalty(), n=4, m=2, backend="jax")
+        jk.replicate(jk.examples.power_penalty(), n=44 + 8 * is_terminal, m=2, backend="jax")
         assert KernelCache(lambda: None).load_overload((), cpu_target.target_context) is None
     said = capsys.readouterr().err
     assert [said.count(f"compiling with {name}") for name in ("JAX", "Numba")] == [is_terminal] * 2

@@ -43,6 +43,7 @@ def test_a_jax_objective_and_an_optax_optimiser():
     assert np.asarray(found.x) == pytest.approx(centre + rows.mean(axis=0), abs=1e-2)
 
 
+@pytest.mark.may_warn("faster than a power")
 def test_an_integer_program():
     demand = jk.Discrete([12, 25, 47], [0.5, 0.3, 0.2])
     trucks = jk.TwoStageLP([7], [19], [[10]], [[10]], [0], demand, [("h", 0)], integer=True, recourse_integer=True)

@@ -16,6 +16,8 @@ from jkengine.problems.roles.truth import Optimum
 from jkengine.sampling.samplers import Design
 
 _NOTABLE, _COARSE, _ROUNDING = 0.01, 1e-5, 1e-9
+_NEAR_ZERO = 1e-6
+"""An optimal value of zero gives no scale to judge a certificate by."""
 _FOR_A_SIZE = Design(16)
 
 
@@ -41,17 +43,18 @@ class TrueGap(NamedTuple):
         if -gap > best.certificate + error and model.is_expectation:
             size = np.abs(model.values(x, model.scenarios.law.pilot(_FOR_A_SIZE))).mean()
             is_refuted = bool(-gap > best.certificate + error + _ROUNDING * (size + abs(own)))
-        return cls(best, max(gap, 0.0), error, is_refuted)
+        return cls(best, max(0.0, gap), error, is_refuted)
 
     @property
     def doubts(self) -> list[str]:
         if self.is_refuted:
             return ["The candidate beats the solver's optimum, so that is no optimum, and the gap may be above 0."]
-        best, error = self.best, self.error + self.best.certificate - self.best.error
-        cause = "quadrature" if self.error > error / 2 else "a coarse solve, as in a very wide domain"
-        text = f"The gap of {self.gap:.3g} comes from {cause}, and may be off by {error:.2g}."
-        least = max(best.negligible, _COARSE * abs(best.value))
-        return [text] if best.converged and error > max(_NOTABLE * self.gap, least) else []
+        best, unsolved = self.best, self.best.certificate - self.best.error
+        is_coarse = best.converged and unsolved > max(_NOTABLE * self.gap, _COARSE * abs(best.value), _NEAR_ZERO)
+        if not (is_coarse or self.error > max(_NOTABLE * self.gap, best.negligible)):
+            return []
+        cause = "a coarse solve, as in a very wide domain" if is_coarse else "quadrature"
+        return [f"The gap of {self.gap:.3g} comes from {cause}, and may be off by {self.error + unsolved:.2g}."]
 
 
 @with_shared_arguments

@@ -160,6 +160,7 @@ print(sum(fused.normal_quantiles.stats.cache_hits.values()))
     assert [run_python(code, XDG_CACHE_HOME=str(tmp_path / "cache")).strip() for _ in range(2)] == ["0", "1"]
 
 
+@pytest.mark.may_warn("fit did not converge", "no variation", "plainly depend")
 @pytest.mark.slow
 def test_no_two_procedures_share_a_draw(monkeypatch):
     """Every counter holds its stream's purpose, so procedures that open different streams share none."""

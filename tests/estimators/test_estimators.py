@@ -93,6 +93,7 @@ def test_undefined_cases_give_the_naive_estimate_and_say_so(row, estimator, mess
         assert jk.estimate([row, row], estimator, k=2).estimate == 1
 
 
+@pytest.mark.may_warn("order is undefined")
 @pytest.mark.parametrize("estimator", ALL)
 def test_levels_that_agree_to_rounding_get_no_correction(estimator):
     result = jk.estimate(np.tile([1 + 4e-16, 1 + 4e-16, 1], (3, 1)), estimator, k=2)
@@ -125,6 +126,7 @@ def test_bad_input_is_refused(call, message):
 SHARP = [(0.18, 0), (0.18, 0.01), (0.12, 1), (0.14, 0.01), (0.3, 0.01), (0.05, 0)]
 
 
+@pytest.mark.may_warn("faster than a power")
 @pytest.mark.parametrize(("mu", "x"), SHARP)
 def test_on_the_sharp_problem_the_default_covers_at_the_default_m(mu, x):
     assert_covers(jk.estimate(sharp_levels(np.random.default_rng(0), (2000, 30), mu, x), k=2).upper >= mu * x)
@@ -139,6 +141,7 @@ def test_at_a_large_m_it_may_not_so_it_warns_and_the_naive_bound_covers(m, runs,
     assert_covers(result.naive_upper >= mu * x)
 
 
+@pytest.mark.may_warn("faster than a power")
 def test_the_default_overcorrects_on_the_sharp_problem_as_m_grows():
     for m, coverage in ((30, 0.99), (300, 0.79)):
         assert_share(
@@ -155,6 +158,7 @@ def test_on_power_laws_the_default_covers_and_seldom_warns(etf14):
         assert result.sharp.mean() <= 0.1
 
 
+@pytest.mark.may_warn("do not fall")
 @pytest.mark.parametrize("levels", [[[5, 9, 3], [3, 7, 1]], [[9, 3, 5], [7, 1, 3]]])
 def test_any_level_out_of_order_is_warned_of(levels):
     assert any("do not fall" in text for text in jk.estimate(levels, k=2).warnings)

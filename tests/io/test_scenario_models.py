@@ -115,6 +115,7 @@ def test_pyomo_models_are_refused_by_name(change, message):
         jk.from_pyomo(changed(change), NAMES)
 
 
+@pytest.mark.may_warn("No model file")
 @pytest.mark.parametrize("suffix", ["lp", "mps"])
 def test_a_folder_that_mpi_sppy_wrote(tmp_path, suffix, capsys):
     from mpisppy.extensions.scenario_lp_mps_files import Scenario_lp_mps_files

@@ -57,6 +57,7 @@ def test_a_bad_price_in_a_short_table_is_named():
         read("Date,A,B\n2020-01-02,31,7\n2020-01-03,-2,7.1\n2020-01-06,32,7.2\n")
 
 
+@pytest.mark.may_warn("only zero returns")
 def test_zeros_before_a_launch():
     prices = PRICES.copy()
     prices.iloc[:20, 0] = 0
@@ -124,6 +125,7 @@ def test_what_the_numbers_cannot_tell_is_noted_until_the_kind_is_given(text, kin
     assert note in remarks(read(text)) and note not in remarks(read(text, kind=kind))
 
 
+@pytest.mark.may_warn("rises by a factor")
 def test_reported_tables():
     def reported(name, **options):
         return jk.read_returns(outside_data(f"inputs/reported/{name}.csv"), **options)

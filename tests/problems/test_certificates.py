@@ -120,6 +120,7 @@ def test_a_convex_formula_that_cancels_is_not_taken_for_one():
     assert not inner_of(problem).doubts
 
 
+@pytest.mark.may_warn("no variation")
 @slow
 def test_certify_does_not_trust_local_solves():
     problem = jk.Problem(wells, jk.Discrete([0.9, 1.1], [0.5, 0.5]), jk.Box(-50, 100))
@@ -128,6 +129,7 @@ def test_certify_does_not_trust_local_solves():
     assert (result.verdict, result.exact, result.guarantee) == ("outside", False, "local")
 
 
+@pytest.mark.may_warn("rests on about", "rows are few")
 @slow
 def test_every_result_shows_what_its_solves_prove():
     rows = np.random.default_rng(0).normal(size=(32, 1))

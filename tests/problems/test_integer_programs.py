@@ -52,6 +52,7 @@ def trucks(demand=None, **options):
     return jk.TwoStageLP([7], [19], [[10]], [[10]], [0], law, [("h", 0)], **arguments)
 
 
+@pytest.mark.may_warn("faster than a power")
 def test_each_pair_of_a_decision_and_a_scenario_is_solved_once():
     problem = trucks()
     assert (jk.exact(problem).x, jk.exact(problem).value) == ([3], pytest.approx(21 + 0.2 * 38))
@@ -104,6 +105,7 @@ def knapsacks(**options):
     )  # fmt: skip
 
 
+@pytest.mark.may_warn("did not converge")
 @pytest.mark.parametrize("limit", [{"integer_gap": 0.2}, {"solve_seconds": 1e-4}])
 def test_a_solve_that_stops_early_counts_with_its_dual_bound(limit):
     hasty, options = knapsacks(), {"n": 4, "m": 2, "estimator": "naive"}

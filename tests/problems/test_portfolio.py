@@ -209,6 +209,7 @@ def test_scipys_pair_for_each_of_two_variables_is_not_misread(bounds):
             make()
 
 
+@pytest.mark.may_warn("faster than a power")
 def test_pandas_labels_are_matched_and_carried():
     table = pd.DataFrame(np.random.default_rng(0).normal(0, [0.01, 0.05, 0.02], (50, 3)), columns=["C", "A", "B"])
     returns = jk.Normal(1 + table.mean().sort_index(), table.cov())

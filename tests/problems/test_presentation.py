@@ -21,6 +21,7 @@ def mixed_units(unit, **options):
     return jk.TwoStageLP(*arrays, demands, [("h", 0), ("h", 1)], **options)
 
 
+@pytest.mark.may_warn("no variation")
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["lshaped", "extensive"])
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e7, 1e9, 1e15])
@@ -136,5 +137,6 @@ def test_a_wide_box_does_not_admit_a_candidate_far_outside():
         jk.evaluate(problem, [-1000])
 
 
+@pytest.mark.may_warn("faster than a power")
 def test_a_small_entry_is_printed_beside_a_large_one():
     assert "x0 2, x1 2e+09" in str(jk.gap(mixed_units(1e9), [2, 2e9], n=8, m=2))

@@ -225,6 +225,7 @@ def table():
     return jk.Portfolio.from_returns(market(np.random.default_rng(5), 200, 4), risk=jk.CVaR(0.9), **MANDATE)
 
 
+@pytest.mark.may_warn("rests on about", "the candidate itself")
 def test_every_procedure_takes_such_a_portfolio(table):
     gap, best, sure = jk.exact_gap(table, "equal"), jk.exact(table), {"confidence": 0.9999}
     for sampler in SAMPLERS:
@@ -302,6 +303,7 @@ def test_bad_risks(make, words):
         make()
 
 
+@pytest.mark.may_warn("tail is so heavy")
 def test_a_variance_under_very_heavy_tails_warns():
     with pytest.warns(jk.JKWarning, match="has no variance"):
         jk.gap(jk.Portfolio(jk.StudentT([1, 1], 0.01 * np.eye(2), 3), risk=jk.Variance()), "equal", n=40)

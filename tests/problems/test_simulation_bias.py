@@ -227,6 +227,7 @@ def test_bad_choices_are_refused(change, message):
         jk.MixedLogit(change(simulated_choices(30)), LAWS, **COLUMNS)
 
 
+@pytest.mark.may_warn("never chosen")
 @pytest.mark.parametrize("code", [-99999, 999, 1e7])
 def test_codes_in_unavailable_alternatives_change_nothing(code):
     data = simulated_choices(200)

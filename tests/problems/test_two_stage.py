@@ -162,6 +162,7 @@ def test_the_pool_is_shared_capped_and_changes_no_result(monkeypatch):
     np.testing.assert_allclose(levels, jk.replicate(warm, n=24, m=2).levels, rtol=2e-9)
 
 
+@pytest.mark.may_warn("do not fall", "faster than a power")
 @pytest.mark.parametrize(
     ("name", "means"),
     [

@@ -102,6 +102,7 @@ def test_exact_and_evaluate_on_a_user_problem():
     assert result.stderr == pytest.approx(0.005, rel=0.05) and abs(result.estimate - 2.25) < 4 * result.stderr
 
 
+@pytest.mark.may_warn("would distort")
 @pytest.mark.slow
 def test_a_kink_among_too_many_variables_is_reported_and_leaves_other_solves_alone(monkeypatch):
     monkeypatch.setattr("jkengine.solvers.smooth.cuts.MOST_VARIABLES", 0)
@@ -226,6 +227,7 @@ def test_a_solvers_slips_are_named(solve, message):
         jk.gap(newsvendor(solve), 8, n=8, m=2)
 
 
+@pytest.mark.may_warn("do not fall", "unchecked")
 def test_a_solver_that_stops_short_breaks_the_ordering():
     def lazy(demands):
         order = 11 if len(demands) > 10 else 0
@@ -241,6 +243,7 @@ def test_an_index_past_the_end_of_a_scenario_is_refused():
         jk.Problem(lambda x, xi: (x[0] - xi[2]) ** 2, jk.Normal([0, 0], np.eye(2)), jk.Box(0, 1))
 
 
+@pytest.mark.may_warn("drew nothing", "unchecked")
 def test_a_sampler_that_ignores_its_generator_is_warned_of():
     def doubts(sample):
         problem = jk.ExternalProblem(sample, lambda s: (s.mean(), s.var()), lambda x, s: (s - x) ** 2)

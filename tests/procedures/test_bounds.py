@@ -90,6 +90,7 @@ def test_a_downward_bias_is_recognised():
     assert result.sense == "min" and abs(result.estimate - 1) < 4 * result.stderr < 1 - result.naive_estimate
 
 
+@pytest.mark.may_warn("rests on about")
 @pytest.mark.slow
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_evaluate_covers_the_true_value(etf14, sampler):
@@ -125,6 +126,7 @@ def test_streaming_moments_survive_a_large_mean():
     assert jk.evaluate(lambda x: 1e9 + x, jk.Normal(0, 1), n=40_000).stderr == pytest.approx(0.005, rel=0.02)
 
 
+@pytest.mark.may_warn("A budget ended", "is not available")
 @pytest.mark.slow
 @pytest.mark.parametrize("procedure", [jk.evaluate, functools.partial(jk.stratified, stderr=1, pilot=256)])
 def test_means_follow_backend_and_dtype_or_say_that_they_cannot(etf14, procedure):
@@ -141,6 +143,7 @@ def test_means_follow_backend_and_dtype_or_say_that_they_cannot(etf14, procedure
     assert sum("is not available" in text for text in unmet.warnings) == 2
 
 
+@pytest.mark.may_warn("rests on about")
 @pytest.mark.parametrize("tolerance", [0.1, 0.3, 0.6])
 def test_a_skewed_mean_is_covered_at_a_loose_tolerance(tolerance):
     results = [
@@ -151,6 +154,7 @@ def test_a_skewed_mean_is_covered_at_a_loose_tolerance(tolerance):
     assert all(result.upper - result.estimate <= tolerance for result in results)
 
 
+@pytest.mark.may_warn("rests on about", "tail is so heavy")
 @pytest.mark.parametrize(
     ("law", "is_infinite"),
     [

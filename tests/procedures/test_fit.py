@@ -52,6 +52,7 @@ def test_the_mean_of_normal_rows_has_the_textbook_optimism_and_gap(sense):
     assert np.ptp(result.advantage_interval) == pytest.approx(2 * 1.96 * 2 / 20, rel=0.25)
 
 
+@pytest.mark.may_warn("hold only")
 @pytest.mark.parametrize("memory", [0.0, pytest.param(0.6, marks=pytest.mark.slow)])
 def test_the_bound_covers_and_the_delivered_value_loses_its_bias(memory):
     def true_value(x):
@@ -86,6 +87,7 @@ def test_fit_takes_constraints_costs_and_labels_in_any_order():
     assert result.advantage == pytest.approx(jk.exact_gap(problem, held) - (result.in_sample_value - result.value))
 
 
+@pytest.mark.may_warn("own means", "rows are few")
 @pytest.mark.parametrize(
     ("options", "rows", "warning"),
     [({"min_return": 0.007, "risk": jk.Variance()}, 400, "rests on the rows' own means"), ({}, 40, "40 rows are few")],
@@ -94,6 +96,7 @@ def test_fit_warns(options, rows, warning):
     assert warning in " ".join(jk.fit(jk.Portfolio.from_returns(returns(rows), **options), resamples=20).warnings)
 
 
+@pytest.mark.may_warn("have a heavy tail", "have no recourse")
 def test_a_decision_that_may_have_no_recourse_has_no_bound():
     demands = np.random.default_rng(0).exponential(1, (120, 1))
     problem = jk.TwoStageLP([1], [1.5], [[1]], [[1]], [0], jk.Empirical(demands), [("h", 0)], recourse_bounds=(0, 1))
@@ -190,6 +193,7 @@ def test_independent_rows_seldom_look_dependent_even_with_heavy_tails_or_rare_ev
     assert np.mean([one.block > 1 for one in found]) < 0.08 and np.mean([one.is_plain for one in found]) < 0.01
 
 
+@pytest.mark.may_warn("plainly depend")
 @pytest.mark.parametrize("method", ["bagging", "bootstrap", "batches", "a bootstrap of the problem", "fit"])
 def test_plain_dependence_warns_or_widens(method):
     problem = jk.Portfolio.from_returns(returns(1003, memory=0.7), utility=jk.CRRA(3))
@@ -214,6 +218,7 @@ def test_the_bound_in_basis_points_is_not_capped_by_the_rows_own_means():
     assert result.upper_bp == pytest.approx(1e4 * sure * np.expm1(result.upper)) and result.gap_bp < result.upper_bp
 
 
+@pytest.mark.may_warn("Every resample")
 def test_a_decision_has_no_lead_over_itself():
     problem = jk.Portfolio.from_returns(returns(120), utility=jk.CRRA(5), previous="equal", costs=0.05)
     assert jk.fit(problem, resamples=20).advantage_interval == (0, 0)

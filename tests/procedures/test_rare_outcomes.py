@@ -43,6 +43,7 @@ def false_and_unwarned(chance, noisy, stock, runs, **budget):
     return np.mean([r.verdict == ("within" if gap > 60 else "outside") and not r.warnings for r in results])
 
 
+@pytest.mark.may_warn("listed outcome", "no variation")
 @pytest.mark.parametrize("stock", [130, 302])
 @pytest.mark.parametrize("noisy", [False, True])
 @pytest.mark.parametrize("chance", [1e-3, 1e-4, 1e-5, 1e-6])
@@ -52,6 +53,7 @@ def test_no_verdict_passes_over_a_rare_outcome(runs, chance, noisy, stock):
     assert false_and_unwarned(chance, noisy, stock, runs, max_scenarios=60_000) <= 0.05
 
 
+@pytest.mark.may_warn("listed outcome", "the candidate itself", "was the same in every scenario")
 @pytest.mark.parametrize("noisy", [False, True])
 def test_every_bound_warns_of_the_outcome(noisy):
     problem, study = stocking(1e-6, noisy), {"n": 400, "m": 10}
@@ -67,6 +69,7 @@ def test_every_bound_warns_of_the_outcome(noisy):
         assert any("outcome 300 has probability 1e-06" in text for text in result.warnings), result
 
 
+@pytest.mark.may_warn("listed outcome")
 def test_a_rare_row_of_a_weighted_table():
     rows = np.vstack([np.random.default_rng(0).normal([1.02, 1.0], [0.03, 0.001], (50, 2)), [0.01, 1]])
     problem = jk.Portfolio(jk.Empirical(rows, [*[1] * 50, 1e-5]), jk.CRRA(5))
@@ -74,6 +77,7 @@ def test_a_rare_row_of_a_weighted_table():
     assert jk.exact_gap(problem, [1, 0]) > 1 > result.upper and "listed outcome [0.01, 1." in " ".join(result.warnings)
 
 
+@pytest.mark.may_warn("listed outcome")
 def test_outcomes_that_are_rare_only_together():
     failure = jk.Discrete([0, 1], [0.99, 0.01])
     result = jk.evaluate(
@@ -82,11 +86,13 @@ def test_outcomes_that_are_rare_only_together():
     assert result.upper < 1 and "[1., 1., 1.] has probability 1e-06" in result.warnings[0]
 
 
+@pytest.mark.may_warn("listed outcome")
 def test_many_outcomes_that_matter_only_in_sum():
     losses = jk.Discrete([-1, 1, *np.linspace(1e4, 2e4, 200)], [0.49999, 0.49999, *[1e-7] * 200])
     assert "by up to 0.3" in jk.evaluate(lambda s: s, losses, n=1000).warnings[0]
 
 
+@pytest.mark.may_warn("faster than a power", "listed outcome")
 def test_a_rare_outcome_without_recourse():
     problem = jk.TwoStageLP(
         [1], [2], [[1]], [[1]], [0], jk.Discrete([1, 2, 9], [0.5, 0.5 - 1e-9, 1e-9]), [("h", 0)], recourse_bounds=(0, 1)

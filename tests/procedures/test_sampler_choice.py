@@ -68,6 +68,7 @@ def test_importance_weights_see_a_listed_disaster(method):
     assert jk.gap(problem, [120], n=64, m=20, sampler=result.sampler, estimator="naive").upper == result.upper
 
 
+@pytest.mark.may_warn("no variation")
 def test_certify_reaches_a_listed_disaster_with_few_scenarios():
     verdicts = [
         jk.certify(stock(RARE), [120], tolerance=size, exact=False, max_scenarios=50_000) for size in (600, 800)
@@ -75,6 +76,7 @@ def test_certify_reaches_a_listed_disaster_with_few_scenarios():
     assert [one.verdict for one in verdicts] == ["outside", "within"]
 
 
+@pytest.mark.may_warn("no variation")
 def test_a_design_that_rounds_a_probability_gives_no_false_verdict():
     """Blocks of 8 nearly always hold 4 of each demand, which puts the gap 2% too low."""
     problem = stock(jk.Independent(jk.Discrete([0, 100], [0.499, 0.501])), 2.2)
@@ -122,6 +124,7 @@ def test_auto_is_taken_everywhere_and_names_its_choice(etf14, tmp_path):
             jk.gap(etf14, "equal", sampler=name)
 
 
+@pytest.mark.may_warn("no variation", "the candidate itself")
 def test_tolerances_in_basis_points_and_per_cent(etf14):
     assert jk.certify(etf14, "equal", tolerance="2 bp").tolerance_bp == pytest.approx(2)
     farmer = jk.examples.farmer()
@@ -147,6 +150,7 @@ def test_moments_in_batches_give_scipys_shape():
     assert Shape.of_sums(*moments.sums) == pytest.approx(expected) and Shape.of(values) == pytest.approx(expected)
 
 
+@pytest.mark.may_warn("rests on about")
 def test_a_variance_that_rests_on_few_values_grows_a_sample_and_is_warned_of_in_a_fixed_one():
     def shortage(z):
         return np.maximum(np.exp(z[:, 0]) - 5, 0)

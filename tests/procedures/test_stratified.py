@@ -26,6 +26,7 @@ def test_the_papers_table_3_follows_from_its_table_2():
     assert strata.within_strata_stderr(counts / 10_000, deviations, sizes) == pytest.approx(0.025, abs=1e-3)
 
 
+@pytest.mark.may_warn("rests on about")
 @pytest.mark.slow
 @pytest.mark.parametrize("features", [None, lambda z: z[:, 0] + 0.3 * z[:, 1]])
 def test_the_estimate_is_unbiased_and_its_interval_covers(features):
@@ -60,6 +61,7 @@ def test_the_logistic_filter_matches_scikit_learn_and_can_be_replaced():
     assert result.screened and abs(result.estimate - MEAN) < 4 * result.stderr and len(result.plan) == 5
 
 
+@pytest.mark.may_warn("was the same in every scenario")
 @pytest.mark.parametrize(
     ("performance", "options", "mean"),
     [
@@ -75,6 +77,7 @@ def test_constants_ties_and_useless_filters_work(performance, options, mean):
     assert result.converged and abs(result.estimate - mean) <= 4 * result.stderr
 
 
+@pytest.mark.may_warn("precision check", "rests on about")
 @pytest.mark.parametrize(
     "budget",
     [
@@ -105,6 +108,7 @@ def test_the_insurer():
     assert bound.replications.converged.all() and bound.estimate > 0 and "local" in bound.guarantee
 
 
+@pytest.mark.may_warn("need not be concave")
 @pytest.mark.slow
 def test_several_starts_escape_a_local_optimum():
     returns = jk.Empirical([[1.5, 1.0], [0.6, 1.0]])
@@ -129,6 +133,7 @@ def test_a_rare_outcome_that_only_the_audit_meets_reaches_the_variance():
     assert design.pooled_variances(blind, screened, np.array(tail)).blind == pytest.approx(300**2 / 2000)
 
 
+@pytest.mark.may_warn("A budget ended")
 def test_a_budget_just_above_the_pilot_does_not_spoil_it():
     def error(budget):
         return jk.stratified(lambda z: z[:, 1] - 100.0 * (z[:, 0] > 2), plane, stderr=0.01, max_scenarios=budget).stderr

@@ -26,6 +26,7 @@ def test_guarded_narrows_the_bound_on_etf14(etf14):
     assert_covers(result.upper >= CANDIDATE_GAP)
 
 
+@pytest.mark.may_warn("faster than a power")
 @pytest.mark.parametrize("m", [30, 1000])
 @pytest.mark.parametrize(("mu", "x"), [(0.18, 0.002), (0.18, 0.01), (0.12, 1), (0.06, 0.1), (0.09, 1)])
 def test_guarded_covers_on_sharp_problems(m, mu, x):
@@ -56,6 +57,7 @@ def test_certify_decides_clear_cases(etf14, factor, verdict):
         assert_covers([jk.exact_gap(etf14, result.better) < CANDIDATE_GAP * (1 - factor) for result in results])
 
 
+@pytest.mark.may_warn("no variation")
 @pytest.mark.slow
 @pytest.mark.parametrize(("factor", "wrong"), [(0.999, "within"), (1.001, "outside")])
 def test_certify_is_rarely_wrong_at_the_edge(factor, wrong):
@@ -67,6 +69,7 @@ def test_certify_is_rarely_wrong_at_the_edge(factor, wrong):
     assert max(result.scenarios for result in results) <= 500_000 and max(result.looks for result in results) > 1
 
 
+@pytest.mark.may_warn("candidate beats", "cannot be trusted", "no variation", "unchecked")
 def test_certify_does_not_trust_a_solver_that_the_candidate_beats():
     problem = jk.ExternalProblem(
         lambda rng, n: rng.normal(size=n), lambda y: (3.0, ((y - 3) ** 2).mean()), lambda x, y: (y - x) ** 2
@@ -74,6 +77,7 @@ def test_certify_does_not_trust_a_solver_that_the_candidate_beats():
     assert jk.certify(problem, 1.0, tolerance=0.1).verdict == "undecided"
 
 
+@pytest.mark.may_warn("unchecked")
 @pytest.mark.parametrize(("method", "parts"), [("srp", 1), ("a2rp", 2)])
 def test_single_sample_bounds_follow_their_formulas(method, parts):
     samples = []
@@ -175,6 +179,7 @@ def test_a_candidate_fitted_on_the_rows_is_noticed(etf14):
         jk.gap_from_data(etf14, CANDIDATE)
 
 
+@pytest.mark.may_warn("no variation")
 @pytest.mark.parametrize(("x", "wrong"), [(0, "within"), (1, "outside")])
 @pytest.mark.slow
 def test_certify_does_not_take_a_small_look_without_the_rare_event_for_proof(x, wrong):
@@ -185,6 +190,7 @@ def test_certify_does_not_take_a_small_look_without_the_rare_event_for_proof(x, 
     assert verdicts.count(wrong) <= 1 and "undecided" not in verdicts
 
 
+@pytest.mark.may_warn("no variation")
 def test_certify_says_when_a_verdict_has_no_margin():
     result = jk.certify(jk.Portfolio(jk.Normal([1.1, 1.0], 1e-6 * np.eye(2))), [1, 0], tolerance=1e-6, exact=False)
     assert result.verdict == "within" and "no variation" in result.warnings[0]

@@ -99,6 +99,7 @@ def test_one_unconverged_solve_is_reported_and_changes_no_other(monkeypatch):
     assert cut.value[2] < full.value[2] <= cut.value[2] + cut.certificate[2]
 
 
+@pytest.mark.may_warn("would distort")
 def test_unconverged_replications_count_with_their_bounds(monkeypatch, etf14):
     full = jk.replicate(etf14, "equal", n=120, m=20)
     monkeypatch.setattr(fused_kernel, "MAX_ITERATIONS", 1)
@@ -109,6 +110,7 @@ def test_unconverged_replications_count_with_their_bounds(monkeypatch, etf14):
     assert (cut.replications.levels >= full.levels - 1e-12).all()
 
 
+@pytest.mark.may_warn("did not converge", "would distort")
 def test_a_run_in_which_every_solve_failed_is_not_called_certified(monkeypatch, etf14):
     monkeypatch.setattr(fused_kernel, "MAX_ITERATIONS", 0)
     monkeypatch.setattr("jkengine.solvers.portfolio.lane_kernel.suits", lambda *arguments: False)

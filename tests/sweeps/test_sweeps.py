@@ -152,6 +152,7 @@ def test_a_second_writer_a_strangers_folder_and_a_newer_format_are_refused(tmp_p
                 call()
 
 
+@pytest.mark.may_warn("The part", "is unfinished")
 @pytest.mark.parametrize(
     "damage", [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b[:700] + bytes([b[700] ^ 1]) + b[701:]]
 )
@@ -164,6 +165,7 @@ def test_a_damaged_part_is_named_and_computed_again(tmp_path, damage):
         pd.testing.assert_frame_equal(jk.sweep(SPEC, out=tmp_path).report(), whole)
 
 
+@pytest.mark.may_warn("is unfinished")
 @pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")])
 def test_ctrl_c_and_a_full_disk_lose_no_finished_part(tmp_path, monkeypatch, failure):
     sync, calls = os.fsync, []
@@ -283,6 +285,7 @@ def test_workers_keep_a_users_float64_constants_and_the_callers_environment(monk
     assert dict(os.environ) == before
 
 
+@pytest.mark.may_warn("unchecked")
 def test_a_huge_bound_or_a_rare_outcome_hides_no_change(tmp_path):
     def capped(cap):
         demand = jk.Discrete([2, 9], [0.5, 0.5])
