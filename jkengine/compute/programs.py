@@ -72,7 +72,7 @@ class Program:
     def forget(self) -> None:
         """What is needed again comes from the disk."""
         self._executables.clear()
-        self._jitted.clear_cache()
+        self._jitted.clear_cache()  # type: ignore[attr-defined]
 
     def _build(self, key: Hashable, arguments: tuple[Pytree, ...]) -> Any:
         with _compiling:
