@@ -252,6 +252,7 @@ def test_levels_are_those_of_whole_solves(etf14):
         "guarded",
     ],
 )
+@pytest.mark.may_warn("order is undefined", "diverges")
 def test_estimates_are_the_ordinary_ones(name, sense):
     levels = np.cumsum(RNG.exponential([1, 1, 2], (4, 12, 3)), axis=-1)[..., ::-1] * (1 if sense == "max" else -1)
     levels[1] = 1.0
