@@ -39,8 +39,6 @@ PORTFOLIOS = [
     ("CVaR", Market(5, 240, "GARCH")),
     ("utility", Market(12, 120, "real")),
     ("CRRA 20", Market(12, 120, "real")),
-]
-UNSEEN = [
     ("utility", Market(300, 240, means="equal")),
     ("utility", Market(100, 500, means="lead")),
     ("utility", Market(12, 2000, "real")),
@@ -63,6 +61,16 @@ UNSEEN = [
     ("shortfall", Market(30, 240, "t(4)", "equal", -0.2)),
     ("shortfall", Market(5, 1000, "GARCH")),
 ]
+UNSEEN = [
+    ("mean–variance", Market(25, 160, means="lead")),
+    ("utility", Market(8, 360, "AR(1)", "lead")),
+    ("utility", Market(6, 180, "real", floor=-0.3)),
+    ("variance", Market(2, 360, "own GARCH")),
+    ("deviation", Market(4, 150, "own GARCH")),
+    ("variance", Market(90, 110, floor=-0.5)),
+    ("CVaR", Market(4, 300, "t(4)", "lead")),
+    ("shortfall", Market(8, 100, "AR(1)", "equal")),
+]
 FRONTIERS = [
     ("variance", Market(2, 10_000)),
     ("deviation", Market(12, 240)),
@@ -70,6 +78,7 @@ FRONTIERS = [
     ("CVaR", Market(8, 240, "AR(1)")),
     ("CVaR", Market(12, 240, "real")),
     ("deviation", Market(44, 40, floor=-0.5)),
+    ("deviation", Market(130, 120, floor=-0.5)),
 ]
 
 
@@ -95,7 +104,7 @@ def cells() -> Iterator[tuple[str, Callable[[], Case]]]:
     for cell in PORTFOLIOS + UNSEEN:
         yield described(*cell) + " †" * (cell in UNSEEN), partial(least_favourable, *cell)
     yield "regression | 66 | 60 | normal", partial(regression, 66, 60)
-    yield "regression | 90 | 100 | normal †", partial(regression, 90, 100)
+    yield "regression | 90 | 100 | normal", partial(regression, 90, 100)
     yield "two-stage program | 3 | 120 | lognormal", partial(newsvendors, 3, 120)
 
 

@@ -14,6 +14,8 @@ _NOTABLE_INFLATION = 1.3
 _LEAST_ROWS, _ROUNDING = 16, 1e-12
 _SPELL = 1.5
 """The length of a spell, in roots of the rows."""
+VALUES_THAT_SHOW_MEMORY, _LEAST_SEEN = 1_500, 1 / 3
+"""Fewer values show only a share of their calm and wild spells."""
 
 
 def _autocovariances(centred: Floats, lags: int) -> Floats:
@@ -87,24 +89,60 @@ def most_persistent(table: Floats) -> Floats:
     return columns.T[[scores.argmax()] if is_found else []]
 
 
+def _without_common(columns: Floats) -> Floats:
+    """What is left of each column beside their mean, with that mean as the first."""
+    common = columns.mean(axis=1, keepdims=True)
+    return np.hstack([common, columns - common * (common.T @ columns) / max(float((common**2).sum()), _ROUNDING)])
+
+
+def _spell(rows: int) -> int:
+    return min(round(_SPELL * rows**0.5), rows // 4)
+
+
+def _variance_ratio(columns: Floats) -> float:
+    """The variance of standardised columns' sums over a spell, as a multiple of that of independent rows."""
+    rows, window = len(columns), _spell(len(columns))
+    sums = np.cumsum(columns, axis=0)
+    spells = sums[window:] - sums[:-window]
+    return float((spells**2).mean()) / (window * (1 - window / rows)) if columns.size else 1.0
+
+
+def _innovations(table: Floats) -> Floats:
+    """The standardised columns, less what each one's last value predicts. Blocks allow for that part."""
+    columns = _standardised(table)
+    return columns[1:] - (columns[1:] * columns[:-1]).mean(axis=0) * columns[:-1]
+
+
+class Drift(NamedTuple):
+    """Slow swings of the columns' means. One that is too faint to show in each column can show in all together."""
+
+    block: int = 1
+    factor: float = 1.0
+    """On the variance of a mean, as far as it shows within a spell."""
+
+    @classmethod
+    def of(cls, table: Floats) -> "Drift":
+        if (columns := _innovations(table)).shape[1] < 2:
+            return cls()
+        columns = _standardised(_without_common(columns))
+        (rows, count), factor = columns.shape, _variance_ratio(columns)
+        overlap = float(((columns.T @ columns / rows) ** 2).sum()) - count**2 / rows
+        # Correlated columns count as fewer, and overlapping sums as half as many again as disjoint ones.
+        degrees = 1.5 * count**2 / max(overlap, count) * (rows / _spell(rows) - 1)
+        return cls(_spell(rows), factor) if special.chdtrc(degrees, degrees * factor) < _SUSPECT / 3 else cls()
+
+
 def volatility_memory(table: Floats) -> float:
     """By what factor calm and wild spells raise the sampling variance of the columns' variances, beside one another.
 
     One column shows too little of that, so all are pooled. A spell that they share moves no decision, and is left out.
     """
-    columns = _standardised(table)
-    if columns.shape[1] < 2:
+    if (columns := _innovations(table)).shape[1] < 2:
         return 1.0
-    columns = columns[1:] - (columns[1:] * columns[:-1]).mean(axis=0) * columns[:-1]
-    common = columns.mean(axis=1, keepdims=True)
-    own = columns - common * (common.T @ columns) / max(float((common**2).sum()), _ROUNDING)
-    return max(_spell_factor(columns), _spell_factor(np.hstack([common, own])), 1.0)
+    seen = max(_spell_factor(columns), _spell_factor(_without_common(columns)), 1.0)
+    return 1 + (seen - 1) / float(np.clip(table.size / VALUES_THAT_SHOW_MEMORY, _LEAST_SEEN, 1))
 
 
 def _spell_factor(columns: Floats) -> float:
     sizes = np.abs(_standardised(columns))
-    sizes = _standardised(sizes - sizes.mean(axis=1, keepdims=True)) if sizes.shape[1] > 1 else sizes[:, :0]
-    rows, window = len(sizes), min(round(_SPELL * len(sizes) ** 0.5), len(sizes) // 4)
-    sums = np.cumsum(sizes, axis=0)
-    spells = sums[window:] - sums[:-window]
-    return float((spells**2).mean()) / (window * (1 - window / rows)) if sizes.size else 1.0
+    return _variance_ratio(_standardised(sizes - sizes.mean(axis=1, keepdims=True))) if sizes.shape[1] > 1 else 1.0

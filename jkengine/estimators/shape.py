@@ -34,6 +34,11 @@ class Shape(NamedTuple):
         return quantile + max(side * self.skewness, 0) * (2 * quantile**2 + 1) / (6 * math.sqrt(self.size))
 
     @property
+    def degrees(self) -> float:
+        """The degrees of freedom of the sample's variance: its size for normal values, and 2 if one value makes it."""
+        return 2 / max(1 / self.carriers - 1 / self.size, 2 / self.size)
+
+    @property
     def is_thin(self) -> bool:
         """A small sample has few carriers anyway, and Student's t allows for that."""
         return self.carriers < min(self.enough, self.size / 7)

@@ -30,10 +30,13 @@ class Blocks(NamedTuple):
         return f"the rows are one stationary series in time order, whose memory is shorter than {self.length} rows"
 
     @classmethod
-    def of(cls, block: int | str, series: Floats) -> "Blocks":
-        """``series`` has a row for each quantity whose mean matters, with a value for each row of the data."""
+    def of(cls, block: int | str, series: Floats, least: int = 1) -> "Blocks":
+        """``series`` has a row for each quantity whose mean matters, with a value for each row of the data.
+
+        An automatic length is at least ``least``.
+        """
         rows, found = series.shape[1], Dependence.of(series)
-        length = found.block if is_automatic(block, rows) else int(block)
+        length = max(found.block, least) if is_automatic(block, rows) else int(block)
         notes = [f"The rows depend on their past, so they are resampled in blocks of {length}."] * (
             block == "auto" and length > 1
         )

@@ -93,11 +93,19 @@ class _Assessment(NamedTuple):
 
 
 def _assess(
-    sampling: Sampling, x: DecisionVector, n: int, parts: int, stream: Stream, repetition: int, settings: Settings
+    plain: Model,
+    sampling: Sampling,
+    x: DecisionVector,
+    n: int,
+    parts: int,
+    stream: Stream,
+    repetition: int,
+    settings: Settings,
 ) -> _Assessment:
     """The mean of the parts' gaps, and the root of the mean of their variances.
 
     Under a design each part is made of independent batches, and their means give the standard error.
+    ``plain`` is the model without the sampler's aids, whose weights would hide its tails.
     """
     model, batches = sampling.model, 1 if sampling.design == "iid" else _BATCHES
     settings.require_room(n, model.scenarios.law.bytes_each)
@@ -108,7 +116,7 @@ def _assess(
     losses = np.array([losses_against(model, x, solved.x[j, ...], samples[j]) for j in range(parts)])
     error = float(where_proven(solved.certificate).mean())
     deviation = math.sqrt(losses.var(axis=1, ddof=1).mean())
-    doubts = [*solved.warnings, *heavy_tail_doubts(model, x, solved.x[0, ...])]
+    doubts = [*solved.warnings, *heavy_tail_doubts(plain, x, solved.x[0, ...])]
     is_candidate = np.allclose(solved.x, x, rtol=1e-7, atol=1e-12 * np.abs(x).max())
     if deviation <= error + 1e-9 * np.abs(solved.value).max() * is_candidate:
         doubts.append(
@@ -212,7 +220,7 @@ def gap_single(
         raise InputError(f"n must be even for 'a2rp', not {size}.")
     settings = Settings.of(backend, dtype, max_memory, progress)
     sampling = Sampling("iid", model)
-    found = _assess(sampling, x, size, parts, Stream.of(seed, Purpose.SINGLE_SAMPLE), 0, settings)
+    found = _assess(model, sampling, x, size, parts, Stream.of(seed, Purpose.SINGLE_SAMPLE), 0, settings)
     fields = {"confidence": confidence, "method": method, "converged": True, "scenarios": size, "seed": int(seed)}
     return _result(
         model, x, found, found.upper(confidence), found.doubts, settings, sampling, notes=tuple(notes), **fields
@@ -269,7 +277,7 @@ class _GrowingSolves:
         n, repetition, sampling = int(size), 2 * self.looks, self.sampling
         samples = Samples.drawn(self._stream, 2 * n, 1, repetition, sampling.design)
         self.x = solve_whole(sampling.model, samples, self.settings).x[0, ...]
-        self.latest = last = _assess(sampling, self.x, n, 2, self._stream, repetition + 1, self.settings)
+        self.latest = last = _assess(self.model, sampling, self.x, n, 2, self._stream, repetition + 1, self.settings)
         self.budget.spend(_SCENARIOS_A_LOOK * n)
         bound, tolerance = (
             last.upper(self.confidence, self.is_plain),

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy import signal, stats
 
 import jkengine as jk
 from jkengine._front import inner_of
 from jkengine.engine.settings import Settings
+from jkengine.estimators.dependence import Drift
 from jkengine.procedures.fitting.refits import Refits
 from tests.markets import Market, measured, objective, regression, shocks
 
@@ -69,7 +71,7 @@ def test_no_refit_depends_on_a_row_that_it_lacks():
         model = inner_of(jk.Portfolio(jk.Empirical(changed), risk=jk.Shortfall(0, 1), bounds=(-1, 1)))
         refits = Refits.of(changed, 40, 0, Settings())
         lacks = np.concatenate([(picks != 0).all(axis=1) for _, picks in refits.picks()])
-        found.append(np.vstack([refits.solve(model).x[lacks], refits.folds.solve(model, Settings()).x[:1]]))
+        found.append(np.vstack([refits.solve(model).x[lacks], refits.folds(30).solve(model, Settings()).x[:1]]))
     assert len(found[0]) > 5
     np.testing.assert_allclose(*found, atol=1e-9)
 
@@ -128,3 +130,39 @@ def test_each_fold_meets_a_least_return_on_its_own_means():
     assert (
         -result.held_out_value == pytest.approx(held.var()) and result.upper > eased.value - result.in_sample_value > 0
     )
+
+
+def test_a_far_target_allows_for_a_shortfall_that_the_rows_lack():
+    market, risk = Market(5, 100), jk.Shortfall(-0.08, 2)
+    with pytest.warns(jk.JKWarning) as caught:
+        result = jk.fit(market.portfolio(jk.Empirical(1 + market.sample(np.random.default_rng(0))), risk=risk))
+    assert any("falls short of its target in fewer than 5 rows" in str(one.message) for one in caught)
+    truth = (np.minimum(market.returns(result.x)[0] + 0.08, 0) ** 2).mean()
+    assert result.interval[0] <= -truth <= result.interval[1] and result.upper > truth
+
+
+def test_a_drift_that_no_column_shows_is_found_in_all_together():
+    rng = np.random.default_rng(0)
+
+    def factor(share):
+        slow = signal.lfilter([(1 - 0.98**2) ** 0.5], [1, -0.98], rng.standard_normal((800, 10)), axis=0)[300:]
+        return Drift.of(share**0.5 * slow + rng.standard_normal((500, 10)) + rng.standard_normal((500, 1))).factor
+
+    assert np.mean([factor(0.05) > 1 for _ in range(100)]) >= 0.9
+    assert np.mean([factor(0) > 1 for _ in range(300)]) <= 0.01 + 3 * (0.01 / 300) ** 0.5
+
+
+@pytest.mark.may_warn("fitted almost perfectly")
+def test_folds_keep_more_rows_than_variables():
+    """Ten folds would leave exactly 90 rows, on which least squares is thousands of times worse."""
+    case = regression(90, 100)
+    result = jk.fit(case.draw(np.random.default_rng(0)), resamples=20, block=1)
+    assert 1 < result.upper / (case.value(result.x) - case.best) < 30
+
+
+@pytest.mark.slow
+def test_a_heavy_tail_is_found_under_importance_sampling_too():
+    problem = jk.Problem(lambda x, z: (x[0] - z[0]) ** 2, stats.pareto(1.5), jk.Box(0, 10))
+    with pytest.warns(jk.JKWarning) as caught:
+        jk.solve_sequential(problem, tolerance=5.0, sampler="iid+importance", max_scenarios=20_000)
+    assert any("variance is infinite" in str(one.message) for one in caught)

@@ -1,22 +1,24 @@
 """The loss that a fitted decision will deliver, with an interval that resamples and held-out rows both support."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from jkengine._types import Floats
+from jkengine.estimators.dependence import VALUES_THAT_SHOW_MEMORY
 from jkengine.estimators.shape import Shape
-from jkengine.procedures.fitting.held_out import HeldOut, batch_stderr
+from jkengine.procedures.fitting.held_out import FOLDS, PLAIN_ERRORS, HeldOut, batch_stderr
 from jkengine.procedures.fitting.refits import Refits
 from jkengine.solvers.risk_measure import Measure
 
 _BATCHES, _QUANTILE_IN_MEANS = 5, 2
 _SQUARE_LIKE = 5
 """The kurtosis above which terms grow with the volatility, as those of a variance or a tail do."""
-_MOST_MEMORY, _ROWS_THAT_SHOW_MEMORY = 5, 1_500
-"""So many rows may be worth one. Calm and wild spells can do that unseen, until there are about so many rows."""
+_MOST_MEMORY = 5
+"""So many rows may be worth one. Calm and wild spells can do that unseen."""
 
 Ends = tuple[float, float]
 
@@ -27,8 +29,8 @@ def rests_on_variances(measure: Measure | None, terms: Floats) -> bool:
 
 def _around(centre: float, stderr: float, shape: Shape, confidence: float) -> Ends:
     """On the side of a long tail, the standard error is itself uncertain."""
-    level, degrees = (1 + confidence) / 2, 2 / max(1 / shape.carriers - 1 / shape.size, 2 / shape.size)
-    normal, student = float(special.ndtri(level)), float(special.stdtrit(degrees, level))
+    level = (1 + confidence) / 2
+    normal, student = float(special.ndtri(level)), float(special.stdtrit(shape.degrees, level))
     below, above = (shape.widened(normal, side) + (student - normal) * (side * shape.skewness >= 0) for side in (-1, 1))
     return centre - below * stderr, centre + above * stderr
 
@@ -36,7 +38,7 @@ def _around(centre: float, stderr: float, shape: Shape, confidence: float) -> En
 def _with_memory(terms: Floats, is_dependent: bool, confidence: float) -> Ends:
     """Blocks cut off long memory. And a calm spell shows neither its own memory nor the risk of a wild one."""
     count, shape, level = len(terms), Shape.of(terms), (1 + confidence) / 2
-    memory = _MOST_MEMORY if is_dependent else float(np.clip(_ROWS_THAT_SHOW_MEMORY / count, 1, _MOST_MEMORY))
+    memory = _MOST_MEMORY if is_dependent else float(np.clip(VALUES_THAT_SHOW_MEMORY / count, 1, _MOST_MEMORY))
     thinned, margins = Shape(count / memory, shape.skewness), []
     is_square_like = shape.carriers < count / _SQUARE_LIKE and memory > 1
     for side in (-1, 1):
@@ -57,6 +59,8 @@ class Delivery(NamedTuple):
     confidence: float
     spell_factor: float = 1.0
     """By how much the optimism may be larger than the rows show."""
+    crashes: Sequence[float] = ()
+    """How far crashes that the rows lack would move the loss. The interval takes in those that are finite."""
 
     @property
     def estimate(self) -> float:
@@ -71,11 +75,14 @@ class Delivery(NamedTuple):
             return low, high
         # Where one choice is plainly the best, this decision has none of the optimism that other rows would bring.
         terms, plain = held.held, float(held.held.std(ddof=1)) / math.sqrt(count)
-        unspoilt = self.in_sample + max(self.optimism - plain, 0)
-        intervals = [(low, high), _around(unspoilt, plain, shape, self.confidence)]
+        error = max(plain, batch_stderr(terms, FOLDS)) if refits.is_dependent else plain
+        unspoilt = self.in_sample + max(self.optimism - PLAIN_ERRORS * error, 0)
+        intervals = [(low, high), _around(unspoilt, error, shape, self.confidence)]
         intervals.append(_around(float(terms.mean()), plain, Shape.of(terms), self.confidence))
         if refits.may_depend:
             intervals.append(_with_memory(terms, refits.is_dependent, self.confidence))
         low, high = float(np.min(intervals)), float(np.max(intervals))
         high += _QUANTILE_IN_MEANS * (self.spell_factor - 1) * max(self.optimism, 0)
-        return low - (held.growth - 1) * plain, self.in_sample + held.growth * (high - self.in_sample)
+        low, high = low - (held.growth - 1) * plain, self.in_sample + held.growth * (high - self.in_sample)
+        ends = [low, high, *(self.estimate + effect for effect in self.crashes if math.isfinite(effect))]
+        return min(ends), max(ends)

@@ -1,18 +1,15 @@
 """What fixed rows can show of their own shortcomings."""
 
-import math
-
 import numpy as np
 
-from jkengine._errors import InputError
 from jkengine._types import DecisionVector, Floats, ScenarioRows
 from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model
 from jkengine.procedures.fitting.held_out import HeldOut
-from jkengine.solvers.risk_measure import DEVIATION, ENTROPIC, Measure
+from jkengine.solvers.risk_measure import DEVIATION, Measure
 
 _KURTOSIS_FOR_SQUARES, _KURTOSIS = 8, 60
-_KURTOSIS_OF_AN_ASSET, _CRASH_IN_ERRORS = 30, 2
+_KURTOSIS_OF_AN_ASSET = 30
 AS_BEFORE = ", and the future is like them, with no crash or slow drift that they do not show"
 
 
@@ -25,7 +22,7 @@ def perfect_fit_doubts(model: Model, held: HeldOut) -> list[str]:
     return [text] * held.is_perfect
 
 
-def heavy_tail_doubts(losses: Floats, measure: Measure | None) -> list[str]:
+def kurtosis_doubts(losses: Floats, measure: Measure | None) -> list[str]:
     """The error of a mean square rests on the losses' fourth moment."""
     is_square = measure is not None and (measure.is_square or measure.kind == DEVIATION)
     kurtosis = len(losses) / Shape.of(losses).carriers
@@ -40,7 +37,7 @@ def tail_doubts(model: Model, x: DecisionVector, rows: ScenarioRows, terms: Floa
     """``terms`` are the objective's in each row, as losses."""
     valuation = model.require_expectation("fit")
     measure = valuation.measure
-    doubts = heavy_tail_doubts(terms if measure is None else valuation.losses(x, rows), measure)
+    doubts = kurtosis_doubts(terms if measure is None else valuation.losses(x, rows), measure)
     if model.tradeoff is not None and not doubts:  # The fit favours assets whose tails have not shown yet.
         squares = (rows - rows.mean(axis=0)) ** 2
         kurtoses = (squares**2).mean(axis=0) / np.maximum(squares.mean(axis=0) ** 2, np.finfo(float).tiny)
@@ -50,17 +47,4 @@ def tail_doubts(model: Model, x: DecisionVector, rows: ScenarioRows, terms: Floa
                 f"{kurtoses.max():.0f}, where normal ones have 3. Other assets may have tails that the rows lack, so "
                 "the bounds may miss more often than they should."
             )
-    if model.tradeoff is None or not (measure is None or measure.kind == ENTROPIC):
-        return doubts
-    # A portfolio's utility may grow so steeply that a crash which the rows lack would decide it.
-    crash = 2 * rows[terms.argmax()] - rows.mean(axis=0)
-    try:
-        effect = (model.sign * float(valuation.values(x, crash[None])[0]) - terms.mean()) / len(rows)
-    except InputError:
-        effect = math.inf
-    text = (
-        "At this risk aversion one crash can decide the result: a single row twice as bad as the worst of yours would "
-        "move the value by more than its margin of error. Rows often lack such a crash, so the bounds may miss."
-    )
-    is_steep = not effect <= _CRASH_IN_ERRORS * terms.std() / math.sqrt(len(rows)) + 1e-12 * np.abs(terms).max()
-    return doubts + [text] * is_steep
+    return doubts

@@ -15,6 +15,7 @@ from jkengine.engine.assurance import weakest
 from jkengine.engine.settings import Settings
 from jkengine.engine.solve import Solutions
 from jkengine.problems.model import Model, ProblemFront, model_of
+from jkengine.procedures.fitting.crash import Crash, effects_on_lag
 from jkengine.procedures.fitting.delivery import Delivery, rests_on_variances
 from jkengine.procedures.fitting.doubts import AS_BEFORE, perfect_fit_doubts, tail_doubts
 from jkengine.procedures.fitting.estimated_limits import allowance, rests_on
@@ -114,7 +115,10 @@ def _against(
         raise InputError("The rival has no recourse, or is ruined, in one of the rows.")
     lag_errors = errors.noise - errors.excess - _resampled(model, rival, refits)
     held = delivery.held and delivery.held.less(model.sign * model.values(rival, refits.rows))
-    lag = delivery._replace(in_sample=own - theirs, errors=lag_errors[np.isfinite(lag_errors)], held=held)
+    crashes = effects_on_lag(model, refits.rows, x, rival)
+    lag = delivery._replace(
+        in_sample=own - theirs, errors=lag_errors[np.isfinite(lag_errors)], held=held, crashes=crashes
+    )
     low, high = lag.interval(refits)
     return -lag.estimate, (-high, -low)
 
@@ -137,6 +141,47 @@ def _doubts(model: Model, own: Solutions, errors: _Errors, is_settled: bool) -> 
         for label in model.decisions.estimated(own.x)
     ]
     return doubts
+
+
+class _Judgement(NamedTuple):
+    errors: _Errors
+    delivery: Delivery
+    gap: float
+    upper: float
+    more_rows: int | None
+    guarantees: list[str]
+    doubts: list[str]
+
+
+def _judge(model: Model, own: Solutions, refits: Refits, confidence: float) -> _Judgement:
+    """``own`` is the solution on all the rows."""
+    x, in_sample, rows = own.x[0, ...], model.sign * float(own.value[0]), refits.rows
+    errors, (smaller_regret, smaller_excess) = _errors(model, own, refits), _smaller_errors(model, own, refits)
+    rounding = _ROUNDING * abs(in_sample) + 2 * float(where_proven(errors.solved.certificate).max())
+    is_finite = np.isfinite(errors.regret)
+    excess = float(errors.excess[is_finite].mean()) if is_finite.any() else math.inf
+    # The noise has mean zero, unless the objective is nonlinear in the rows.
+    optimism = excess * whole_optimism(excess, smaller_excess) - (0 if model.is_expectation else errors.noise.mean())
+    value_errors = errors.noise - np.where(is_finite, errors.excess, 0)
+    delivery = Delivery(in_sample, float(optimism), value_errors, None, confidence)
+    gap, upper = excess / 2, float(np.quantile(errors.excess, confidence, method="higher"))
+    solves, perfect, doubts = [own, errors.solved], [], []
+    if model.is_expectation:
+        folds, crash = refits.folds(model.decisions.visible(x).size), Crash.of(model, x, rows)
+        solves.append(by_fold := folds.solve(model, refits.settings))
+        held = _held_out(model, x, [by_fold, errors.solved], folds, rounding)
+        perfect = perfect_fit_doubts(model, held)
+        doubts = [*by_fold.warnings, *tail_doubts(model, x, rows, held.own), *crash.doubts]
+        on_variances = rests_on_variances(model.require_valuation("fit").measure, held.own)
+        spells = refits.spell_factor if on_variances else refits.drift_factor
+        delivery = delivery._replace(held=held, spell_factor=spells, crashes=[crash.effect])
+        gap = held.checked(excess) / 2
+        upper = max(spells * max(upper, held.bound(refits.is_dependent, confidence)), crash.least_bound)
+    upper += allowance(model, own, rows, confidence, refits.settings) if rests_on(model, rows) else 0.0
+    upper, is_settled = max(upper, gap), bool(max(errors.excess.max(), upper) <= rounding)
+    more_rows = None if is_settled else _more_rows(float(errors.regret.mean()), smaller_regret, len(rows))
+    doubts = perfect + _doubts(model, own, errors, is_settled) + doubts
+    return _Judgement(errors, delivery, gap, upper, more_rows, [one.guarantee for one in solves], doubts)
 
 
 @with_shared_arguments
@@ -205,46 +250,24 @@ def fit(
     own = refits.on_all_rows(model)
     x, in_sample = own.x[0, ...], float(own.value[0])
     refits, blocks = refits.in_blocks(block, model, own)
-
-    errors = _errors(model, own, refits)
-    rounding = _ROUNDING * abs(in_sample) + 2 * float(where_proven(errors.solved.certificate).max())
-    held, fold_solves = None, []
-    if model.is_expectation:
-        fold_solves = [(folds := refits.folds).solve(model, refits.settings)]
-        held = _held_out(model, x, [*fold_solves, errors.solved], folds, rounding)
-    is_finite = np.isfinite(errors.regret)
-    excess = float(errors.excess[is_finite].mean()) if is_finite.any() else math.inf
-    smaller_regret, smaller_excess = _smaller_errors(model, own, refits)
-    # The noise has mean zero, unless the objective is nonlinear in the rows.
-    optimism = excess * whole_optimism(excess, smaller_excess) - (0 if model.is_expectation else errors.noise.mean())
-    value_errors = errors.noise - np.where(is_finite, errors.excess, 0)
-    spells = refits.spell_factor if held is not None and rests_on_variances(valuation.measure, held.own) else 1.0
-    delivery = Delivery(model.sign * in_sample, float(optimism), value_errors, held, confidence, spells)
-    gap, upper = excess / 2, float(np.quantile(errors.excess, confidence, method="higher"))
-    if held is not None:
-        gap, upper = held.checked(excess) / 2, spells * max(upper, held.bound(refits.is_dependent, confidence))
-    upper += allowance(model, own, rows, confidence, refits.settings) if rests_on(model, rows) else 0.0
-    upper, is_settled = max(upper, gap), bool(max(errors.excess.max(), upper) <= rounding)
+    errors, delivery, gap, upper, more_rows, guarantees, doubts = _judge(model, own, refits, confidence)
     lead = None if other is None else _against(model, other, x, errors, delivery, refits)
     low, high = sorted(model.sign * end for end in delivery.interval(refits))
     points = valuation.basis_points(x, seed)
     points = None if points is None else points.for_unknown_law()
-    doubts = _doubts(model, own, errors, is_settled) + [doubt for one in fold_solves for doubt in one.warnings]
-    if held is not None:
-        doubts = perfect_fit_doubts(model, held) + doubts + tail_doubts(model, x, rows, held.own)
     return Fitted(
         x=model.decisions.visible(x),
         names=model.decisions.names_of(x),
         in_sample_value=in_sample,
         value=model.sign * delivery.estimate,
         interval=(low, high),
-        held_out_value=None if held is None else model.sign * float(held.held.mean()),
+        held_out_value=None if delivery.held is None else model.sign * float(delivery.held.held.mean()),
         gap=gap,
         upper=upper,
         gap_bp=None if points is None else points.estimate(gap),
         upper_bp=None if points is None else points.bound(upper),
         stability=_stability(model, x, errors.solved.x, confidence),
-        more_rows=None if is_settled else _more_rows(float(errors.regret.mean()), smaller_regret, len(rows)),
+        more_rows=more_rows,
         rival=label,
         advantage=None if lead is None else float(lead[0]),
         advantage_interval=None if lead is None else lead[1],
@@ -256,7 +279,7 @@ def fit(
         resamples=refits.count,
         seed=seed,
         assumptions=blocks.assumption + AS_BEFORE,
-        guarantee=weakest(model, [one.guarantee for one in (own, errors.solved, *fold_solves)]),
+        guarantee=weakest(model, guarantees),
         notes=(*notes, *blocks.notes, *model.decisions.remarks(own.x)),
         warnings=warn([*doubts, *blocks.doubts, *refits.doubts]),
         _bp_meaning="" if points is None else points.meaning,

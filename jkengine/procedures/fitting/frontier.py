@@ -20,7 +20,7 @@ from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.problems.risks import best_terms
 from jkengine.problems.roles.tradeoff import Tradeoff
 from jkengine.procedures.fitting.delivery import Delivery
-from jkengine.procedures.fitting.doubts import AS_BEFORE, heavy_tail_doubts, perfect_fit_doubts
+from jkengine.procedures.fitting.doubts import AS_BEFORE, kurtosis_doubts, perfect_fit_doubts
 from jkengine.procedures.fitting.efficiency import Point, is_always_beaten
 from jkengine.procedures.fitting.held_out import HeldOut
 from jkengine.procedures.fitting.refits import Refits, whole_optimism
@@ -152,7 +152,7 @@ class _Study:
         return moves, noise, (moves.optimism + noise).mean(axis=0)
 
     def _held_out(self, model: Model, x: Floats, terms: Floats, resampled: Floats) -> HeldOut:
-        folds = self.refits.folds
+        folds = self.refits.folds(len(x))
         weights = self._weights(model, folds.solve(model, self.refits.settings))
         pairs = zip(weights, folds.members, strict=True)
         held = self.terms(folds.joined([-self.tradeoff.returns(one, folds.rows[members]) for one, members in pairs]))
@@ -166,6 +166,7 @@ class _Study:
         optimism *= whole_optimism(optimism @ prices, self._refitted(model, terms, self.refits.smaller())[2] @ prices)
         held, promised = self._held_out(model, x, terms, moves.weights), terms.mean(axis=-1)
         loss, risk = (Delivery(promised[j], optimism[j], noise[:, j], held.part(j), self.confidence) for j in (0, 1))
+        loss = loss._replace(spell_factor=self.refits.drift_factor)
         return Point(loss, risk._replace(spell_factor=self.refits.spell_factor), moves.optimism, held)
 
     def row(self, point: Point, aversion: float) -> dict[str, float]:
@@ -280,7 +281,7 @@ def frontier(
     if own is not None and rival is not None:
         is_beaten = is_always_beaten(found, study.terms_of(own), rival.optimism, study.confidence)
     doubts = [doubt for point in found for doubt in perfect_fit_doubts(middle, point.held)]
-    doubts += heavy_tail_doubts(-tradeoff.returns(weights[0], rows), tradeoff.measure)
+    doubts += kurtosis_doubts(-tradeoff.returns(weights[0], rows), tradeoff.measure)
     alone = study.terms(1 - rows.T).mean(axis=-1)
     return Frontier(
         table=pd.DataFrame(map(study.row, found, aversions)),

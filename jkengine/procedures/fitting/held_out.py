@@ -21,10 +21,10 @@ from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model
 from jkengine.procedures.fitting.estimated_limits import rests_on, solve_on_own_means
 
-FOLDS = 10
+FOLDS, _FOLDS_IN_SPARE_ROWS = 10, 4
 _LEFT_OF_SPREAD = 0.2
 """The rows are fitted almost perfectly if the terms vary by less than this share of what they do when held out."""
-_PLAIN_ERRORS, _STILL = 2, 1e-6
+PLAIN_ERRORS, _STILL = 2, 1e-6
 
 
 @dataclass(frozen=True)
@@ -33,10 +33,13 @@ class Folds:
 
     rows: ScenarioRows
     order: Ints
+    variables: int = 0
+    """Folds are kept short enough to leave more rows than this, if the rows allow. Fits on just as many are wild."""
 
     @property
     def _length(self) -> int:
-        return math.ceil(len(self.rows) / FOLDS)
+        usual, spare = math.ceil(len(self.rows) / FOLDS), len(self.rows) - self.variables
+        return min(usual, math.ceil(spare / _FOLDS_IN_SPARE_ROWS)) if spare > 0 else usual
 
     @property
     def members(self) -> list[Ints]:
@@ -143,7 +146,7 @@ class HeldOut(NamedTuple):
         if not self.is_finite:
             return optimism
         rises = self.held - self.own
-        is_refuted = optimism < rises.mean() - _PLAIN_ERRORS * rises.std() / math.sqrt(len(rises))
+        is_refuted = optimism < rises.mean() - PLAIN_ERRORS * rises.std() / math.sqrt(len(rises))
         return max(self.growth * float(rises.mean()), optimism) if is_refuted or self.is_perfect else optimism
 
     def bound(self, is_dependent: bool, confidence: float) -> float:
@@ -154,5 +157,6 @@ class HeldOut(NamedTuple):
         stderr = float(rises.std(ddof=1)) / math.sqrt(len(rises))
         if is_dependent or self.is_perfect:
             stderr = max(stderr, batch_stderr(rises, FOLDS))
-        quantile = Shape.of(rises).widened(float(special.stdtrit(FOLDS - 1, confidence)))
+        shape = Shape.of(rises)
+        quantile = shape.widened(float(special.stdtrit(min(FOLDS - 1, shape.degrees), confidence)))
         return self.growth * (float(rises.mean()) + quantile * stderr)

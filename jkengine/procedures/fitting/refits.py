@@ -13,7 +13,7 @@ from jkengine.engine.resampling import Resampler
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
 from jkengine.engine.solve import Solutions, solve_whole
-from jkengine.estimators.dependence import most_persistent, volatility_memory
+from jkengine.estimators.dependence import Drift, most_persistent, volatility_memory
 from jkengine.problems.model import Model
 from jkengine.procedures.blocks import RIVALS, Blocks, columns_of, is_automatic, series_of_model
 from jkengine.procedures.fitting.held_out import Folds
@@ -37,6 +37,8 @@ class Refits:
     settings: Settings
     may_depend: bool = True
     """False if the user said that the rows are independent."""
+    drift_factor: float = 1.0
+    """What drifting means do to the error of a decision that rests on means. Blocks miss their slowest swings."""
 
     @classmethod
     def of(cls, rows: ScenarioRows, resamples: int, seed: int, settings: Settings) -> "Refits":
@@ -50,8 +52,11 @@ class Refits:
         rivals = replace(self, count=RIVALS).solve(model).x
         series = series_of_model(model, self.rows, own.x[0, ...], map(np.asarray, rivals))
         # After a bad spell no solution holds an asset, so its memory shows in its own column alone.
-        blocks = Blocks.of(block, np.vstack([series, *others, most_persistent(columns_of(self.rows))]))
-        return replace(self, resampler=replace(self.resampler, block=blocks.length), may_depend=block != 1), blocks
+        columns = columns_of(self.rows)
+        drift = Drift() if block == 1 else Drift.of(columns)
+        blocks = Blocks.of(block, np.vstack([series, *others, most_persistent(columns)]), drift.block)
+        resampler = replace(self.resampler, block=blocks.length)
+        return replace(self, resampler=resampler, may_depend=block != 1, drift_factor=drift.factor), blocks
 
     @property
     def is_dependent(self) -> bool:
@@ -62,10 +67,10 @@ class Refits:
         """What calm and wild spells do to the error of a decision that rests on variances. Blocks miss most of it."""
         return volatility_memory(columns_of(self.rows)) if self.may_depend else 1.0
 
-    @property
-    def folds(self) -> Folds:
+    def folds(self, variables: int) -> Folds:
         """Runs of consecutive rows, unless the rows are known to be independent. Those may have been sorted."""
-        return Folds(self.rows, np.arange(len(self.rows)) if self.may_depend else self.resampler.shuffled())
+        order = np.arange(len(self.rows)) if self.may_depend else self.resampler.shuffled()
+        return Folds(self.rows, order, variables)
 
     def smaller(self) -> "Refits":
         return replace(self, count=self.count // 2, size=self.size // SHRINK)

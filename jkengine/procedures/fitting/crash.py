@@ -1,0 +1,62 @@
+"""What a crash that the rows lack would do to a portfolio: one more row, twice as bad as its worst.
+
+That matters where the objective is decided by the very worst rows: at a high risk aversion, or below a far target.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jkengine._errors import InputError
+from jkengine._types import DecisionVector, ScenarioRows
+from jkengine.problems.model import Model
+from jkengine.solvers.risk_measure import ENTROPIC, SHORTFALL, SQUARED_SHORTFALL
+
+_DECISIVE_ERRORS, _FEW_SHORTFALLS, _ROUNDING = 2, 5, 1e-9
+_STEEP = (
+    "At this risk aversion one crash can decide the result: a single row twice as bad as the worst of yours would "
+    "move the value by more than its margin of error. The intervals allow for one such row, but the bound may miss."
+)
+_FAR_TARGET = (
+    f"The portfolio falls short of its target in fewer than {_FEW_SHORTFALLS} rows, too few to show its risk. The "
+    "bounds allow for one more row, twice as bad as the worst of yours. Use more rows, or a higher target."
+)
+
+
+class Crash(NamedTuple):
+    effect: float = 0.0
+    """On the mean loss. It is 0 where crashes do not decide, and infinite if the crash means ruin."""
+    doubts: tuple[str, ...] = ()
+    least_bound: float = 0.0
+    """On the gap."""
+
+    @classmethod
+    def of(cls, model: Model, x: DecisionVector, rows: ScenarioRows) -> "Crash":
+        measure = model.require_valuation("fit").measure
+        is_shortfall = measure is not None and measure.kind in (SHORTFALL, SQUARED_SHORTFALL)
+        if model.tradeoff is None or not (measure is None or measure.kind == ENTROPIC or is_shortfall):
+            return cls()
+        effect, terms = effect_of_crash(model, rows, x, x), model.sign * model.values(x, rows)
+        if measure is not None and is_shortfall:
+            returns = model.tradeoff.returns(model.decisions.visible(x), rows)
+            is_few = (returns < measure.parameter - _ROUNDING).sum() < _FEW_SHORTFALLS and effect > 0
+            return cls(effect, (_FAR_TARGET,), effect) if is_few else cls()
+        margin = _DECISIVE_ERRORS * terms.std() / math.sqrt(len(rows)) + _ROUNDING * np.abs(terms).max() / len(rows)
+        return cls() if effect <= margin else cls(effect, (_STEEP,))
+
+
+def effect_of_crash(model: Model, rows: ScenarioRows, x: DecisionVector, victim: DecisionVector) -> float:
+    """On the mean loss of x, of the crash that doubles the worst row of ``victim``."""
+    crash = 2 * rows[(rows @ model.decisions.visible(victim)).argmin()] - rows.mean(axis=0)
+    try:
+        effect = model.sign * float(model.values(x, crash[None])[0] - model.values(x, rows).mean()) / len(rows)
+    except InputError:
+        return math.inf
+    return effect if math.isfinite(effect) else math.inf
+
+
+def effects_on_lag(model: Model, rows: ScenarioRows, x: DecisionVector, rival: DecisionVector) -> list[float]:
+    """On the loss of x less the rival's, of each one's own crash where that decides."""
+    victims = [one for one in (x, rival) if Crash.of(model, one, rows).effect]
+    return [effect_of_crash(model, rows, x, one) - effect_of_crash(model, rows, rival, one) for one in victims]
