@@ -105,6 +105,7 @@ def cells() -> Iterator[tuple[str, Callable[[], Case]]]:
         yield described(*cell) + " †" * (cell in UNSEEN), partial(least_favourable, *cell)
     yield "regression | 66 | 60 | normal", partial(regression, 66, 60)
     yield "regression | 90 | 100 | normal", partial(regression, 90, 100)
+    yield "regression | 140 | 150 | normal †", partial(regression, 140, 150)
     yield "two-stage program | 3 | 120 | lognormal", partial(newsvendors, 3, 120)
 
 

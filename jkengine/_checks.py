@@ -5,7 +5,7 @@ import math
 import numbers
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -77,19 +77,41 @@ def choice(name: str, value: Any, options: Iterable[str]) -> str:
     return value
 
 
-def lower_and_upper(name: str, bounds: Any) -> tuple[Any, Any]:
-    """With two variables, SciPy's pair for each variable has the same shape, and would fix them silently."""
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, list | tuple | np.ndarray) and np.shape(np.array(value, object)) == (2,)
+
+
+def lower_and_upper(name: str, bounds: Any) -> tuple[tuple[Any, Any], list[str]]:
+    """From (lower, upper), or from a pair for each variable: in a dict, a table or a list, as in SciPy. With doubts."""
     form = f"{name} must be a pair (lower, upper), each one number or a sequence with one for each variable"
-    if isinstance(bounds, str) or not hasattr(bounds, "__len__") or len(bounds) != 2:
-        raise InputError(f"{form}, not {bounds!r:.80}.")
-    lower, upper = bounds
-    if all(isinstance(side, list | tuple) and len(side) == 2 for side in bounds):
-        fixes = any(low == high for low, high in zip(lower, upper, strict=True))
-        if fixes or (isinstance(bounds, list) and isinstance(lower, tuple)):
-            raise InputError(
-                f"{form}; {bounds!r} looks like a pair for each variable. If it is not, pass NumPy arrays."
-            )
-    return lower, upper
+    if hasattr(bounds, "columns") and bounds.shape[1] == 2:
+        return (bounds.iloc[:, 0], bounds.iloc[:, 1]), []
+    if hasattr(bounds, "items") and all(_is_pair(pair) for _, pair in bounds.items()):
+        return tuple({key: pair[side] for key, pair in bounds.items()} for side in (0, 1)), []  # type: ignore[return-value]
+    is_sequence = hasattr(bounds, "__len__") and not isinstance(bounds, str | Mapping) and len(bounds) > 0
+    are_pairs = is_sequence and all(map(_is_pair, bounds))
+    if not (is_sequence and (are_pairs or len(bounds) == 2)):
+        raise InputError(f"{form}, or a dict with a pair for each variable, not {bounds!r:.80}.")
+    lower, upper = bounds if len(bounds) == 2 else map(list, zip(*bounds, strict=True))
+    if len(bounds) != 2 or not are_pairs or (isinstance(bounds, tuple) and isinstance(lower, np.ndarray)):
+        return (lower, upper), []
+    # With two variables, SciPy's pair for each variable has the same shape.
+    fixes = any(low == high for low, high in zip(lower, upper, strict=True))
+    if isinstance(lower, list | tuple) and (fixes or (isinstance(bounds, list) and isinstance(lower, tuple))):
+        raise InputError(f"{form}; {bounds!r} looks like a pair for each variable. If it is not, pass NumPy arrays.")
+    text = (
+        f"{name} is ambiguous with two variables. It was read as (lower, upper), so the first variable lies between "
+        f"{lower[0]} and {upper[0]}. For a pair for each variable, use a dict by name. To keep this reading without a "
+        "warning, pass a tuple of two NumPy arrays."
+    )
+    return (lower, upper), [text] * all(low is None or high is None or low < high for low, high in bounds)
+
+
+def without_none(side: Any, infinity: float) -> Any:
+    """None is no bound, as in SciPy."""
+    if side is None or (isinstance(side, list | tuple | np.ndarray) and np.array(side, object).ndim == 1):
+        return infinity if side is None else [infinity if end is None else end for end in side]
+    return side
 
 
 def labels_of(value: Any) -> list[Any] | None:
@@ -140,6 +162,12 @@ def byte_count(name: str, value: Any) -> int:
     if match is None:
         raise InputError(f"{name} must be a number of bytes or a size such as '2GB', not {value!r}.")
     return int(float(match[1]) * _BYTE_UNITS[match[2]])
+
+
+def idle_doubts(reason: str, **is_given: bool) -> list[str]:
+    """A doubt that names the keywords which were given, and have no effect for this reason."""
+    names = [name for name, given in is_given.items() if given]
+    return [f"{' and '.join(names)} {'has' if len(names) == 1 else 'have'} no effect {reason}."] * bool(names)
 
 
 def known_keys(owner: str, keys: Iterable[str], valid: Iterable[str]) -> None:

@@ -1,5 +1,7 @@
 """Matching pandas objects and mappings by their labels, never by position."""
 
+import re
+import unicodedata
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -7,11 +9,25 @@ from jkengine import _checks
 from jkengine._errors import InputError
 
 Labels: TypeAlias = Sequence[Hashable]
+_CASH = re.compile(
+    r"(?:(?:usd|eur|gbp|us dollar|net|total|other) )?(?:cash|money market|core position|sweep|pending activity|"
+    r"liquidität|barbestand)\b.*|fcash|spaxx|fdrxx|usd|eur|gbp|chf|us dollars?|espèces|efectivo|现金|現金|현금|наличные"
+)
 
 
 def folded(label: Hashable) -> str:
-    """Letter case and padding do not tell names apart."""
-    return str(label).strip().casefold()
+    """Letter case, padding and the two ways to encode an accent do not tell names apart."""
+    return unicodedata.normalize("NFC", str(label).strip().casefold())
+
+
+def loosely(label: Hashable) -> str:
+    """Writers of model files turn x[a,b] into x(a_b) or x_a_b_."""
+    return re.sub(r"[\W_]+", "_", folded(label)).rstrip("_")
+
+
+def is_cash(label: Hashable) -> bool:
+    """By the names that brokers give it."""
+    return _CASH.fullmatch(re.sub(r"[\s_./*<>$]+", " ", folded(label)).strip()) is not None
 
 
 def axis_labels(value: Any, axis: int = 0) -> Labels | None:
@@ -53,7 +69,7 @@ def permutation(labels: Labels | None, wanted: Labels | None) -> list[int] | Non
     return order if len(set(order)) == len(wanted) else None
 
 
-def _unknown(name: str, label: Hashable, wanted: Labels) -> InputError:
+def unknown(name: str, label: Hashable, wanted: Labels) -> InputError:
     known = [str(one) for one in wanted]
     shown = ", ".join(known[:12]) + (", ..." if len(known) > 12 else "")
     return InputError(f"{name} names {label!r}, which is not one of {shown}.{_checks.nearest(label, known)}")
@@ -79,7 +95,7 @@ def aligned(name: str, value: Any, wanted: Labels | None, axis: int = 0, default
         if place not in places:
             if labels.count(label) > 1:
                 raise InputError(f"{name} has the label {label!r} twice.")
-            raise _unknown(name, label, wanted)
+            raise unknown(name, label, wanted)
     if None not in places:
         raise InputError(f"{name} cannot be matched by label, because the labels that it must follow repeat.")
     if default is None:
@@ -88,11 +104,19 @@ def aligned(name: str, value: Any, wanted: Labels | None, axis: int = 0, default
     return [default if place is None else entries[place] for place in places]
 
 
-def aligned_bounds(name: str, bounds: Any, wanted: Labels | None, defaults: tuple[float, float]) -> list[Any]:
-    """A pair (lower, upper). Without wanted labels, the upper side follows the lower."""
-    pair = _checks.lower_and_upper(name, bounds)
+def aligned_bounds(name: str, pair: tuple[Any, Any], wanted: Labels | None, defaults: tuple[float, float]) -> list[Any]:
+    """Without wanted labels, the upper side follows the lower."""
     wanted = wanted or first_labels((pair[0], 0), (pair[1], 0))
     for labels in filter(None, map(named_labels, pair)):
         if wanted is not None and all(place is None for place in positions(labels, wanted)):
-            raise _unknown(name, labels[0], wanted)
-    return [aligned(name, side, wanted, default=default) for side, default in zip(pair, defaults, strict=True)]
+            raise unknown(name, labels[0], wanted)
+    sides = [_without_strangers(side, wanted) for side in pair]
+    return [aligned(name, side, wanted, default=default) for side, default in zip(sides, defaults, strict=True)]
+
+
+def _without_strangers(side: Any, wanted: Labels | None) -> Any:
+    """Those of a wider universe do no harm if every wanted label is there."""
+    labels = named_labels(side)
+    if labels is None or wanted is None or len(set(labels)) < len(labels) or None in (at := positions(labels, wanted)):
+        return side
+    return {labels[place]: side[labels[place]] for place in at if place is not None}

@@ -23,34 +23,6 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs fork, flock and sig
 SPEC = {"source": "power_penalty", "candidate": [0.1], "grid": {"n": [8, 16], "m": 3}, "repetitions": 40}
 
 
-def test_a_damaged_or_unwritable_cache_costs_only_a_compilation(tmp_path, monkeypatch):
-    import numba
-
-    from jkengine.compute.compiled import entry
-
-    def run():
-        def double(x):
-            return 2 * x
-
-        kernel = entry(double)
-        return kernel(21), sum(kernel.stats.cache_hits.values())
-
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    assert [run(), run()] == [(42, 0), (42, 1)]
-    for pattern in ("*.nbi", "*.nbc"):
-        for damage in (lambda data: b"", lambda data: data[:40], lambda data: data[:99] + data[99:][::-1]):
-            (path,) = tmp_path.rglob(pattern)
-            path.write_bytes(damage(path.read_bytes()))
-            assert [run(), run()] == [(42, 0), (42, 1)]
-
-    def full(*paths):
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    path.write_bytes(b"")
-    monkeypatch.setattr(os, "replace", full)
-    assert [run(), run()] == [(42, 0), (42, 0)]
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
 def test_results_and_messages_print_in_any_encoding(encoding):

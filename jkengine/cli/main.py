@@ -2,6 +2,7 @@
 
 import io
 import sys
+import threading
 import warnings
 from typing import Annotated
 
@@ -10,6 +11,7 @@ import typer
 import jkengine
 from jkengine._errors import InputError, JKError, JKWarning, LongRunWarning
 from jkengine.cli import bench_command, data_commands, problem_commands, sweep_commands
+from jkengine.cli.interrupt import end_on_interrupt
 
 app = typer.Typer(
     add_completion=False,
@@ -53,6 +55,8 @@ def main(arguments: list[str] | None = None) -> None:
     """Exit with 2 for bad input, and with 1 where a solver or the system fails."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    if arguments is None and threading.current_thread() is threading.main_thread():  # The process is ours.
+        end_on_interrupt()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JKWarning)  # Results print their own.

@@ -78,6 +78,7 @@ def solve(
     if tolerance is None:
         if max_scenarios is not None:
             raise InputError("--max-scenarios goes with --tolerance.")
+        tell(["--confidence has no effect without --tolerance."] * (confidence != 0.95), "warning: ")
         solution = jk.solve(problem, n=n, sampler=sampler or "iid", **engine)
         names, x = solution.names, solution.x
         print_result(solution, as_json, candidate=dict(zip(names, x, strict=True)), seed=seed)

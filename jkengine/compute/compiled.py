@@ -1,43 +1,17 @@
 """The one way that Numba functions are compiled."""
 
 import contextlib
-import functools
-import hashlib
-import re
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.ccallback import CFunc
 
-from jkengine.compute.kernel_cache import KernelCache
+from jkengine.compute.kernel_cache import KernelCache, source_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-
-
-_IMPORT = re.compile(r"^ *from (jkengine[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
-_ROOT = Path(__file__).parent.parent.parent
-
-
-@functools.cache
-def _source(module: str) -> str:
-    """Empty for a package, or a name that is no module."""
-    path = _ROOT.joinpath(*module.split(".")).with_suffix(".py")
-    return path.read_text("utf-8") if path.is_file() else ""
-
-
-@functools.cache
-def _source_digest(module: str) -> str:
-    """Of this module and of all that it imports from the package, directly or not."""
-    modules = [module]
-    for importer in modules:
-        for home, names in _IMPORT.findall(_source(importer)):
-            named = [home, *(f"{home}.{name}" for name in re.findall(r"\w+", names))]
-            modules += [name for name in named if name not in modules and _source(name)]
-    return hashlib.sha256("".join(map(_source, modules)).encode()).hexdigest()[:12]
 
 
 def piece(function: Function) -> Function:
@@ -71,7 +45,7 @@ def c_function(function: Callable[..., int], argument: Any) -> Any:
 
 
 def _cached(function: Callable[..., Any], make: Callable[[Any], Any]) -> Any:
-    function.__qualname__ = f"{function.__name__}_{_source_digest(function.__module__)}"
+    function.__qualname__ = f"{function.__name__}_{source_digest(function.__module__)}"
     kernel = make(function)
     with contextlib.suppress(RuntimeError, OSError):  # No folder can be written: compile in each process.
         kernel._cache = KernelCache(function)  # noqa: SLF001 - Numba has no public way to set one.

@@ -61,3 +61,12 @@ def map_rows(function: Callable[[Array], Array], u: Array) -> Array:
 def blank_like(function: Callable[[], Any]) -> Any:
     """Zeros in the shape of a function's result, for a loop to start from without a second copy of its code."""
     return jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), jax.eval_shape(function))
+
+
+def solve_linear(matrix: Array, side: Array) -> Array:
+    """On a CPU a batch of systems is solved one by one.
+
+    A batched LAPACK call waits in XLA's pool for the pool's other threads, and two at once can wait for ever.
+    """
+    one_by_one = jax.custom_batching.sequential_vmap(jnp.linalg.solve)
+    return lax.platform_dependent(matrix, side, cpu=one_by_one, default=jnp.linalg.solve)

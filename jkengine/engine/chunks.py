@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import TypeVar
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from jkengine._errors import InputError, LongRunWarning, SolverError, warn
 from jkengine._progress import progress_bar
 from jkengine._types import DecisionVector
-from jkengine.compute.threads import thread_count
+from jkengine.compute.threads import thread_count, worker_threads
 from jkengine.engine.assurance import UNBOUNDED_ADVICE
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
@@ -109,14 +109,11 @@ def _ordered_map(function: Callable[[Argument], Answer], inputs: Iterator[Argume
     if threads == 1:
         yield from map(function, inputs)
         return
-    pool = ThreadPoolExecutor(threads, thread_name_prefix="jkengine")
     waiting: deque[Future[Answer]] = deque()
-    try:
+    with worker_threads(threads) as pool:
         for value in inputs:
             waiting.append(pool.submit(function, value))
             if len(waiting) > 2 * threads:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)

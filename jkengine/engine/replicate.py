@@ -20,6 +20,7 @@ from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
 from jkengine.solvers.batch import Partition
 
+_NUMBERS_A_REPLICATION = 4
 DEFAULT_M = 30
 _LARGE_SHARE = 0.1
 
@@ -111,6 +112,7 @@ def run_study(
     notes: tuple[str, ...] = (),
 ) -> Replications:
     """Solve a study. Its doubts are kept in the result and not yet issued."""
+    settings.require_room_for_result("m", study.m, _NUMBERS_A_REPLICATION)
     sampling = sampling_for(model, study.sampler, candidate, of_gap=candidate is not None)
     study = replace(study, sampler=sampling.name)
     levels, draws = (

@@ -10,6 +10,7 @@ from jkengine._errors import InputError
 
 BACKENDS = ("auto", "jax", "numba")
 DTYPES = ("float64", "float32")
+_SMALL_RESULT = 2**23
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,14 @@ class Settings:
             for name, wanted, used in asked
             if wanted != used
         ]
+
+    def require_room_for_result(self, name: str, count: int, numbers_each: int) -> None:
+        """``name`` is the argument that gave the count. A small result is let through, as part of the overhead."""
+        if (size := 8 * count * numbers_each) > max(self.host_memory, _SMALL_RESULT):
+            raise InputError(
+                f"With {name} = {count:,} the result needs about {size / 2**20:,.0f} MB, but max_memory is "
+                f"{self.host_memory / 2**20:,.5g} MB. Lower {name}, or raise max_memory."
+            )
 
     def require_room(self, scenarios: int, bytes_each: int) -> None:
         if scenarios * bytes_each > self.host_memory:

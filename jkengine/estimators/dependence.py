@@ -143,6 +143,11 @@ def volatility_memory(table: Floats) -> float:
     return 1 + (seen - 1) / float(np.clip(table.size / VALUES_THAT_SHOW_MEMORY, _LEAST_SEEN, 1))
 
 
+def size_memory(terms: Floats) -> float:
+    """The same for one series of squares or the like. Their roots show spells better than they do themselves."""
+    return max(_variance_ratio(_standardised(np.sqrt(np.abs(terms - np.median(terms)))[:, None])), 1.0)
+
+
 def _spell_factor(columns: Floats) -> float:
     sizes = np.abs(_standardised(columns))
     return _variance_ratio(_standardised(sizes - sizes.mean(axis=1, keepdims=True))) if sizes.shape[1] > 1 else 1.0

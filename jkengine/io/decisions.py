@@ -1,6 +1,7 @@
 """Reading and writing a decision, such as a portfolio's weights."""
 
 import ast
+import codecs
 import csv
 import io
 import json
@@ -10,10 +11,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from jkengine import _labels
 from jkengine._errors import InputError
 from jkengine._types import Floats
 from jkengine.io.holdings import Entries, HoldingsTable, as_weights, numbers_of
-from jkengine.io.tables.formats import from_text, read_grid
+from jkengine.io.tables.formats import from_text, grid_of
 from jkengine.io.tables.grid import Grid
 from jkengine.io.tables.layout import is_summary
 from jkengine.io.tables.numbers import is_number
@@ -23,6 +27,7 @@ _FORMULA_START = "=+-@\t\r"
 _STRUCTURED = re.compile(r"[{\[]|OrderedDict\(|array\(")
 _REMARK = re.compile(r"^\s*(//|```).*", re.MULTILINE)
 _WRAPPER = re.compile(r"OrderedDict|array|np\.(float64|float32|int64|str_)")
+_INDEXED = re.compile(rb" *([^\s,;\[\]]+(?:\[[^\[\]\n]*\][^\s,;\[\]]*)+)(?=,)")
 _CONTAINERS = ("candidate", "weights", "x", "holdings", "positions")
 
 
@@ -52,26 +57,42 @@ def write_decision(path: str | os.PathLike[str], names: Sequence[str], x: Floats
         csv.writer(file).writerows([("name", "value"), *zip(map(inert, names), x.tolist(), strict=True)])
 
 
-def read_decision(source: Any, names: Sequence[str], weights: bool) -> tuple[Pairs | list[Any], list[str]]:
+def read_decision(
+    source: Any, names: Sequence[str], weights: bool, keeps_cash: bool = False
+) -> tuple[Pairs | list[Any], list[str]]:
     """A decision from JSON, a table or numbers typed in place of a path, with notes on what was inferred.
 
     If it is the ``weights`` of a portfolio, percentages and market values are turned into shares of 1.
     """
-    label, reader = label_of(source), _Reader(names, weights, label_of(source))
+    label, reader = label_of(source), _Reader(names, weights, label_of(source), keeps_cash)
     if isinstance(source, str) and re.fullmatch(r"[-+\d.eE%\s,;]*\d[\d.%\s]*", source) and not Path(source).exists():
         found = reader.grid(from_text(f"sep={';' if ';' in source else ','}\n{source}", "the candidate", []))
-    elif (data := read_bytes(source))[:4] not in (b"PK\x03\x04", b"PAR1") and _STRUCTURED.match(
-        text := _REMARK.sub("", decode(data, label)[0]).strip()
+    elif (data := read_bytes(source)).startswith(b"\x93NUMPY"):
+        found = Entries(None, _from_numpy(data, label), [])
+    elif data[:4] not in (b"PK\x03\x04", b"PAR1") and _STRUCTURED.match(
+        text := _REMARK.sub("", decode(data, label, names)[0]).strip()
     ):
         found = reader.structure(_parse(text, label))
     else:
-        file = io.BytesIO(data)
-        file.name = label
-        found = reader.grid(read_grid(file))
+        found = reader.grid(grid_of(data if weights else _with_quoted_indices(data), label, names))
     if found.names is None and len(found.values) == len(names) + 1 and found.values[0] == len(names):
         found = Entries(None, found.values[1:], ["Took the first number as the count of the others."])
     labels, values, notes = as_weights(found) if weights else found
-    return values if labels is None else Pairs(list(zip(map(_unescaped, labels), values, strict=True))), notes
+    return values if labels is None else Pairs(list(zip(map(reader.own_spelling, labels), values, strict=True))), notes
+
+
+def _from_numpy(data: bytes, label: str) -> list[float]:
+    try:
+        return list(np.load(io.BytesIO(data), allow_pickle=False).astype(float, casting="same_kind").ravel())
+    except (ValueError, TypeError, EOFError, MemoryError) as error:
+        raise InputError(f"{label} is no NumPy array of numbers: {error}.") from None
+
+
+def _with_quoted_indices(data: bytes) -> bytes:
+    """mpi-sppy writes x[a,b],3 with no quotes around the name."""
+    is_plain = not data.startswith((b"PK", b"PAR1")) and b'"' not in data and b"\0" not in data
+    quoted, count = _INDEXED.subn(rb'"\1"', data.removeprefix(codecs.BOM_UTF8)) if is_plain else (data, 0)
+    return b"sep=,\n" + quoted if count and b";" not in data and b"\t" not in data else data
 
 
 def _unescaped(cell: str) -> str:
@@ -102,11 +123,23 @@ def _from_syntax(node: Any) -> Any:
 
 
 class _Reader:
-    def __init__(self, names: Sequence[str], weights: bool, label: str) -> None:
-        self._known, self._weights, self._label = {name.casefold() for name in names}, weights, label
+    def __init__(self, names: Sequence[str], weights: bool, label: str, keeps_cash: bool) -> None:
+        self._keeps_cash = keeps_cash
+        self._known, self._weights, self._label = set(map(_labels.folded, names)), weights, label
+        self._by_loose_name: dict[str, list[str]] = {}
+        for name in () if weights else names:
+            self._by_loose_name.setdefault(_labels.loosely(name), []).append(name)
+
+    def own_spelling(self, cell: str) -> str:
+        """A variable may be named as in Pyomo, and after its scenario, as in scen0.x[a,b]."""
+        name = _unescaped(cell)
+        for spelling in () if _labels.folded(name) in self._known else (name, name.partition(".")[2]):
+            if not is_number(name) and len(found := self._by_loose_name.get(_labels.loosely(spelling), [])) == 1:
+                return found[0]
+        return name
 
     def is_name(self, cell: str) -> bool:
-        return _unescaped(cell).casefold() in self._known
+        return _labels.folded(self.own_spelling(cell)) in self._known
 
     def structure(self, content: Any) -> Entries:
         if isinstance(content, Pairs):
@@ -132,7 +165,7 @@ class _Reader:
         keys = list(dict.fromkeys(key for record in records for key, _ in record.items()))
         header = [re.sub(r"(?<=[a-z])(?=[A-Z])", " ", key) for key in keys]
         rows = [[str(dict(record.items()).get(key, "")).strip() for key in keys] for record in records]
-        return HoldingsTable([header, *rows], self.is_name, self._label, ",", self._weights).entries()
+        return HoldingsTable([header, *rows], self.is_name, self._label, ",", self._weights).entries(self._keeps_cash)
 
     def grid(self, grid: Grid) -> Entries:
         rows = self._rows(grid)
@@ -145,7 +178,7 @@ class _Reader:
         cells = [cell for row in body for cell in row]
         if 1 in (len(body), max(map(len, body))) and all(is_number(cell) and not self.is_name(cell) for cell in cells):
             return Entries(None, numbers_of(cells, grid.label, grid.delimiter), [])
-        return HoldingsTable(rows, self.is_name, grid.label, grid.delimiter, self._weights).entries()
+        return HoldingsTable(rows, self.is_name, grid.label, grid.delimiter, self._weights).entries(self._keeps_cash)
 
     def _rows(self, grid: Grid) -> list[list[str]]:
         rows = [row for row in map(grid.row, range(len(grid.counts))) if row]

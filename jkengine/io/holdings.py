@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from jkengine import _labels
 from jkengine._errors import InputError
 from jkengine.io.tables.fields import name_key
 from jkengine.io.tables.layout import is_summary
@@ -27,10 +28,6 @@ _MONEY = re.compile(
 )
 _QUANTITY = re.compile(rf"(?:quantity|qty|shares|units|position|number of shares|shares held|stück|anzahl){_UNIT}")
 _PRICE = re.compile(rf"(?:(?:last|current|share|market|closing) )?(?:price|kurs|close|last){_UNIT}")
-_CASH = re.compile(
-    r"(?:(?:usd|eur|gbp|us dollar|net|total|other) )?(?:cash|money market|core position|sweep|pending activity|"
-    r"liquidität|barbestand)\b.*|fcash|spaxx|fdrxx|usd|eur|gbp|chf|us dollars?"
-)
 _CASH_CLASS = re.compile(r"cash(?: (?:and|&|or) .*| equivalents?)?|(?:held in )?money market")
 _TOTAL = re.compile(r".*\b(?:(?:sub)?totals?|gesamt|summe)\b.*|")
 _ROUNDING_AT_MOST = 0.01
@@ -124,7 +121,7 @@ class HoldingsTable:
         raise InputError(f"{self._label} must have one column named weight or value, but has {shown}.")
 
     def _is_cash(self, row: list[str]) -> bool:
-        named_so = _CASH.fullmatch(name_key(self._name_of(row))) is not None
+        named_so = _labels.is_cash(self._name_of(row))
         return named_so or any(_CASH_CLASS.fullmatch(name_key(cell)) for cell in row)
 
     def _name_of(self, row: list[str]) -> str:
@@ -140,7 +137,8 @@ class HoldingsTable:
         name = self._name_of(row)
         return self._is_name(name) or (all(is_number(row[j]) for j in columns) and not is_summary(name))
 
-    def entries(self) -> Entries:
+    def entries(self, keeps_cash: bool) -> Entries:
+        """A candidate is fully invested, so its cash is left out. What is held now ``keeps_cash``."""
         columns, is_money = self._choose_columns()
         rows = [row for row in self._rows if self._is_entry(row, columns)]
         cells = [[row[j] for row in rows] for j in columns]
@@ -155,7 +153,7 @@ class HoldingsTable:
         is_money = is_money and (values[kept].sum() > 2 or self._header[columns[0]] != "value")
         header = self._header[columns[0]]
         values, notes = self._shares(values, kept, cells[0], header, is_money)
-        if is_cash.any() and self._is_name("cash"):
+        if keeps_cash or self._is_name("cash"):
             names = ["cash" if cash else name for name, cash in zip(names, is_cash, strict=True)]
         elif is_cash.any() and (invested := 1 - values[is_cash].sum()) > 0:
             notes.append(f"Left out {1 - invested:.3g} in cash, which is not an asset here, and rescaled the rest.")

@@ -1,6 +1,7 @@
 """A problem and a candidate from the words of a command line or of a sweep's spec."""
 
 import inspect
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -80,6 +81,7 @@ def _two_stage(files: list[Path], options: dict[str, Any]) -> tuple[ProblemFront
 
 
 def _portfolio(path: str | Path, options: dict[str, Any], folder: Path) -> tuple[ProblemFront, list[str]]:
+    from jkengine.io.groups import read_groups
     from jkengine.io.tables.returns import read_returns
     from jkengine.problems.portfolio.front import Portfolio
 
@@ -93,11 +95,14 @@ def _portfolio(path: str | Path, options: dict[str, Any], folder: Path) -> tuple
     notes = [*table.attrs["notes"], *(f"warning: {text}" for text in table.attrs["warnings"])]
     notes += _likely_slips(settings)
     assets = [str(name) for name in table.columns]
-    for name, read in (("groups", _groups), ("previous", _previous)):
-        if name in options:
-            is_file = isinstance(options[name], str | Path)
-            settings[name], more_notes = read(options[name], assets, folder) if is_file else (options[name], [])
-            notes += more_notes
+    settings |= {name: options[name] for name in ("groups", "previous") if name in options}
+    if isinstance(groups := settings.get("groups"), str | Path):
+        words = [word for text in settings["constraints"] for word in re.findall(r"\w+", str(text))]
+        settings["groups"], more_notes = read_groups(folder / Path(groups).expanduser(), assets, words)
+        notes += more_notes
+    if isinstance(previous := settings.get("previous"), str | Path) and str(previous).strip().lower() != "equal":
+        settings["previous"], more_notes = _decision(previous, assets, True, folder, keeps_cash=True)
+        notes += more_notes
     return Portfolio.from_returns(table, **settings), notes
 
 
@@ -128,22 +133,14 @@ def _objective(options: dict[str, Any]) -> dict[str, Any]:
     return utility | ({"risk": parse_risk(options["risk"], options.get("aversion"))} if "risk" in options else {})
 
 
-def _groups(source: str | Path, assets: list[str], folder: Path) -> tuple[object, list[str]]:
-    from jkengine.io.groups import read_groups
-
-    return read_groups(folder / Path(source).expanduser(), assets)
-
-
-def _previous(source: str | Path, assets: list[str], folder: Path) -> tuple[object, list[str]]:
-    return (source, []) if str(source).strip().lower() == "equal" else _decision(source, assets, True, folder)
-
-
-def _decision(source: str | Path, names: Sequence[str], are_weights: bool, folder: Path) -> tuple[object, list[str]]:
+def _decision(
+    source: str | Path, names: Sequence[str], are_weights: bool, folder: Path, keeps_cash: bool = False
+) -> tuple[object, list[str]]:
     """From a file, or typed numbers."""
     from jkengine.io.decisions import read_decision
 
     path = folder / source
-    return read_decision(path if path.exists() else source, names, are_weights)
+    return read_decision(path if path.exists() else source, names, are_weights, keeps_cash)
 
 
 def read_candidate(problem: ProblemFront, candidate: Any, folder: Path = Path()) -> tuple[object, list[str]]:

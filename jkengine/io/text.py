@@ -7,6 +7,7 @@ import os
 import re
 import sys
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,10 @@ _MARKS = (
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = (
+    *(f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 874, 932, 949, 950, 850, 866)),
+    *("gb18030", "euc_jp", "koi8_r", "mac_roman"),
 )
 
 
@@ -59,8 +64,8 @@ def read_bytes(source: Any) -> bytes:
     return bytes(data)
 
 
-def decode(data: bytes, label: str) -> tuple[str, list[str]]:
-    """Text with newlines as '\\n', and a note if its encoding was a guess."""
+def decode(data: bytes, label: str, expected: Sequence[str] = ()) -> tuple[str, list[str]]:
+    """Text with newlines as '\\n', and a note if its encoding was a guess. ``expected`` words guide that."""
     encoding, notes = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8"), []
     head = data[:4096]
     if encoding == "utf-8" and 4 * head.count(0) > len(head):
@@ -70,7 +75,7 @@ def decode(data: bytes, label: str) -> tuple[str, list[str]]:
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise InputError(f"{label} looks like {encoding.upper()} text, but is damaged. Save it as UTF-8.") from None
-        encoding = _legacy_encoding(data)
+        encoding = _encoding_with(data, expected) or _legacy_encoding(data)
         text = data.decode(encoding, errors="replace")
         notes.append(f"{label} is not UTF-8 and was read as {encoding}.")
     text = text.rstrip("\x00\x1a")
@@ -79,6 +84,20 @@ def decode(data: bytes, label: str) -> tuple[str, list[str]]:
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text.replace("\ufeff", ""), notes
+
+
+def _encoding_with(data: bytes, words: Sequence[str]) -> str | None:
+    """The code page in which most of these words occur. A short file is too little to guess from otherwise."""
+    wanted = {word.casefold() for word in words if not word.isascii()}
+
+    def found(encoding: str) -> int:
+        try:
+            return sum(map(data.decode(encoding).casefold().__contains__, wanted))
+        except UnicodeDecodeError:
+            return 0
+
+    best = max(_CODE_PAGES, key=found) if wanted else None
+    return best if best is not None and found(best) else None
 
 
 def _legacy_encoding(data: bytes) -> str:

@@ -1,11 +1,11 @@
 """The interface of a model: what the engine and the procedures ask of any problem."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 
 from jkengine import _checks
-from jkengine._errors import InputError
+from jkengine._errors import InputError, warn
 from jkengine._front import Front, inner_of
 from jkengine._types import DecisionVector, Floats, ScenarioRows, ScenarioValues, Sense
 from jkengine.problems.roles.decisions import Decisions
@@ -34,6 +34,8 @@ class Model:
     tradeoff: Tradeoff | None = None
     with_means: "Callable[[Floats, float], Model] | None" = None
     """If a constraint rests on the scenarios' means: gives the model with other means, and that constraint eased."""
+    input_doubts: tuple[str, ...] = ()
+    """Where the user's arguments or files may have been meant in another way."""
 
     def __post_init__(self) -> None:
         _checks.sense(self.sense)
@@ -46,7 +48,8 @@ class Model:
     @property
     def doubts(self) -> tuple[str, ...]:
         """Warnings that every result on this model carries."""
-        return self.solver.promise().doubts + self.scenarios.law.doubts
+        of_values = () if self.valuation is None else self.valuation.doubts
+        return self.input_doubts + self.solver.promise().doubts + self.scenarios.law.doubts + of_values
 
     @property
     def is_expectation(self) -> bool:
@@ -104,6 +107,12 @@ class ProblemFront(Front[Model]):
 
     def __repr__(self) -> str:
         return f"{self._inner.kind}({len(self.names)} decision variables)"
+
+
+def add_doubts(problem: ProblemFront, doubts: Iterable[str]) -> None:
+    """Warn now, and again in every result."""
+    model = inner_of(problem)
+    vars(problem)["_inner"] = replace(model, input_doubts=model.input_doubts + warn(doubts))
 
 
 def model_of(problem: object) -> Model:

@@ -231,6 +231,7 @@ def bootstrap(
     count = _checks.integer("resamples", default if resamples is None else resamples, 2, _limits.MAX_M)
     confidence = _checks.probability("confidence", confidence)
     seed, settings = _checks.integer("seed", seed, 0), Settings.of(backend, dtype, max_memory, progress)
+    settings.require_room_for_result("resamples", count, 4 * (1 + len(getattr(statistic, "names", ()))))
     if isinstance(statistic, Fit):
         if block not in (1, "auto"):
             raise InputError("A fit resamples its people, who are independent. Leave out block.")

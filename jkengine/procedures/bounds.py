@@ -108,6 +108,13 @@ class _Plan(NamedTuple):
         return cls(estimator, study, partition, study.n / (study.n - 1))
 
 
+def idle_doubts(estimator: Estimator, k: int, rotation: str) -> list[str]:
+    if isinstance(estimator, DeleteOne):
+        return _checks.idle_doubts("with DeleteOne, which drops single rows", k=k != 2, rotation=rotation != "none")
+    is_idle = rotation != "none" and inner_of(estimator).depth == 1
+    return _checks.idle_doubts("with the naive estimator, which solves no subsamples", rotation=is_idle)
+
+
 def _bound(
     model: Model, x: DecisionVector | None, notes: list[str], plan: _Plan, confidence: float, settings: Settings
 ) -> Bound:
@@ -117,6 +124,7 @@ def _bound(
     replications = run_study(model, x, plan.study, plan.partition, settings, notes=tuple(notes))
     result, doubts = _without_bias(replications, plan, confidence, is_gap=x is not None)
     doubts = [*replications.warnings, *doubts, *inner_of(replications).doubts(naive_margin(result)), *result.warnings]
+    doubts += idle_doubts(plan.estimator, plan.study.k, plan.study.rotation)
     if isinstance(plan.estimator, DeleteOne):  # The middle column holds leave-one-out means, which are no H.
         replications = dataclasses.replace(replications, levels=replications.levels * [np.nan, np.nan, 1])
     result = dataclasses.replace(result, guarantee=replications.guarantee, warnings=warn(doubts))

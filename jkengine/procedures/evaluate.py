@@ -27,6 +27,7 @@ from jkengine.sampling.stream import Purpose, Stream, replication_ids
 _DESIGNS = 32
 _DESIGN_SIZES = (256, 65_536)
 _LEAST_GROWTH = 0.1
+_PILOT, _MOST_SCENARIOS = 200, 100_000_000
 _DEFAULT_SAMPLES = 4
 _MOST_DOUBLINGS, _NOTABLE = 6, 0.25
 _FOR_SKEWNESS = 60
@@ -180,8 +181,8 @@ def evaluate(
     tolerance: float | None = None,
     relative: bool = False,
     method: str = "sequential",
-    pilot: int = 200,
-    max_scenarios: int = 100_000_000,
+    pilot: int = _PILOT,
+    max_scenarios: int = _MOST_SCENARIOS,
     confidence: float = 0.95,
     sampler: str = "iid",
     plain: bool = False,
@@ -248,9 +249,13 @@ def evaluate(
     if tolerance is None:
         most = _DEFAULT_SAMPLES * simulation.default_n if n is None else _checks.integer("n", n, 2)
         size = 1 if sampler == "iid" else int(np.clip(most // _DESIGNS, 1, _DESIGN_SIZES[1]))
+        idle = _checks.idle_doubts(
+            "without a tolerance", relative=relative, method=method != "sequential", pilot=pilot != _PILOT,
+            max_scenarios=max_scenarios != _MOST_SCENARIOS,
+        )  # fmt: skip
         method, first = "fixed", most // size
     else:
-        tolerance = _checks.number("tolerance", tolerance, above=0)
+        tolerance, idle = _checks.number("tolerance", tolerance, above=0), []
         size = 1 if sampler == "iid" else _DESIGN_SIZES[0]
         first = max(_checks.integer("pilot", pilot, 2) // size, 2 if size == 1 else _DESIGNS)
         most = _checks.integer("max_scenarios", max_scenarios, 2 * first * size)
@@ -277,7 +282,13 @@ def evaluate(
     moments, half = mean.moments, mean.half_width
     doubts = settings.unmet(drawn.backend, drawn.dtype) + unseen(moments.count * size, moments.mean).doubts(half)
     doubts += mean.shape.doubts("Draw more scenarios, or try sampler='auto' or jk.stratified.")
-    doubts += heavy_tail_doubts(*simulation.as_model())
+    model, decision = simulation.as_model()
+    doubts += [
+        *heavy_tail_doubts(model, decision),
+        *model.input_doubts,
+        *model.require_valuation("evaluate").doubts,
+        *idle,
+    ]
     if not converged:
         doubts.append(f"The budget of {most:,} scenarios ended at an error of {half:.3g}, short of the tolerance.")
     if moments.stderr == 0 and tolerance is not None:

@@ -34,6 +34,7 @@ from jkengine.sampling.stream import Purpose, Stream
 from jkengine.solvers.batch import Partition
 
 METHODS = ("bagging", "bootstrap", "batches")
+_NUMBERS_A_RESAMPLE = 8
 _LEAST_ROWS = 16
 _OPTIMISM_RESAMPLES = 200
 _NUMBERS_AT_ONCE = 2**20
@@ -258,6 +259,7 @@ def gap_from_data(
     confidence = _checks.probability("confidence", confidence)
     settings, seed = Settings.of(backend, dtype, max_memory, progress), _checks.integer("seed", seed, 0)
     question = _Question(model, x, rows, Resampler(Stream.of(seed, Purpose.FROM_DATA), total), confidence, settings)
+    settings.require_room_for_result("m", _checks.integer("m", m or 2, 2, _limits.MAX_M), _NUMBERS_A_RESAMPLE)
 
     whole = question.gaps(Samples.given(rows[None]))
     in_sample, doubts = float(whole.values[0, 2]), list(whole.doubts)
@@ -269,11 +271,14 @@ def gap_from_data(
     if _checks.choice("method", method, METHODS) == "batches":
         found = question.by_batches(n, m, as_estimator(estimator), _checks.integer("k", k, 2, _limits.MAX_K), rotation)
     else:
+        idle = {"estimator": as_estimator(estimator) != DEFAULT, "k": k != 2, "rotation": rotation != "none"}
+        doubts += _checks.idle_doubts(f"with method={method!r}, but only with 'batches'", **idle)
         found = (
             question.by_bagging(n, m, Shape(total) if plain else shape)
             if method == "bagging"
             else question.by_bootstrap(n, m, in_sample)
         )
+    doubts += _checks.idle_doubts("except with method='bagging'", plain=plain and method != "bagging")
     optimism = question.optimism(min(_OPTIMISM_RESAMPLES, 10 * found.samples.count))
     if in_sample <= _FITTED * optimism < math.inf and optimism > 0:
         doubts.append(

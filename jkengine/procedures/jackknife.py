@@ -18,6 +18,7 @@ from jkengine.engine.statistics import Statistic
 from jkengine.estimators.estimate import Estimate, apply_estimator
 from jkengine.estimators.formulas import DeleteOne, Estimator
 from jkengine.estimators.parse import as_estimator
+from jkengine.procedures.bounds import idle_doubts
 
 _CLASSIC = DeleteOne()
 
@@ -108,5 +109,4 @@ def jackknife(
             {"upper": result.estimate + margin} if result.sense == "max" else {"lower": result.estimate - margin}
         )
         result = dataclasses.replace(result, stderr=stderr, **side)
-    warn(result.warnings)
-    return result
+    return dataclasses.replace(result, warnings=warn([*result.warnings, *idle_doubts(estimator, k, rotation)]))

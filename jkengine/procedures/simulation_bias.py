@@ -156,6 +156,7 @@ def simulation_bias(
     """
     count, seed = _checks.integer("resamples", resamples, 2, 10**6), _checks.integer("seed", seed, 0)
     settings = Settings.of(backend, dtype, max_memory, progress)
+    settings.require_room_for_result("resamples", count, 4 * (1 + len(getattr(problem, "names", ()))))
     if isinstance(problem, Fit):
         if x is not None or n is not None:
             raise InputError("A fit brings its own parameters and draws, so x and n do not apply.")

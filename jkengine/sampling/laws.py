@@ -75,6 +75,8 @@ class Law:
     """Whether every scenario is in memory already."""
     has_known_mean: bool = False
     """Whether ``expectation`` is exact."""
+    named_outcomes: "tuple[ScenarioRows, tuple[str, ...]] | None" = None
+    """Scenarios with the names that a model's files give them."""
     periods: int = 1
     """How many periods' returns a scenario compounds."""
 

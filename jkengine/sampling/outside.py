@@ -12,6 +12,7 @@ from jkengine._types import Array, Floats, Namespace
 from jkengine.compute.plain_function import call_named
 from jkengine.sampling.generated import IGNORES_GENERATOR, Sampler
 from jkengine.sampling.laws import Elliptical, Law, Table
+from jkengine.sampling.slow_quantiles import TabledQuantiles, searches_for_quantiles
 
 _MOST_LISTED = 10_000
 
@@ -76,6 +77,12 @@ class _ByQuantiles(Law):
         return np.broadcast_to(np.asarray(self._frozen.mean(), float), self.dim)
 
 
+class _KnownByDraws(Table):
+    """Stored sweeps know SciPy's newer discrete laws by their draws, and not by their table."""
+
+    identity = Law.identity
+
+
 class _Variates:
     def __init__(self, frozen: Any) -> None:
         self._frozen = frozen
@@ -118,6 +125,7 @@ def scipy_law(name: str, frozen: Any) -> Law | None:
         return Elliptical("Normal", np.atleast_1d(trial), np.diag(np.broadcast_to(frozen.var(), trial.size)))
     if quantile is None:
         return Simulated(family, _Variates(frozen), trial.size)
+    quantile = TabledQuantiles(frozen, trial.size) if searches_for_quantiles(frozen) else quantile
     return _listed(frozen, trial) or _ByQuantiles(family, frozen, quantile, trial.size)
 
 
@@ -125,11 +133,14 @@ def _listed(frozen: Any, median: Floats) -> Table | None:
     """A discrete law with few outcomes, which ``exact`` can then sum over, and whose rare ones are allowed for."""
     if hasattr(frozen, "xk"):
         return Table("Discrete", np.array(frozen.xk, float)[:, None], np.array(frozen.pk, float), in_order=True)
-    if median.ndim or not hasattr(getattr(frozen, "dist", None), "pmf"):
+    if median.ndim or not hasattr(getattr(frozen, "dist", frozen), "pmf"):
         return None
     least, greatest = map(float, frozen.support())
     if not greatest - least < _MOST_LISTED:
         return None
     values: Floats = least + np.arange(math.floor(greatest - least) + 1, dtype=np.float64)
     chances = frozen.pmf(values)
-    return Table("Discrete", values[:, None], chances, in_order=True) if math.isclose(chances.sum(), 1) else None
+    if not math.isclose(chances.sum(), 1):
+        return None
+    kind, name = (Table, "Discrete") if hasattr(frozen, "dist") else (_KnownByDraws, type(frozen).__name__)
+    return kind(name, values[:, None], chances, in_order=True)

@@ -86,7 +86,7 @@ def test_memory_grows_only_by_the_output(etf14):
         tracemalloc.stop()
         return size
 
-    peak(10)
+    peak(100_000)  # A rare replication loads the general kernel too.
     assert peak(100_000) - peak(10_000) < 90_000 * 40 + 2**20
     with pytest.raises(jk.InputError, match="Raise max_memory or lower n"):
         jk.replicate(etf14, CANDIDATE, n=10**8, m=2)

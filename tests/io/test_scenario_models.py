@@ -105,7 +105,7 @@ def changed(change):
         (lambda m, pyo: m._mpisppy_node_list.append(m._mpisppy_node_list[0]), "scen1 is multistage"),
         (lambda m, pyo: m.cost.deactivate(), "one active objective"),
         (lambda m, pyo: delattr(m, "_mpisppy_node_list"), "attach_root_node"),
-        (lambda m, pyo: setattr(m, "_mpisppy_probability", 0.1), "sum to 0.9"),
+        (lambda m, pyo: setattr(m, "_mpisppy_probability", 0.3), "sum to 1.1"),
         (lambda m, pyo: m._mpisppy_node_list[0].nonant_vardata_list.pop(), r"only one of them lists stock\[spare\]"),
         (lambda m, pyo: setattr(m.vans[1], "domain", pyo.Reals), r"vans\[1\] is an integer variable in some"),
     ],
@@ -155,7 +155,6 @@ def test_brackets_may_have_become_underscores(tmp_path):
     [
         ({"low_lp": lambda text: None}, "lacks low.lp or low.mps"),
         ({"low_nonants_json": lambda text: None}, "lacks low_nonants.json"),
-        ({"low_lp": lambda text: None, "low_nonants_json": lambda text: None}, "sum to 0.5"),
         ({"low_lp": lambda text: text[:-12]}, "low.lp is no whole LP file"),
         ({"low_lp": lambda text: text.replace("3 late", "[ late ^ 2 ] / 2")}, "low.lp has a nonlinear"),
         ({"low_lp": lambda text: text.replace(">= 2", ">= 2,5")}, "low.lp cannot be read"),
@@ -168,3 +167,127 @@ def test_brackets_may_have_become_underscores(tmp_path):
 def test_faulty_folders_are_refused_by_name(tmp_path, changes, message):
     with pytest.raises(jk.InputError, match=message):
         jk.read_scenarios(write_stock_folder(tmp_path, **changes))
+
+
+def sppy_value(names, creator):
+    import pyomo.environ as pyo
+    from mpisppy.utils.sputils import create_EF
+
+    whole = create_EF(names, creator, suppress_warnings=True)
+    pyo.SolverFactory("appsi_highs").solve(whole, options={"mip_rel_gap": 0})
+    return pyo.value(whole.EF_Obj), whole
+
+
+def stock(name, chances=(0.25,) * 4, own_names=False, change=lambda model, number: None):
+    import pyomo.environ as pyo
+    from mpisppy.utils.sputils import attach_root_node
+
+    number, model = int(name[-1]), pyo.ConcreteModel(name)
+    model.add_component(f"x{number}" if own_names else "x", x := pyo.Var(["a"], ["b", "c"], bounds=(0, 20)))
+    model.late = pyo.Var(bounds=(0, 9))
+    model.demand = pyo.Constraint(expr=x["a", "b"] + 2 * x["a", "c"] + model.late >= 3 + 2 * number)
+    model.cost = pyo.Objective(expr=x["a", "b"] + 2.5 * x["a", "c"] + 3 * model.late)
+    attach_root_node(model, x["a", "b"], [x])
+    model._mpisppy_probability = chances[number]
+    change(model, number)
+    return model
+
+
+def write_folder(folder, models, suffix="lp"):
+    folder.mkdir()
+    for model in models:
+        model.write(str(folder / f"{model.name}.{suffix}"), io_options={"symbolic_solver_labels": True})
+        root = {"ROOT": {"nonAnts": ["x(a_b)", "x(a_c)"]}}
+        tree = {"scenarioData": {"scenProb": model._mpisppy_probability}, "treeData": {"nodes": root}}
+        (folder / f"{model.name}_nonants.json").write_text(json.dumps(tree))
+    return folder
+
+
+def fixed_row(total):
+    def change(model, number):
+        import pyomo.environ as pyo
+
+        model.p, model.r = pyo.Var(), pyo.Var()
+        model.p.fix(0.1), model.r.fix(0.2)
+        model.shares = pyo.Constraint(expr=model.p + model.r == (total if number == 2 else 0.3))
+
+    return lambda name: stock(name, change=change)
+
+
+@pytest.mark.parametrize("form", ["pyomo", "lp", "mps"])
+def test_a_row_of_fixed_variables_holds_or_is_named(form, tmp_path):
+    def read(total):
+        if form == "pyomo":
+            return jk.from_pyomo(fixed_row(total), NAMES)
+        return jk.read_scenarios(write_folder(tmp_path / str(total), map(fixed_row(total), NAMES), form))
+
+    assert jk.exact(read(0.3)).value == pytest.approx(sppy_value(NAMES, stock)[0])
+    with pytest.raises(jk.InputError, match=r"scenario scen2, the constraint \w*shares"):
+        read(0.4)
+
+
+def test_an_infeasible_scenario_or_row_is_named():
+    import pyomo.environ as pyo
+
+    def no_recourse(model, number):
+        model.cap = pyo.Constraint(expr=model.late <= 5 - 9 * (number == 1))
+
+    def conflict(model, number):
+        model.least, model.most = (
+            pyo.Constraint(expr=one) for one in (model.x["a", "b"] >= 2, sum(model.x[:, :]) <= 1)
+        )
+
+    with pytest.raises(jk.InputError, match="in the scenario scen1"):
+        jk.exact(jk.from_pyomo(stock, NAMES, change=no_recourse))
+    with pytest.raises(jk.InputError, match="constraint least .*constraint most"):
+        jk.from_pyomo(stock, NAMES, change=conflict)
+
+
+def test_first_stages_with_other_names_and_bundles_are_matched_by_position():
+    from mpisppy.utils.sputils import attach_root_node, create_EF
+
+    def bundle(name, has_node):
+        whole = create_EF(NAMES[:1] + NAMES[3:] if name == "ends" else NAMES[1:3], stock, EF_name=name)
+        if has_node:
+            attach_root_node(whole, 0, list(whole.ref_vars.values()))
+        return whole
+
+    right = sppy_value(NAMES, lambda name: stock(name, own_names=True))[0]
+    problem = jk.from_pyomo(stock, NAMES, own_names=True)
+    assert jk.exact(problem).value == pytest.approx(right) and any("by position" in note for note in problem.notes)
+    for has_node in (True, False):
+        best = jk.exact(jk.from_pyomo(bundle, ["ends", "middle"], has_node=has_node))
+        assert best.value == pytest.approx(right) and best.names == ("x[a,b]", "x[a,c]")
+
+
+def test_a_subset_is_rescaled_and_an_impossible_scenario_is_warned_of():
+    with pytest.warns(jk.JKWarning, match="sum to 0.75.*rescaled"):
+        assert jk.exact(jk.from_pyomo(stock, NAMES[1:])).value == pytest.approx(sppy_value(NAMES[1:], stock)[0])
+    with pytest.warns(jk.JKWarning, match="scen3 have probability 0.*mpi-sppy those constraints still bind"):
+        found = jk.exact(jk.from_pyomo(stock, NAMES, chances=(0.5, 0.25, 0.25, 0)))
+    assert found.value == pytest.approx(sppy_value(NAMES[:3], lambda name: stock(name, (0.5, 0.25, 0.25)))[0])
+
+
+def test_a_variable_that_is_fixed_in_some_files_is_warned_of(tmp_path):
+    def creator(name):
+        return stock(name, change=lambda model, number: number == 1 and model.x["a", "c"].fix(4))
+
+    assert jk.exact(jk.from_pyomo(creator, NAMES)).value == pytest.approx(sppy_value(NAMES, creator)[0])
+    with pytest.warns(jk.JKWarning, match=r"x\(a_c\) are missing from the model file\(s\) of scen1.*mpi-sppy"):
+        assert jk.exact(jk.read_scenarios(write_folder(tmp_path / "out", map(creator, NAMES)))).warnings
+
+
+def test_mpi_sppys_solution_files_are_candidates(tmp_path):
+    from mpisppy.utils import sputils
+
+    from jkengine.io.sources import load_candidate
+
+    whole = sppy_value(NAMES, stock)[1]
+    sputils.first_stage_nonant_writer(tmp_path / "x.csv", whole.scen0, bundling=True)
+    sputils.first_stage_nonant_npy_serializer(tmp_path / "x.npy", whole.scen0, bundling=True)
+    sputils.ef_nonants_csv(whole, tmp_path / "ef.csv")
+    folder = jk.read_scenarios(write_folder(tmp_path / "out", map(stock, NAMES)))
+    for problem in (folder, jk.from_pyomo(stock, NAMES)):
+        for name in ("x.csv", "x.npy", "ef.csv"):
+            assert load_candidate(problem, name, tmp_path)[0] == pytest.approx([7, 0])
+        assert jk.exact_gap(problem, {"x[a,b]": 7}) == pytest.approx(0)

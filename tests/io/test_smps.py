@@ -117,6 +117,7 @@ def test_large_instances_match_the_extensive_form(name):
         ({"core": CORE.replace("ENDATA", " UP other x 2\nENDATA")}, 4.25),
     ],
 )
+@pytest.mark.may_warn("merged the BOUNDS set")
 def test_forms_of_the_core_and_time_files(tmp_path, change, value):
     assert jk.exact(jk.read_smps(write(tmp_path, **change) / "b.time")).value == pytest.approx(value)
 
@@ -309,6 +310,7 @@ def test_random_bounds_and_ranges(tmp_path, core, stoch, value):
         ("marker", 13),
     ],
 )
+@pytest.mark.may_warn("merged the BOUNDS set")
 def test_reported_files(name, value):
     assert jk.exact(jk.read_smps(outside_data(f"inputs/reported/smps-{name}"), relax=True)).value == pytest.approx(
         value

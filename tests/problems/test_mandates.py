@@ -13,11 +13,12 @@ import jkengine as jk
 from jkengine.cli.main import main
 from jkengine.io.groups import read_groups
 from jkengine.problems.portfolio.constraint_text import ConstraintParser
+from jkengine.problems.portfolio.groups import meanings_of
 from tests.helpers import outside_data
 from tests.mandates import market
 
 NAMES = ["BRK", "BRK-B", "B", "US Equity", "3M", "7203", "S&P 500 (TR)", "^GSPC"]
-PARSER = ConstraintParser(dict(zip(NAMES, np.eye(8), strict=True)), 8)
+PARSER = ConstraintParser(meanings_of(tuple(NAMES), None)[0], 8)
 INF = np.inf
 
 
@@ -104,7 +105,7 @@ def test_a_conflict_is_cut_down_to_its_cause():
     with pytest.raises(jk.InputError) as caught:
         portfolio(constraints=["Gold <= 0.5", "Tech >= 0.6", "MSFT <= 0.9", "Energy >= Tech", "US <= 1"], leverage=2)
     assert str(caught.value).endswith("between 0 and 1, these cannot hold together: Tech >= 0.6; Energy >= Tech.")
-    with pytest.raises(jk.InputError, match=r"this cannot hold: min_return >= 0.5\.$"):
+    with pytest.raises(jk.InputError, match=r"this cannot hold: min_return >= 0.5\. The greatest"):
         portfolio(constraints="Tech <= 0.3", min_return=0.5)
     with pytest.raises(jk.InputError, match=r"together: Tech >= 0.9; turnover <= 0.5\.$"):
         portfolio(constraints="Tech >= 0.9", previous="equal", turnover=0.5)
@@ -120,6 +121,7 @@ def test_a_conflict_is_cut_down_to_its_cause():
         ({"min_return": RETURNS.mean().max()}, "min_return >="),
     ],
 )
+@pytest.mark.may_warn("groups has no effect")
 def test_an_infeasible_candidate_is_told_what_it_breaks(options, words):
     with pytest.raises(jk.InputError, match="candidate is infeasible: it breaks the constraint " + words):
         jk.gap(portfolio(bounds=(-1, 1), **options), [0.6, 0.6, -0.2, 0] if "min_return" not in options else "equal")
@@ -131,6 +133,7 @@ def test_a_candidate_a_hair_outside_does_not_beat_the_optimum():
     assert not result.warnings and result.upper < 1e-12
 
 
+@pytest.mark.may_warn("groups has no effect")
 def test_min_return_uses_the_models_mean():
     for model, horizon in (("lognormal", 1), ("empirical", 3)):
         logs = np.log1p(RETURNS)
@@ -172,7 +175,12 @@ def test_bad_mandates(options, words):
 def test_files_of_groups(text, tmp_path):
     (tmp_path / "groups").write_text(text)
     groups, _ = read_groups(tmp_path / "groups", list(RETURNS))
-    assert groups == {"AAPL": ["Tech", "US"], "MSFT": ["Tech", "US"], "XOM": ["Energy"]}
+    meanings = meanings_of(("AAPL", "MSFT", "XOM"), groups)[0]
+    assert [meanings[label].coefficients.tolist() for label in ("Tech", "US", "Energy")] == [
+        [1, 1, 0],
+        [1, 1, 0],
+        [0, 0, 1],
+    ]
 
 
 def run(capsys, *arguments):

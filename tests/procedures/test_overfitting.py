@@ -141,6 +141,16 @@ def test_a_far_target_allows_for_a_shortfall_that_the_rows_lack():
     assert result.interval[0] <= -truth <= result.interval[1] and result.upper > truth
 
 
+@pytest.mark.may_warn("fitted almost perfectly")
+def test_a_frontier_allows_for_it_too():
+    market = Market(3, 120)
+    problem = market.portfolio(jk.Empirical(1 + market.sample(np.random.default_rng(0))), risk=jk.Shortfall(-0.2, 1))
+    with pytest.warns(jk.JKWarning, match="falls short of its target in fewer"):
+        result = jk.frontier(problem, points=2, resamples=20)
+    truth = np.maximum(-0.2 - market.returns(result.weights.iloc[-1].to_numpy())[0], 0).mean()
+    assert result.table["promised_risk"].iloc[-1] < truth < result.table["risk_high"].iloc[-1]
+
+
 def test_a_drift_that_no_column_shows_is_found_in_all_together():
     rng = np.random.default_rng(0)
 

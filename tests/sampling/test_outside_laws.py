@@ -205,3 +205,28 @@ def test_float64_arrays_of_jax_travel_both_ways():
     problem = jk.ExternalProblem(jk.Normal(0, 1), solve, lambda x, rows: np.full(len(rows), 1 / 3), workers=2)
     best = jk.solve(problem, n=4)
     assert (best.x[0], best.value) == (1 / 3, 1 / 3)
+
+
+@pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="needs SciPy's newer laws")
+def test_a_newer_discrete_law_is_summed_exactly_and_keeps_its_draws():
+    law = stats.Binomial(n=10, p=0.3)
+    problem = jk.TwoStageLP([1], [3], [[1]], [[1]], [0], law, [("h", 0)])
+    demands = np.arange(11)
+    assert jk.exact(problem).value == pytest.approx(
+        min(x + 3 * np.maximum(demands - x, 0) @ law.pmf(demands) for x in demands)
+    )
+    np.testing.assert_array_equal(
+        jk.Independent(law).sample(500), law.icdf(jk.Independent(stats.uniform()).sample(500))
+    )
+
+
+@pytest.mark.parametrize(
+    "law", [stats.norminvgauss(1, 0.5, scale=0.01), pytest.param(stats.levy_stable(1.7, 0.3), marks=pytest.mark.slow)]
+)
+def test_a_law_without_a_quantile_formula_is_searched_only_for_its_table(law, monkeypatch):
+    asked = []
+    for name, search in (("ppf", law.ppf), ("isf", law.isf)):
+        monkeypatch.setattr(law, name, lambda u, search=search: asked.append(np.isfinite(u).sum()) or search(u))
+    drawn, chances = jk.Independent(law).sample(20_000), jk.Independent(stats.uniform()).sample(20_000)
+    assert sum(asked) < 400
+    np.testing.assert_allclose(law.cdf(drawn[:100]), chances[:100], atol=1e-5)

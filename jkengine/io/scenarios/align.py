@@ -12,10 +12,10 @@ from scipy import sparse
 
 from jkengine._errors import InputError
 from jkengine._types import Floats, Ints
-from jkengine.io.scenarios.listed import ScenarioModel, Variable, probabilities
+from jkengine.io.scenarios.listed import ScenarioModel, Variable, named_scenarios, probabilities, without_constant_rows
+from jkengine.problems.model import add_doubts
 from jkengine.problems.risks import Risk
 from jkengine.problems.two_stage.front import TwoStageLP
-from jkengine.sampling.distributions import Discrete
 
 _COSTS, _SIDE = 0, 0
 """The objective is row 0, and the right-hand side column 0. Where they meet is the objective's constant."""
@@ -110,7 +110,10 @@ class _Program:
 
     def __init__(self, catalogue: _Catalogue, scenarios: list[_Numbers]) -> None:
         self.table, self.count = _Table(scenarios), len(scenarios)
-        self.senses = [sense for _, sense in catalogue.rows]
+        self.senses, self._row_names = (
+            [sense for _, sense in catalogue.rows],
+            [f"{name} ({sense})" for name, sense in catalogue.rows],
+        )
         self.decisions = len(catalogue.first.first_stage)
         self.variables = [Variable(0.0, 0.0, catalogue.is_integer.get(name, False)) for name in catalogue.columns]
         self._read_bounds(scenarios)
@@ -154,7 +157,7 @@ class _Program:
         for column in moved:
             self.table.random[row, column] = self.table.random.pop((_COSTS, column)) * (1 if column == _SIDE else -1)
 
-    def arguments(self, chances: list[float]) -> dict[str, Any]:
+    def arguments(self, chances: dict[str, float]) -> dict[str, Any]:
         fixed, random, d = self.table.fixed, self.table.random, self.decisions
         later = sorted(({row for row, column in fixed if column > d} | {row for row, _ in random}) - {_COSTS})
         earlier = sorted({row for row, _ in fixed} - {_COSTS, *later})
@@ -176,12 +179,12 @@ class _Program:
             "T": matrix[later][:, first],
             "W": matrix[later][:, second],
             "h": sides[later],
-            "scenarios": Discrete(np.column_stack(list(random.values())), chances),
+            "scenarios": named_scenarios(np.column_stack(list(random.values())), list(chances.values()), list(chances)),
             "random": [entry(*key) for key in random],
             "recourse_senses": [self.senses[row] for row in later],
             "recourse_bounds": np.array([lower[second], upper[second]]),
             "A": matrix[earlier][:, first] if earlier else None,
-            "b": sides[earlier] if earlier else None,
+            "b": {self._row_names[row]: sides[row] for row in earlier} if earlier else None,
             "senses": [self.senses[row] for row in earlier],
             "bounds": np.array([lower[first], upper[first]]),
             "offset": costs[_SIDE],
@@ -192,29 +195,32 @@ class _Program:
 
 def as_two_stage(
     models: Iterable[ScenarioModel],
-    notes: Iterable[str] = (),
+    notes: list[str],
+    doubts: list[str],
     *,
     relax: bool = False,
     method: str = "auto",
     risk: Risk | None = None,
 ) -> TwoStageLP:
-    """Every first-stage variable must be among some model's variables."""
+    """Every first-stage variable must be among some model's variables. Reading the models may add to the lists."""
     catalogue, scenarios, given = None, [], dict[str, object]()
     for model in models:
         if model.name in given:
             raise InputError(f"The scenario {model.name} is listed twice.")
         catalogue, given[model.name] = catalogue or _Catalogue(model), model.probability
-        scenarios.append(catalogue.numbers(model))
+        scenarios.append(catalogue.numbers(without_constant_rows(model)))
     if catalogue is None or not catalogue.first.first_stage:
         raise InputError("There must be at least one scenario, and at least one first-stage variable.")
-    chances = probabilities(given)
+    chances = probabilities(given, doubts)
     # An impossible scenario must not restrict the decision.
     program = _Program(catalogue, [one for one, chance in zip(scenarios, chances, strict=True) if chance])
-    arguments = program.arguments([chance for chance in chances if chance])
+    arguments = program.arguments({name: chance for name, chance in zip(given, chances, strict=True) if chance})
     integers = sum(catalogue.is_integer.values())
     if relax:
         arguments |= {"integer": None, "recourse_integer": None}
     names = catalogue.first.first_stage
+    if all(name.startswith(catalogue.first.prefix) for name in names):
+        names = tuple(name.removeprefix(catalogue.first.prefix) for name in names)
     problem = TwoStageLP(**arguments, sense=catalogue.first.sense, names=names, method=method, risk=risk)
     sizes = f"{len(names):,} + {len(arguments['q']):,} variables and {len(arguments['random']):,} random entries"
     problem.notes = (
@@ -223,4 +229,5 @@ def as_two_stage(
         *notes,
         _DISTRIBUTION_NOTE.format(count=len(scenarios)),
     )
+    add_doubts(problem, doubts)
     return problem

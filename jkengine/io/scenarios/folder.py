@@ -3,23 +3,22 @@
 import json
 import os
 import re
-from collections.abc import Mapping
 from pathlib import Path
-from typing import TypeVar
 
-from jkengine._errors import InputError, warn
+from jkengine._errors import InputError
 from jkengine.io.scenarios.align import as_two_stage
 from jkengine.io.scenarios.listed import ScenarioModel, require_two_stages
 from jkengine.io.scenarios.model_files import read_model_file
+from jkengine.io.scenarios.positions import matched, renamed
 from jkengine.io.smps.files import TREE_SUFFIX
 from jkengine.io.text import read_text
 from jkengine.problems.risks import Risk
+from jkengine.problems.roles.names import listed
 from jkengine.problems.two_stage.front import TwoStageLP
 
 _MODEL_SUFFIXES = (".lp", ".mps")
 """Of both, mpi-sppy reads the first."""
 _MOST_NOTES = 5
-Value = TypeVar("Value")
 _BRACKETS = re.compile(r"[()\[\]]")
 
 
@@ -57,24 +56,41 @@ def read_scenarios(
     >>> jk.read_scenarios("scenarios").names  # A folder with low.lp, low_nonants.json and so on.
     ('stock',)
     """
-    notes: list[str] = []
-    models = [_with_tree(read_model_file(model, notes), tree) for model, tree in _file_pairs(Path(folder).expanduser())]
+    notes, doubts = list[str](), list[str]()
+    pairs = _file_pairs(Path(folder).expanduser())
+    models = [_with_tree(read_model_file(model, notes, doubts), tree) for model, tree in pairs]
+    notes, doubts = notes[:_MOST_NOTES], doubts[:1]
+    models = list(matched(models, notes, doubts))
     present = {name for model in models for name in model.first_stage if name in model.variables}
     absent = [name for name in models[0].first_stage if name not in present]
     if not present:
         raise InputError(f"No model file in {folder} has any of the first stage's variables ({', '.join(absent[:3])}).")
-    doubts = [
+    doubts += _partly_absent_doubts(models, present)
+    doubts += [
         f"No model file has the first-stage variable(s) {', '.join(absent[:5])}, so they are left out. That is right "
         "only if they were unused or fixed; check the spelling."
     ] * bool(absent)
     kept = (
         model._replace(first_stage=tuple(name for name in model.first_stage if name not in absent)) for model in models
     )
-    remarks = [*notes[:_MOST_NOTES], *(f"warning: {text}" for text in warn(doubts))]
     try:
-        return as_two_stage(kept, remarks, relax=relax, method=method, risk=risk)
+        return as_two_stage(kept, notes, doubts, relax=relax, method=method, risk=risk)
     except InputError as error:
         raise InputError(f"{folder}: {error}") from None
+
+
+def _partly_absent_doubts(models: list[ScenarioModel], present: set[str]) -> list[str]:
+    """A writer puts a fixed variable's value into the other numbers, so the files do not say what that value was."""
+    gaps = [
+        (name, one.name) for one in models for name in one.first_stage if name in present and name not in one.variables
+    ]
+    variables, scenarios = (listed(list(dict.fromkeys(pair[side] for pair in gaps))) for side in (0, 1))
+    text = (
+        f"The first-stage variable(s) {variables} are missing from the model file(s) of {scenarios}, and were taken "
+        "as unused there. If they were fixed there, mpi-sppy holds them at that value in every scenario, and gets "
+        "another answer. The files do not give the value: set both bounds to it, or use jk.from_pyomo."
+    )
+    return [text] * bool(gaps)
 
 
 def _file_pairs(folder: Path) -> list[tuple[Path, Path]]:
@@ -98,24 +114,14 @@ def _with_tree(model: ScenarioModel, path: Path) -> ScenarioModel:
         content = json.loads(read_text(path))
         probability, nodes = content["scenarioData"]["scenProb"], content["treeData"]["nodes"]
         require_two_stages(model.name, list(nodes))
-        listed = nodes["ROOT"]["nonAnts"]
+        decisions = nodes["ROOT"]["nonAnts"]
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {error.lineno}: this is no valid JSON ({error.msg}).") from None
     except (KeyError, TypeError):
         raise InputError(f"{path} must hold scenarioData.scenProb and treeData.nodes.ROOT.nonAnts.") from None
-    if not isinstance(listed, list) or not all(isinstance(name, str) for name in listed):
+    if not isinstance(decisions, list) or not all(isinstance(name, str) for name in decisions):
         raise InputError(f"{path}: nonAnts must be a list of names.")
     # Some writers turn a name's brackets into underscores.
-    unmatched = {_BRACKETS.sub("_", name): name for name in listed if name not in model.variables}
-    renamed = {name: unmatched[plain] for name in model.variables if (plain := _BRACKETS.sub("_", name)) in unmatched}
-    return _renamed(model, renamed)._replace(probability=probability, first_stage=tuple(dict.fromkeys(listed)))
-
-
-def _renamed(model: ScenarioModel, names: dict[str, str]) -> ScenarioModel:
-    def rekeyed(by_name: Mapping[str, Value]) -> dict[str, Value]:
-        return {names.get(name, name): value for name, value in by_name.items()}
-
-    if not names:
-        return model
-    rows = {name: row._replace(coefficients=rekeyed(row.coefficients)) for name, row in model.rows.items()}
-    return model._replace(costs=rekeyed(model.costs), variables=rekeyed(model.variables), rows=rows)
+    unmatched = {_BRACKETS.sub("_", name): name for name in decisions if name not in model.variables}
+    names = {name: unmatched[plain] for name in model.variables if (plain := _BRACKETS.sub("_", name)) in unmatched}
+    return renamed(model, names)._replace(probability=probability, first_stage=tuple(dict.fromkeys(decisions)))

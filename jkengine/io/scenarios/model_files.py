@@ -16,13 +16,14 @@ _OPENING = re.compile(r"\s*(min|max)", re.IGNORECASE)
 _CLOSING = re.compile(r"^\s*end\s*\Z", re.IGNORECASE | re.MULTILINE)
 
 
-def read_model_file(path: Path, notes: list[str]) -> ScenarioModel:
+def read_model_file(path: Path, notes: list[str], doubts: list[str]) -> ScenarioModel:
     """Its probability and its first stage are still to be filled in."""
-    return _read_lp(path) if path.suffix.lower() == ".lp" else _read_mps(path, notes)
+    return _read_lp(path) if path.suffix.lower() == ".lp" else _read_mps(path, notes, doubts)
 
 
-def _read_mps(path: Path, notes: list[str]) -> ScenarioModel:
+def _read_mps(path: Path, notes: list[str], doubts: list[str]) -> ScenarioModel:
     core = read_core(Source(path, False, notes))
+    doubts += core.doubts
     columns = list(core.columns)
     coefficients: list[dict[str, float]] = [{} for _ in core.rows]
     for (row, column), value in core.entries.items():

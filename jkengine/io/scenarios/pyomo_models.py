@@ -7,10 +7,12 @@ from typing import Any
 from jkengine._errors import InputError
 from jkengine.io.scenarios.align import as_two_stage
 from jkengine.io.scenarios.listed import UNIFORM, Row, ScenarioModel, Variable, require_two_stages
+from jkengine.io.scenarios.positions import matched
 from jkengine.problems.risks import Risk
 from jkengine.problems.two_stage.front import TwoStageLP
 
 _NOT_ALGEBRA = ("SOSConstraint", "LogicalConstraint", "Disjunction", "Complementarity")
+_ROUNDING = 1e-12
 
 
 def from_pyomo(scenario_creator: Callable[..., Any], scenario_names: Iterable[str], **keywords: Any) -> TwoStageLP:
@@ -38,7 +40,7 @@ def from_pyomo(scenario_creator: Callable[..., Any], scenario_names: Iterable[st
     Raises
     ------
     InputError
-        If a model is nonlinear or multistage, or the probabilities do not sum to 1. It names the culprit.
+        If a model is nonlinear or multistage, or the probabilities sum to over 1. It names the culprit.
 
     Examples
     --------
@@ -65,7 +67,8 @@ def from_pyomo(scenario_creator: Callable[..., Any], scenario_names: Iterable[st
     risk = keywords.pop("risk") if isinstance(keywords.get("risk"), Risk) else None
     keywords |= keywords.pop("scenario_creator_kwargs", None) or {}
     models = (_Reader(str(name)).read(scenario_creator(name, **keywords)) for name in scenario_names)
-    return as_two_stage(models, risk=risk)
+    notes, doubts = list[str](), list[str]()
+    return as_two_stage(matched(models, notes, doubts), notes, doubts, risk=risk)
 
 
 class _Reader:
@@ -90,8 +93,10 @@ class _Reader:
         rows = {}
         for constraint in model.component_data_objects(pyo.Constraint, active=True):
             coefficients, constant = self._linear(f"the constraint {constraint.name}", constraint.body)
-            lower, upper = _ends(constraint.lb, constraint.ub)
-            rows[constraint.name] = Row(coefficients, lower - constant, upper - constant)
+            ends = _ends(constraint.lb, constraint.ub)
+            is_met = not coefficients and any(math.isclose(end, constant, rel_tol=_ROUNDING) for end in ends)
+            constant = min(max(constant, ends[0]), ends[1]) if is_met else constant
+            rows[constraint.name] = Row(coefficients, ends[0] - constant, ends[1] - constant)
         probability = getattr(model, "_mpisppy_probability", UNIFORM)
         return ScenarioModel(
             name=self._scenario,
@@ -102,6 +107,7 @@ class _Reader:
             variables=self._variables,
             rows=rows,
             first_stage=first_stage,
+            prefix="".join(f"{name}." for name in getattr(model, "_ef_scenario_names", [])[:1]),
         )
 
     def _error(self, problem: str) -> InputError:
@@ -109,6 +115,13 @@ class _Reader:
 
     def _first_stage(self, model: Any) -> list[Any]:
         """Those that mpi-sppy's extensive form ties together: with the supplementary ones, and without surrogates."""
+        if hasattr(model, "ref_vars") and not hasattr(model, "_mpisppy_node_list"):  # A bundle from create_EF.
+            require_two_stages(self._scenario, list(dict.fromkeys(node for node, _ in model.ref_vars)))
+            return [
+                variable
+                for key, variable in model.ref_vars.items()
+                if key not in getattr(model, "ref_surrogate_vars", ())
+            ]
         if not hasattr(model, "_mpisppy_node_list"):
             raise self._error(
                 f"the {type(model).__name__} has no _mpisppy_node_list. Return a ConcreteModel, and name its first "

@@ -35,6 +35,9 @@ class Core:
     integers: dict[str, Line] = field(default_factory=dict)
     set_names: dict[str, str] = field(default_factory=dict)
     """The name of the first vector that each of RHS, RANGES and BOUNDS gives."""
+    bound_types: dict[tuple[str, str], str] = field(default_factory=dict)
+    """The last one that each set gives each column."""
+    doubts: list[str] = field(default_factory=list)
 
     def slack_range(self, row: int) -> tuple[float, float]:
         """How far below and above its right-hand side a row may be."""
@@ -153,6 +156,13 @@ def _without_rivals(core: Core, section: Section, items: list[_Item]) -> list[_I
                 rival.line, f"left out the {section.name} set {name!r}, which competes with an earlier one."
             )
         else:
+            if added := [item for key, item in vector.items() if kept and key not in kept]:
+                text = (
+                    f"merged the {section.name} set {name!r} with {core.set_names[section.name]!r}, since they do not "
+                    f"conflict. Some readers, such as CPLEX, use the first set alone and so ignore {added[0].name!r}."
+                )
+                core.source.note(added[0].line, text)
+                core.doubts[:] = core.doubts or [f"{core.source.path.name}, line {added[0].line.number}: {text}"]
             kept = vector | kept
     return sorted(kept.values(), key=lambda item: item.line.number)
 
@@ -193,8 +203,8 @@ def _bounds(core: Core, section: Section) -> None:
     items = [_bound_item(core, line) for line in section.lines]
     items = [item for item in items if _is_known(core, item.line, "column", item.name)]
     last_lines = {}
-    for line, _, kind, name, value in _without_rivals(core, section, items):
-        column = core.columns[name]
+    for line, vector, kind, name, value in _without_rivals(core, section, items):
+        column, core.bound_types[vector, name] = core.columns[name], kind
         if kind in ("UP", "UI") and value < 0 and column not in core.lower:
             core.lower[column] = -math.inf  # The format's old rule for a negative upper bound.
         if kind in ("LO", "LI", "FX", "FR", "MI", "BV"):

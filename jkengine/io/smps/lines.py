@@ -17,6 +17,7 @@ UNLIMITED = 1e30
 _FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
 _FIXED_GAPS = (slice(3, 4), slice(12, 14), slice(22, 24), slice(36, 39), slice(47, 49), slice(61, 72))
 _WITH_OPTIONS = ("PERIODS", "INDEP", "BLOCKS", "SCENARIOS")
+_BOUND_TYPES = ("UP", "LO", "FX", "UI", "LI", "FR", "MI", "PL", "BV")
 _MOST_NOTES = 5
 
 
@@ -91,12 +92,25 @@ class Source:
             self.notes.append(f"{self.path.name}, line {line.number}: {text}")
 
 
+def _without_remark(text: str) -> str:
+    """A $ starts one, unless it starts a name: where a line still needs one, or before its last number."""
+    fields = list(re.finditer(r"\S+", text))
+    for place, found in enumerate(fields):
+        following = [one[0] for one in fields[place + 1 :]]
+        is_name = place < 2 or (place == 2 and fields[0][0].upper() in _BOUND_TYPES)
+        is_name = is_name or (len(following) == 1 and _NUMBER.fullmatch(following[0]) is not None)
+        if found[0] == "$" or (found[0][0] == "$" and not is_name):
+            return text[: found.start()]
+    return text
+
+
 def _lines(source: Source) -> Iterator[tuple[Line, bool]]:
     """Each line that is no comment, and whether it starts at the file's left margin."""
     texts = [(number, text) for number, text in enumerate(read_text(source.path).split("\n"), 1) if text.strip()]
     margin = min((len(text) - len(text.lstrip()) for _, text in texts if text[0] != "*"), default=0)
-    for number, text in texts:
-        if "*" not in (text[0], text[margin : margin + 1]):
+    for number, whole in texts:
+        text = _without_remark(whole) if "$" in whole else whole
+        if text.strip() and "*" not in (text[0], text[margin : margin + 1]):
             flush = not text[margin].isspace()
             in_columns = source.fixed_columns and not flush
             fields = (

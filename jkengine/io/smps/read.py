@@ -15,6 +15,7 @@ from jkengine.io.smps.files import find_files
 from jkengine.io.smps.lines import UNLIMITED, Source
 from jkengine.io.smps.stages import Stages, read_stages
 from jkengine.io.smps.stoch import BOUND_ROWS, RANGE, RHS, Stoch, read_stoch
+from jkengine.problems.model import add_doubts
 from jkengine.problems.risks import Risk
 from jkengine.problems.two_stage.front import TwoStageLP
 from jkengine.sampling.distributions import Discrete, Independent
@@ -77,6 +78,7 @@ def read_smps(
         f"{len(problem.names):,} + {len(stages.second_columns):,} variables and {len(stoch.places):,} random entries"
     )
     problem.notes = (f"read a two-stage program with {sizes}", *notes, *integers, *read_notes)
+    add_doubts(problem, core.doubts)
     return problem
 
 
@@ -127,7 +129,7 @@ def _arrays(core: Core, stages: Stages) -> dict[str, Any]:
     ]
     ranged = [place for place, row in enumerate(second_rows) if row in core.ranges]
     slack_bounds = np.reshape([core.slack_range(second_rows[place]) for place in ranged], (-1, 2))
-    names = list(core.columns)
+    names, row_names = list(core.columns), list(core.rows)
     return {
         "c": costs[first_columns],
         "q": np.append(costs[second_columns], np.zeros(len(ranged))),
@@ -139,7 +141,7 @@ def _arrays(core: Core, stages: Stages) -> dict[str, Any]:
         "recourse_senses": ["=" if row in core.ranges else _SENSES[core.row_types[row]] for row in second_rows],
         "recourse_bounds": np.vstack([bounds[second_columns], slack_bounds]).T,
         "A": matrix[[row for row, _, _ in sides]][:, first_columns] if sides else None,
-        "b": [value for _, _, value in sides] or None,
+        "b": {f"{row_names[row]} ({sense})": value for row, sense, value in sides} or None,
         "senses": [sense for _, sense, _ in sides],
         "bounds": bounds[first_columns].T,
         "offset": -core.right_sides.get(core.objective, 0.0),

@@ -1,15 +1,17 @@
 """The stoch file: which entries are random, and their laws."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jkengine import _limits
+from jkengine.io.scenarios.listed import impossible_doubts, named_scenarios
 from jkengine.io.smps.core import Core
 from jkengine.io.smps.lines import UNLIMITED, Line, Section, Source, read_sections
 from jkengine.io.smps.stages import Stages
-from jkengine.sampling.distributions import AnyDistribution, Discrete, Distribution, Normal
+from jkengine.sampling.distributions import AnyDistribution, Distribution, Normal
 from jkengine.sampling.laws import uniform
 
 RHS, RANGE = -1, -2
@@ -51,6 +53,7 @@ def read_stoch(source: Source, core: Core, stages: Stages) -> Stoch:
 class _Reader:
     def __init__(self, core: Core, stages: Stages, notes: list[str]) -> None:
         self.core, self.stages, self.notes = core, stages, notes
+        self._later_rows, self._later_columns = map(set, stages[:2])
         self.result, self.mode = Stoch([], {}, {}), "REPLACE"
 
     def read(self, section: Section) -> None:
@@ -118,7 +121,11 @@ class _Reader:
         self.result.parts.append(part)
 
     def _add_discrete(
-        self, outcomes: list[tuple[Line, float, dict[Place, float]]], places: dict[Place, Line], what: str
+        self,
+        outcomes: list[tuple[Line, float, dict[Place, float]]],
+        places: dict[Place, Line],
+        what: str,
+        names: Sequence[str] = (),
     ) -> None:
         for line, probability, _ in outcomes:
             if not 0 <= probability <= 1 + _PROBABILITY_SLACK:
@@ -130,19 +137,41 @@ class _Reader:
             self.notes.append(f"The probabilities of {what} summed to {mass:.9g} and were rescaled.")
         if 8 * len(outcomes) * len(places) > _limits.MAX_FILE_BYTES:
             raise first.error(f"{len(outcomes):,} outcomes of {len(places):,} entries are over the limit on size.")
+        places = {
+            place: line for place, line in places.items() if not (names and self._is_restated(place, line, outcomes))
+        }
+        self.core.doubts += impossible_doubts([name for name, one in zip(names, outcomes, strict=False) if not one[1]])
         if places:
             bases = {place: self._base(place) for place in places}
             values = [
                 self._as_sizes(place, [given.get(place, base) for _, _, given in outcomes], places[place])
                 for place, base in bases.items()
             ]
-            self._add(
-                Discrete(np.transpose(values), np.array([probability for _, probability, _ in outcomes]) / mass), places
-            )
+            chances = [probability / mass for _, probability, _ in outcomes]
+            self._add(named_scenarios(np.transpose(values), chances, names), places)
+
+    def _is_restated(self, place: Place, line: Line, outcomes: list[tuple[Line, float, dict[Place, float]]]) -> bool:
+        """Whether this is a number of the first stage that all outcomes agree on. It then takes the core's place."""
+        (row, column), core, base = place, self.core, self._base(place)
+        is_later = column in self._later_columns if row < 0 or row == core.objective else row in self._later_rows
+        if is_later or len(values := {given.get(place, base) for _, _, given in outcomes}) > 1:
+            return False
+        if (value := values.pop()) != base:
+            self.notes.append(f"{line.path.name}, line {line.number}: {value:g} replaces the first stage's {base:g}.")
+            if row < 0:
+                for side, bounds in (("LO", core.lower), ("UP", core.upper)):
+                    bounds |= {column: value} if row in (BOUND_ROWS[side], BOUND_ROWS["FX"]) else {}
+            elif column < 0:
+                (core.right_sides if column == RHS else core.ranges)[row] = value
+            else:
+                core.entries[place], core.entry_lines[place] = value, line
+        return True
 
     def _bound_place(self, line: Line) -> tuple[Place, int] | None:
         """For a line such as UP BND x 4, with or without the set's name: its place and its value's field."""
         kind, core = line.fields[0].upper(), self.core
+        if (untyped := self._untyped_bound(line)) is not None:
+            return untyped, 2
         if (
             kind not in BOUND_ROWS
             or len(line.fields) < 3
@@ -153,6 +182,19 @@ class _Reader:
         if len(line.fields) < at + 2:
             line.expect("a bound's type, set, column and value", at + 2)
         return (BOUND_ROWS[kind], line.lookup("column", line.fields[at], core.columns)), at + 1
+
+    def _untyped_bound(self, line: Line) -> Place | None:
+        """For a line such as x BND 4. As in mpi-sppy, its type is the last that the core gives this column."""
+        core = self.core
+        if len(line.fields) < 3 or not line.is_number(2) or line.fields[1] in core.rows:
+            return None
+        for name, vector in (line.fields[:2], line.fields[1::-1]):
+            if name in core.columns and vector == core.set_names.get("BOUNDS"):
+                kind = core.bound_types.get((vector, name), "")
+                if (kind := {"UI": "UP", "LI": "LO"}.get(kind, kind)) not in BOUND_ROWS:
+                    raise line.error(f"the core file gives {name!r} no bound to replace. Put UP, LO or FX first.")
+                return BOUND_ROWS[kind], core.columns[name]
+        return None
 
     def _check_period(self, line: Line, words: list[str]) -> None:
         """A name with a space may be cut short, and a number may stand for it."""
@@ -269,4 +311,4 @@ class _Reader:
             known[name] = {**known.get(parent, {}), **values}
             outcomes.append((line, line.value(3), known[name]))
             places |= {place: at for place, at in lines.items() if place not in places}
-        self._add_discrete(outcomes, places, "the scenarios")
+        self._add_discrete(outcomes, places, "the scenarios", list(known))

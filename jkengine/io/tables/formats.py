@@ -5,6 +5,7 @@ import datetime
 import io
 import re
 import zipfile
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -23,13 +24,20 @@ _DELIMITERS = ("\t", ";", "|", ",", " ")
 
 
 def read_grid(source: Any, sheet: str | None = None) -> Grid:
-    data, label = read_bytes(source), label_of(source)
+    return grid_of(read_bytes(source), label_of(source), sheet=sheet)
+
+
+def grid_of(data: bytes, label: str, expected: Sequence[str] = (), sheet: str | None = None) -> Grid:
+    """Names that are ``expected`` in it settle a legacy code page."""
     if data[:4] == b"PK\x03\x04":
         return _from_archive(data, label, sheet)
     if sheet is not None:
         raise InputError(f"--sheet is for workbooks, and {label} is not one.")
     if data[:4] == b"\xd0\xcf\x11\xe0":
         raise InputError(f"{label} is an old or an encrypted workbook. Save it as .xlsx or CSV.")
+    if expected and data[:4] != b"PAR1":
+        text, notes = decode(data, label, expected)
+        return from_text(text, label, notes)
     return _from_bytes(_parquet_text(data, label).encode() if data[:4] == b"PAR1" else data, label)
 
 

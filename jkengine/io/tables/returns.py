@@ -14,8 +14,9 @@ from jkengine.io.tables.formats import read_grid
 from jkengine.io.tables.kinds import KINDS, infer_kind
 from jkengine.io.tables.layout import find_tables
 from jkengine.io.tables.numbers import MISSING_CODES
-from jkengine.io.tables.suspects import other_readings, period_of, suspicious_moves
+from jkengine.io.tables.suspects import other_readings, suspicious_moves
 from jkengine.io.tables.table import Numbers, read_numbers
+from jkengine.problems.portfolio.stale_prices import period_of
 
 
 def read_returns(

@@ -4,10 +4,10 @@ import re
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jkengine._errors import InputError
 from jkengine._types import Floats
+from jkengine.problems.portfolio.stale_prices import period_of, stale_price_doubts
 
 _LOG_NAME = re.compile(r"(?<![a-z])(log|ln)[\s_.(-]*(ret|r\b|\(|diff|chang)|logarithm|continuously", re.IGNORECASE)
 _YIELD_NAME = re.compile(
@@ -23,10 +23,6 @@ _JUMP, _JUMP_IN_USUAL_MOVES = np.log(4.5), 10
 _UNIT_CHANGE = np.log(70)
 _MOST_NAMED = 5
 _LONG_RUN = 5
-
-
-def period_of(index: Any, row: int) -> str:
-    return f"on {index[row].date()}" if isinstance(index[row], pd.Timestamp) else f"in row {row + 1}"
 
 
 def other_readings(frame: Any, kind: str, periods_a_year: float | None, label: str, is_quoted: bool) -> list[str]:
@@ -57,7 +53,7 @@ def other_readings(frame: Any, kind: str, periods_a_year: float | None, label: s
 
 
 def suspicious_moves(returns: Any, label: str) -> list[str]:
-    """Warnings of prices that change their unit, and of zeros that stand for the time before a launch."""
+    """Warnings of prices that change their unit or stop moving, and of zeros from before a launch."""
     values, doubts = returns.to_numpy(), []
     with np.errstate(divide="ignore"):
         least, greatest = np.log1p(values.min(axis=0)), np.log1p(values.max(axis=0))
@@ -71,7 +67,7 @@ def suspicious_moves(returns: Any, label: str) -> list[str]:
                 f"{period_of(returns.index, start)}. If it did not exist then, leave those cells empty."
             )
     more = [f"{len(doubts) - _MOST_NAMED} more assets of {label} have such moves."] * (len(doubts) > _MOST_NAMED)
-    return doubts[:_MOST_NAMED] + more
+    return doubts[:_MOST_NAMED] + more + stale_price_doubts(values, list(returns.columns), returns.index)
 
 
 def _jump(moves: Floats, index: Any, subject: str) -> list[str]:

@@ -48,16 +48,18 @@ class Aim:
         raise NotImplementedError
 
 
+def _paid(mandate: Mandate) -> tuple[Floats, Floats, float]:
+    return mandate.trades.costs, mandate.trades.previous, mandate.trades.cost_of_sales
+
+
 class UtilityAim(Aim):
     def __init__(self, utility: ExpectedUtility, mandate: Mandate) -> None:
         self._utility, self._mandate, self.units, plain = utility, mandate, utility.units, utility.loss()
         curve = Curve.of(utility.expansion.exponent, utility.expansion.exponential)
-        self.loss = Loss(
-            Measure(UTILITY), curve, utility.wealth, float(plain.penalty), plain.target, mandate.costs, mandate.previous
-        )
+        self.loss = Loss(Measure(UTILITY), curve, utility.wealth, float(plain.penalty), plain.target, *_paid(mandate))
 
     def values(self, x: DecisionVector, rows: ScenarioRows) -> ScenarioValues:
-        self._utility.require_wealth(rows @ x - self._mandate.cost_of(x), "The portfolio")
+        self._utility.require_wealth(rows @ x - self._mandate.trades.cost_of(x), "The portfolio")
         return super().values(x, rows)
 
     def explain_failure(self, rows: ScenarioRows) -> None:
@@ -72,7 +74,7 @@ class UtilityAim(Aim):
             )
 
     def basis_points(self, x: DecisionVector, seed: int) -> BasisPoints:
-        return CertaintyEquivalent(x, self._utility, seed, self._mandate.cost_of(x))
+        return CertaintyEquivalent(x, self._utility, seed, float(self._mandate.trades.cost_of(x)))
 
     def identity(self) -> list[IdentityItem]:
         return self._utility.identity()
@@ -103,10 +105,7 @@ class RiskAim(Aim):
         _require_finite(risk, measure, law, region)
         curve = Curve.of(-measure.parameter, exponential=True) if measure.kind == ENTROPIC else Curve()
         towards = np.zeros(law.dim) if target is None or not penalty else np.array(target)
-        self.loss, self.units = (
-            Loss(measure, curve, 1.0, penalty, towards, mandate.costs, mandate.previous),
-            Units(0.0, -1.0),
-        )
+        self.loss, self.units = Loss(measure, curve, 1.0, penalty, towards, *_paid(mandate)), Units(0.0, -1.0)
         if measure.kind in _SQUARES and measure.aversion and law.tails == "student" and (law.df or math.inf) <= 4:
             self.doubts = (
                 f"With {law.df:g} degrees of freedom a squared return has no variance, so standard errors mean little.",

@@ -28,6 +28,7 @@ class Assets(NamedTuple):
     gross_returns: AnyDistribution
     """In the order of the names."""
     domain: Simplex
+    doubts: list[str]
 
     @classmethod
     def of(cls, gross_returns: DistributionLike, names: Iterable[Hashable] | None, bounds: Bounds) -> "Assets":
@@ -36,10 +37,11 @@ class Assets(NamedTuple):
         law = inner_of(gross_returns)
         labels = law.labels if names is None else names
         checked = check_names(labels, law.dim)
-        sides = [_labels.named_labels(side) or [] for side in _checks.lower_and_upper("bounds", bounds)]
+        pair, doubts = _checks.lower_and_upper("bounds", bounds)
+        sides = [_labels.named_labels(side) or [] for side in pair]
         by_name = labels is not None or bool(set(checked) & {*sides[0], *sides[1]})
-        domain = Simplex(law.dim, *_labels.aligned_bounds("bounds", bounds, checked if by_name else None, (0.0, 1.0)))
-        return cls(checked, labels is not None, in_order_of(checked, gross_returns), domain)
+        domain = Simplex(law.dim, *_labels.aligned_bounds("bounds", pair, checked if by_name else None, (0.0, 1.0)))
+        return cls(checked, labels is not None, in_order_of(checked, gross_returns), domain, doubts)
 
 
 def typical_return(law: Law) -> float:

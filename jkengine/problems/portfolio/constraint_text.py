@@ -11,6 +11,7 @@ import numpy as np
 from jkengine import _checks, _labels
 from jkengine._errors import InputError
 from jkengine._types import Floats
+from jkengine.problems.portfolio.groups import Meaning
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?( ?%)?")
 _QUOTED = re.compile(r"""["“]([^"“”]+)["”]|['‘`]([^'‘’`]+)['’`]""")
@@ -37,17 +38,20 @@ class _Token(NamedTuple):
 
 
 class ConstraintParser:
-    """``meanings`` has each name's coefficients, and None for a name that means two things."""
+    """``doubts`` gathers those of the names that were used."""
 
-    def __init__(self, meanings: Mapping[str, Floats | None], assets: int) -> None:
+    def __init__(self, meanings: Mapping[str, Meaning], assets: int) -> None:
         self._meanings, self._assets = meanings, assets
-        self._longest_first = sorted(filter(None, meanings), key=len, reverse=True)
+        bare = (name for name, meaning in meanings.items() if name and not meaning.needs_quotes)
+        self._longest_first = sorted(bare, key=len, reverse=True)
+        self.doubts: list[str] = []
+        self._empty_groups: list[str] = []
         self._text, self._depth = "", 0
         self._tokens: list[_Token] = []
 
     def parse(self, text: str) -> list[Row]:
         """One row for each comparison, so two for '0.1 <= Tech <= 0.3'."""
-        self._text, self._depth = text, 0
+        self._text, self._depth, self._empty_groups = text, 0, []
         self._tokens = self._split(" ".join(text.split()))[::-1]
         sides, comparisons = [self._sum()], []
         while self._next_is(*_COMPARISONS):
@@ -62,11 +66,15 @@ class ConstraintParser:
             coefficients, bound = (left - right)[:-1], float(right[-1] - left[-1])
             if not (np.isfinite(coefficients).all() and math.isfinite(bound)):
                 raise self._error("a number is too large.")
-            if not coefficients.any():
-                raise self._error("a comparison in it involves no weight.")
-            rows.append(
-                Row(coefficients, -math.inf if comparison == "<=" else bound, math.inf if comparison == ">=" else bound)
+            row = Row(
+                coefficients, -math.inf if comparison == "<=" else bound, math.inf if comparison == ">=" else bound
             )
+            if coefficients.any():
+                rows.append(row)
+            elif not self._empty_groups:
+                raise self._error("a comparison in it involves no weight.")
+            elif not row.lower <= 0 <= row.upper:
+                raise self._error(f"none of the assets is in {self._empty_groups[0]!r}, so it is infeasible.")
         return rows
 
     def _error(self, reason: str) -> InputError:
@@ -106,12 +114,15 @@ class ConstraintParser:
         matches = [name] if name in known else [one for one in known if _labels.folded(one) == _labels.folded(name)]
         if len(matches) != 1:
             raise self._unknown(name)
-        if (coefficients := self._meanings[matches[0]]) is None:
+        coefficients, doubts, _ = self._meanings[matches[0]]
+        if coefficients is None:
             raise self._error(f"{name!r} is both an asset and a group of other assets. Rename the group.")
+        self.doubts += doubts
+        self._empty_groups += [name] * (not coefficients.any())
         return np.append(coefficients, 0.0)
 
     def _unknown(self, name: str) -> InputError:
-        known = list(self._meanings)
+        known = [one for one, meaning in self._meanings.items() if not meaning.needs_quotes]
         shown = ", ".join(known[:12]) + (", ..." if len(known) > 12 else "")
         return self._error(f"{name!r:.80} is no asset or group ({shown}).{_checks.nearest(name, known)}")
 
@@ -149,7 +160,7 @@ class ConstraintParser:
     def _is_implied_product(self, so_far: Floats) -> bool:
         """As in '2 Tech': a number, and then a name."""
         following = self._tokens[-1].value if self._tokens else None
-        return following is not None and bool(following[:-1].any()) and not so_far[:-1].any()
+        return following is not None and not _NUMBER.fullmatch(self._tokens[-1].text) and not so_far[:-1].any()
 
     def _factor(self) -> Floats:
         sign = 1

@@ -10,21 +10,30 @@ from jkengine import _checks, _labels, _limits
 from jkengine._errors import InputError
 from jkengine._front import inner_of
 from jkengine._types import Bounds, Decision
-from jkengine.problems.model import ProblemFront
+from jkengine.problems.model import Model, ProblemFront, add_doubts
 from jkengine.problems.portfolio import return_models
 from jkengine.problems.portfolio.assets import Assets
 from jkengine.problems.portfolio.expected_utility import ExpectedUtility
-from jkengine.problems.portfolio.limits import Groups, Mandate
+from jkengine.problems.portfolio.groups import Groups
+from jkengine.problems.portfolio.limits import Mandate
+from jkengine.problems.portfolio.stale_prices import stale_price_doubts
 from jkengine.problems.portfolio.tradeoff import MeanAgainstRisk
 from jkengine.problems.portfolio.utility_roles import utility_model
-from jkengine.problems.risks import Risk
+from jkengine.problems.risks import Risk, StandardDeviation, Variance
 from jkengine.problems.roles.decisions import Decisions
 from jkengine.problems.roles.names import check_names
 from jkengine.problems.utilities import Power, Utility
 from jkengine.sampling.distributions import DistributionLike
+from jkengine.sampling.laws import Law
 from jkengine.solvers.domains.simplex import SimplexRegion
 
 _DEFAULT_UTILITY = Power(0.2)
+_NO_PENALTY = float("0")
+"""Its own object, so that a penalty of 0 that was asked for can be told from none."""
+_IDLE_COSTS = (
+    "costs have no effect here: they lower the mean return, and a variance or a standard deviation alone ignores "
+    "that. Weigh the risk against the mean with jk.MeanRisk (--aversion), or limit trading with turnover."
+)
 
 
 class Portfolio(ProblemFront):
@@ -43,19 +52,20 @@ class Portfolio(ProblemFront):
         The weights that the penalty draws towards.
     penalty : float
         The cost of squared distance from the target.
-    bounds : (lower, upper)
-        The least and the greatest weight: each a number, a sequence, or a dict or Series by name.
+    bounds : (lower, upper), or dict of such pairs
+        The least and the greatest weight: each a number, None, a sequence, or a dict or Series by name.
     names : sequence of str, optional
         One for each asset. By default the pandas labels that the distribution was made with.
     risk : CVaR, Variance, StandardDeviation, Shortfall, Entropic or MeanRisk, optional
         In place of a utility.
-    groups : dict or Series, optional
+    groups : dict, Series or DataFrame, optional
         Each asset's label or labels, such as ``{"AAPL": ["Tech", "US"], "XOM": "Energy"}``. In a constraint a
-        label is the sum of its assets' weights.
+        label is the sum of its assets' weights. Numbers are shares and booleans are flags, as in
+        ``{"fund": {"Bank": 0.4, "Tech": 0.6}}``.
     constraints : str, LinearConstraint or sequence of them, optional
         Text such as ``"Energy >= 0.5 * Tech"``, or ``scipy.optimize.LinearConstraint`` on the weights.
     previous : array_like, dict, Series or 'equal', optional
-        The weights that are held now.
+        The weights that are held now. Cash is spent, and holdings that are not among the assets are sold.
     costs : float, array_like, dict or Series
         The share of each amount traded that is paid: costs·abs(x − previous) comes off the return.
     turnover : float, optional
@@ -97,7 +107,7 @@ class Portfolio(ProblemFront):
         gross_returns: DistributionLike,
         utility: Utility = _DEFAULT_UTILITY,
         target: Decision = None,
-        penalty: float = 0.0,
+        penalty: float = _NO_PENALTY,
         bounds: Bounds = (0.0, 1.0),
         names: Iterable[str] | None = None,
         *,
@@ -132,13 +142,18 @@ class Portfolio(ProblemFront):
             leverage=leverage, min_return=min_return,
         )  # fmt: skip
 
-        kind, tradeoff = type(self).__name__, MeanAgainstRisk(assets.names, region, mandate, risk, self.penalty)
+        tradeoff = MeanAgainstRisk(assets.names, region, mandate, risk, self.penalty)
         decisions.held = mandate.held
+        super().__init__(replace(self._model(decisions, law, region, mandate), tradeoff=tradeoff))
+        idle = ["target has no effect without a penalty."] * (target is not None and penalty is _NO_PENALTY)
+        add_doubts(self, [*assets.doubts, *mandate.doubts, *idle])
+
+    def _model(self, decisions: Decisions, law: Law, region: SimplexRegion, mandate: Mandate) -> Model:
+        kind, risk = type(self).__name__, self.risk
         if risk is None:
-            objective = ExpectedUtility(utility, law, region, self.penalty, self.target)
+            objective = ExpectedUtility(cast(Utility, self.utility), law, region, self.penalty, self.target)
             if mandate.is_empty and not objective.may_be_ruined:
-                super().__init__(replace(utility_model(kind, decisions, objective), tradeoff=tradeoff))
-                return
+                return utility_model(kind, decisions, objective)
         # Only these portfolios need HiGHS and the general solvers, which take a while to import.
         from jkengine.problems.portfolio.aims import RiskAim, UtilityAim
         from jkengine.problems.portfolio.mandate_roles import mandated_model
@@ -148,7 +163,10 @@ class Portfolio(ProblemFront):
             if risk is None
             else RiskAim(risk, law, region, self.penalty, self.target, mandate)
         )
-        super().__init__(replace(mandated_model(kind, assets.names, law, region, aim, mandate), tradeoff=tradeoff))
+        is_spread = isinstance(risk, Variance | StandardDeviation)
+        if is_spread and mandate.trades.costs.any() and not any(limit.is_estimated for limit in mandate.limits):
+            aim.doubts += (_IDLE_COSTS,)  # Not warned of yet, since a frontier does count them.
+        return mandated_model(kind, decisions.names, law, region, aim, mandate)
 
     @classmethod
     def from_returns(cls, table: ArrayLike, model: str = "empirical", horizon: int = 1, **options: Any) -> "Portfolio":
@@ -185,7 +203,11 @@ class Portfolio(ProblemFront):
         if options.get("names") is not None:
             columns, names = names, list(check_names(options["names"], rows.shape[1]))
             rows = rows[:, _labels.permutation(columns, names) or slice(None)]
-        return cls(return_models.fit(rows, model, horizon), **{**options, "names": names})
+        problem = cls(return_models.fit(rows, model, horizon), **{**options, "names": names})
+        told = getattr(table, "attrs", {}).get("warnings", ())
+        stale = stale_price_doubts(rows, problem.names, getattr(table, "axes", [None])[0])
+        add_doubts(problem, [doubt for doubt in stale if doubt not in told])
+        return problem
 
     def __repr__(self) -> str:
         return f"Portfolio({self.scenarios!r}, {self.risk or self.utility!r})"

@@ -9,7 +9,7 @@ from jkengine._types import DecisionVector, Floats
 from jkengine.problems.portfolio.limits import Limit, Mandate
 from jkengine.problems.roles.decisions import Decisions
 from jkengine.solvers.constrained.polytope import Polytope
-from jkengine.solvers.domains.region import FEASIBLE, Region
+from jkengine.solvers.domains.region import FEASIBLE, Region, moved_note, typed_rounding
 
 _ROUNDING = 1e-14
 _BINDS = 1e-6
@@ -20,15 +20,15 @@ _MOST_SHOWN = 12
 def polytope_of(mandate: Mandate, region: Region) -> Polytope:
     """Cut each weight's range where its trade or its size has a kink."""
     limits = [Limit("the budget", 1.0, 1.0, 1.0), *mandate.limits]
-    trades = mandate.costs.any() or any(np.any(limit.by_trade) for limit in limits)
-    kinks = [mandate.previous] * bool(trades) + [0 * region.lower] * any(limit.by_size for limit in limits)
+    trades = mandate.trades.costs.any() or any(np.any(limit.by_trade) for limit in limits)
+    kinks = [mandate.trades.previous] * bool(trades) + [0 * region.lower] * any(limit.by_size for limit in limits)
     cuts = np.sort(np.clip([region.lower, *kinks, region.upper], region.lower, region.upper), axis=0).T
     is_segment = np.diff(cuts, axis=1) > 0
     is_segment[:, 0] |= ~is_segment.any(axis=1)  # A fixed weight keeps an empty one.
     asset, starts, stops = np.nonzero(is_segment)[0], cuts[:, :-1][is_segment], cuts[:, 1:][is_segment]
-    anchor = np.clip(mandate.previous * trades, region.lower, region.upper)
+    anchor = np.clip(mandate.trades.previous * trades, region.lower, region.upper)
     offset, middle = np.clip(anchor[asset], starts, stops), (starts + stops) / 2
-    buys = np.sign(middle - mandate.previous[asset])
+    buys = np.sign(middle - mandate.trades.previous[asset])
 
     def by_segment(coefficients: Floats | float) -> Floats:
         return np.broadcast_to(coefficients, region.dim)[asset]
@@ -36,7 +36,7 @@ def polytope_of(mandate: Mandate, region: Region) -> Polytope:
     rows = [
         by_segment(one.by_weight) + by_segment(one.by_trade) * buys + one.by_size * np.sign(middle) for one in limits
     ]
-    at_anchor = np.array([limit.terms(anchor, mandate.previous).sum() for limit in limits])
+    at_anchor = np.array([limit.terms(anchor, mandate.trades.previous).sum() for limit in limits])
     units = np.array([limit.unit for limit in limits])
     return Polytope(
         asset=asset,
@@ -44,8 +44,8 @@ def polytope_of(mandate: Mandate, region: Region) -> Polytope:
         upper=stops - offset,
         anchor=anchor,
         offset=offset,
-        costs=mandate.costs[asset] * buys,
-        anchor_cost=mandate.cost_of(anchor),
+        costs=mandate.trades.costs[asset] * buys,
+        anchor_cost=float(mandate.trades.cost_of(anchor)),
         rows=np.array(rows) / units[:, None],
         row_lower=([limit.lower for limit in limits] - at_anchor) / units,
         row_upper=([limit.upper for limit in limits] - at_anchor) / units,
@@ -82,18 +82,37 @@ class Holdings(Decisions):
         within = "within their bounds" if np.ptp(lower) or np.ptp(upper) else f"between {lower[0]:g} and {upper[0]:g}"
         claim = "this cannot hold" if len(labels) == 1 else "these cannot hold together"
         setting = f"With weights that sum to 1 and lie {within}"
-        return f"The constraints are infeasible. {setting}, {claim}: {'; '.join(labels)}."
+        best = "".join(self._best_return(row) for row in kept[1:] if self._mandate.limits[row - 1].is_estimated)
+        return f"The constraints are infeasible. {setting}, {claim}: {'; '.join(labels)}.{best}"
+
+    def _best_return(self, row: int) -> str:
+        """A sentence on the greatest min_return that could be met."""
+        limit, polytope = self._mandate.limits[row - 1], self.polytope
+        z = polytope.with_rows([other for other in range(len(polytope.rows)) if other != row]).best(polytope.rows[row])
+        if z is None:
+            return ""
+        best = (
+            limit.terms(polytope.weights(z), self._mandate.trades.previous).sum() - self._mandate.trades.cost_of_sales
+        )
+        return (
+            f" The greatest mean return that can be reached is {best:.4g}. min_return is a net return over one "
+            "scenario's period, so 1% a month is 0.01."
+        )
 
     def _room(self, x: Floats, limit: Limit) -> Floats:
         """How far within the limit, for weights along the last axis. It is negative outside."""
-        activity = limit.terms(x, self._mandate.previous).sum(axis=-1)
+        activity = limit.terms(x, self._mandate.trades.previous).sum(axis=-1)
         return np.minimum(activity - limit.lower, limit.upper - activity)
 
     def feasible(self, name: str, x: Floats) -> tuple[Floats, list[str]]:
+        rounding = typed_rounding(x)
         x, notes = super().feasible(name, x)
         for limit in self._mandate.limits:
             if (room := float(self._room(x, limit))) < -FEASIBLE * limit.unit:
-                raise InputError(f"{name} is infeasible: it breaks the constraint {limit.label} by {-room:.3g}.")
+                # Rescaling to the budget may have moved each weight by as much again.
+                if -room > 2 * rounding * limit.reach(len(x)).sum():
+                    raise InputError(f"{name} is infeasible: it breaks the constraint {limit.label} by {-room:.3g}.")
+                notes.append(moved_note(name, f"the constraint {limit.label}"))
         # A candidate that is a hair outside would beat the optimum, which passes for a fault of the solver.
         if (miss := self.polytope.violation(self.polytope.segments(x))) > _ROUNDING:
             if (inside := self.polytope.nearest(x, unit=max(miss, FEASIBLE**2 * 100))) is None:
@@ -125,5 +144,5 @@ class Holdings(Decisions):
             f" and {len(binding) - _MOST_SHOWN} more" * (len(binding) > _MOST_SHOWN)
         )
         if binding:
-            return [*self._mandate.notes, f"These constraints bind {where}: {shown}."]
-        return [*self._mandate.notes, *[f"No constraint binds {where}."] * bool(self._mandate.limits)]
+            return [*self._mandate.trades.notes, f"These constraints bind {where}: {shown}."]
+        return [*self._mandate.trades.notes, *[f"No constraint binds {where}."] * bool(self._mandate.limits)]

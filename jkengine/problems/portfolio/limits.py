@@ -6,16 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jkengine import _checks, _labels
+from jkengine import _checks
 from jkengine._errors import InputError
 from jkengine._types import Decision, Floats
 from jkengine.problems.portfolio.constraint_text import ConstraintParser
+from jkengine.problems.portfolio.groups import Groups, meanings_of
+from jkengine.problems.portfolio.trades import ALL_INVESTED, Trades
 from jkengine.problems.roles.decisions import Decisions
 from jkengine.sampling.laws import Law
-
-Groups = Mapping[str, str | Iterable[str]]
-_LARGEST_COST = 0.5
-_ALL_INVESTED = 1e-3
 
 
 class Limit(NamedTuple):
@@ -35,57 +33,57 @@ class Limit(NamedTuple):
         """One for each asset, along the last axis."""
         return self.by_weight * x + self.by_trade * np.abs(x - previous) + self.by_size * np.abs(x)
 
+    def reach(self, assets: int) -> Floats:
+        """What moving each whole weight can do to it."""
+        return np.broadcast_to(np.abs(self.by_weight) + np.abs(self.by_trade) + self.by_size, assets)
+
     @property
     def unit(self) -> float:
-        """What moving a whole weight can do to it."""
-        return float(np.max(np.abs(self.by_weight) + np.abs(self.by_trade) + self.by_size)) or 1.0
+        return float(self.reach(max(np.size(self.by_weight), np.size(self.by_trade))).max()) or 1.0
 
 
 class Mandate(NamedTuple):
     """All that a portfolio obeys and pays, beyond the bounds on its weights."""
 
     limits: tuple[Limit, ...]
-    previous: Floats
-    costs: Floats
-    notes: tuple[str, ...]
+    trades: Trades
+    doubts: tuple[str, ...] = ()
 
     @property
     def is_empty(self) -> bool:
-        return not (self.limits or self.costs.any())
+        return not (self.limits or self.trades.costs.any() or self.trades.cost_of_sales)
 
     @property
     def held(self) -> Floats | None:
-        """The previous weights, unless some of the wealth is in cash."""
-        return self.previous if abs(self.previous.sum() - 1) < _ALL_INVESTED else None
-
-    def cost_of(self, x: Floats) -> float:
-        return float(self.costs @ np.abs(x - self.previous))
+        """The previous weights, unless some of the wealth is elsewhere."""
+        previous = self.trades.previous
+        return previous if abs(previous.sum() - 1) < ALL_INVESTED else None
 
     @classmethod
     def of(
         cls, decisions: Decisions, law: Law, *, groups: Groups | None, constraints: object, previous: Decision,
         costs: Decision, turnover: float | None, leverage: float | None, min_return: float | None,
     ) -> "Mandate":  # fmt: skip
-        names = decisions.names
-        held, notes = (np.zeros(len(names)), []) if previous is None else decisions.read("previous", previous)
-        if np.abs(held).max() > 1.5 and abs(held.sum()) > 1.5:
-            raise InputError(
-                f"previous must be shares of the wealth, but it sums to {held.sum():g}. Divide it by its total."
-            )
-        rates = _cost_rates(decisions, costs)
-        if previous is None and (rates.any() or turnover is not None):
-            name = "costs" if rates.any() else "turnover"
+        names, trades = decisions.names, Trades.of(decisions, previous, costs)
+        if previous is None and (trades.costs.any() or turnover is not None):
+            name = "costs" if trades.costs.any() else "turnover"
             raise InputError(f"{name} needs previous, the weights that are held now. From cash, those are all zero.")
-        limits = list(_linear_limits(constraints, ConstraintParser(_meanings(names, groups), len(names)), len(names)))
+        meanings, doubts = meanings_of(names, groups)
+        parser = ConstraintParser(meanings, len(names))
+        limits = list(_linear_limits(constraints, parser, len(names)))
+        doubts += ["groups has no effect, because no constraint is given."] * (
+            groups is not None and constraints in (None, [], ())
+        )
         if turnover is not None:
-            most = _checks.number("turnover", turnover, least=0)
-            limits.append(Limit(f"turnover <= {most:g}", -math.inf, most, by_trade=1.0))
+            limits.append(_turnover_limit(_checks.number("turnover", turnover, least=0), trades))
         if leverage is not None:
             most = _checks.number("leverage", leverage)
             if most < 1:
                 raise InputError(
                     f"leverage is the sum of the absolute weights, so it is at least 1, not {most:g}. 130/30 is 1.6."
                 )
+            if decisions.region is not None and decisions.region.lower.min() >= 0 and most > 1:
+                doubts.append("leverage has no effect without short sales. Allow them with a negative lower bound.")
             limits.append(Limit(f"leverage <= {most:g}", -math.inf, most, by_size=1.0))
         if min_return is not None:
             least = _checks.number("min_return", min_return)
@@ -93,63 +91,23 @@ class Mandate(NamedTuple):
                 raise InputError(
                     "min_return means nothing under Student's t log returns: their mean return is infinite."
                 )
-            limits.append(least_return_limit(least, law, rates))
-        return cls(tuple(limits), held, rates, tuple(notes))
+            limits.append(least_return_limit(least, law, trades))
+        return cls(tuple(limits), trades, (*trades.doubts, *doubts, *parser.doubts))
 
 
-def least_return_limit(least: float, law: Law, costs: Floats) -> Limit:
-    return Limit(f"min_return >= {least:g}", least, math.inf, law.expectation() - 1, -costs, is_estimated=True)
-
-
-def _cost_rates(decisions: Decisions, costs: Any) -> Floats:
-    is_one = not isinstance(costs, Mapping) and np.ndim(costs) == 0
-    rates = (
-        np.full(len(decisions.names), _checks.number("costs", costs)) if is_one else decisions.read("costs", costs)[0]
-    )
-    if rates.min() < 0 or rates.max() > _LARGEST_COST:
-        wrong = rates.min() if rates.min() < 0 else rates.max()
+def _turnover_limit(most: float, trades: Trades) -> Limit:
+    if most < (least := trades.sold + abs(1 - trades.previous.sum())) - ALL_INVESTED:
         raise InputError(
-            f"costs are shares of the amount traded, from 0 to {_LARGEST_COST}, not {wrong:g}. "
-            "10 basis points are 0.001."
+            f"The constraints are infeasible: turnover <= {most:g} cannot hold. Only {trades.previous.sum():.4g} of "
+            f"previous is in this portfolio's assets, and getting that to 1 takes a turnover of {least:.4g}. Raise "
+            "turnover, or add what is held to the assets: cash is a column of constant returns."
         )
-    return rates
+    return Limit(f"turnover <= {most:g}", -math.inf, most - trades.sold, by_trade=1.0)
 
 
-def _meanings(names: tuple[str, ...], groups: Any) -> dict[str, Floats | None]:
-    """The coefficients of each asset and each group."""
-    meanings: dict[str, Floats | None] = {
-        " ".join(name.split()): row for name, row in zip(names, np.eye(len(names)), strict=True)
-    }
-    if groups is None:
-        return meanings
-    form = "groups must map each asset to its labels, as in {'AAPL': ['Tech', 'US']}"
-    if not hasattr(groups, "items"):
-        raise InputError(f"{form}, not {groups!r:.80}.")
-    pairs = list(zip(groups.index, groups.to_numpy(), strict=True) if hasattr(groups, "columns") else groups.items())
-    members: dict[str, tuple[str, Floats]] = {}
-    unknown, listed = [], set()
-    for asset, labels in pairs:
-        places = [j for j, name in enumerate(names) if name == str(asset).strip()]
-        places = places or [j for j, name in enumerate(names) if _labels.folded(name) == _labels.folded(asset)]
-        if len(places) != 1:
-            unknown.append(asset)
-            continue
-        listed.add(places[0])
-        for label in labels if isinstance(labels, Iterable) and not isinstance(labels, str) else [labels]:
-            if (text := " ".join(str(label).split())) and not _is_missing(label):
-                members.setdefault(_labels.folded(text), (text, np.zeros(len(names))))[1][places[0]] = 1.0
-    # A table of a wider universe is fine. But beside an asset that it lacks, a stranger may be that one misspelt.
-    if unknown and len(listed) < len(names):
-        raise InputError(f"{form}, but {unknown[0]!r} is no asset.{_checks.nearest(unknown[0], names)}")
-    for folded, (label, row) in members.items():
-        namesakes = [name for name in meanings if _labels.folded(name) == folded]
-        for name in namesakes or [label]:
-            meanings[name] = row if not namesakes or np.array_equal(np.asarray(meanings[name]), row) else None
-    return meanings
-
-
-def _is_missing(label: object) -> bool:
-    return label is None or (isinstance(label, float) and math.isnan(label)) or str(label) == "<NA>"
+def least_return_limit(least: float, law: Law, trades: Trades) -> Limit:
+    label, before_sales = f"min_return >= {least:g}", least + trades.cost_of_sales
+    return Limit(label, before_sales, math.inf, law.expectation() - 1, -trades.costs, is_estimated=True)
 
 
 def _linear_limits(constraints: Any, parser: ConstraintParser, assets: int) -> Iterator[Limit]:

@@ -98,7 +98,7 @@ def _identity(aim: Aim, mandate: Mandate, holdings: Holdings) -> list[IdentityIt
     """With no mandate it is the aim's alone, as sweeps have stored it for leveraged utilities."""
     polytope = holdings.polytope
     terms = [
-        mandate.costs,
+        mandate.trades.costs,
         polytope.anchor,
         polytope.anchor_cost,
         polytope.rows,

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from jkengine._types import Floats, ScenarioRows
 from jkengine.problems.model import Model
 from jkengine.problems.portfolio.limits import Mandate, least_return_limit
@@ -40,10 +38,10 @@ class MeanAgainstRisk:
 
         law, mandate = Table("Empirical", rows), self._mandate
         if least_return is not None:
-            mandate = mandate._replace(limits=(*mandate.limits, least_return_limit(least_return, law, mandate.costs)))
+            mandate = mandate._replace(limits=(*mandate.limits, least_return_limit(least_return, law, mandate.trades)))
         risk = self._risk if math.isinf(aversion) else MeanRisk(self._risk, aversion)
         aim = RiskAim(risk, law, self._region, 0.0, None, mandate)
         return mandated_model("Portfolio", self._names, law, self._region, aim, mandate)
 
     def returns(self, x: Floats, rows: ScenarioRows) -> Floats:
-        return x @ (rows.T - 1) - (np.abs(x - self._mandate.previous) @ self._mandate.costs)[..., None]
+        return x @ (rows.T - 1) - self._mandate.trades.cost_of(x)[..., None]

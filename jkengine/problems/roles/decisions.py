@@ -9,7 +9,7 @@ import numpy as np
 from jkengine import _checks, _labels
 from jkengine._errors import InputError
 from jkengine._types import DecisionVector, Floats
-from jkengine.problems.roles.names import by_name
+from jkengine.problems.roles.names import ONE_VARIABLE, by_name
 from jkengine.solvers.domains.region import Region
 
 
@@ -56,7 +56,10 @@ class Decisions:
             decision = decision.x if order is None else decision.x[order]
         x = np.atleast_1d(_checks.finite_array(name, decision, 0, 1))
         if len(x) != len(self.names):
-            raise InputError(f"{name} has {len(x)} entries, but the problem has {len(self.names)} decision variables.")
+            hint = ONE_VARIABLE * (self.region is not None and len(self.names) == 1 and not self.has_weights)
+            raise InputError(
+                f"{name} has {len(x)} entries, but the problem has {len(self.names)} decision variables.{hint}"
+            )
         return x, notes
 
     def _equal_weights(self, name: str, word: str) -> Floats:

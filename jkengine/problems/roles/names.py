@@ -1,6 +1,6 @@
 """The names of decision variables, and decisions given by name."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 
@@ -8,34 +8,58 @@ from jkengine import _checks, _labels
 from jkengine._errors import InputError
 from jkengine._types import Floats
 
+_MOST_LISTED, _MISSPELT = 8, 0.8
+ONE_VARIABLE = " A Box of two numbers has one variable. For more, give a bound for each: jk.Box(0, [1, 1, 1])."
+
 
 def check_names(names: Iterable[Hashable] | None, count: int) -> tuple[str, ...]:
     if names is None:
         return tuple(f"x{j}" for j in range(count))
     labels = (names,) if isinstance(names, str) else tuple(str(label).strip() for label in names)
     if len(labels) != count:
-        raise InputError(f"names has {len(labels)} entries, but there are {count} decision variables.")
+        raise InputError(
+            f"names has {len(labels)} entries, but there are {count} decision variables.{ONE_VARIABLE * (count == 1)}"
+        )
     if len(set(labels)) < count:
         twice = next(label for j, label in enumerate(labels) if label in labels[:j])
         raise InputError(f"The name {twice!r} is used twice. Give each variable its own name.")
     return labels
 
 
+def listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:_MOST_LISTED]) + f" and {len(names) - _MOST_LISTED} more" * (len(names) > _MOST_LISTED)
+
+
+def among(name: str, keys: Sequence[Hashable], names: tuple[str, ...]) -> tuple[list[int | None], list[str]]:
+    """The place of each key of a wider universe among ``names``, or None; and the names that no key gives.
+
+    A stranger is refused if it looks like one of those, misspelt, or if all keys but cash are strangers.
+    """
+    places = _labels.positions(names, keys)
+    lacking = [names[place] for place in sorted(set(range(len(names))) - set(places))]
+    for key in (key for key, place in zip(keys, places, strict=True) if place is None and not _labels.is_cash(key)):
+        if len(lacking) == len(names) or _checks.nearest(key, lacking, _MISSPELT):
+            raise _labels.unknown(name, key, names)
+    return places, lacking
+
+
 def by_name(name: str, pairs: Iterable[tuple[Hashable, object]], names: tuple[str, ...]) -> tuple[Floats, list[str]]:
     """Values in the order of ``names``. Case and padding do not matter, and absent names are zero."""
     exact = {label: j for j, label in enumerate(names)}
     folded: dict[str, list[int]] = {}
+    loose: dict[str, list[int]] = {}
     for j, label in enumerate(names):
+        loose.setdefault(_labels.loosely(label), []).append(j)
         folded.setdefault(_labels.folded(label), []).append(j)
     values = np.full(len(names), np.nan)
     for key, value in pairs:
         matches = [exact[str(key).strip()]] if str(key).strip() in exact else folded.get(_labels.folded(key), [])
+        if not matches and "[" in str(key):
+            matches = loose.get(_labels.loosely(key), [])
         if len(matches) != 1:
-            known = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
-            raise InputError(f"{name} names {key!r}, which is not one of {known}.{_checks.nearest(key, names)}")
+            raise _labels.unknown(name, key, names)
         if not np.isnan(values[matches[0]]):
             raise InputError(f"{name} gives {names[matches[0]]!r} twice.")
         values[matches[0]] = _checks.number(f"{name}[{key!r}]", value)
     absent = [label for label, value in zip(names, values, strict=True) if np.isnan(value)]
-    shown = ", ".join(absent[:8]) + (f" and {len(absent) - 8} more" if len(absent) > 8 else "")
-    return np.nan_to_num(values), [f"Absent from {name}, and taken as zero: {shown}."] if absent else []
+    return np.nan_to_num(values), [f"Absent from {name}, and taken as zero: {listed(absent)}."] if absent else []

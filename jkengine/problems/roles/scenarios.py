@@ -47,6 +47,12 @@ class Scenarios:
         """A user's fixed rows as scenarios, with notes; by default the law's own."""
         if data is not None:
             return self.admit("data", data, 2), []
+        if self.law.table is None and self.law.support_size < np.inf and len(self.law.listed_parts()) == 1:
+            raise InputError(
+                "This needs rows that are equally likely, as observations are, but these scenarios have probabilities "
+                "of their own. If those are the true ones, use jk.exact or jk.gap. If they count repeated "
+                "observations, pass each observation as a row of data."
+            )
         if self.law.table is None:
             raise InputError(
                 f"This needs fixed rows that are equally likely, but the scenarios are {self.law!r}. Use a table with "

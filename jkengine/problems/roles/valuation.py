@@ -56,6 +56,11 @@ class Valuation:
     def __init__(self, values: Values, backend: str = "python") -> None:
         self.values, self.backend = values, backend
 
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """About the values that it has given so far."""
+        return ()
+
     def is_mean(self) -> bool:
         """Whether a sample's objective is the mean of these values, as the ordering of levels needs."""
         return True

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from jkengine._types import Array, DecisionVector, Floats, Pytree, ScenarioRows,
 from jkengine.compute.user_function import UserFunction
 from jkengine.problems.model import sign_of
 from jkengine.problems.roles.decisions import Decisions
-from jkengine.problems.roles.names import check_names
+from jkengine.problems.roles.names import ONE_VARIABLE, check_names
 from jkengine.problems.roles.scenarios import Scenarios
 from jkengine.sampling.distributions import AnyDistribution, DistributionLike, as_distribution
 from jkengine.sampling.laws import IdentityItem, Support
@@ -29,10 +30,13 @@ from jkengine.solvers.smooth.nested import losses_on_device
 from jkengine.solvers.smooth.sampled import Scaling
 
 _PILOT = Design(256)
+_ABOUT_SHAPES = re.compile("shape|dimension|unpack|out of bounds|too many indices", re.IGNORECASE)
 _ROWS_A_CALL = 2**16
 
 
-def traced(name: str, call: str, function: Callable[..., Array], *examples: Pytree) -> UserFunction:
+def traced(
+    name: str, call: str, function: Callable[..., Array], *examples: Pytree, shape_hint: str = ""
+) -> UserFunction:
     """A user's function, or an error that says why JAX cannot run it."""
     if not callable(function):
         raise InputError(f"{name} must be a function, not {function!r}.")
@@ -42,9 +46,13 @@ def traced(name: str, call: str, function: Callable[..., Array], *examples: Pytr
         raise
     except Exception as error:
         reason = (str(error).splitlines() or [""])[0]
+        advice = (
+            "Write it with jax.numpy, with jnp.where for branches; for code that cannot be, use jk.ExternalProblem."
+        )
+        if _ABOUT_SHAPES.search(reason) and not isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+            advice = "Check the lengths of the decision and of the scenario." + shape_hint
         raise InputError(
-            f"{name} failed when JAX traced it as {call}. {type(error).__name__}: {reason} Write it with jax.numpy, "
-            "with jnp.where for branches; for code that cannot be, use jk.ExternalProblem."
+            f"{name} failed when JAX traced it as {call}. {type(error).__name__}: {reason} {advice}"
         ) from error
 
 
@@ -87,7 +95,15 @@ class Setting(NamedTuple):
 
     def trace(self, name: str, function: Callable[..., Array], dim: int) -> UserFunction:
         call = f"{name}(x of length {self.domain.dim}, one scenario of length {dim})"
-        return traced(name, call, function, np.zeros(self.domain.dim), np.zeros(dim), *self.arguments("float64"))
+        return traced(
+            name,
+            call,
+            function,
+            np.zeros(self.domain.dim),
+            np.zeros(dim),
+            *self.arguments("float64"),
+            shape_hint=ONE_VARIABLE * (self.domain.dim == 1),
+        )
 
 
 def one_number_a_scenario(objective: Callable[..., Array], setting: Setting) -> UserFunction:

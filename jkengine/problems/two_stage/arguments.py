@@ -9,13 +9,13 @@ from scipy import sparse
 from jkengine import _checks, _labels
 from jkengine._errors import InputError
 from jkengine._labels import Labels
-from jkengine._types import Bounds, Floats
+from jkengine._types import Floats
 from jkengine.sampling.laws import Law
 from jkengine.solvers.lp.program import Program, RandomEntries
 
 _SLACKS = {"<=": (-np.inf, 0.0), ">=": (0.0, np.inf), "=": (0.0, 0.0), "==": (0.0, 0.0)}
 _DEFAULT_BOUNDS = (0.0, np.inf)
-_WHOLE = 1e-9
+_WHOLE = _ROUNDING = 1e-9
 
 
 class Stage(NamedTuple):
@@ -25,7 +25,8 @@ class Stage(NamedTuple):
     matrix: Any
     sides: Any
     senses: str | Sequence[str]
-    bounds: Bounds
+    bounds: tuple[Any, Any]
+    """Lower and upper."""
     integer: Any
 
 
@@ -58,14 +59,17 @@ def read_program(
     entries = _random_entries(_labels.aligned("random", random, law.labels), arrays, law.dim)
     signs = np.ones(law.dim)
     signs[entries["q"].coordinates] = sign
-    sides = [_labels.axis_labels(side) or [] for side in _checks.lower_and_upper("bounds", first.bounds)]
+    sides = [_labels.axis_labels(side) or [] for side in first.bounds]
     bound_labels = names if names is not None and set(names) & {*sides[0], *sides[1]} else x_labels
     x_steps = _steps("integer", first.integer, len(c), [*(names or ()), *(x_labels or ())])
     y_steps = _steps("recourse_integer", second.integer, len(q), y_labels or ())
+    a = _matrix("A", a, (len(b), len(c)), first_rows, x_labels)
+    # Where all of a row's variables were fixed and moved to the right, only their rounding may be left there.
+    b[(abs(a).sum(axis=1) == 0) & (np.abs(b) <= _ROUNDING)] = 0.0
     return Program(
         offset=sign * _checks.number("offset", offset),
         c=sign * c,
-        a=_matrix("A", a, (len(b), len(c)), first_rows, x_labels),
+        a=a,
         row_bounds=b + _slack_bounds("senses", _labels.aligned("senses", first.senses, first_rows), len(b)),
         x_bounds=_variable_bounds("bounds", first.bounds, x_steps, bound_labels),
         q=sign * arrays["q"],
@@ -80,6 +84,8 @@ def read_program(
         scenario_units=signs,
         x_steps=x_steps,
         y_steps=y_steps,
+        row_names=tuple(map(str, first_rows or ())),
+        named_scenarios=law.named_outcomes,
     )
 
 
@@ -129,13 +135,24 @@ def _steps(name: str, listed: Any, count: int, labels: Sequence[Any]) -> Floats:
     return steps
 
 
-def _variable_bounds(name: str, bounds: Bounds, steps: Floats, labels: Labels | None) -> Floats:
+def mask_doubts(name: str, listed: Any, count: int) -> list[str]:
+    """With one or two variables, a mask of zeros and ones is also a valid list of indices."""
+    chosen = list(listed) if isinstance(listed, list | tuple) else []
+    if len(chosen) != count or any(type(one) is not int for one in chosen) or chosen not in ([0, 1], [1, 0]):
+        return []
+    mask = [bool(one) for one in chosen]
+    return [
+        f"{name}={chosen} lists indices, so both variables are integer. For a mask write {mask}, and for both True."
+    ]
+
+
+def _variable_bounds(name: str, bounds: tuple[Any, Any], steps: Floats, labels: Labels | None) -> Floats:
     """Those of an integer variable are moved in to whole numbers."""
     count = len(steps)
     lower, upper = _labels.aligned_bounds(name, bounds, labels, _DEFAULT_BOUNDS)
     try:
         pair = [
-            np.broadcast_to(np.where(np.equal(side, np.array(None)), default, side).astype(float), count)
+            np.broadcast_to(np.array(_checks.without_none(side, default), float), count)
             for side, default in ((lower, -np.inf), (upper, np.inf))
         ]
     except (TypeError, ValueError):
@@ -143,7 +160,8 @@ def _variable_bounds(name: str, bounds: Bounds, steps: Floats, labels: Labels | 
     bad = ~(pair[0] <= pair[1]) | (pair[0] == np.inf) | (pair[1] == -np.inf)
     if bad.any():
         j = int(bad.argmax())
-        raise InputError(f"The problem is infeasible: {name} at index {j} are ({pair[0][j]:g}, {pair[1][j]:g}).")
+        where = f"of {labels[j]}" if labels else f"at index {j}"
+        raise InputError(f"The problem is infeasible: {name} {where} are ({pair[0][j]:g}, {pair[1][j]:g}).")
     inner = np.where(steps > 0, [np.ceil(pair[0] - _WHOLE), np.floor(pair[1] + _WHOLE)], pair) + 0.0
     if (is_empty := inner[0] > inner[1]).any():
         raise InputError(f"The problem is infeasible: {name} at index {is_empty.argmax()} hold no whole number.")
@@ -154,6 +172,8 @@ def _random_entries(random: Iterable[Sequence[Any]], arrays: dict[str, Any], dim
     """Also sets those entries of ``arrays`` to zero."""
     places: dict[str, dict[tuple[int, ...], int]] = {name: {} for name in arrays}
     listed = list(random)
+    if listed and isinstance(listed[0], str):
+        raise InputError(f"random must be a list of entries. For a single one, write [{tuple(listed)!r}].")
     if len(listed) != dim:
         raise InputError(f"random lists {len(listed)} entries, but a scenario has {dim} coordinates.")
     for coordinate, place in enumerate(listed):

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from jkengine import _checks
 from jkengine._errors import InputError
 from jkengine._types import Bounds, Sense
-from jkengine.problems.model import Model, ProblemFront, sign_of
+from jkengine.problems.model import Model, ProblemFront, add_doubts, sign_of
 from jkengine.problems.risks import Risk, measure_of
 from jkengine.problems.roles.identity import Identity
 from jkengine.problems.roles.names import check_names
 from jkengine.problems.roles.scenarios import Scenarios
-from jkengine.problems.two_stage.arguments import Stage, read_program, variable_labels
+from jkengine.problems.two_stage.arguments import Stage, mask_doubts, read_program, variable_labels
 from jkengine.problems.two_stage.roles import FirstStage, ProgramSolver, TotalCosts
 from jkengine.problems.two_stage.scaled import METHODS, ScaledProgram
 from jkengine.problems.two_stage.truth import EnumeratedTruth
@@ -109,10 +109,10 @@ class TwoStageLP(ProblemFront):
         scenarios = as_distribution("scenarios", scenarios)
         law, sign = law_of("scenarios", scenarios), sign_of(_checks.sense(sense))
         labels = None if names is None else (names,) if isinstance(names, str) else tuple(names)
-        first, second = (
-            Stage(c, A, b, senses, bounds, integer),
-            Stage(q, W, h, recourse_senses, recourse_bounds, recourse_integer),
-        )
+        x_bounds, x_doubts = _checks.lower_and_upper("bounds", bounds)
+        y_bounds, y_doubts = _checks.lower_and_upper("recourse_bounds", recourse_bounds)
+        first = Stage(c, A, b, senses, x_bounds, integer)
+        second = Stage(q, W, h, recourse_senses, y_bounds, recourse_integer)
         x_labels = variable_labels(first, T, labels)
         given = read_program(first, second, T, random, law, x_labels=x_labels, names=labels, offset=offset, sign=sign)
         checked = check_names(labels, len(given.c))
@@ -130,6 +130,9 @@ class TwoStageLP(ProblemFront):
             identity=Identity(lp.identity, lp.details),
         )
         super().__init__(model)
+        masks = mask_doubts("integer", integer, len(given.c))
+        masks += mask_doubts("recourse_integer", recourse_integer, len(given.q))
+        add_doubts(self, [*x_doubts, *y_doubts, *masks])
 
     @property
     def method(self) -> str:
@@ -147,6 +150,7 @@ class TwoStageLP(ProblemFront):
 
     @integer_gap.setter
     def integer_gap(self, gap: float) -> None:
+        self._warn_if_idle("integer_gap")
         self._lp.limits = self._lp.limits._replace(gap=_checks.number("integer_gap", gap, least=0))
 
     @property
@@ -156,8 +160,13 @@ class TwoStageLP(ProblemFront):
 
     @solve_seconds.setter
     def solve_seconds(self, seconds: float | None) -> None:
+        self._warn_if_idle("solve_seconds" * (seconds is not None))
         limit = math.inf if seconds is None else _checks.number("solve_seconds", seconds, above=0)
         self._lp.limits = self._lp.limits._replace(seconds=limit)
+
+    def _warn_if_idle(self, name: str) -> None:
+        if name and not self._lp.program.has_integers:
+            add_doubts(self, [f"{name} has no effect, because this program has no integer variables to branch on."])
 
     def __repr__(self) -> str:
         sizes = f"{len(self.names)} + {len(self._lp.program.q)}"

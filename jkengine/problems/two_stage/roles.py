@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from jkengine._errors import InputError
 from jkengine._types import DecisionVector, Floats, ReplicationIds, ScenarioBatch, ScenarioRows
@@ -14,6 +15,7 @@ from jkengine.problems.two_stage.scaled import ScaledProgram
 from jkengine.sampling.laws import Support
 from jkengine.sampling.samplers import Design
 from jkengine.solvers.batch import HostKernel, Job, Kernel, Solves
+from jkengine.solvers.domains.region import moved_note, typed_rounding
 from jkengine.solvers.lp import extensive
 from jkengine.solvers.lp.decomposition import Decomposition
 from jkengine.solvers.lp.mixed import rounded
@@ -52,18 +54,21 @@ class FirstStage(Decisions):
             j = int(is_fraction.argmax())
             raise InputError(f"{name} is infeasible: {self.names[j]} is {x[j]:.9g}, and must be a whole number.")
         point = whole / scales.x
-        rows = [f"first-stage constraint {i}" for i in range(program.a.shape[0])]
-        for labels, values, bounds, size, unit in (
-            (self.names, point, program.x_bounds, np.abs(point), scales.x),
-            (rows, program.a @ point, program.row_bounds, abs(program.a) @ np.abs(point), scales.first_rows),
+        rows = list(map(program.row_name, range(program.a.shape[0])))
+        typed, notes = typed_rounding(x) * ((x != 0) & (program.x_steps == 0)) / scales.x, []
+        for labels, matrix, bounds, unit in (
+            (self.names, sparse.eye_array(len(x), format="csr"), program.x_bounds, scales.x),
+            (rows, program.a, program.row_bounds, scales.first_rows),
         ):
+            values, size = matrix @ point, abs(matrix) @ np.abs(point)
             slack = _FEASIBLE * size if self._lp.big_m is None else rounding_of(size, _FEASIBLE)
-            outside = np.maximum(bounds[0] - values, values - bounds[1]) > _FEASIBLE * TYPICAL_SIDE + slack
-            if outside.any():
+            misses = np.maximum(bounds[0] - values, values - bounds[1]) - _FEASIBLE * TYPICAL_SIDE - slack
+            notes += [moved_note(name, "a constraint or a bound")] * bool((misses > 0).any())
+            if (outside := misses > abs(matrix) @ typed).any():
                 j = int(outside.argmax())
                 value, lower, upper = unit[j] * np.array([values[j], *bounds[:, j]])
                 raise InputError(f"{name} is infeasible: {labels[j]} is {value:.9g}, outside [{lower:g}, {upper:g}].")
-        return scales.x * extensive.nearest_feasible(program, np.clip(point, *program.x_bounds)), []
+        return scales.x * extensive.nearest_feasible(program, np.clip(point, *program.x_bounds)), notes[:1]
 
     def completed(self, x: Floats) -> DecisionVector:
         if self._lp.measure is None:
@@ -139,6 +144,14 @@ class TotalCosts(Valuation):
     def __init__(self, lp: ScaledProgram) -> None:
         super().__init__(lp.values)
         self._lp, self.measure = lp, lp.measure
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        text = (
+            "solve_seconds stopped some integer second stages before they were shown to be optimal. Their best "
+            "solutions so far were used, so a decision may look worse than it is. Raise solve_seconds."
+        )
+        return (text,) * self._lp.has_cut_short
 
     def on(self, backend: str, dtype: str) -> Valuer:
         return Valuer(self.values, _backend(self._lp))

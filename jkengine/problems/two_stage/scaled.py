@@ -76,6 +76,11 @@ class ScaledProgram:
             self._paths.setdefault(key, path)
         return self._paths[key]
 
+    @property
+    def has_cut_short(self) -> bool:
+        """Whether the time limit has stopped a second stage before its bounds met."""
+        return any(path.has_cut_short for (_, _, limits, _), path in list(self._paths.items()) if limits == self.limits)
+
     @functools.cached_property
     def _typical(self) -> Floats:
         return self.scaled(self.law.centre())

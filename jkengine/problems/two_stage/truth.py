@@ -9,11 +9,11 @@ from jkengine import _limits
 from jkengine._errors import InputError
 from jkengine._progress import is_progress_wanted, progress_bar
 from jkengine._types import DecisionVector, Floats
+from jkengine.compute.threads import worker_threads
 from jkengine.problems.roles.truth import Optimum
 from jkengine.problems.two_stage.scaled import ScaledProgram
 from jkengine.sampling.laws import Support
 from jkengine.solvers.batch import Partition, Solves
-from jkengine.solvers.lp import highs
 from jkengine.solvers.lp.integer_cuts import decomposes
 
 _CHEAP_NONZEROS, _CHEAP_INTEGER_NONZEROS = 1e5, 2e3
@@ -68,8 +68,9 @@ class EnumeratedTruth:
         """The bar counts the digits in which the two bounds agree."""
         lp, gap, shown = self._lp, np.ones(1), 0
         arguments = lp.scaled(rows)[None], len(rows) * chances[None], Partition.whole(), None, gap
-        solving = highs.started(lp.path(method).solve, *arguments)
-        with progress_bar(is_progress_wanted(), f"Solving {len(rows):,} scenarios", _BAR_STEPS) as advance:
+        bar = progress_bar(is_progress_wanted(), f"Solving {len(rows):,} scenarios", _BAR_STEPS)
+        with worker_threads(1) as pool, bar as advance:
+            solving = pool.submit(lp.path(method).solve, *arguments)
             while not wait([solving], _SECONDS_A_LOOK).done:
                 digits = -math.log10(np.clip(gap[0], 10.0**-_DIGITS, 1))
                 steps = max(shown, int((_BAR_STEPS - 1) * digits / _DIGITS))

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jkengine._errors import InputError
-from jkengine._types import DecisionVector, ScenarioRows
+from jkengine._types import DecisionVector, Floats, ScenarioRows
 from jkengine.problems.model import Model
-from jkengine.solvers.risk_measure import ENTROPIC, SHORTFALL, SQUARED_SHORTFALL
+from jkengine.solvers.risk_measure import ENTROPIC, SHORTFALL, SQUARED_SHORTFALL, Measure
 
 _DECISIVE_ERRORS, _FEW_SHORTFALLS, _ROUNDING = 2, 5, 1e-9
 _STEEP = (
@@ -37,13 +37,21 @@ class Crash(NamedTuple):
         is_shortfall = measure is not None and measure.kind in (SHORTFALL, SQUARED_SHORTFALL)
         if model.tradeoff is None or not (measure is None or measure.kind == ENTROPIC or is_shortfall):
             return cls()
-        effect, terms = effect_of_crash(model, rows, x, x), model.sign * model.values(x, rows)
         if measure is not None and is_shortfall:
-            returns = model.tradeoff.returns(model.decisions.visible(x), rows)
-            is_few = (returns < measure.parameter - _ROUNDING).sum() < _FEW_SHORTFALLS and effect > 0
-            return cls(effect, (_FAR_TARGET,), effect) if is_few else cls()
+            return cls.below_target(measure, -model.tradeoff.returns(model.decisions.visible(x), rows))
+        effect, terms = effect_of_crash(model, rows, x, x), model.sign * model.values(x, rows)
         margin = _DECISIVE_ERRORS * terms.std() / math.sqrt(len(rows)) + _ROUNDING * np.abs(terms).max() / len(rows)
         return cls() if effect <= margin else cls(effect, (_STEEP,))
+
+    @classmethod
+    def below_target(cls, measure: Measure, losses: Floats) -> "Crash":
+        """Of a shortfall that few rows show. However far the target, the crash goes some way past it."""
+        is_shortfall = measure.kind in (SHORTFALL, SQUARED_SHORTFALL) and losses.std() > _ROUNDING
+        if not is_shortfall or (losses + measure.parameter > _ROUNDING).sum() >= _FEW_SHORTFALLS:
+            return cls()
+        crash = max(2 * losses.max() - losses.mean(), losses.std() - measure.parameter)
+        effect = float(measure._replace(mean_weight=0.0).terms(np.array([crash]), np.empty(0), np)[0]) / len(losses)
+        return cls(effect, (_FAR_TARGET,), effect)
 
 
 def effect_of_crash(model: Model, rows: ScenarioRows, x: DecisionVector, victim: DecisionVector) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from jkengine._types import Floats
-from jkengine.estimators.dependence import VALUES_THAT_SHOW_MEMORY
+from jkengine.estimators.dependence import VALUES_THAT_SHOW_MEMORY, size_memory
 from jkengine.estimators.shape import Shape
 from jkengine.procedures.fitting.held_out import FOLDS, PLAIN_ERRORS, HeldOut, batch_stderr
 from jkengine.procedures.fitting.refits import Refits
@@ -17,6 +17,7 @@ from jkengine.solvers.risk_measure import Measure
 _BATCHES, _QUANTILE_IN_MEANS = 5, 2
 _SQUARE_LIKE = 5
 """The kurtosis above which terms grow with the volatility, as those of a variance or a tail do."""
+_LEAST_SPELLS = 8
 _MOST_MEMORY = 5
 """So many rows may be worth one. Calm and wild spells can do that unseen."""
 
@@ -39,6 +40,7 @@ def _with_memory(terms: Floats, is_dependent: bool, confidence: float) -> Ends:
     """Blocks cut off long memory. And a calm spell shows neither its own memory nor the risk of a wild one."""
     count, shape, level = len(terms), Shape.of(terms), (1 + confidence) / 2
     memory = _MOST_MEMORY if is_dependent else float(np.clip(VALUES_THAT_SHOW_MEMORY / count, 1, _MOST_MEMORY))
+    memory = min(memory * size_memory(terms), max(count / _LEAST_SPELLS, memory))
     thinned, margins = Shape(count / memory, shape.skewness), []
     is_square_like = shape.carriers < count / _SQUARE_LIKE and memory > 1
     for side in (-1, 1):

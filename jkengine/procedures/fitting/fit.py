@@ -176,7 +176,8 @@ def _judge(model: Model, own: Solutions, refits: Refits, confidence: float) -> _
         spells = refits.spell_factor if on_variances else refits.drift_factor
         delivery = delivery._replace(held=held, spell_factor=spells, crashes=[crash.effect])
         gap = held.checked(excess) / 2
-        upper = max(spells * max(upper, held.bound(refits.is_dependent, confidence)), crash.least_bound)
+        by_folds = held.bound(refits.is_dependent, confidence) * (folds.scarcity(confidence) if held.is_perfect else 1)
+        upper = max(spells * max(upper, by_folds), crash.least_bound)
     upper += allowance(model, own, rows, confidence, refits.settings) if rests_on(model, rows) else 0.0
     upper, is_settled = max(upper, gap), bool(max(errors.excess.max(), upper) <= rounding)
     more_rows = None if is_settled else _more_rows(float(errors.regret.mean()), smaller_regret, len(rows))
@@ -246,7 +247,9 @@ def fit(
     if rival is not None:
         other, rival_notes = model.decisions.admit("rival", rival)
         notes += rival_notes
-    refits = Refits.of(rows, resamples, seed, Settings.of(backend, dtype, max_memory, progress))
+    refits = Refits.of(
+        rows, resamples, seed, Settings.of(backend, dtype, max_memory, progress), 2 * len(model.decisions.names)
+    )
     own = refits.on_all_rows(model)
     x, in_sample = own.x[0, ...], float(own.value[0])
     refits, blocks = refits.in_blocks(block, model, own)

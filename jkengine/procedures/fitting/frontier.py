@@ -19,6 +19,7 @@ from jkengine.engine.solve import Solutions
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.problems.risks import best_terms
 from jkengine.problems.roles.tradeoff import Tradeoff
+from jkengine.procedures.fitting.crash import Crash
 from jkengine.procedures.fitting.delivery import Delivery
 from jkengine.procedures.fitting.doubts import AS_BEFORE, kurtosis_doubts, perfect_fit_doubts
 from jkengine.procedures.fitting.efficiency import Point, is_always_beaten
@@ -167,7 +168,10 @@ class _Study:
         held, promised = self._held_out(model, x, terms, moves.weights), terms.mean(axis=-1)
         loss, risk = (Delivery(promised[j], optimism[j], noise[:, j], held.part(j), self.confidence) for j in (0, 1))
         loss = loss._replace(spell_factor=self.refits.drift_factor)
-        return Point(loss, risk._replace(spell_factor=self.refits.spell_factor), moves.optimism, held)
+        crash = Crash.below_target(self.tradeoff.measure, terms[0])
+        self.doubts.extend(crash.doubts)
+        risk = risk._replace(spell_factor=self.refits.spell_factor, crashes=[crash.effect])
+        return Point(loss, risk, moves.optimism, held)
 
     def row(self, point: Point, aversion: float) -> dict[str, float]:
         losses, risks = point.loss.interval(self.refits), point.risk.interval(self.refits)
@@ -264,7 +268,9 @@ def frontier(
     points, names = _checks.integer("points", points, 2, _limits.MAX_POINTS), list(model.decisions.names)
     rows, notes = model.scenarios.admit_rows(data)
     own, own_notes = _own_portfolio(model, candidate)
-    refits = Refits.of(rows, resamples, seed, Settings.of(backend, dtype, max_memory, progress=False))
+    refits = Refits.of(
+        rows, resamples, seed, Settings.of(backend, dtype, max_memory, progress=False), 2 * (len(names) + points)
+    )
     study = _Study(tradeoff, refits, _checks.probability("confidence", confidence), [], [])
     weights, aversions = study.promised(points)
     middle = tradeoff.on_rows(rows, aversions[points // 2])
@@ -301,5 +307,5 @@ def frontier(
         assumptions=blocks.assumption + AS_BEFORE,
         guarantee=weakest(middle, study.guarantees),
         notes=(*notes, *own_notes, *tradeoff.notes, *blocks.notes),
-        warnings=warn([*doubts, *study.doubts, *blocks.doubts, *refits.doubts]),
+        warnings=warn([*model.input_doubts, *doubts, *study.doubts, *blocks.doubts, *refits.doubts]),
     )

@@ -41,6 +41,12 @@ class Folds:
         usual, spare = math.ceil(len(self.rows) / FOLDS), len(self.rows) - self.variables
         return min(usual, math.ceil(spare / _FOLDS_IN_SPARE_ROWS)) if spare > 0 else usual
 
+    def scarcity(self, confidence: float) -> float:
+        """With few rows beyond the variables, all held-out losses rest on those few, and may be low by this factor."""
+        spare = len(self.rows) - self.variables
+        is_scarce = self._length < math.ceil(len(self.rows) / FOLDS)
+        return spare / float(special.chdtri(spare, confidence)) if is_scarce else 1.0
+
     @property
     def members(self) -> list[Ints]:
         """The rows that each fold values."""

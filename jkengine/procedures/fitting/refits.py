@@ -22,6 +22,7 @@ from jkengine.sampling.stream import Purpose, Stream
 SHRINK = 4
 """Resamples of this share of the rows show how errors change with the size."""
 _LEAST_ROWS, _ENOUGH_ROWS, _LEAST_RESAMPLES = 16, 100, 20
+_OTHER_NUMBERS = 8
 _TRIALS, _SAME = 12, 1e-3
 _PICKS_AT_ONCE, _PICKS_KEPT = 2**15, 2**22
 
@@ -41,9 +42,11 @@ class Refits:
     """What drifting means do to the error of a decision that rests on means. Blocks miss their slowest swings."""
 
     @classmethod
-    def of(cls, rows: ScenarioRows, resamples: int, seed: int, settings: Settings) -> "Refits":
+    def of(cls, rows: ScenarioRows, resamples: int, seed: int, settings: Settings, variables: int = 0) -> "Refits":
+        """Each resample keeps a solution, or several, of so many ``variables`` in all."""
         total = _checks.integer("The number of rows of data", len(rows), _LEAST_ROWS)
         count = _checks.integer("resamples", resamples, _LEAST_RESAMPLES, _limits.MAX_M)
+        settings.require_room_for_result("resamples", count, _OTHER_NUMBERS + variables)
         return cls(rows, Resampler(Stream.of(seed, Purpose.FIT), total), count, total, settings)
 
     def in_blocks(self, block: int | str, model: Model, own: Solutions, *others: Floats) -> tuple["Refits", Blocks]:

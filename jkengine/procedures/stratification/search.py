@@ -130,6 +130,8 @@ def stratified(
         doubts.append(
             "The performance was the same in every scenario. If it differs only in very rare ones, raise pilot."
         )
+    given = {"features": features is not None, "classifier": classifier is not None} if search == "naive" else {}
+    doubts += _checks.idle_doubts("with search='naive', which filters nothing", **given)
     doubts += settings.unmet(simulation.backend, simulation.dtype)
     # Only blind draws count: a screened draw of an outcome that the filter never met may not be evaluated.
     doubts += RareOutcomes(simulation.law, blind.draws).on_mean(simulation, estimate).doubts(quantile * error)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jkengine._types import Array
 from jkengine.compute import loops
-from jkengine.compute.jax_arrays import xp
+from jkengine.compute.jax_arrays import solve_linear, xp
 from jkengine.solvers.constrained.program import FEASIBLE, Loss, Program, curve_terms
 from jkengine.solvers.constrained.scale import LEAST_SPREAD, accepted, gradient_scale
 from jkengine.solvers.risk_measure import DEVIATION, SHORTFALL, SQUARED_SHORTFALL, TAIL, UTILITY, VARIANCE
@@ -166,7 +166,7 @@ class _Subproblem:
         # The equalities' last multipliers come off first, so that the ridge acts on their change alone.
         held = jnp.where(self.is_equality[count:], it.duals[0, count:], 0)
         gradient -= held @ rows
-        solution = jnp.linalg.solve(system, jnp.concatenate([-gradient * unit, drift * row_unit]))
+        solution = solve_linear(system, jnp.concatenate([-gradient * unit, drift * row_unit]))
         step, change = solution[:count] * unit, solution[count:] * row_unit
         return step, held + push[count:] - change, gradient @ step
 

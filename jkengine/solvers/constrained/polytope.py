@@ -63,6 +63,12 @@ class Polytope(NamedTuple):
             None if moves is None else np.clip(z + unit * np.subtract(*np.split(moves[0], 2)), self.lower, self.upper)
         )
 
+    def best(self, gains: Floats) -> Floats | None:
+        """The feasible segments with the greatest gains·z, or None if there are none."""
+        sides = np.array([self.row_lower, self.row_upper])
+        found = _solve(-gains, self.rows, np.array([self.lower, self.upper]), sides)
+        return None if found is None else found[0]
+
     def interior(self) -> tuple["Polytope", Floats] | None:
         """The same set with its hidden equalities made plain, and the point with most room from its other sides.
 

@@ -61,10 +61,12 @@ class Loss(NamedTuple):
     target: Floats
     costs: Floats
     previous: Floats
+    cost_of_sales: float = 0.0
+    """What every decision pays."""
 
     def of_weights(self, x: Array, gross: Array, xp: Namespace) -> Array:
         """Shape (..., n), from weights (..., assets) and gross returns (..., assets, n)."""
-        paid = (xp.abs(x - self.previous) @ self.costs)[..., None]
+        paid = (xp.abs(x - self.previous) @ self.costs)[..., None] + self.cost_of_sales
         return x.sum(axis=-1, keepdims=True) - ((x[..., None, :] @ gross)[..., 0, :] - paid) / self.wealth
 
     def terms(self, decision: Array, gross: Array, xp: Namespace) -> Array:

@@ -52,8 +52,10 @@ def checked_bounds(
 ) -> tuple[Floats, Floats, _labels.Labels | None]:
     """Both sides at full length, with their labels."""
     labels = _labels.first_labels((lower, 0), (upper, 0))
-    sides = (("lower", lower), ("upper", upper))
-    pair = [_side(name, _labels.aligned(name, side, labels), may_be_infinite) for name, side in sides]
+    pair = [
+        _side(name, _checks.without_none(_labels.aligned(name, side, labels), infinity), may_be_infinite)
+        for name, side, infinity in (("lower", lower, -np.inf), ("upper", upper, np.inf))
+    ]
     dim = dim or max(map(len, pair))
     if any(len(bound) not in (1, dim) for bound in pair):
         raise InputError(f"Bounds must be one number or {dim} numbers each, not {len(pair[0])} and {len(pair[1])}.")
@@ -143,7 +145,8 @@ class Simplex(Domain):
     d : int
         The number of weights.
     lower, upper : float or array_like of shape (d,)
-        A negative lower bound allows short sales. A Series or a dict is matched to the problem's ``names``.
+        A negative lower bound allows short sales, and None is no bound. A Series or a dict is matched to the
+        problem's ``names``.
 
     Raises
     ------
@@ -157,4 +160,20 @@ class Simplex(Domain):
     """
 
     def __init__(self, d: int, lower: ArrayLike = 0.0, upper: ArrayLike = 1.0) -> None:
-        super().__init__(SimplexRegion(*checked_bounds(_checks.integer("d", d, 1, _limits.MAX_ASSETS), lower, upper)))
+        least, most, labels = checked_bounds(_checks.integer("d", d, 1, _limits.MAX_ASSETS), lower, upper, True)
+        super().__init__(SimplexRegion(*_closed_by_budget(least, most), labels))
+
+
+def _closed_by_budget(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """A weight without a bound is still held by the other weights' bounds, since all sum to 1."""
+
+    def left_by_others(side: Floats) -> Floats:
+        return np.array([1 - np.delete(side, j).sum() for j in range(len(side))])
+
+    if np.isinf(upper).any():
+        upper = np.where(upper == np.inf, np.maximum(left_by_others(lower), lower), upper)
+    if np.isinf(lower).any():
+        lower = np.where(lower == -np.inf, np.minimum(left_by_others(upper), upper), lower)
+    if not np.isfinite([lower, upper]).all():
+        raise InputError("Weights need a finite lower or a finite upper bound, such as -1 to allow short sales.")
+    return lower, upper

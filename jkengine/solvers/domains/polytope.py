@@ -9,7 +9,7 @@ from jkengine._errors import InputError, SolverError
 from jkengine._labels import Labels
 from jkengine._types import Floats
 from jkengine.sampling.laws import IdentityItem
-from jkengine.solvers.domains.region import FEASIBLE, PilotGradients, Region, Rows
+from jkengine.solvers.domains.region import FEASIBLE, PilotGradients, Region, Rows, moved_note, typed_rounding
 from jkengine.solvers.lp import highs
 
 if TYPE_CHECKING:
@@ -106,13 +106,16 @@ class PolytopeRegion(Region):
         return float(statistical), float(_ROUNDINGS * pilot.unresolved @ width)
 
     def admit(self, name: str, x: Floats, names: tuple[str, ...]) -> tuple[Floats, list[str]]:
+        rounding = typed_rounding(x)
         x, notes = super().admit(name, x, names)
         matrix, least, most = self.constraints
         activity = matrix @ x
         excess = np.maximum(least - activity, activity - most)
         # Dust in a zero is excused, but a large variable in other units excuses nothing.
         dust = np.minimum(min(np.abs(x).max(initial=0) / 100, 1.0), self.upper - self.lower)
-        if (is_broken := excess > FEASIBLE * np.abs(matrix) @ np.maximum(np.abs(x), dust)).any():
+        slack = FEASIBLE * np.abs(matrix) @ np.maximum(np.abs(x), dust)
+        notes += [moved_note(name, "a constraint")] * bool((excess > slack).any())
+        if (is_broken := excess > slack + rounding * np.abs(matrix) @ (x != 0)).any():
             row = int(is_broken.argmax())
             raise InputError(
                 f"{name} is infeasible: constraint {row} of the Polytope comes to {activity[row]:.9g}, outside "

@@ -11,6 +11,17 @@ from jkengine.sampling.laws import IdentityItem
 
 FEASIBLE = 1e-7
 """The share by which a candidate may be outside, as rounding or a solver leaves it."""
+_TYPED_DECIMALS, _MOST_ROUNDING = range(4, 8), 1e-3
+
+
+def typed_rounding(x: Floats) -> float:
+    """How far each entry may have been moved by rounding it to four decimals or more, if it looks so rounded."""
+    decimals = (count for count in _TYPED_DECIMALS if np.allclose(x.round(count), x, rtol=1e-13, atol=0))
+    return min(0.5 * 10.0 ** -next(decimals, np.inf), _MOST_ROUNDING * float(np.abs(x).max(initial=0)))
+
+
+def moved_note(name: str, missed: str) -> str:
+    return f"{name} misses {missed} by no more than its rounding, and was moved to meet it."
 
 
 class Rows(NamedTuple):
@@ -120,6 +131,8 @@ class Region:
         """``x`` with its rounding removed, and notes on that; an error if it is infeasible."""
         # A wide box must not excuse a wide miss.
         slack = FEASIBLE * np.maximum(np.minimum(self.upper - self.lower, 1.0), np.abs(x))
+        notes = [moved_note(name, "a bound")] * bool((np.abs(np.clip(x, self.lower, self.upper) - x) > slack).any())
+        slack += typed_rounding(x)
         for outside, side, bound in (
             (x < self.lower - slack, "below its lower", self.lower),
             (x > self.upper + slack, "above its upper", self.upper),
@@ -127,7 +140,7 @@ class Region:
             if outside.any():
                 j = int(np.argmax(outside))
                 raise InputError(f"{name} is infeasible: {names[j]} is {x[j]:g}, {side} bound of {bound[j]:g}.")
-        return np.clip(x, self.lower, self.upper), []
+        return np.clip(x, self.lower, self.upper), notes
 
     def remarks(self, solutions: Floats, names: tuple[str, ...]) -> list[str]:
         """What a user should know about where these solutions lie."""

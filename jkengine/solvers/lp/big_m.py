@@ -7,7 +7,6 @@ its variable ourselves: a fixed one moves to the right-hand side, and a free one
 import contextlib
 import heapq
 import math
-import time
 from collections.abc import Callable
 
 import numpy as np
@@ -17,7 +16,7 @@ from jkengine._errors import SolverError
 from jkengine._types import Floats, Ints
 from jkengine.solvers.lp import highs
 from jkengine.solvers.lp.checked import CheckedProgram, Verified
-from jkengine.solvers.lp.mixed import CLOSED, LARGE, Bracket, Limits, MixedProgram, solve_mixed
+from jkengine.solvers.lp.mixed import CLOSED, LARGE, Bracket, Clock, Limits, MixedProgram, solve_mixed
 from jkengine.solvers.lp.program import TYPICAL_COST, TYPICAL_SIDE
 
 TRUSTED = 2.0**22
@@ -38,17 +37,17 @@ def solve_guarded(
     program: MixedProgram, limits: Limits, start: Floats | None = None, lenient: bool = False, **options: float
 ) -> Bracket | str:
     """As ``solve_mixed``."""
-    largest = relative_terms(sparse.coo_array(program.matrix), program.steps).max(initial=0)
+    has_integers = program.steps.any()
+    largest = relative_terms(sparse.coo_array(program.matrix), program.steps).max(initial=0) if has_integers else 0
     if largest <= LARGE:
         return solve_mixed(program, limits, start, lenient, **options)
-    deadline = time.monotonic() + limits.seconds
+    clock = Clock(limits.seconds)
 
     def solve(other: MixedProgram) -> Bracket | str:
-        left = limits._replace(seconds=max(deadline - time.monotonic(), 1e-3))
         inner = solve_guarded if largest > TRUSTED else solve_mixed
-        return inner(other, left, start, lenient, **options)
+        return inner(other, clock.limits(limits.gap), start, lenient, **options)
 
-    search = _Search(_Split(program, TRUSTED if largest > TRUSTED else LARGE), solve, limits.gap, deadline)
+    search = _Search(_Split(program, TRUSTED if largest > TRUSTED else LARGE), solve, limits.gap, clock)
     if largest <= TRUSTED:
         search.attempt(program, is_equivalent=True)
     if search.is_open:
@@ -131,8 +130,8 @@ class _Split:
 class _Search:
     """The best solution so far, and a bound that no solution is below."""
 
-    def __init__(self, split: _Split, solve: Solve, gap: float, deadline: float) -> None:
-        self._split, self._solve, self._gap, self._deadline = split, solve, max(gap, CLOSED), deadline
+    def __init__(self, split: _Split, solve: Solve, gap: float, clock: Clock) -> None:
+        self._split, self._solve, self._gap, self._clock = split, solve, max(gap, CLOSED), clock
         self._best: Bracket | None = None
         self.bound = -math.inf
 
@@ -144,7 +143,7 @@ class _Search:
 
     @property
     def _is_late(self) -> bool:
-        return self._best is not None and time.monotonic() > self._deadline
+        return self._best is not None and self._clock.is_late
 
     @property
     def is_open(self) -> bool:

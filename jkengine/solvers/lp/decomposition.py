@@ -30,6 +30,8 @@ _FIRST_RADIUS = 0.03
 class Decomposition:
     """Safe to share between threads: each borrows a pool, and pools last from call to call."""
 
+    has_cut_short = False
+
     def __init__(self, program: Program, typical: Floats | None) -> None:
         """Solves start from the best decision for the ``typical`` scenario, or without one from any."""
         self.program, self._typical = program, typical

@@ -1,21 +1,25 @@
 """The general path: all scenarios in one program."""
 
+import contextlib
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
-from jkengine._errors import InputError
+from jkengine._errors import InputError, SolverError
 from jkengine._types import Floats
 from jkengine.solvers.batch import Partition, Solves
 from jkengine.solvers.lp import highs
 from jkengine.solvers.lp.big_m import solve_guarded
-from jkengine.solvers.lp.mixed import CLOSED, Bracket, Limits, MixedProgram
+from jkengine.solvers.lp.mixed import CLOSED, Bracket, Clock, Limits, MixedProgram
 from jkengine.solvers.lp.program import TYPICAL_SIDE, Program, merged
 from jkengine.solvers.lp.subsamples import Answer, is_closed, solve_each_sample, subsamples_of
 
 _COLUMNS_AT_ONCE = 5_000
 _ROUNDING = 1e-13
-_TO_THE_END = Limits(CLOSED / 100)
-"""For second stages, whose values count as exact."""
+_TO_THE_END = CLOSED / 100
+"""The gap of second stages, whose values count as exact."""
+_MOST_NAMED, _SECONDS_TO_EXPLAIN = 5, 5.0
 _USUAL_LIMITS = Limits()
 
 
@@ -26,13 +30,55 @@ def first_stage_point(program: Program) -> Floats:
     if highs.solve(model) == highs.INFEASIBLE or (
         program.x_steps.any() and solve_guarded(first, _USUAL_LIMITS) == highs.INFEASIBLE
     ):
-        raise InputError("The problem is infeasible: no decision meets the first stage's own constraints and bounds.")
+        matrix, sides = sparse.csr_array(program.a), program.row_bounds
+        kept = _conflict(matrix.shape[0], lambda some: first._replace(matrix=matrix[some], row_bounds=sides[:, some]))
+        rows = list(map(program.row_name, kept))
+        raise InputError(
+            f"The problem is infeasible: no decision meets the first stage's own constraints and bounds. Look at "
+            f"{', '.join(rows[:_MOST_NAMED])}{', ...' * (len(rows) > _MOST_NAMED)}."
+        )
     return np.array(model.getSolution().col_value)
+
+
+def _conflict(count: int, program_of: Callable[[list[int]], MixedProgram]) -> list[int]:
+    """A few of so many rows or scenarios that are infeasible together. Ever shorter runs of them are dropped."""
+    kept, step, clock = list(range(count)), count, Clock(_SECONDS_TO_EXPLAIN)
+    while step > 1 and not clock.is_late:
+        step = (step + 1) // 2
+        for start in range(0, len(kept), step)[::-1]:
+            others = kept[:start] + kept[start + step :]
+            with contextlib.suppress(SolverError):
+                is_tried = others and not clock.is_late
+                kept = (
+                    others
+                    if is_tried and solve_guarded(program_of(others), _USUAL_LIMITS) == highs.INFEASIBLE
+                    else kept
+                )
+    return kept
 
 
 def _recourse_bounds(program: Program, right_sides: Floats) -> tuple[Floats, Floats]:
     rows = (right_sides + program.slack_bounds[:, None]).reshape(2, -1)
     return np.tile(program.y_bounds, len(right_sides)), rows
+
+
+def _whole(program: Program, scenarios: Floats, mass: Floats) -> MixedProgram:
+    """With these weights on the scenarios' costs, and their sum on the first stage's."""
+    columns, rows = _recourse_bounds(program, program.vectors("h", scenarios))
+    return MixedProgram(
+        np.concatenate([mass.sum() * program.c, (mass[:, None] * program.vectors("q", scenarios)).ravel()]),
+        sparse.block_array([[program.a, None], [program.stacked("t", scenarios), program.stacked("w", scenarios)]]),
+        np.hstack([program.x_bounds, columns]),
+        np.hstack([program.row_bounds, rows]),
+        np.concatenate([program.x_steps, np.tile(program.y_steps, len(scenarios))]),
+    )
+
+
+def _scenarios_at_fault(program: Program, scenarios: Floats) -> str:
+    """A sentence that names a few which are infeasible together; empty if that takes too many."""
+    kept = _conflict(len(scenarios), lambda some: _whole(program, scenarios[some], np.zeros(len(some))))
+    named = " and ".join(map(program.describe, scenarios[kept[:_MOST_NAMED]]))
+    return f" None has it in the scenario{'s' * (len(kept) > 1)} {named}." * (len(kept) <= _MOST_NAMED)
 
 
 @highs.in_own_thread
@@ -45,19 +91,13 @@ def solve_extensive(
     mass = np.bincount(index, weights).astype(float)
     # The likeliest scenario gets weight 1: HiGHS's tolerances are absolute, and would swallow small weights.
     scale, mass = mass.sum() / mass.max(), mass / mass.max()
-    columns, rows = _recourse_bounds(program, program.vectors("h", distinct))
-    whole = MixedProgram(
-        np.concatenate([scale * program.c, (mass[:, None] * program.vectors("q", distinct)).ravel()]),
-        sparse.block_array([[program.a, None], [program.stacked("t", distinct), program.stacked("w", distinct)]]),
-        np.hstack([program.x_bounds, columns]),
-        np.hstack([program.row_bounds, rows]),
-        np.concatenate([program.x_steps, np.tile(program.y_steps, len(distinct))]),
-    )
+    whole = _whole(program, distinct, mass)
     start = x if x is None or recourse is None else np.append(x, recourse[np.unique(index, return_index=True)[1]])
     outcome = solve_guarded(whole, limits, start, dual_feasibility_tolerance=1e-10 if mass.min() < 1e-4 else 1e-9)
     sample = f"{len(distinct):,} distinct scenario(s)"
     if outcome == highs.INFEASIBLE:
-        raise InputError(f"The problem is infeasible: no decision has feasible recourse in all of {sample}.")
+        culprits = _scenarios_at_fault(program, distinct)
+        raise InputError(f"The problem is infeasible: no decision has feasible recourse in all of {sample}.{culprits}")
     if not isinstance(outcome, Bracket):
         raise InputError(f"The problem is unbounded on {sample}. Bound its variables, or check the signs of its costs.")
     decision, later = np.split(outcome.z, [len(program.c)])
@@ -75,10 +115,12 @@ class ExtensiveForms:
     """One HiGHS solve for each subsample. With integers, it starts from the solution of a larger one."""
 
     def __init__(self, program: Program, limits: Limits) -> None:
-        self.program, self._limits = program, limits
+        self.program, self._limits, self.has_cut_short = program, limits, False
 
     def total_costs(self, x: Floats, scenarios: Floats) -> Floats:
-        return total_costs(self.program, x, scenarios)
+        costs = total_costs(self.program, x, scenarios, clock := Clock(self._limits.seconds))
+        self.has_cut_short |= clock.has_cut_short
+        return costs
 
     def solve(
         self, samples: Floats, weights: Floats, partition: Partition, candidate: Floats | None,
@@ -104,15 +146,18 @@ class ExtensiveForms:
 
 
 @highs.in_own_thread
-def total_costs(program: Program, x: Floats, scenarios: Floats) -> Floats:
+def total_costs(program: Program, x: Floats, scenarios: Floats, clock: Clock | None = None) -> Floats:
     """The cost of x in each scenario. Linear second stages are solved in batches, side by side."""
     distinct, index = merged(scenarios)
     step = 1 if program.y_steps.any() else max(1, _COLUMNS_AT_ONCE // len(program.q))
-    parts = [_recourse_costs(program, x, distinct[start : start + step]) for start in range(0, len(distinct), step)]
+    parts = [
+        _recourse_costs(program, x, distinct[start : start + step], clock or Clock())
+        for start in range(0, len(distinct), step)
+    ]
     return program.offset + program.c @ x + np.concatenate(parts)[index]
 
 
-def solve_recourse(program: Program, x: Floats, scenarios: Floats) -> Bracket | str:
+def solve_recourse(program: Program, x: Floats, scenarios: Floats, clock: Clock) -> Bracket | str:
     """These scenarios' second stages as one program."""
     right_sides = program.vectors("h", scenarios) - (program.stacked("t", scenarios) @ x).reshape(len(scenarios), -1)
     together = MixedProgram(
@@ -121,15 +166,18 @@ def solve_recourse(program: Program, x: Floats, scenarios: Floats) -> Bracket | 
         *_recourse_bounds(program, right_sides),
         np.tile(program.y_steps, len(scenarios)),
     )
-    return solve_guarded(together, _TO_THE_END, lenient=True)
+    found = solve_guarded(together, clock.limits(_TO_THE_END), lenient=True)
+    if clock.is_late and isinstance(found, Bracket):
+        clock.has_cut_short |= not is_closed(found.upper - found.lower, float(np.abs(together.costs) @ np.abs(found.z)))
+    return found
 
 
-def _recourse_costs(program: Program, x: Floats, scenarios: Floats) -> Floats:
-    outcome = solve_recourse(program, x, scenarios)
+def _recourse_costs(program: Program, x: Floats, scenarios: Floats, clock: Clock) -> Floats:
+    outcome = solve_recourse(program, x, scenarios, clock)
     if isinstance(outcome, Bracket):
         return (program.vectors("q", scenarios) * outcome.z.reshape(len(scenarios), -1)).sum(axis=1)
     if len(scenarios) > 1:  # Halve until the scenario at fault stands alone.
-        return np.concatenate([_recourse_costs(program, x, half) for half in np.array_split(scenarios, 2)])
+        return np.concatenate([_recourse_costs(program, x, half, clock) for half in np.array_split(scenarios, 2)])
     scenario = program.describe(scenarios[0])
     if outcome == highs.INFEASIBLE:
         raise InputError(f"The decision has no feasible recourse in the scenario {scenario}, so its cost is infinite.")

@@ -1,9 +1,7 @@
 """The few things that are asked of HiGHS."""
 
 import functools
-import threading
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import ParamSpec, TypeVar
 
 import highspy
@@ -12,6 +10,7 @@ from scipy import sparse
 
 from jkengine._errors import InputError
 from jkengine._types import Bools, Floats
+from jkengine.compute.threads import is_worker_thread, stoppable, worker_threads
 
 OPTIMAL, INFEASIBLE, UNBOUNDED, UNKNOWN = "optimal", "infeasible", "unbounded", "unknown"
 TOLERANCE = 1e-9
@@ -32,21 +31,12 @@ def in_own_thread(function: Callable[Arguments, Answer]) -> Callable[Arguments, 
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Answer:
-        if threading.current_thread().name.startswith("jkengine"):
+        if is_worker_thread():
             return function(*arguments, **keywords)
-        return started(function, *arguments, **keywords).result()
+        with worker_threads(1) as pool:
+            return pool.submit(function, *arguments, **keywords).result()
 
     return call
-
-
-def started(
-    function: Callable[Arguments, Answer], *arguments: Arguments.args, **keywords: Arguments.kwargs
-) -> Future[Answer]:
-    """The call, running on such a thread."""
-    pool = ThreadPoolExecutor(1, thread_name_prefix="jkengine")
-    future = pool.submit(function, *arguments, **keywords)
-    pool.shutdown(wait=False)  # So that Ctrl-C does not wait for the solve.
-    return future
 
 
 def load(
@@ -83,16 +73,17 @@ def load(
     return highs
 
 
-def _run(highs: highspy.Highs) -> highspy.HighsModelStatus:
-    highs.run()
+def run(highs: highspy.Highs) -> highspy.HighsModelStatus:
+    """HiGHS reads its time limit as it goes, so that stops it. A callback would slow every iteration."""
+    stoppable(highs.run, lambda: highs.setOptionValue("time_limit", 0.0))
     return highs.getModelStatus()
 
 
 def solve(highs: highspy.Highs) -> str:
-    status = _run(highs)
+    status = run(highs)
     if status not in _OUTCOMES:
         # Presolve may not tell infeasible from unbounded, and a warm start may stall. The plain simplex does neither.
         highs.clearSolver()
         highs.setOptionValue("presolve", "off")
-        status = _run(highs)
+        status = run(highs)
     return _OUTCOMES.get(status, UNKNOWN)

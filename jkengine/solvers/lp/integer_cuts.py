@@ -6,7 +6,6 @@ lower bounds, so each decision that they cannot rule out is valued, and then exc
 
 import contextlib
 import math
-import time
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from jkengine.solvers.batch import Partition, Solves
 from jkengine.solvers.lp import extensive, highs
 from jkengine.solvers.lp.decomposition import Decomposition
 from jkengine.solvers.lp.integer_masters import BranchedMaster, Cut, ListedMaster, listed_decisions
-from jkengine.solvers.lp.mixed import Limits
+from jkengine.solvers.lp.mixed import Clock, Limits
 from jkengine.solvers.lp.pool import FAILED, INFEASIBLE
 from jkengine.solvers.lp.program import Program, merged
 from jkengine.solvers.lp.recourse_table import RecourseTable
@@ -44,11 +43,16 @@ class IntegerCuts:
         self.decisions = listed_decisions(program)
         self.table = RecourseTable(program) if program.y_steps.any() else None
 
+    @property
+    def has_cut_short(self) -> bool:
+        return self.table is not None and self.table.has_cut_short
+
     @highs.in_own_thread
     def total_costs(self, x: Floats, scenarios: Floats) -> Floats:
         if self.table is None:
             return self.relaxed.total_costs(x, scenarios)
-        values = np.array([self.table.solve(x + 0.0, scenario)[1] for scenario in scenarios])
+        clock = Clock(self.limits.seconds)
+        values = np.array([self.table.solve(x + 0.0, scenario, clock)[1] for scenario in scenarios])
         if not np.isfinite(values).all():  # The general path says why.
             extensive.total_costs(self.program, x, scenarios[~np.isfinite(values)][:1])
         return self.program.offset + self.program.c @ x + values
@@ -67,13 +71,14 @@ class IntegerCuts:
             answers: list[Answer] = []
             for places, parent in subsamples_of(partition, len(scenarios)):
                 start, answer = candidate if parent < 0 else answers[parent].x, None
+                clock = Clock(self.limits.seconds)
                 with contextlib.suppress(SolverError):
-                    answer = sample.search(places, start)
+                    answer = sample.search(places, start, clock)
                 # Whatever cuts could not close, the extensive form solves or explains.
                 answers.append(
                     answer
                     or extensive.solve_extensive(
-                        self.program, scenarios[places], own_weights[places], self.limits, start
+                        self.program, scenarios[places], own_weights[places], clock.limits(self.limits.gap), start
                     )
                 )
             return answers
@@ -123,7 +128,9 @@ class _Sample:
         visit = self._visits[x.tobytes()] = _Visit(x, cut, np.where(is_infeasible, math.inf, values))
         return visit
 
-    def _value(self, visit: _Visit, members: Ints, chances: Floats, cutoff: float) -> tuple[float, _Incumbent]:
+    def _value(
+        self, visit: _Visit, members: Ints, chances: Floats, cutoff: float, clock: Clock
+    ) -> tuple[float, _Incumbent]:
         """A lower bound on the decision's cost, and that cost; which is infinite once the bound passes ``cutoff``."""
         x, table, first = visit.x, self._path.table, self._program.c @ visit.x
         lower = upper = visit.values[members]
@@ -133,15 +140,15 @@ class _Sample:
             for place in np.flatnonzero(np.isnan(upper)):
                 if (bound := float(first + chances @ lower)) >= cutoff:
                     return bound, _Incumbent(x, math.inf, 0.0)
-                lower[place], upper[place] = table.solve(x, self._distinct[members[place]])
+                lower[place], upper[place] = table.solve(x, self._distinct[members[place]], clock)
         cost, size = float(first + chances @ upper), float(abs(first) + chances @ np.abs(upper))
         return float(first + chances @ lower), _Incumbent(x, cost, size)
 
-    def _master(self, places: Ints) -> ListedMaster | BranchedMaster:
+    def _master(self, places: Ints, clock: Clock) -> ListedMaster | BranchedMaster:
         bundles = np.unique(self._bundle[places])
         weights, decisions = self._totals[bundles] / self._totals[bundles].sum(), self._path.decisions
         master = (
-            BranchedMaster(self._program, bundles, weights)
+            BranchedMaster(self._program, bundles, weights, clock)
             if decisions is None
             else ListedMaster(self._program, decisions, bundles, weights)
         )
@@ -168,10 +175,10 @@ class _Sample:
             _LEAST_PATIENCE, share * scenarios * (self._program.w.nnz + self._program.t.nnz + len(self._program.q))
         )
 
-    def search(self, places: Ints, start: Floats | None) -> Answer | None:
+    def search(self, places: Ints, start: Floats | None, clock: Clock) -> Answer | None:
         """The optimum on these scenarios, or None if cuts do not find it."""
-        path, master = self._path, self._master(places)
-        deadline, mass = time.monotonic() + path.limits.seconds, np.bincount(self._index[places], self._weights[places])
+        path, master = self._path, self._master(places, clock)
+        mass = np.bincount(self._index[places], self._weights[places])
         # In the sample's own order, so that two threads seldom wait for the same pair.
         members = np.array(list(dict.fromkeys(self._index[places].tolist())))
         chances, near = mass[members] / mass.sum(), self._program.x_bounds[0] if start is None else start
@@ -180,25 +187,25 @@ class _Sample:
             near = self._gather_cheap_cuts(master)
         best, floor, patience = _Incumbent(near, math.inf, 0.0), math.inf, self._patience(len(members))
         x, bound = master.best(near) if start is None else (start + 0.0, -math.inf)
-        while bound < best.cost - path.limits.gap * best.size and (
-            time.monotonic() < deadline or best.cost == math.inf
-        ):
+        while bound < best.cost - path.limits.gap * best.size and (not clock.is_late or best.cost == math.inf):
             visit = self._visits.get(x.tobytes())
             is_new = visit is None
             if visit is None:
                 master.add((visit := self._visit(x)).cut)
             # Integer recourse is dear, so a list is first asked whether the new cut rules the decision out.
             if path.table is None or not is_new or is_branched:
-                lower, tried = self._value(visit, members, chances, best.cost)
+                lower, tried = self._value(visit, members, chances, best.cost, clock)
                 floor, best = min(floor, lower), tried if tried.cost < best.cost else best
                 if path.table is not None or not is_branched:
                     master.exclude(x)
-                elif not is_new and math.isfinite(bound):  # Nothing was learned: rounding keeps the bounds apart.
+                elif (
+                    not is_new and math.isfinite(bound) and not clock.is_late
+                ):  # Nothing was learned: rounding keeps the bounds apart.
                     return None
             x, bound = master.best(best.x)
             patience -= master.size if isinstance(master, BranchedMaster) else 0
             is_open = not bound >= best.cost - path.limits.gap * best.size
-            if is_open and (patience < 0 or math.isnan(bound)):
+            if is_open and ((patience < 0 and not clock.is_late) or math.isnan(bound)):
                 return None
             if math.isfinite(best.cost):
                 self._progress[0] = (best.cost - bound) / (best.size or 1.0)

@@ -10,12 +10,12 @@ from jkengine._errors import SolverError
 from jkengine._types import Bools, Floats, Ints
 from jkengine.solvers.lp import highs
 from jkengine.solvers.lp.big_m import TRUSTED
-from jkengine.solvers.lp.mixed import CLOSED, Bracket, Limits, MixedProgram, solve_mixed
+from jkengine.solvers.lp.mixed import CLOSED, Bracket, Clock, MixedProgram, solve_mixed
 from jkengine.solvers.lp.program import BACKWARD_ERROR, TYPICAL_COST, TYPICAL_SIDE, Program, rounding_of
 
 _MOST_LISTED = 2**16
 _MOST_WIDENINGS = 12
-_MASTER_LIMITS = Limits(CLOSED / 10)
+_MASTER_GAP = CLOSED / 10
 
 
 class Cut(NamedTuple):
@@ -72,8 +72,8 @@ class ListedMaster:
 class BranchedMaster:
     """HiGHS branches over x and a variable for each bundle."""
 
-    def __init__(self, program: Program, bundles: Ints, weights: Floats) -> None:
-        self._program, self._bundles, self._weights = program, bundles, weights
+    def __init__(self, program: Program, bundles: Ints, weights: Floats, clock: Clock) -> None:
+        self._program, self._bundles, self._weights, self._clock = program, bundles, weights, clock
         self._rows: dict[bytes, Floats] = {}
         """Rows (slope, bundles' coefficients, intercept) that are at most zero. Many cuts repeat."""
         self._is_bounded = np.zeros(len(bundles), bool)
@@ -123,4 +123,4 @@ class BranchedMaster:
             np.hstack([program.row_bounds, [np.full(len(rows), -math.inf), -rows[:, -1]]]),
             np.concatenate([program.x_steps * (not is_relaxed), np.zeros(count)]),
         )
-        return solve_mixed(master, _MASTER_LIMITS)
+        return solve_mixed(master, self._clock.limits(_MASTER_GAP))

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import time
 from typing import NamedTuple
 
 import highspy
@@ -18,7 +19,7 @@ CLOSED = 1e-6
 """Bounds within this share of the objective have met."""
 LARGE = 2.0**16
 """In the scaled program, a number above this strains HiGHS's tolerances."""
-_NEIGHBOURS = 12
+_NEIGHBOURS, _EASY_SECONDS = 12, 0.05
 _WHOLE = 1e-10
 _TOLERANCES = (1e-6, 1e-9)
 """Of integrality. The second is for a big-M coefficient, through which a nearly whole number can cheat."""
@@ -30,6 +31,22 @@ class Limits(NamedTuple):
 
     gap: float = CLOSED
     seconds: float = math.inf
+
+
+class Clock:
+    """Shares some seconds among several searches. Once they are spent, each gets time enough for an easy one."""
+
+    def __init__(self, seconds: float = math.inf) -> None:
+        self._deadline, self._least = time.monotonic() + seconds, min(seconds, _EASY_SECONDS)
+        self.has_cut_short = False
+        """Whether a second stage was stopped before its bounds met."""
+
+    @property
+    def is_late(self) -> bool:
+        return time.monotonic() >= self._deadline
+
+    def limits(self, gap: float) -> Limits:
+        return Limits(gap, max(self._deadline - time.monotonic(), self._least))
 
 
 class Bracket(NamedTuple):
@@ -65,9 +82,9 @@ def solve_mixed(
     whole, floor = rounded(relaxed.z, program.steps), float(costs @ relaxed.z) - relaxed.gap
     if (np.abs(whole - relaxed.z) * (1 + abs(matrix).sum(axis=0)) <= _WHOLE).all():
         return Bracket(whole, float(costs @ whole), floor)
-    best = None
+    best, clock = None, Clock(limits.seconds)
     for tolerance in _TOLERANCES:
-        claimed = _branch(program, limits, start, tolerance)
+        claimed = _branch(program, clock.limits(limits.gap), start, tolerance)
         if claimed is None:
             return best or highs.INFEASIBLE
         z = _completed(program, claimed.z)
@@ -107,11 +124,10 @@ def _branch(program: MixedProgram, limits: Limits, start: Floats | None, toleran
     )
     if start is not None:
         model.setSolution(len(start), np.arange(len(start), dtype=np.int32), start / units[: len(start)])
-    model.run()
-    if model.getModelStatus() == _STATUS.kTimeLimit and not math.isfinite(model.getInfo().objective_function_value):
+    if highs.run(model) == _STATUS.kTimeLimit and not math.isfinite(model.getInfo().objective_function_value):
         model.setOptionValue("time_limit", math.inf)  # There must be a decision to show.
         model.setOptionValue("mip_max_improving_sols", 1)
-        model.run()
+        highs.run(model)
     status, info = model.getModelStatus(), model.getInfo()
     if status in (_STATUS.kInfeasible, _STATUS.kUnboundedOrInfeasible):  # The relaxation is known to be bounded.
         return None

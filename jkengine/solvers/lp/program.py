@@ -54,6 +54,9 @@ class Program:
     x_steps: Floats
     y_steps: Floats
     """An integer variable is a multiple of its step, as are its bounds. A continuous one has step 0."""
+    row_names: tuple[str, ...] = ()
+    named_scenarios: tuple[Floats, tuple[str, ...]] | None = None
+    """For messages: the user's names of the first stage's rows, and of some scenarios."""
 
     @property
     def has_integers(self) -> bool:
@@ -71,9 +74,15 @@ class Program:
     def has_fixed_recourse(self) -> bool:
         return not (len(self.random["w"].rows) or len(self.random["q"].rows))
 
+    def row_name(self, row: int) -> str:
+        return f"first-stage constraint {self.row_names[row] if self.row_names else row}"
+
     def describe(self, scenario: Floats) -> str:
         """A scenario as the user gave it."""
         given = scenario * self.scenario_units
+        rows, names = self.named_scenarios or (np.empty((0, len(given))), ())
+        if (is_same := np.isclose(rows, given, rtol=1e-12, atol=0).all(axis=1)).any():
+            return names[is_same.argmax()]
         return np.array2string(given, precision=6, threshold=10, max_line_width=1000, separator=", ")
 
     def vectors(self, name: str, scenarios: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jkengine._types import Floats
 from jkengine.solvers.lp import extensive, highs
-from jkengine.solvers.lp.mixed import Bracket
+from jkengine.solvers.lp.mixed import Bracket, Clock
 from jkengine.solvers.lp.program import Program
 
 _MOST_BYTES = 2**27
@@ -28,14 +28,14 @@ class RecourseTable:
         self._program = program
         self._pairs: dict[bytes, _Pair] = {}
         self._capacity = _MOST_BYTES // (_BYTES_A_PAIR + 8 * (len(program.c) + len(program.scenario_units)))
-        self.solves = 0
+        self.solves, self.has_cut_short = 0, False
 
     def known(self, x: Floats, scenarios: Floats) -> Floats:
         """Rows of a lower and an upper bound, which are NaN where the pair has not been solved."""
         pairs = (self._pairs.get(x.tobytes() + scenario.tobytes()) for scenario in scenarios)
         return np.array([(pair and pair.bounds) or (math.nan, math.nan) for pair in pairs])
 
-    def solve(self, x: Floats, scenario: Floats) -> tuple[float, float]:
+    def solve(self, x: Floats, scenario: Floats, clock: Clock) -> tuple[float, float]:
         """Both bounds. They are +∞ where there is no recourse, and −∞ where it is unbounded."""
         if len(self._pairs) > self._capacity:
             self._pairs = {}
@@ -43,7 +43,8 @@ class RecourseTable:
         with pair.lock:
             if pair.bounds is None:
                 self.solves += 1
-                found = extensive.solve_recourse(self._program, x, scenario[None])
+                found = extensive.solve_recourse(self._program, x, scenario[None], clock)
+                self.has_cut_short |= clock.has_cut_short
                 endless = math.inf if found == highs.INFEASIBLE else -math.inf
                 pair.bounds = (found.lower, found.upper) if isinstance(found, Bracket) else (endless, endless)
             return pair.bounds
