@@ -22,8 +22,8 @@ from jkengine.compute.jax_scope import scope
 from jkengine.engine.chunks import Run
 from jkengine.engine.devices import solve_tiles
 from jkengine.engine.partitions import nested_partition
-from jkengine.engine.replicate import Study
 from jkengine.engine.settings import Settings
+from jkengine.engine.study import Study
 
 TILE = 4096
 A100 = """gpu_device_info {

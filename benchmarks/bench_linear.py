@@ -7,7 +7,7 @@ from scipy import sparse
 
 import jkengine as jk
 from benchmarks.timing import best_of, in_fresh_process, seconds
-from jkengine.solvers.lp import highs
+from jkengine.solvers import highs
 from tests.helpers import outside_data
 
 

@@ -19,7 +19,7 @@ from jkengine.engine.partitions import nested_partition
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
 from jkengine.problems.model import model_of
-from jkengine.solvers.lp import highs
+from jkengine.solvers import highs
 
 ALPHA, AVERSION, TURNOVER, SECTOR_CAP, SECTORS = 0.95, 5.0, 0.5, 0.25, 5
 SIZES = [(20, 1000, 20), (100, 5000, 3)]

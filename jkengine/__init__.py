@@ -18,9 +18,6 @@ if TYPE_CHECKING:
     from jkengine._errors import JKError as JKError
     from jkengine._errors import JKWarning as JKWarning
     from jkengine._errors import SolverError as SolverError
-    from jkengine.engine.replicate import replicate as replicate
-    from jkengine.engine.solve import solve as solve
-    from jkengine.engine.solve import solve_batch as solve_batch
     from jkengine.estimators.estimate import estimate as estimate
     from jkengine.estimators.formulas import Adaptive as Adaptive
     from jkengine.estimators.formulas import DeleteOne as DeleteOne
@@ -61,9 +58,12 @@ if TYPE_CHECKING:
     from jkengine.procedures.fitting.frontier import frontier as frontier
     from jkengine.procedures.from_data import gap_from_data as gap_from_data
     from jkengine.procedures.jackknife import jackknife as jackknife
+    from jkengine.procedures.replicate import replicate as replicate
     from jkengine.procedures.simulation_bias import simulation_bias as simulation_bias
     from jkengine.procedures.single_sample import gap_single as gap_single
     from jkengine.procedures.single_sample import solve_sequential as solve_sequential
+    from jkengine.procedures.solve import solve as solve
+    from jkengine.procedures.solve import solve_batch as solve_batch
     from jkengine.procedures.stratification.search import stratified as stratified
     from jkengine.sampling.distributions import Discrete as Discrete
     from jkengine.sampling.distributions import Empirical as Empirical
@@ -81,8 +81,8 @@ if TYPE_CHECKING:
 
 _EXPORTS = {
     "_errors": ["InputError", "JKError", "JKWarning", "SolverError"],
-    "engine.replicate": ["replicate"],
-    "engine.solve": ["solve", "solve_batch"],
+    "procedures.replicate": ["replicate"],
+    "procedures.solve": ["solve", "solve_batch"],
     "estimators.estimate": ["estimate"],
     "estimators.formulas": ["Adaptive", "DeleteOne", "EstimatedOrder", "Jackknife", "Naive"],
     "estimators.guarded": ["Guarded"],

@@ -10,7 +10,7 @@ import pytest
 
 from jkengine.compute import program_cache
 from jkengine.compute.compiled import entry
-from jkengine.compute.programs import Program
+from jkengine.compute.programs import JaxProgram
 from tests.helpers import run_python
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs owners and modes")
@@ -77,20 +77,20 @@ def test_neither_cache_uses_a_folder_that_others_can_write_to(folder):
     assert [run_kernel(), run_kernel()] == [COMPILED, LOADED] and len(list((folder / "own").rglob("*.nbc"))) == 1
     (folder / "own" / "programs").mkdir()
     (folder / "own" / "programs").chmod(0o775)
-    assert Program(lambda x: x + 1)(1.0) == 2 and not list(folder.rglob("*.jkx"))
+    assert JaxProgram(lambda x: x + 1)(1.0) == 2 and not list(folder.rglob("*.jkx"))
 
 
 def test_a_stored_program_that_fails_to_run_is_compiled_again(folder, monkeypatch):
     def broken(*data):
         raise jax.errors.JaxRuntimeError("NOT_FOUND: Function add_kernel not found")
 
-    assert Program(lambda x: x + 2)(np.ones(2)).tolist() == [3, 3]
+    assert JaxProgram(lambda x: x + 2)(np.ones(2)).tolist() == [3, 3]
     monkeypatch.setattr(program_cache.serialize_executable, "deserialize_and_load", lambda *given: broken)
-    program = Program(lambda x: x + 2)
+    program = JaxProgram(lambda x: x + 2)
     assert program(np.ones(2)).tolist() == [3, 3] and program(np.zeros(2)).tolist() == [2, 2]
 
 
-PROGRAM = "from jkengine.compute.programs import Program; print(Program(lambda x: x * x - 1)(2.0))"
+PROGRAM = "from jkengine.compute.programs import JaxProgram; print(JaxProgram(lambda x: x * x - 1)(2.0))"
 
 
 @pytest.mark.slow
@@ -104,5 +104,5 @@ def test_jaxs_own_cache_does_not_spoil_ours(folder):
 def test_jaxs_compile_options_are_part_of_the_key(folder):
     for is_slow, count in ((False, 1), (True, 2), (False, 2)):
         jax.config.update("jax_disable_most_optimizations", is_slow)
-        Program(lambda x: x + 3)(1.0)
+        JaxProgram(lambda x: x + 3)(1.0)
         assert len(list(folder.rglob("*.jkx"))) == count

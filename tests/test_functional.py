@@ -48,7 +48,6 @@ def assert_derivative(function, point, step=1e-5, rtol=1e-3):
     assert abs(slope) > 1e-6 and slope == pytest.approx(float(ahead - behind) / (2 * step), rel=rtol)
 
 
-@pytest.mark.slow
 def test_a_portfolio_under_jit_vmap_and_scan_in_single_precision():
     problem, batch = jk.Portfolio(RETURNS, jk.CRRA(5), bounds=(0, 0.5)), GROSS.reshape(4, 40, 4)
     reference = jk.solve_batch(problem, batch)
@@ -81,7 +80,6 @@ def test_derivatives_on_a_polytope_with_active_constraints():
     )
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("float64")
 def test_first_and_second_derivatives_of_a_portfolio():
     problem = jk.Portfolio(RETURNS, jk.CRRA(10), bounds=(0, [1, 0.3, 1, 1]))

@@ -33,10 +33,6 @@ def fit(
     confidence: flag.Confidence = 0.95,
     out: Annotated[Path | None, Option(help="Write the decision to this CSV file.")] = None,
     html: flag.Html = None,
-    seed: flag.Seed = 0,
-    backend: flag.Backend = "auto",
-    dtype: flag.Dtype = "float64",
-    max_memory: flag.MaxMemory = None,
     as_json: flag.Json = False,
 ) -> None:
     """Fit a decision on a table's rows, and say how good it will really be."""
@@ -46,7 +42,7 @@ def fit(
     require_writable("--html", html)
     result = jk.fit(
         loaded.problem, block=flag.block_length(block), rival=_own_decision(loaded, rival), resamples=resamples,
-        confidence=confidence, seed=seed, backend=backend, dtype=dtype, max_memory=max_memory, progress=True,
+        confidence=confidence, progress=True, **loaded.engine,
     )  # fmt: skip
     print_result(
         result, as_json, candidate=dict(zip(result.names, result.x, strict=True)), problem=repr(loaded.problem)
@@ -68,10 +64,6 @@ def frontier(
     confidence: flag.Confidence = 0.95,
     plot: flag.Plot = None,
     html: flag.Html = None,
-    seed: flag.Seed = 0,
-    backend: flag.Backend = "auto",
-    dtype: flag.Dtype = "float64",
-    max_memory: flag.MaxMemory = None,
     as_json: flag.Json = False,
 ) -> None:
     """Find the efficient frontier of a table, and what its portfolios can be expected to deliver."""
@@ -79,8 +71,7 @@ def frontier(
     require_writable("--html", html)
     result = jk.frontier(
         loaded.problem, points=points, candidate=_own_decision(loaded, candidate, are_limits_kept=False),
-        block=flag.block_length(block), resamples=resamples, confidence=confidence, seed=seed, backend=backend,
-        dtype=dtype, max_memory=max_memory, progress=True,
+        block=flag.block_length(block), resamples=resamples, confidence=confidence, progress=True, **loaded.engine,
     )  # fmt: skip
     print_result(result, as_json)
     write_picture(plot, "frontier", result)

@@ -113,6 +113,12 @@ def block_length(text: str) -> int | str:
     return int(text) if text.isdecimal() else text
 
 
+def engine_flags(
+    seed: Seed = 0, backend: Backend = "auto", dtype: Dtype = "float64", max_memory: MaxMemory = None
+) -> None:
+    """The flags that every command with a SOURCE passes on to its procedure."""
+
+
 def source_flags(
     model: Model = None,
     horizon: Horizon = None,

@@ -63,25 +63,20 @@ def solve(
     max_scenarios: Annotated[int | None, Option(help="With --tolerance: a budget of scenarios.")] = None,
     confidence: flag.Confidence = 0.95,
     sampler: Annotated[str | None, Option(help="As for gap. By default iid, and auto with --tolerance.")] = None,
-    seed: flag.Seed = 0,
-    backend: flag.Backend = "auto",
-    dtype: flag.Dtype = "float64",
-    max_memory: flag.MaxMemory = None,
     as_json: flag.Json = False,
 ) -> None:
     """Find a decision by solving one sample, or one with a bound on its gap."""
     from jkengine.io.decisions import write_decision
 
     require_writable("--out", out)
-    problem = loaded.problem
-    engine: dict[str, Any] = {"seed": seed, "backend": backend, "dtype": dtype, "max_memory": max_memory}
+    problem, engine = loaded.problem, loaded.engine
     if tolerance is None:
         if max_scenarios is not None:
             raise InputError("--max-scenarios goes with --tolerance.")
         tell(["--confidence has no effect without --tolerance."] * (confidence != 0.95), "warning: ")
         solution = jk.solve(problem, n=n, sampler=sampler or "iid", **engine)
         names, x = solution.names, solution.x
-        print_result(solution, as_json, candidate=dict(zip(names, x, strict=True)), seed=seed)
+        print_result(solution, as_json, candidate=dict(zip(names, x, strict=True)), seed=engine["seed"])
     else:
         engine |= {"max_scenarios": max_scenarios, "confidence": confidence, **({} if n is None else {"n": n})}
         found = jk.solve_sequential(problem, tolerance=tolerance, sampler=sampler or "auto", progress=True, **engine)
@@ -111,17 +106,12 @@ def gap(
     ] = None,
     plot: flag.Plot = None,
     html: flag.Html = None,
-    seed: flag.Seed = 0,
-    backend: flag.Backend = "auto",
-    dtype: flag.Dtype = "float64",
-    max_memory: flag.MaxMemory = None,
     as_json: flag.Json = False,
 ) -> None:
     """Bound how far a decision is from optimal."""
     require_picture(plot)
     require_writable("--html", html)
-    problem = loaded.problem
-    engine: dict[str, Any] = {"seed": seed, "backend": backend, "dtype": dtype, "max_memory": max_memory}
+    problem, engine = loaded.problem, loaded.engine
     study: dict[str, Any] = {
         "n": n,
         "m": m,
@@ -162,10 +152,6 @@ def certify(
     out: Annotated[Path | None, Option(help="Write the better decision, if one is found, to this CSV file.")] = None,
     html: flag.Html = None,
     sampler: flag.Sampler = "auto",
-    seed: flag.Seed = 0,
-    backend: flag.Backend = "auto",
-    dtype: flag.Dtype = "float64",
-    max_memory: flag.MaxMemory = None,
     as_json: flag.Json = False,
 ) -> None:
     """Decide whether a decision is within a tolerance of optimal."""
@@ -173,8 +159,7 @@ def certify(
 
     require_writable("--out", out)
     require_writable("--html", html)
-    problem = loaded.problem
-    engine: dict[str, Any] = {"seed": seed, "backend": backend, "dtype": dtype, "max_memory": max_memory}
+    problem, engine = loaded.problem, loaded.engine
     x, origin = _candidate(problem, candidate, None, **engine)
     result = jk.certify(
         problem,

@@ -18,6 +18,8 @@ class Loaded(NamedTuple):
     problem: "ProblemFront"
     remarks: tuple[str, ...]
     """For a page: the source, its flags, and what was inferred."""
+    engine: dict[str, Any]
+    """Keywords for the procedure."""
 
 
 def _described(source: str, options: dict[str, Any]) -> str:
@@ -32,7 +34,7 @@ def _described(source: str, options: dict[str, Any]) -> str:
 
 def takes_source(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command SOURCE and its flags, and hand it the loaded problem."""
-    shared = inspect.signature(flag.source_flags).parameters
+    shared, engine = (inspect.signature(flags).parameters for flags in (flag.source_flags, flag.engine_flags))
 
     @functools.wraps(command)
     def run(source: str, more_files: list[str] | None, **given: Any) -> None:
@@ -45,11 +47,12 @@ def takes_source(command: Callable[..., None]) -> Callable[..., None]:
             raise InputError(f"--{stray[0].replace('_', '-')} does not apply to the source {source}.")
         problem, notes = load_source(source, options)
         tell(notes)
-        command(Loaded(problem, (_described(source, options), *notes)), **given)
+        keywords = {name: given.pop(name) for name in engine}
+        command(Loaded(problem, (_described(source, options), *notes), keywords), **given)
 
     first, *own = inspect.signature(command).parameters.values()
     more = first.replace(name="more_files", annotation=flag.MoreFiles, default=None)
-    keywords = [one.replace(kind=one.KEYWORD_ONLY) for one in (*own, *shared.values())]
+    keywords = [one.replace(kind=one.KEYWORD_ONLY) for one in (*own, *engine.values(), *shared.values())]
     parameters = [first.replace(name="source", annotation=flag.Source), more, *keywords]
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

@@ -13,8 +13,8 @@ import numpy as np
 from jkengine._errors import JKWarning
 from jkengine._version import __version__
 from jkengine.compute.threads import thread_count
-from jkengine.engine.replicate import replicate
 from jkengine.problems.portfolio.front import Portfolio
+from jkengine.procedures.replicate import replicate
 from jkengine.sampling.distributions import Normal
 
 ENGINES = (("numba", "float64"), ("jax", "float64"), ("jax", "float32"))

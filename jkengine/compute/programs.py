@@ -17,7 +17,7 @@ from jkengine.compute import program_cache
 from jkengine.compute.jax_scope import scope
 
 _MOST_KEPT, _SHARE_OF_MAPPINGS = 128, 0.6
-_programs: "weakref.WeakSet[Program]" = weakref.WeakSet()
+_programs: "weakref.WeakSet[JaxProgram]" = weakref.WeakSet()
 _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
 """XLA prefers half-width vectors on a CPU unless told otherwise."""
 _OWN_SUMS = ("xla_cpu_experimental_ynn_fusion_type", "")
@@ -49,7 +49,7 @@ def is_short_of_mappings() -> bool:
     return False
 
 
-class Program:
+class JaxProgram:
     """Like ``jax.jit`` inside ``scope()``, with results in NumPy. The first ``static`` arguments choose the code."""
 
     def __init__(self, function: Callable[..., Pytree], static: int = 0, has_small_sums: bool = False) -> None:

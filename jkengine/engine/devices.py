@@ -13,7 +13,7 @@ from jkengine._errors import InputError
 from jkengine._types import Array
 from jkengine.compute.fork import require_working_jax
 from jkengine.compute.jax_scope import scope
-from jkengine.compute.programs import Program
+from jkengine.compute.programs import JaxProgram
 from jkengine.engine.settings import Settings
 from jkengine.solvers.batch import DeviceKernel, HostKernel, Solves
 
@@ -52,8 +52,8 @@ def solve_sharded(function: Any, mesh: Mesh | None, arguments: Any, tiles: Array
     return solve(arguments, tiles, used)
 
 
-compiled_solver = Program(solve_sharded, static=2)
-_for_small_sums = Program(solve_sharded, static=2, has_small_sums=True)
+compiled_solver = JaxProgram(solve_sharded, static=2)
+_for_small_sums = JaxProgram(solve_sharded, static=2, has_small_sums=True)
 
 
 def _device_tile(device: Any, settings: Settings, bytes_each: int, count: int) -> int:

@@ -7,13 +7,13 @@ probabilities, we can look at them one by one.
 import dataclasses
 import functools
 import math
-import weakref
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jkengine._errors import JKError
+from jkengine._memo import LastAnswers
 from jkengine._types import DecisionVector, Floats, Ints, ScenarioBatch, ScenarioRows
 from jkengine.engine.chunks import Run
 from jkengine.engine.samples import Samples
@@ -55,7 +55,7 @@ class Unseen(NamedTuple):
         return [self.doubt] if self.effect > margin else []
 
 
-_LAST_GAP: "weakref.WeakKeyDictionary[Model, tuple[object, Unseen]]" = weakref.WeakKeyDictionary()
+_LAST_GAP = LastAnswers[Unseen]()
 """No seed changes the effect on a gap, so a study that repeats one bound pays for it once."""
 
 
@@ -183,18 +183,9 @@ def unseen_in_gap(
         except JKError:  # Perfect foresight may gain without limit. Then only the candidate's costs can tell.
             return np.abs(_means(values, samples) - np.median(values(rare.ordinary)))
 
-    question = (
-        candidate.tobytes(),
-        draws,
-        expected,
-        settings.dtype,
-        [part.weights.tobytes() for _, part in listed or []],
-    )
-    asked, answer = _LAST_GAP.get(model, (None, Unseen()))
-    if asked != question:
-        answer = rare.worst(regrets, values)
-        _LAST_GAP[model] = (question, answer)
-    return answer
+    chances = [part.weights.tobytes() for _, part in listed or []]
+    question = (candidate.tobytes(), draws, expected, settings.dtype, chances)
+    return _LAST_GAP.get(model, question, lambda: rare.worst(regrets, values))
 
 
 def unseen_in_optimal_value(

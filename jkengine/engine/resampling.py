@@ -1,17 +1,18 @@
 """Resamples of fixed rows. Each has its own draws, so it is the same in whatever range it is made."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jkengine import _checks
 from jkengine._types import Floats, Ints, ScenarioRows
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
-from jkengine.engine.solve import Solutions, solve_whole
+from jkengine.engine.solutions import Solutions, solve_whole
 from jkengine.problems.model import Model
 from jkengine.sampling import host
 from jkengine.sampling.samplers import Design
-from jkengine.sampling.stream import Stream, replication_ids
+from jkengine.sampling.stream import Purpose, Stream, replication_ids
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,13 @@ class Resampler:
     rows: int
     block: int = 1
     """Rows are taken in runs of this length."""
+
+    @classmethod
+    def of(cls, seed: int, purpose: Purpose, rows: int, least_rows: int = 1) -> "Resampler":
+        return cls(Stream.of(seed, purpose), _checks.integer("The number of rows of data", rows, least_rows))
+
+    def in_blocks(self, length: int) -> "Resampler":
+        return replace(self, block=length)
 
     def _uniforms(self, start: int, stop: int, count: int) -> Floats:
         return host.design_uniforms(self.stream, Design(count), replication_ids(np.arange(start, stop)), 1)[:, 0]

@@ -7,13 +7,13 @@ own that no seed changes, and it reads no clock, so a problem and a candidate al
 import dataclasses
 import functools
 import math
-import weakref
 from typing import NamedTuple
 
 import numpy as np
 
 from jkengine import _checks
 from jkengine._errors import InputError, JKError
+from jkengine._memo import LastAnswers
 from jkengine._types import DecisionVector, ScenarioRows, ScenarioValues
 from jkengine.engine.chunks import Run
 from jkengine.engine.importance import Importance, importance
@@ -77,7 +77,7 @@ def check_sampler(name: str) -> list[str]:
     return [design, *(_checks.choice("A sampler's aid", aid, AIDS) for aid in aids)]
 
 
-_LATEST: "weakref.WeakKeyDictionary[Model, tuple[object, Sampling]]" = weakref.WeakKeyDictionary()
+_LATEST = LastAnswers[Sampling]()
 
 
 def sampling_for(model: Model, name: str, x: DecisionVector | None = None, of_gap: bool = True) -> Sampling:
@@ -89,13 +89,12 @@ def sampling_for(model: Model, name: str, x: DecisionVector | None = None, of_ga
         return Sampling("iid", model)
     if design == "auto" and not model.solver.allows_pilot:  # A Latin hypercube is never much worse than iid.
         return Sampling("lhs", model)
-    question = (name, None if x is None else x.tobytes(), of_gap)
-    asked, answer = _LATEST.get(model, (None, None))
-    if asked != question or answer is None:
+
+    def choose() -> Sampling:
         answer = _Pilot(model, x, of_gap).with_aids(design, aids) if aids else _chosen(model, x, of_gap)
-        # A copy, because an entry that held its own key would never be freed.
-        _LATEST[model] = (question, answer._replace(model=dataclasses.replace(answer.model)))
-    return answer
+        return answer._replace(model=dataclasses.replace(answer.model))
+
+    return _LATEST.get(model, (name, None if x is None else x.tobytes(), of_gap), choose)
 
 
 def _chosen(model: Model, x: DecisionVector | None, of_gap: bool) -> Sampling:
@@ -145,7 +144,8 @@ class _Pilot:
         return None if ordered is None else dataclasses.replace(model, scenarios=model.scenarios.with_law(ordered))
 
     def _control(self, model: Model) -> Model | None:
-        return model.solver.with_control(model, self._x if self._rival is None else (self._x + self._rival) / 2)
+        roles = model.solver.with_control(self._x if self._rival is None else (self._x + self._rival) / 2)
+        return roles and dataclasses.replace(model, solver=roles[0], valuation=roles[1])
 
     def _importance(self, model: Model) -> Importance | None:
         """Two decisions that both ignore a disaster do not differ in it, so the decision's own value counts too."""

@@ -5,12 +5,12 @@ A sample cannot tell, since it misleads just when it lacks its tail. So the far 
 
 import functools
 import warnings
-import weakref
 from collections.abc import Callable
 
 import numpy as np
 
 from jkengine._errors import JKError
+from jkengine._memo import LastAnswers
 from jkengine._types import DecisionVector, Floats
 from jkengine.problems.model import Model
 from jkengine.sampling import host
@@ -32,7 +32,7 @@ HEAVY = (
     "lighter tail, a lower risk aversion, or a cap on the loss."
 )
 
-_LATEST: "weakref.WeakKeyDictionary[Model, tuple[object, list[str]]]" = weakref.WeakKeyDictionary()
+_LATEST = LastAnswers[bool]()
 Values = Callable[[Floats], Floats]
 
 
@@ -72,19 +72,20 @@ def heavy_tail_doubts(model: Model, x: DecisionVector, rival: DecisionVector | N
     law = model.scenarios.law
     if law.support_size < np.inf or law.is_weighted or not model.is_expectation:
         return []
-    question, (asked, answer) = (rival is None, x.tobytes()), _LATEST.get(model, (None, []))
-    if asked != question:
-        # An outside solver's functions are not called unasked, so its scenarios stand for its values.
-        values = functools.partial(_difference, model, x, rival) if model.solver.allows_pilot else np.asarray
-        most = min(_PILOT, 16 * model.solver.default_n, _PILOT_BYTES // law.bytes_each + _FEWEST)
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            try:
-                is_heavy = _looks_heavy(law, values, most) if law.is_only_iid else _grows_too_fast(law, values)
-            except (JKError, ArithmeticError, ValueError, RuntimeError):  # The objective is undefined that far out.
-                is_heavy = False
-        _LATEST[model] = (question, answer := [HEAVY] * is_heavy)
-    return answer
+    return [HEAVY] * _LATEST.get(model, (rival is None, x.tobytes()), lambda: _is_heavy(model, x, rival))
+
+
+def _is_heavy(model: Model, x: DecisionVector, rival: DecisionVector | None) -> bool:
+    law = model.scenarios.law
+    # An outside solver's functions are not called unasked, so its scenarios stand for its values.
+    values = functools.partial(_difference, model, x, rival) if model.solver.allows_pilot else np.asarray
+    most = min(_PILOT, 16 * model.solver.default_n, _PILOT_BYTES // law.bytes_each + _FEWEST)
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            return _looks_heavy(law, values, most) if law.is_only_iid else _grows_too_fast(law, values)
+        except (JKError, ArithmeticError, ValueError, RuntimeError):  # The objective is undefined that far out.
+            return False
 
 
 def _difference(model: Model, x: DecisionVector, rival: DecisionVector | None, rows: Floats) -> Floats:

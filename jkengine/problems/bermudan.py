@@ -15,7 +15,7 @@ from jkengine.problems.model import Model, ProblemFront
 from jkengine.problems.roles.decisions import Decisions
 from jkengine.problems.roles.identity import Identity
 from jkengine.problems.roles.scenarios import Scenarios
-from jkengine.problems.roles.solver import Promise, Solver
+from jkengine.problems.roles.solver import Posed, Promise, Solver
 from jkengine.problems.roles.truth import Optimum
 from jkengine.sampling.distributions import Normal
 from jkengine.solvers.batch import HostKernel, Job, Kernel, Solves
@@ -48,7 +48,7 @@ class _RandomTree(Solver):
         )
         return [text] * (hours > _NOTABLE_HOURS and n**periods <= MAX_LEAVES)
 
-    def kernel(self, job: Job, model: Model) -> Kernel:
+    def kernel(self, job: Job, model: Posed) -> Kernel:
         job.require(model.kind, "numba")
         stream, n, periods = job.stream, job.design.n, len(self._option.drifts)
         assert stream is not None, "The engine gives it no samples."

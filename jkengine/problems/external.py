@@ -21,7 +21,7 @@ from jkengine.problems.roles.decisions import Decisions
 from jkengine.problems.roles.identity import Identity
 from jkengine.problems.roles.names import check_names
 from jkengine.problems.roles.scenarios import Scenarios
-from jkengine.problems.roles.solver import OneByOne, Promise, SolveOne
+from jkengine.problems.roles.solver import OneByOne, Posed, Promise, SolveOne
 from jkengine.problems.roles.valuation import Valuation
 from jkengine.sampling.distributions import DistributionLike, as_distribution
 from jkengine.sampling.generated import Generated, Sampler
@@ -109,7 +109,7 @@ class _Solver(OneByOne):
         super().__init__(solve)
         self._workers = workers
 
-    def kernel(self, job: Job, model: Model) -> HostKernel:
+    def kernel(self, job: Job, model: Posed) -> HostKernel:
         return dataclasses.replace(super().kernel(job, model), threads=self._workers > 1, workers=self._workers)
 
     def promise(self) -> Promise:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jkengine._errors import InputError
+from jkengine._memo import TravelsLight
 from jkengine._types import DecisionVector, Floats
 from jkengine.problems.roles.truth import Optimum
 from jkengine.sampling.laws import Support
@@ -22,9 +23,13 @@ _ROUNDING, _LEAST = 1e-12, 1e-14
 """The second is for a zero that hides its rounding, as the logarithm of 1 does."""
 
 
+def _negligible(best: Optimum, spread: float) -> float:
+    return _NEGLIGIBLE * spread + _ROUNDING * abs(best.value) + _LEAST
+
+
 def with_error(best: Optimum, error: float, spread: float, error_at: Callable[[DecisionVector], float]) -> Optimum:
     """``best`` with the error of its quadrature, which is refused if that is large beside the objective's spread."""
-    negligible = _NEGLIGIBLE * spread + _ROUNDING * abs(best.value) + _LEAST
+    negligible = _negligible(best, spread)
     if not error <= _TOO_LARGE * spread + negligible:
         raise InputError(
             f"The true optimum cannot be computed accurately: {best.method} gives {best.value:.4g}, with an error of "
@@ -41,8 +46,10 @@ class _Attempt(NamedTuple):
     spread: float
 
 
-class IntegratedTruth:
+class IntegratedTruth(TravelsLight):
     """A subclass supplies the three methods that raise ``NotImplementedError``."""
+
+    left_behind = ("_chosen",)
 
     def rules(self) -> list[Rules]:
         raise NotImplementedError
@@ -67,7 +74,7 @@ class IntegratedTruth:
         attempts: list[_Attempt] = []
         for rules in self.rules():
             attempts.append(last := self._attempt(rules))
-            if last.error <= _NEGLIGIBLE * last.spread + _ROUNDING * abs(last.best.value) + _LEAST:
+            if last.error <= _negligible(last.best, last.spread):
                 break
         return min(attempts, key=lambda attempt: attempt.error)
 
@@ -113,6 +120,3 @@ class IntegratedTruth:
                 beyond = np.abs(terms - terms.clip(seen[:, 1].min(), seen[:, 2].max()))
                 error += float(np.where(np.isfinite(beyond), beyond, 0) @ support.weights)
         return CAUTION * error
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_chosen"}

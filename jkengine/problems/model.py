@@ -31,7 +31,7 @@ class Model:
     """None if there is no decision to value, as for an option's price."""
     truth: Truth | None = None
     identity: Identity = field(default_factory=Identity)
-    tradeoff: Tradeoff | None = None
+    tradeoff: "Tradeoff[Model] | None" = None
     with_means: "Callable[[Floats, float], Model] | None" = None
     """If a constraint rests on the scenarios' means: gives the model with other means, and that constraint eased."""
     input_doubts: tuple[str, ...] = ()

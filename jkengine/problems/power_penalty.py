@@ -20,7 +20,7 @@ from jkengine.problems.model import Model, ProblemFront
 from jkengine.problems.roles.decisions import Decisions
 from jkengine.problems.roles.identity import Identity
 from jkengine.problems.roles.scenarios import Scenarios
-from jkengine.problems.roles.solver import Promise, Solver
+from jkengine.problems.roles.solver import Posed, Promise, Solver
 from jkengine.problems.roles.truth import Optimum
 from jkengine.problems.roles.valuation import Valuation
 from jkengine.sampling.distributions import Normal
@@ -71,7 +71,7 @@ class _ClosedForm(Solver):
     def promise(self) -> Promise:
         return Promise("in closed form")
 
-    def kernel(self, job: Job, model: Model) -> Kernel:
+    def kernel(self, job: Job, model: Posed) -> Kernel:
         levels, n = job.partition.levels, job.design.n
         bytes_each = 8 * (6 * n + 2 * sum(level.size for level in levels))
         if job.backend == "jax" or job.dtype != "float64":

@@ -11,11 +11,11 @@ from jkengine import _checks
 from jkengine._errors import InputError
 from jkengine._front import inner_of
 from jkengine._types import Floats
-from jkengine.solvers.portfolio.utility_loss import LOG_EXPONENT
+from jkengine.solvers.portfolio.utility.utility_loss import LOG_EXPONENT
 
 
 class Expansion(NamedTuple):
-    """u(w₀(1 + y)) = level + slope·v(y), with v as in ``solvers.portfolio.utility_loss``."""
+    """u(w₀(1 + y)) = level + slope·v(y), with v as in ``solvers.portfolio.utility.utility_loss``."""
 
     level: float
     slope: float

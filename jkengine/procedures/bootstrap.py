@@ -1,7 +1,7 @@
 """The bootstrap, for a statistic or for a problem's solution."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,12 @@ from jkengine.engine.assurance import weakest
 from jkengine.engine.resampling import Resampler
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
-from jkengine.engine.solve import solve_whole
+from jkengine.engine.solutions import solve_whole
 from jkengine.estimators.shape import Shape
 from jkengine.problems.fitted import Fit
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.procedures.blocks import RIVALS, Blocks, is_automatic, series_of_model, series_of_table
-from jkengine.sampling.stream import Purpose, Stream
+from jkengine.sampling.stream import Purpose
 
 _RESAMPLES, _REFITS = 2_000, 200
 _MOST_SHOWN = 12
@@ -103,7 +103,7 @@ def _summarise(estimate: Floats, replicates: Floats, confidence: float, seed: in
 
 
 def _of_fit(fit: Fit, count: int, confidence: float, seed: int, settings: Settings) -> Bootstrap:
-    refits, people = [], Resampler(Stream.of(seed, Purpose.BOOTSTRAP), fit.people)
+    refits, people = [], Resampler.of(seed, Purpose.BOOTSTRAP, fit.people)
     with progress_bar(settings.progress, "Resamples", count) as advance:
         for index in range(count):
             refits.append(inner_of(fit).refit(people.counts(index, index + 1)[0].astype(float)))
@@ -121,13 +121,13 @@ def _of_model(
 ) -> Bootstrap:
     rows, notes = model.scenarios.admit_rows(data)
     own = solve_whole(model, Samples.given(rows[None]), settings)
-    resampler = Resampler(Stream.of(seed, Purpose.BOOTSTRAP), len(rows))
+    resampler = Resampler.of(seed, Purpose.BOOTSTRAP, len(rows))
     # The resamples of single rows show what to look for dependence in. If there can be no blocks, they are all of them.
     is_single = not is_automatic(block, len(rows)) and block == 1
     solved = resampler.solve(model, rows, count if is_single else RIVALS, settings)
     blocks = Blocks.of(block, series_of_model(model, rows, own.x[0, ...], map(np.asarray, solved.x[:RIVALS])))
     if not is_single:
-        solved = replace(resampler, block=blocks.length).solve(model, rows, count, settings)
+        solved = resampler.in_blocks(blocks.length).solve(model, rows, count, settings)
     shape = Shape.of(model.values(own.x[0, ...], rows)) if model.is_expectation else Shape(len(rows))
     return _summarise(
         own.value[0],
@@ -154,9 +154,13 @@ def _of_function(
     from jkengine.engine.statistics import Statistic
 
     table = _checks.finite_array("data", data, 1, 2, 3)
-    function, size = Statistic(statistic, table), _checks.integer("The number of rows of data", len(table), 2)
+    function, size, resampler = (
+        Statistic(statistic, table),
+        len(table),
+        Resampler.of(seed, Purpose.BOOTSTRAP, len(table), 2),
+    )
     blocks, step, parts = Blocks.of(block, series_of_table(table)), function.batch_size(size), []
-    resampler = Resampler(Stream.of(seed, Purpose.BOOTSTRAP), size, blocks.length)
+    resampler = resampler.in_blocks(blocks.length)
     with progress_bar(settings.progress, "Resamples", count) as advance:
         for start in range(0, count, step):
             parts.append(function(resampler.with_replacement(start, min(start + step, count))))

@@ -15,8 +15,8 @@ from jkengine._front import inner_of
 from jkengine._results import DETAIL, Rows, show, show_decision
 from jkengine._types import Decision, DecisionVector
 from jkengine.engine.partitions import delete_one_partition, nested_partition
-from jkengine.engine.replicate import Replications, Study, run_rows, run_study
 from jkengine.engine.settings import Settings
+from jkengine.engine.study import Replications, Study, run_rows, run_study
 from jkengine.estimators.estimate import Estimate, apply_estimator, naive_margin, solver_tolerance
 from jkengine.estimators.formulas import DEFAULT, DeleteOne, Estimator, Naive
 from jkengine.estimators.parse import as_estimator
@@ -82,7 +82,7 @@ class Gap(Bound):
         return [("candidate", show_decision(list(self.candidate), list(self.candidate.values()))), *rows]
 
 
-class _Plan(NamedTuple):
+class _Request(NamedTuple):
     estimator: Estimator
     study: Study
     partition: Partition
@@ -93,7 +93,7 @@ class _Plan(NamedTuple):
     def of(
         cls, model: Model, given: Estimator | str, n: int | None, m: int | None, k: int, rotation: str, sampler: str,
         seed: int,
-    ) -> "_Plan":  # fmt: skip
+    ) -> "_Request":  # fmt: skip
         estimator = as_estimator(given)
         if not isinstance(estimator, DeleteOne):
             study = Study.of(model, n, m, k, rotation, sampler, seed)
@@ -116,21 +116,21 @@ def idle_doubts(estimator: Estimator, k: int, rotation: str) -> list[str]:
 
 
 def _bound(
-    model: Model, x: DecisionVector | None, notes: list[str], plan: _Plan, confidence: float, settings: Settings
+    model: Model, x: DecisionVector | None, notes: list[str], request: _Request, confidence: float, settings: Settings
 ) -> Bound:
     """Solve the levels, remove the bias, and gather what speaks against the result."""
     model.solver.require_bound(of_gap=x is not None)
     confidence = _checks.probability("confidence", confidence)
-    replications = run_study(model, x, plan.study, plan.partition, settings, notes=tuple(notes))
-    result, doubts = _without_bias(replications, plan, confidence, is_gap=x is not None)
+    replications = run_study(model, x, request.study, request.partition, settings, notes=tuple(notes))
+    result, doubts = _without_bias(replications, request, confidence, is_gap=x is not None)
     doubts = [*replications.warnings, *doubts, *inner_of(replications).doubts(naive_margin(result)), *result.warnings]
-    doubts += idle_doubts(plan.estimator, plan.study.k, plan.study.rotation)
-    if isinstance(plan.estimator, DeleteOne):  # The middle column holds leave-one-out means, which are no H.
+    doubts += idle_doubts(request.estimator, request.study.k, request.study.rotation)
+    if isinstance(request.estimator, DeleteOne):  # The middle column holds leave-one-out means, which are no H.
         replications = dataclasses.replace(replications, levels=replications.levels * [np.nan, np.nan, 1])
     result = dataclasses.replace(result, guarantee=replications.guarantee, warnings=warn(doubts))
     return Bound(
         **{**vars(result), **_sides(result, replications, is_gap=x is not None)},
-        **{**vars(plan.study), "sampler": replications.sampler},
+        **{**vars(request.study), "sampler": replications.sampler},
         backend=replications.backend,
         notes=(*replications.notes, *_note_on_agreement(model, result, replications)),
         replications=replications,
@@ -138,14 +138,14 @@ def _bound(
 
 
 def _without_bias(
-    replications: Replications, plan: _Plan, confidence: float, is_gap: bool
+    replications: Replications, request: _Request, confidence: float, is_gap: bool
 ) -> tuple[Estimate, list[str]]:
     error, doubts = solver_tolerance(replications.certificate), []
 
     def estimate(estimator: Estimator) -> Estimate:
-        return apply_estimator(replications.levels, estimator, plan.ratio, replications.sense, confidence, error)
+        return apply_estimator(replications.levels, estimator, request.ratio, replications.sense, confidence, error)
 
-    result, corrects = estimate(plan.estimator), len(plan.partition.levels) > 1
+    result, corrects = estimate(request.estimator), len(request.partition.levels) > 1
     if corrects and not replications.converged.all() and error > _DISTORTING * abs(result.bias):
         result = estimate(Naive())
         doubts.append("The solves' errors would distort the bias estimate, so the naive estimate is given.")
@@ -237,7 +237,9 @@ def gap(
         raise InputError("gap needs a candidate. For a bound on the optimal value use jk.optimal_value.")
     model, settings = model_of(problem), Settings.of(backend, dtype, max_memory, progress)
     x, notes = model.decisions.admit("candidate", candidate)
-    bound = _bound(model, x, notes, _Plan.of(model, estimator, n, m, k, rotation, sampler, seed), confidence, settings)
+    bound = _bound(
+        model, x, notes, _Request.of(model, estimator, n, m, k, rotation, sampler, seed), confidence, settings
+    )
     points = model.valuation.basis_points(x, bound.seed) if model.valuation else None
     estimate_bp = None if points is None else points.estimate(bound.estimate)
     upper_bp = None if points is None else points.bound(bound.upper)
@@ -297,4 +299,6 @@ def optimal_value(
     True
     """
     model, settings = model_of(problem), Settings.of(backend, dtype, max_memory, progress)
-    return _bound(model, None, [], _Plan.of(model, estimator, n, m, k, rotation, sampler, seed), confidence, settings)
+    return _bound(
+        model, None, [], _Request.of(model, estimator, n, m, k, rotation, sampler, seed), confidence, settings
+    )

@@ -10,9 +10,9 @@ from jkengine._errors import InputError, warn
 from jkengine._progress import wanting_progress
 from jkengine._types import Decision, DecisionVector
 from jkengine.engine.assurance import guarantee_of, unconverged_doubt
-from jkengine.engine.solve import Solution
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.problems.roles.truth import Optimum
+from jkengine.procedures.solve import Solution
 from jkengine.sampling.samplers import Design
 
 _NOTABLE, _COARSE, _ROUNDING = 0.01, 1e-5, 1e-9

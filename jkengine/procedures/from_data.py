@@ -21,7 +21,7 @@ from jkengine.engine.partitions import check_n, nested_partition
 from jkengine.engine.resampling import Resampler
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
-from jkengine.engine.solve import solve_whole
+from jkengine.engine.solutions import solve_whole
 from jkengine.engine.values import checked_values
 from jkengine.estimators.estimate import apply_estimator, solver_tolerance
 from jkengine.estimators.formulas import DEFAULT, DeleteOne, Estimator
@@ -30,7 +30,7 @@ from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.procedures.blocks import Blocks, series_of_model
 from jkengine.procedures.comparison import losses_against
-from jkengine.sampling.stream import Purpose, Stream
+from jkengine.sampling.stream import Purpose
 from jkengine.solvers.batch import Partition
 
 METHODS = ("bagging", "bootstrap", "batches")
@@ -255,17 +255,17 @@ def gap_from_data(
     x, notes = model.decisions.admit("candidate", candidate)
     model.solver.require_bound(of_gap=True)
     rows, data_notes = model.scenarios.admit_rows(data)
-    total = _checks.integer("The number of rows of data", len(rows), _LEAST_ROWS)
+    total, resampler = len(rows), Resampler.of(seed, Purpose.FROM_DATA, len(rows), _LEAST_ROWS)
     confidence = _checks.probability("confidence", confidence)
     settings, seed = Settings.of(backend, dtype, max_memory, progress), _checks.integer("seed", seed, 0)
-    question = _Question(model, x, rows, Resampler(Stream.of(seed, Purpose.FROM_DATA), total), confidence, settings)
+    question = _Question(model, x, rows, resampler, confidence, settings)
     settings.require_room_for_result("m", _checks.integer("m", m or 2, 2, _limits.MAX_M), _NUMBERS_A_RESAMPLE)
 
     whole = question.gaps(Samples.given(rows[None]))
     in_sample, doubts = float(whole.values[0, 2]), list(whole.doubts)
     best = solve_whole(model, Samples.given(rows[None]), settings)
     blocks = Blocks.of(block, series_of_model(model, rows, best.x[0, ...], [x])[-1:])
-    question = replace(question, resampler=replace(question.resampler, block=blocks.length))
+    question = replace(question, resampler=resampler.in_blocks(blocks.length))
     shape = question.shape(best.x[0, ...])
     doubts += [*shape.doubts("Only more rows can mend that."), *blocks.doubts]
     if _checks.choice("method", method, METHODS) == "batches":

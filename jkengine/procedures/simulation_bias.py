@@ -15,7 +15,7 @@ from jkengine.engine.assurance import weakest
 from jkengine.engine.resampling import Resampler
 from jkengine.engine.samples import Samples, sample_size
 from jkengine.engine.settings import Settings
-from jkengine.engine.solve import solve_whole
+from jkengine.engine.solutions import solve_whole
 from jkengine.problems.fitted import Fit
 from jkengine.problems.model import ProblemFront
 from jkengine.sampling.samplers import Design

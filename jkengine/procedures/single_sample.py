@@ -16,7 +16,7 @@ from jkengine.engine.rare import unseen_in_gap
 from jkengine.engine.sampler_choice import Sampling, sampling_for
 from jkengine.engine.samples import Samples, sample_size
 from jkengine.engine.settings import Settings
-from jkengine.engine.solve import solve_whole
+from jkengine.engine.solutions import solve_whole
 from jkengine.engine.tails import heavy_tail_doubts
 from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model, ProblemFront, model_of

@@ -39,10 +39,10 @@ class Recipe(NamedTuple):
     thresholds: Floats
 
 
-def recipe(transform: Any) -> Recipe | None:
+def recipe_of(transform: Any) -> Recipe | None:
     """The recipe for a transform, or None if its scenarios must be drawn outside the kernel."""
     if isinstance(transform, transforms.Product):
-        inner = recipe(transform.inner)
+        inner = recipe_of(transform.inner)
         return inner and inner._replace(periods=inner.periods * len(transform.periods))
     if isinstance(transform, transforms.Exponentiated) and isinstance(transform.inner, transforms.Affine):
         return _affine_recipe(transform.inner)._replace(exponentiate=True)
@@ -77,16 +77,16 @@ def _affine_recipe(affine: transforms.Affine) -> Recipe:
 class Source(NamedTuple):
     """All that drawing takes."""
 
-    plan: Recipe
+    recipe: Recipe
     layout: Layout
     stream: Stream
 
     @classmethod
     def of(cls, transform: Any, design: Design, stream: Stream | None) -> "Source | None":
         """None if the scenarios must be drawn outside the kernel."""
-        plan = None if stream is None else recipe(transform)
-        layout = plan and Layout.of(design, transform.width)
-        return None if plan is None or layout is None or stream is None else cls(plan, layout, stream)
+        recipe = None if stream is None else recipe_of(transform)
+        layout = recipe and Layout.of(design, transform.width)
+        return None if recipe is None or layout is None or stream is None else cls(recipe, layout, stream)
 
     @classmethod
     def none(cls, dim: int) -> "Source":
@@ -94,7 +94,7 @@ class Source(NamedTuple):
 
     @property
     def scratch_size(self) -> int:
-        return LANES * (self.layout.width + 1 + self.plan.dim + _ROWS_AT_ONCE) + side_size(self.layout)
+        return LANES * (self.layout.width + 1 + self.recipe.dim + _ROWS_AT_ONCE) + side_size(self.layout)
 
 
 @piece
@@ -155,29 +155,29 @@ def draw_scenarios(out: Pointer, stride: int, source: Source, ids: tuple[int, in
 
     It may write up to seven scenarios more.
     """
-    plan, layout, stream = source
+    recipe, layout, stream = source
     drawn = advance(scratch, (layout.width + 1) * LANES)
-    side = advance(drawn, (plan.dim + _ROWS_AT_ONCE) * LANES)
-    count, rank = plan.panels.shape[:2]
-    table_rows, terms, weighted = len(plan.rows), len(plan.radial), len(plan.thresholds) > 0
-    mean, panels, lengths = pointer(plan.mean), pointer(plan.panels), pointer(plan.panel_lengths)
-    rows, thresholds, radial = pointer(plan.rows), pointer(plan.thresholds), pointer(plan.radial)
+    side = advance(drawn, (recipe.dim + _ROWS_AT_ONCE) * LANES)
+    count, rank = recipe.panels.shape[:2]
+    table_rows, terms, weighted = len(recipe.rows), len(recipe.radial), len(recipe.thresholds) > 0
+    mean, panels, lengths = pointer(recipe.mean), pointer(recipe.panels), pointer(recipe.panel_lengths)
+    rows, thresholds, radial = pointer(recipe.rows), pointer(recipe.thresholds), pointer(recipe.radial)
     for block in range(layout.blocks):
         begin_block(side, layout, block, stream, ids)
         for row in range(0, layout.size, LANES):
             fill_uniforms(scratch, int(LANES), side, layout, block, row, stream, ids)
             start = advance(out, block * layout.size + row)
-            for period in range(plan.periods):
-                u = advance(scratch, period * plan.width * LANES)
+            for period in range(recipe.periods):
+                u = advance(scratch, period * recipe.width * LANES)
                 if table_rows:
-                    _look_up(drawn, u, rows, table_rows, plan.dim, thresholds, weighted)
+                    _look_up(drawn, u, rows, table_rows, recipe.dim, thresholds, weighted)
                 else:
-                    to_normals(u, plan.width * LANES)
+                    to_normals(u, recipe.width * LANES)
                     radius = _radius(load(u, rank * LANES), radial, terms) if terms else splat(1.0)
                     _correlate(drawn, u, radius, mean, panels, lengths, count, rank)
-                for j in range(plan.dim):
+                for j in range(recipe.dim):
                     value = load(drawn, j * LANES)
-                    if plan.exponentiate:
+                    if recipe.exponentiate:
                         value = simd.exp(value)
                     store(start, j * stride, value * load(start, j * stride) if period else value)
 
@@ -185,7 +185,7 @@ def draw_scenarios(out: Pointer, stride: int, source: Source, ids: tuple[int, in
 @piece
 def draw_picks(picks: Pointer, source: Source, ids: tuple[int, int], scratch: Pointer) -> None:
     """The rows that ``draw_scenarios`` would take from a table of equally likely ones."""
-    layout, count, side = source.layout, len(source.plan.rows), advance(scratch, 2 * LANES)
+    layout, count, side = source.layout, len(source.recipe.rows), advance(scratch, 2 * LANES)
     for block in range(layout.blocks):
         begin_block(side, layout, block, source.stream, ids)
         for row in range(0, layout.size, LANES):
@@ -214,6 +214,6 @@ def _draw_batch(out: Floats, source: Source, ids: Ints, scratch: Floats) -> None
 
 def draw_batch(source: Source, ids: Ints) -> Floats:
     """Shape (len(ids), dim, a little over n)."""
-    out = np.zeros((len(ids), source.plan.dim, simd.padded(source.layout.blocks * source.layout.size) + LANES))
+    out = np.zeros((len(ids), source.recipe.dim, simd.padded(source.layout.blocks * source.layout.size) + LANES))
     _draw_batch(out, source, np.array(ids, np.int64, order="C"), np.zeros(source.scratch_size))
     return out

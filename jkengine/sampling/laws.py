@@ -104,9 +104,9 @@ class Law:
         with np.errstate(over="ignore"):
             return np.asarray(self.transform(u, host.plain_xp, np.float64))[0].T
 
-    def pilot_size(self, numbers: int, least: int, most: int) -> int:
-        """As many scenarios as hold about this many numbers."""
-        return int(np.clip(numbers // max(self.transform.width, self.dim), least, most))
+    def pilot_size(self, numbers: int, least: int, most: int, of_uniforms: bool = False) -> int:
+        """As many scenarios as hold, or are made from, about this many numbers."""
+        return int(np.clip(numbers // max(self.transform.width, 0 if of_uniforms else self.dim), least, most))
 
     def reference(self) -> Support:
         """The whole law where it is small, and otherwise a large sample that no procedure draws."""
@@ -139,7 +139,7 @@ class Law:
 
     def expectation(self) -> Floats:
         """Exact for all but a law that is known only by its draws."""
-        size = int(np.clip(_EXPECTATION_NUMBERS // self.transform.width, _PILOT.n, _EXPECTATION_DRAWS))
+        size = self.pilot_size(_EXPECTATION_NUMBERS, _PILOT.n, _EXPECTATION_DRAWS, of_uniforms=True)
         return self.pilot(Design(size, sampler="iid" if self.is_only_iid else "lhs")).mean(axis=0)
 
     def magnitudes(self) -> Floats:
@@ -159,7 +159,7 @@ class Law:
         raise NotImplementedError
 
     def identity(self) -> list[IdentityItem]:
-        draws = int(np.clip(_IDENTITY_NUMBERS // self.transform.width, _LEAST_IDENTITY_DRAWS, IDENTITY_DRAWS))
+        draws = self.pilot_size(_IDENTITY_NUMBERS, _LEAST_IDENTITY_DRAWS, IDENTITY_DRAWS, of_uniforms=True)
         return [self.name, self.pilot(Design(draws))]
 
     def __repr__(self) -> str:

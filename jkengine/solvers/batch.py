@@ -40,6 +40,24 @@ class Partition:
         np.minimum.at(holder, above, np.arange(len(above))[:, None])
         return holder[self.levels[depth][:, 0]]
 
+    def schedule(self, n: int) -> "Schedule":
+        firsts = np.cumsum([0, *map(len, self.levels)])
+        parents = [[-1], *(firsts[depth - 1] + self.parents(depth) for depth in range(1, len(self.levels)))]
+        sizes = np.repeat([level.shape[1] for level in self.levels], np.diff(firsts))
+        blocks = np.concatenate([level.ravel() for level in self.levels])
+        return Schedule(n // self.blocks, blocks, np.cumsum([0, *sizes]), np.concatenate(parents))
+
+
+class Schedule(NamedTuple):
+    """A partition's subsamples in the order of solving, as flat arrays."""
+
+    block_size: int
+    blocks: Ints
+    first_block: Ints
+    """Where each subsample's blocks start in ``blocks``, and where the last one's end."""
+    parents: Ints
+    """The earlier subsample whose solution each starts from; −1 for the whole sample."""
+
 
 @dataclass(frozen=True)
 class Job:

@@ -3,6 +3,7 @@
 Minimising over the decision and u together is then an expectation, so the levels keep their order.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +12,41 @@ from jkengine._types import Array, Floats, Namespace
 
 TAIL, VARIANCE, DEVIATION, SHORTFALL, SQUARED_SHORTFALL, ENTROPIC, UTILITY = range(7)
 """The kinds. Expected utility is no risk, but shares their solvers."""
-_AUXILIARIES = {TAIL: 1, VARIANCE: 1, DEVIATION: 2, ENTROPIC: 1}
 _LEAST_DEVIATION = 1e-12
 """A sure loss has no deviation to divide by. This is far above the rounding of a return, and far below a gap."""
+
+
+class Traits(NamedTuple):
+    """What solvers and procedures may know of a kind of risk."""
+
+    auxiliaries: int = 0
+    is_hinge: bool = False
+    """Its terms are a slope times max(Y − u, 0), so a portfolio's problem is a linear program."""
+    is_quadratic: bool = False
+    """Its terms grow as Y²."""
+    is_exponential: bool = False
+    is_centred: bool = False
+    """It is a function of the variance alone, and u is the mean."""
+    has_target: bool = False
+    """It counts only the losses beyond a fixed target, so it has no u."""
+    is_root: bool = False
+    """It is the root of a quadratic risk, and so in the units of a loss."""
+
+    @property
+    def adds_threshold(self) -> bool:
+        """Whether ρ is u plus a function of Y − u."""
+        return bool(self.auxiliaries) and not self.is_centred
+
+
+_TRAITS = {
+    TAIL: Traits(1, is_hinge=True),
+    VARIANCE: Traits(1, is_quadratic=True, is_centred=True),
+    DEVIATION: Traits(2, is_quadratic=True, is_centred=True, is_root=True),
+    SHORTFALL: Traits(is_hinge=True, has_target=True),
+    SQUARED_SHORTFALL: Traits(is_quadratic=True, has_target=True),
+    ENTROPIC: Traits(1, is_exponential=True),
+    UTILITY: Traits(),
+}
 
 
 class Measure(NamedTuple):
@@ -26,12 +59,21 @@ class Measure(NamedTuple):
     mean_weight: float = 0.0
 
     @property
+    def traits(self) -> Traits:
+        return _TRAITS[self.kind]
+
+    @property
     def auxiliary_count(self) -> int:
-        return _AUXILIARIES.get(self.kind, 0)
+        return self.traits.auxiliaries
+
+    @property
+    def hinge_slope(self) -> Array:
+        """Zero if it is no hinge."""
+        return self.aversion / (1 - self.parameter if self.kind == TAIL else 1.0) if self.traits.is_hinge else 0.0
 
     @property
     def has_kinks(self) -> bool:
-        return self.kind in (TAIL, SHORTFALL, DEVIATION)
+        return self.traits.is_hinge or self.traits.is_root
 
     @property
     def tail_share(self) -> float:
@@ -41,11 +83,11 @@ class Measure(NamedTuple):
     @property
     def is_square(self) -> bool:
         """Whether its unit is that of a squared loss."""
-        return self.kind in (VARIANCE, SQUARED_SHORTFALL) and not self.mean_weight
+        return self.traits.is_quadratic and not self.traits.is_root and not self.mean_weight
 
     def terms(self, losses: Array, auxiliaries: Array, xp: Namespace) -> Array:
         """The objective in each scenario, for losses of shape (..., n) and fixed auxiliaries."""
-        if self.kind in (SHORTFALL, SQUARED_SHORTFALL):
+        if self.traits.has_target:
             risk = xp.maximum(losses + self.parameter, 0.0) ** (1 if self.kind == SHORTFALL else 2)
             return self.mean_weight * losses + self.aversion * risk
         u = auxiliaries[0]
@@ -87,3 +129,26 @@ class Measure(NamedTuple):
         if self.kind == ENTROPIC:
             return np.array([mean + self.parameter * deviation**2 / 2])
         return np.array([mean, max(deviation, _LEAST_DEVIATION)])[: self.auxiliary_count]
+
+    def of_normal(self, mean: float, deviation: float) -> tuple[float, float, float]:
+        """ρ of a normal loss, and its derivatives in the mean and the deviation."""
+        from scipy import special
+
+        if self.kind == TAIL:
+            multiple = _density(special.ndtri(self.parameter)) / (1 - self.parameter)
+            return mean + multiple * deviation, 1.0, multiple
+        if self.traits.is_centred:
+            return (deviation**2, 0.0, 2 * deviation) if self.kind == VARIANCE else (deviation, 0.0, 1.0)
+        if self.kind == ENTROPIC:
+            return mean + self.parameter * deviation**2 / 2, 1.0, self.parameter * deviation
+        short = mean + self.parameter
+        score = float(np.clip(short / max(deviation, 1e-300), -40, 40))
+        chance, density = float(special.ndtr(score)), _density(score)
+        first = short * chance + deviation * density
+        if self.kind == SHORTFALL:
+            return first, chance, density
+        return short * first + deviation**2 * chance, 2 * first, 2 * deviation * chance
+
+
+def _density(score: float) -> float:
+    return math.exp(-score * score / 2) / math.sqrt(2 * math.pi)

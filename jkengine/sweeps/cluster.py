@@ -141,7 +141,8 @@ class _Workers:
         def version() -> str:  # Nested, so that it travels as code and needs no jkengine there.
             import importlib.util
 
-            return importlib.import_module("jkengine").__version__ if importlib.util.find_spec("jkengine") else "none"
+            is_there = importlib.util.find_spec("jkengine") and importlib.util.find_spec("jkengine._version")
+            return importlib.import_module("jkengine._version").__version__ if is_there else "none or an old one"
 
         for address, found in self._client.run(version, workers=addresses, on_error="ignore").items():
             if found != __version__:

@@ -18,9 +18,9 @@ from jkengine._results import plain
 from jkengine._types import Floats
 from jkengine.engine.chunks import Run
 from jkengine.engine.partitions import nested_partition
-from jkengine.engine.replicate import Study
 from jkengine.engine.sampler_choice import sampling_for
 from jkengine.engine.settings import Settings
+from jkengine.engine.study import Study
 from jkengine.estimators.formulas import DeleteOne, Estimator
 from jkengine.estimators.parse import as_estimator
 from jkengine.io.sources import load_candidate, load_source, option_names

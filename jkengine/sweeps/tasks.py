@@ -8,9 +8,9 @@ from jkengine._errors import SolverError
 from jkengine._types import Floats
 from jkengine.engine.levels import solve_levels
 from jkengine.engine.partitions import nested_partition
-from jkengine.engine.replicate import Study
 from jkengine.engine.sampler_choice import sampling_for
 from jkengine.engine.settings import Settings
+from jkengine.engine.study import Study
 from jkengine.problems.model import ProblemFront, model_of
 from jkengine.sweeps.store import Part, Span
 

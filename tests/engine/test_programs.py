@@ -11,7 +11,7 @@ import pytest
 import jkengine as jk
 from jkengine.compute import program_cache, programs, vectorised
 from jkengine.compute.jax_scope import scope
-from jkengine.compute.programs import Program
+from jkengine.compute.programs import JaxProgram
 from jkengine.engine.devices import compiled_solver
 
 X = np.arange(3.0)
@@ -26,8 +26,8 @@ def compilations(tmp_path, monkeypatch):
 
 
 def scaled_by(constants):
-    """A new Program knows nothing but the disk, like one in another process."""
-    return Program(lambda x: x.sum() * constants)(X)
+    """A new JaxProgram knows nothing but the disk, like one in another process."""
+    return JaxProgram(lambda x: x.sum() * constants)(X)
 
 
 def test_a_program_is_read_back_only_for_the_same_computation(compilations):
@@ -63,14 +63,14 @@ def test_when_nothing_is_kept(cause, compilations, tmp_path, monkeypatch):
         monkeypatch.setenv("JKENGINE_CACHE", "off" if cause == "off" else os.devnull)
     for _ in range(2):
         assert (
-            Program(lambda x: jax.pure_callback(np.sum, x[0], x) if cause == "callback" else x.sum())(X.astype("f"))
+            JaxProgram(lambda x: jax.pure_callback(np.sum, x[0], x) if cause == "callback" else x.sum())(X.astype("f"))
             == 3
         )
     assert len(compilations) == 2 and not list(tmp_path.glob("programs/*"))
 
 
 def test_batched_lapack_calls_from_two_threads_end():
-    program = Program(lambda a: jax.lax.fori_loop(0, 5, lambda _, a: jnp.linalg.solve(a @ a, a), a))
+    program = JaxProgram(lambda a: jax.lax.fori_loop(0, 5, lambda _, a: jnp.linalg.solve(a @ a, a), a))
     identities, pool = np.tile(np.eye(60), (64, 1, 1)), ThreadPoolExecutor(2)
     for future in [pool.submit(program, identities) for _ in range(4)]:
         assert np.array_equal(future.result(timeout=120), identities)

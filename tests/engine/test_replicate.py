@@ -112,7 +112,7 @@ def test_counting_a_small_tables_rows_gives_the_levels_of_listing_them(monkeypat
     problem = jk.Portfolio.from_returns(table, utility=jk.CRRA(5), bounds=(0, 0.4))
     study = {"n": 45 * k * k, "m": 20, "k": k, "rotation": rotation}
     counted = jk.replicate(problem, candidate, **study)
-    monkeypatch.setattr("jkengine.solvers.portfolio.fused_kernel._pays_to_count", lambda *given: False)
+    monkeypatch.setattr("jkengine.solvers.portfolio.utility.fused_kernel._pays_to_count", lambda *given: False)
     listed = jk.replicate(problem, candidate, **study)
     assert counted.converged.all() and not np.array_equal(counted.certificate, listed.certificate)
     np.testing.assert_allclose(counted.levels, listed.levels, rtol=0, atol=1e-9)

@@ -15,8 +15,8 @@ from jkengine.compute.jax_versions import enable_x64
 from jkengine.engine import devices
 from jkengine.engine.chunks import Run
 from jkengine.engine.partitions import nested_partition
-from jkengine.engine.replicate import Study
 from jkengine.engine.settings import Settings
+from jkengine.engine.study import Study
 from jkengine.sampling.stream import Stream
 from tests.helpers import CANDIDATE, run_python
 

@@ -68,7 +68,6 @@ def test_an_unbounded_box_at_any_scale_and_beyond_the_pilots():
         np.testing.assert_allclose(solved.x[:, 0], samples[..., 1].mean(axis=1), atol=1e-4 * scale)
 
 
-@pytest.mark.slow
 def test_unbounded_sample_problems_are_named():
     rng = np.random.default_rng(0)
     logistic = jk.Problem(

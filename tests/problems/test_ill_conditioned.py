@@ -62,7 +62,6 @@ def test_logistic_regression():
     assert jk.replicate(problem, best, n=1600, m=10).converged.all()
 
 
-@pytest.mark.slow
 def test_tracking_with_nearly_equal_funds():
     rng = np.random.default_rng(0)
     funds = rng.standard_normal((300, 8)) * np.logspace(0, -4, 8) @ np.linalg.qr(rng.standard_normal((8, 8)))[0]

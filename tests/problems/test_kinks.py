@@ -8,7 +8,6 @@ from scipy import special
 import jkengine as jk
 from tests.objectives import HEAVY, NAMED
 
-pytestmark = pytest.mark.slow
 CASES = {
     "quantile with twin columns": NAMED["quantile"]._replace(rows=HEAVY[:, [0, 0, 2, 3, 4, 5]]),
     "lasso on a simplex": NAMED["lasso"]._replace(domain=jk.Simplex(5, lower=-0.2, upper=0.6)),
@@ -16,6 +15,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_values_match_cvxpy(name):
     case = CASES[name]
@@ -38,6 +38,7 @@ def test_a_newsvendor_has_the_levels_and_the_optimum_of_its_linear_program():
     assert jk.exact(problem).value == pytest.approx(4 * np.exp(3.125) * special.ndtr(0.5 - z), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_stronger_method_finishes_what_the_pilot_did_not_foresee():
     """Curvature without bound at zero stalls a few solves in a hundred."""
     problem = jk.Problem(lambda x, xi: xi[0] * x[0] + jnp.abs(x[0]) ** 1.2, jk.Normal(0, 1), jk.Box(-10, 10))

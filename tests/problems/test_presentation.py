@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import jkengine as jk
-from jkengine.solvers.lp import checked, highs
+from jkengine.solvers import highs
+from jkengine.solvers.lp import checked
 from tests import random_programs
 
 

@@ -11,12 +11,12 @@ import jkengine as jk
 from jkengine.compute.jax_scope import scope
 from jkengine.engine.chunks import Run
 from jkengine.engine.partitions import nested_partition
-from jkengine.engine.replicate import Study
 from jkengine.engine.settings import Settings
+from jkengine.engine.study import Study
 from jkengine.sampling.samplers import SAMPLERS, Design
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
-from jkengine.solvers.constrained import replication
-from jkengine.solvers.constrained.replication import solve_chunk
+from jkengine.solvers.portfolio.constrained import host_kernel
+from jkengine.solvers.portfolio.constrained.replication import solve_chunk
 from tests import mandates
 from tests.helpers import assert_mean
 from tests.mandates import AIMS, LIMITS, QUIRKS, RISKS, cvxpy_optimum, market, random_case
@@ -278,7 +278,7 @@ def test_a_solve_that_is_cut_short_keeps_a_true_certificate(monkeypatch):
     for name, risk in RISKS.items():
         full = jk.solve_batch(jk.Portfolio(jk.Empirical(returns), risk=risk), returns[None])
         with monkeypatch.context() as patch, pytest.warns(jk.JKWarning, match="did not converge"):
-            patch.setattr(replication, "STEPS_A_VARIABLE", 0)
+            patch.setattr(host_kernel, "STEPS_A_VARIABLE", 0)
             cut = jk.solve_batch(jk.Portfolio(jk.Empirical(returns), risk=risk), returns[None])
         assert cut.value[0] < full.value[0] <= cut.value[0] + cut.certificate[0], name
 

@@ -35,8 +35,8 @@ def test_kernels_minimise_the_controlled_objective(two_years, backend, candidate
     """The reference is SciPy on the controlled values that ``evaluate`` is tested with."""
     from scipy import optimize
 
-    from jkengine.engine.replicate import Study
     from jkengine.engine.sampler_choice import sampling_for
+    from jkengine.engine.study import Study
     from jkengine.sampling.samplers import Design
 
     x = None if candidate is None else np.full(3, 1 / 3)

@@ -6,7 +6,7 @@ from scipy import optimize
 
 import jkengine as jk
 from jkengine.sampling import host
-from jkengine.solvers.portfolio import fused_kernel
+from jkengine.solvers.portfolio.utility import fused_kernel
 from tests.helpers import portfolio_objective, slsqp_value
 
 UTILITIES = [jk.Power(0.2), jk.Power(1), jk.Log(), jk.CRRA(10), jk.CRRA(1), jk.Exponential(3), jk.Exponential(40)]
@@ -89,7 +89,7 @@ def test_one_unconverged_solve_is_reported_and_changes_no_other(monkeypatch):
     batch = np.stack([market(rng, 40, 6, 0.001) for _ in range(5)])
     batch[2] = market(rng, 40, 6, 0.3)
     problem = jk.Portfolio(jk.Empirical(batch[0]), jk.CRRA(10))
-    monkeypatch.setattr("jkengine.solvers.portfolio.lane_kernel.suits", lambda *arguments: False)
+    monkeypatch.setattr("jkengine.solvers.portfolio.utility.lane_kernel.suits", lambda *arguments: False)
     full = jk.solve_batch(problem, batch)
     monkeypatch.setattr(fused_kernel, "MAX_ITERATIONS", 4)
     with pytest.warns(jk.JKWarning, match="1 of 5 solves did not converge"):
@@ -103,7 +103,7 @@ def test_one_unconverged_solve_is_reported_and_changes_no_other(monkeypatch):
 def test_unconverged_replications_count_with_their_bounds(monkeypatch, etf14):
     full = jk.replicate(etf14, "equal", n=120, m=20)
     monkeypatch.setattr(fused_kernel, "MAX_ITERATIONS", 1)
-    monkeypatch.setattr("jkengine.solvers.portfolio.lane_kernel.suits", lambda *arguments: False)
+    monkeypatch.setattr("jkengine.solvers.portfolio.utility.lane_kernel.suits", lambda *arguments: False)
     with pytest.warns(jk.JKWarning, match="did not converge"):
         cut = jk.gap(etf14, "equal", n=120, m=20)
     assert cut.estimator == "naive" and "unconverged" in cut.guarantee
@@ -113,7 +113,7 @@ def test_unconverged_replications_count_with_their_bounds(monkeypatch, etf14):
 @pytest.mark.may_warn("did not converge", "would distort")
 def test_a_run_in_which_every_solve_failed_is_not_called_certified(monkeypatch, etf14):
     monkeypatch.setattr(fused_kernel, "MAX_ITERATIONS", 0)
-    monkeypatch.setattr("jkengine.solvers.portfolio.lane_kernel.suits", lambda *arguments: False)
+    monkeypatch.setattr("jkengine.solvers.portfolio.utility.lane_kernel.suits", lambda *arguments: False)
     for result in (jk.gap(etf14, "equal", n=120, m=4), jk.solve(etf14, n=400)):
         assert result.guarantee == "unconverged" and "certified" not in str(result)
 
@@ -136,6 +136,6 @@ def test_eight_lanes_agree_with_the_general_kernel_whatever_their_neighbours(see
         "sampler": "lhs",
     }
     lanes, fewer = (jk.replicate(problem, m=m, **options) for m in (21, 3))
-    monkeypatch.setattr("jkengine.solvers.portfolio.lane_kernel.suits", lambda *arguments: False)
+    monkeypatch.setattr("jkengine.solvers.portfolio.utility.lane_kernel.suits", lambda *arguments: False)
     assert problem._inner.solver._is_gentle and lanes.converged.all() and np.array_equal(lanes.levels[:3], fewer.levels)
     np.testing.assert_allclose(lanes.levels, jk.replicate(problem, m=21, **options).levels, rtol=0, atol=1e-9)

@@ -105,7 +105,7 @@ class _Table:
             self.fixed[row, column] = float(np.ravel(values)[0])
 
 
-class _Program:
+class _TwoStageTable:
     """The table, with the rows and columns that bring it into two-stage form."""
 
     def __init__(self, catalogue: _Catalogue, scenarios: list[_Numbers]) -> None:
@@ -213,7 +213,7 @@ def as_two_stage(
         raise InputError("There must be at least one scenario, and at least one first-stage variable.")
     chances = probabilities(given, doubts)
     # An impossible scenario must not restrict the decision.
-    program = _Program(catalogue, [one for one, chance in zip(scenarios, chances, strict=True) if chance])
+    program = _TwoStageTable(catalogue, [one for one, chance in zip(scenarios, chances, strict=True) if chance])
     arguments = program.arguments({name: chance for name, chance in zip(given, chances, strict=True) if chance})
     integers = sum(catalogue.is_integer.values())
     if relax:

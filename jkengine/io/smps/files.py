@@ -46,20 +46,21 @@ def find_files(sources: Sequence[str | os.PathLike[str]]) -> tuple[list[Path], l
         if _split(wrong)[1] in given and wrong.is_file():
             raise InputError(f"{wrong} is the second {_split(wrong)[1]} file. Give one of each.")
         raise InputError(f"{wrong} is not an SMPS file or folder." if wrong.exists() else f"{wrong} does not exist.")
-    found, chosen = [], []
-    for role, suffixes in _SUFFIXES.items():
-        options = [given[role]] if role in given else [file for file in neighbours if _split(file)[1] == role]
-        files = _nearest(stem, options)
-        if len(files) != 1:
-            shown = ", ".join(file.name for file in files)
-            several = f"several {role} files ({shown}). Name the one you mean"
-            none = f"no {role} file ({', '.join(suffixes)})"
-            raise InputError(f"{folder} has {several if files else none}.")
-        found.append(files[0])
-        if len(options) > 1 and _split(files[0])[0] != stem:
-            chosen.append(role)
-    notes = [f"Read {', '.join(file.name for file in found)}, whose stems are nearest."] * bool(chosen)
-    return found, notes
+    options = [
+        [given[role]] if role in given else [one for one in neighbours if _split(one)[1] == role] for role in _SUFFIXES
+    ]
+    found = [_the_one(role, _nearest(stem, files), folder) for role, files in zip(_SUFFIXES, options, strict=True)]
+    is_choice = any(len(files) > 1 and _split(file)[0] != stem for file, files in zip(found, options, strict=True))
+    return found, [f"Read {', '.join(file.name for file in found)}, whose stems are nearest."] * is_choice
+
+
+def _the_one(role: str, files: list[Path], folder: Path) -> Path:
+    if not files:
+        raise InputError(f"{folder} has no {role} file ({', '.join(_SUFFIXES[role])}).")
+    if len(files) > 1:
+        shown = ", ".join(file.name for file in files)
+        raise InputError(f"{folder} has several {role} files ({shown}). Name the one you mean.")
+    return files[0]
 
 
 def _nearest(stem: str, files: list[Path]) -> list[Path]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jkengine._errors import InputError
-from jkengine._types import Floats
+from jkengine._types import Bools, Floats
 
 KINDS = {
     "returns": "net returns",
@@ -16,6 +16,14 @@ KINDS = {
     "log": "log returns",
 }
 _PRICE_STEP = 0.35
+"""A price usually moves by less than this share in a period."""
+_LEAST_LEVEL, _PENNY = 0.5, 0.02
+"""A positive column above the first is no net return. Above the second it is a cheap price, if it wanders."""
+_WANDERS, _SMOOTH, _SMOOTH_IF_REBASED, _ROUGH = 0.3, 0.7, 1.2, 1.3
+"""Thresholds of ``_roughness``."""
+_SHORT, _A_YEAR, _ROWS_A_BAD_CELL, _LONG = 10, 12, 20, 30
+"""Numbers of rows."""
+_MOST_NET_SPREAD, _PERCENT_SPREAD, _PERCENT_VOLATILITY = 0.28, 1.5, 6
 _ENOUGH_ROWS = 1_000
 _PERCENT_NAME = re.compile(r"(?<![\d\s])\s*%|^%|\bpercent\b", re.IGNORECASE)
 
@@ -32,30 +40,17 @@ def infer_kind(frame: Any, periods_a_year: float | None, in_percent: bool, label
     names = [name for name, column in zip(frame.columns, columns, strict=True) if len(column)]
     columns = [column for column in columns if len(column)]
     medians = np.array([np.median(column) for column in columns])
-    # One bad price must not turn prices into returns: it is reported by row later.
-    positive = np.array([_is_nearly_positive(column) for column in columns])
-    columns = [
-        column[column > 0] if keep and len(column) < 20 else column
-        for keep, column in zip(positive, columns, strict=True)
-    ]
-    wandering = (
-        np.array([len(column) >= 12 and _roughness(column) < 0.3 for column in columns]) if positive.any() else False
-    )
-    levels = positive & ((medians > 0.5) | (wandering & (medians > 0.02)))
-    in_percent = in_percent or all(_PERCENT_NAME.search(name) for name in names)
-    # Penny stocks and a riskless rate are both small, positive and smooth.
-    smooth = positive.all() and all(len(column) > 3 and _relative_step(column) < _PRICE_STEP for column in columns)
-    if smooth and (in_percent or medians.max() <= 0.5) and any(map(np.ptp, columns)):
-        raise _ask(label, "returns", "percent", "prices")
-    # Beside clear prices, a small number that moves in small steps is a cheap stock.
-    if (
-        levels.any()
-        and positive.all()
-        and all(
-            level or 0 < _relative_step(column) < _PRICE_STEP for level, column in zip(levels, columns, strict=True)
-        )
-    ):
-        return _gross_or_prices(columns, medians, label)
+    columns, positive, levels = _levels(columns, medians)
+    in_percent = in_percent or all(map(_PERCENT_NAME.search, names))
+    if positive.all():
+        steps = np.array([_relative_step(column) for column in columns])
+        # Penny stocks and a riskless rate are both small, positive and smooth.
+        is_smooth = min(map(len, columns)) > 3 and (steps < _PRICE_STEP).all()
+        if is_smooth and (in_percent or medians.max() <= _LEAST_LEVEL) and any(map(np.ptp, columns)):
+            raise _ask(label, "returns", "percent", "prices")
+        # Beside clear prices, a small number that moves in small steps is a cheap stock.
+        if levels.any() and (levels | ((steps > 0) & (steps < _PRICE_STEP))).all():
+            return _gross_or_prices(columns, medians, label)
 
     varying = [column for column, level in zip(columns, levels, strict=True) if not level and np.ptp(column) > 0]
     weekends = periods_a_year == 252 and (frame.index[:_ENOUGH_ROWS].day_of_week > 4).any()
@@ -71,10 +66,26 @@ def infer_kind(frame: Any, periods_a_year: float | None, in_percent: bool, label
     return kind
 
 
+def _levels(columns: list[Floats], medians: Floats) -> tuple[list[Floats], Bools, Bools]:
+    """The columns without a short one's bad price, which is reported later; which are positive; which are levels."""
+    positive = np.array([_is_nearly_positive(column) for column in columns])
+    columns = [
+        column[column > 0] if keep and len(column) < _ROWS_A_BAD_CELL else column
+        for keep, column in zip(positive, columns, strict=True)
+    ]
+    wanders = np.array(
+        [
+            keep and len(one) >= _A_YEAR and _roughness(one) < _WANDERS
+            for keep, one in zip(positive, columns, strict=True)
+        ]
+    )
+    return columns, positive, positive & (medians > np.where(wanders, _PENNY, _LEAST_LEVEL))
+
+
 def _is_nearly_positive(column: Floats) -> bool:
     """In a short table, one bad cell counts only among values that move like prices."""
     bad = int((column <= 0).sum())
-    if bad <= len(column) // 20:
+    if bad <= len(column) // _ROWS_A_BAD_CELL:
         return True
     good = column[column > 0] if bad == 1 else column[:0]
     return len(good) > 1 and good.min() > 2 and _relative_step(good) < _PRICE_STEP / 2
@@ -102,16 +113,20 @@ def _gross_or_prices(columns: list[Floats], medians: Floats, label: str) -> str:
         rebased = all(column[0] == 1 for column in columns)
         # In a short table either kind can be rough or smooth by chance, but gross returns also scatter around 1.
         centred = 2 * sum(abs(column.mean() - 1) < column.std() for column in varying) >= len(varying)
-        if length >= 10 and roughness < (1.2 if rebased else 0.7) and (rebased or length >= 30 or not centred):
+        if (
+            length >= _SHORT
+            and roughness < (_SMOOTH_IF_REBASED if rebased else _SMOOTH)
+            and (rebased or length >= _LONG or not centred)
+        ):
             return "prices"
-        if length >= 10 and roughness > 1.3 and not rebased and (length >= 30 or centred):
+        if length >= _SHORT and roughness > _ROUGH and not rebased and (length >= _LONG or centred):
             return "gross"
         raise _ask(label, "gross", "prices")
     jumps = [_relative_step(column) for column in varying]
     # Of ranks, so that one price in other units does not make a random walk look rough.
-    if roughness > 1.3:
+    if roughness > _ROUGH:
         roughness = np.median([_roughness(column.argsort(kind="stable").argsort().astype(float)) for column in varying])
-    if varying and (np.median(jumps) > _PRICE_STEP or (length >= 30 and roughness > 1.3)):
+    if varying and (np.median(jumps) > _PRICE_STEP or (length >= _LONG and roughness > _ROUGH)):
         raise _ask(label, "prices", "percent")
     return "prices"
 
@@ -123,14 +138,14 @@ def _net_or_percent(
     spread = np.median([np.sort(np.abs(column))[round(0.68 * (len(column) - 1))] for column in columns])
     impossible = sum((column < -1).sum() for column in columns)
     if periods_a_year is None:
-        net, percent = spread <= 0.28, spread >= 1.5 or (spread >= 0.45 and impossible > 1)
+        net, percent = spread <= _MOST_NET_SPREAD, spread >= _PERCENT_SPREAD or (spread >= 0.45 and impossible > 1)
     else:
         volatility = spread * np.sqrt(periods_a_year)
         # Short bonds in percent look like coins in net returns, but only coins trade at weekends.
         net = volatility <= (1.5 if weekends else 1.0) and spread <= 0.5
-        percent = volatility >= 6 or spread >= 1.5 or (not net and impossible > 1)
+        percent = volatility >= _PERCENT_VOLATILITY or spread >= _PERCENT_SPREAD or (not net and impossible > 1)
     # Measured returns are published to two decimals in percent, but hardly ever as fractions.
-    measured = len(columns[0]) >= 30 or (periods_a_year or 0) > 12
+    measured = len(columns[0]) >= _LONG or (periods_a_year or 0) > 12
     coarse = measured and all(np.abs(column - column.round(2)).max() < 1e-9 for column in columns)
     if (net and (coarse or in_percent)) or not (net or percent or in_percent):
         raise _ask(label, "returns", "percent")

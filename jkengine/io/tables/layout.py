@@ -15,6 +15,7 @@ from jkengine.io.tables.numbers import CURRENCY, MISSING, is_number
 FIELDS = frozenset(
     {"open", "high", "low", "close", "adj close", "volume", "dividends", "stock splits", "capital gains", "repaired?"}
 )
+_LEADING_CELLS, _TITLE_ROWS = 8, 12
 _SUMMARY = re.compile(
     r"(grand )?totals?|sum|mean|average|avg|median|min(imum)?|max(imum)?|count|st\.? ?dev\.?|std\.?( ?dev\.?)?"
     r"|standard deviation|variance|volatility|ytd",
@@ -68,7 +69,7 @@ def _names_columns(row: list[str], below: list[str]) -> bool:
 
 def find_tables(grid: Grid) -> list[Table]:
     """A table is a run of data rows. Empty rows and remarks do not end it; a new header does."""
-    leading = grid.leading_cells(8)
+    leading = grid.leading_cells(_LEADING_CELLS)
     used = [index for index, cells in enumerate(leading) if cells]
     is_data = {index: _is_data(leading[index]) for index in used}
     if not any(is_data.values()):
@@ -76,22 +77,19 @@ def find_tables(grid: Grid) -> list[Table]:
     width = int(np.median([grid.widths[index] for index in used if is_data[index]]))
     groups: list[tuple[list[int], list[int]]] = []
     prose: list[int] = []
+
+    def has_header(rows: list[int]) -> bool:
+        return any(not is_data[row] and grid.widths[row] >= max(width, 2) for row in rows)
+
     for position, index in enumerate(used):
-        below = used[position + 1] if position + 1 < len(used) else None
-        if is_data[index] and (prose or not groups) and below is not None:
+        following = used[position + 1 : position + _TITLE_ROWS]
+        if is_data[index] and (prose or not groups) and following:
             # Above the header, a line such as "As of, 2024-01-31" is part of the title.
-            in_title = (
-                not groups
-                and any(
-                    not is_data[later] and grid.widths[later] >= max(width, 2)
-                    for later in used[position + 1 : position + 12]
-                )
-                and not any(grid.widths[earlier] >= max(width, 2) and not is_data[earlier] for earlier in prose)
-                and (grid.widths[index] < width or not (is_date(leading[index][0]) or is_number(leading[index][0])))
-            )
+            is_short = grid.widths[index] < width or not (is_date(leading[index][0]) or is_number(leading[index][0]))
+            in_title = not groups and is_short and has_header(following) and not has_header(prose)
             row = grid.row(index)
             is_units = bool(prose) and not row[0] and not any(cell.strip("-–—") for cell in row)
-            is_data[index] = not (in_title or is_units or _names_columns(row, grid.row(below)))
+            is_data[index] = not (in_title or is_units or _names_columns(row, grid.row(following[0])))
         if not is_data[index]:
             prose.append(index)
             continue
@@ -149,17 +147,9 @@ def _header_rows(grid: Grid, above: list[int], rows: list[int]) -> list[list[str
     if width > 1:
         wide = [row for row in wide if len(row) > 1 and not (row[0].startswith("#") and len(row) != width)]
     for upper, lower in pairwise(map(grid.row, above[-3:])):
-        # A workbook merges the upper row's equal cells, which leaves all but the first empty.
-        filled = upper + [""] * (len(lower) - len(upper))
-        for j in range(1, len(filled)):
-            filled[j] = filled[j] or filled[j - 1]
-        if filled != upper and len(filled) == len(lower) > 2 and len(upper) > 1 and upper[1] and all(lower[1:]):
-            fields, tickers = (filled, lower) if upper[1].casefold() in FIELDS else (lower, filled)
-            if all(cell.casefold() in FIELDS for cell in fields[1:]) and (
-                fields is filled or len(set(tickers[1:])) > 1
-            ):
-                return [filled, lower]
-    if len(wide) > 1 and any(all(cell.casefold() in FIELDS for cell in row[1:]) for row in wide[-2:]):
+        if filled := _unmerged(upper, lower):
+            return [filled, lower]
+    if len(wide) > 1 and any(map(names_fields, wide[-2:])):
         first, second = wide[-2:]
         if len(first) == len(second):
             return [first, second]
@@ -167,3 +157,20 @@ def _header_rows(grid: Grid, above: list[int], rows: list[int]) -> list[list[str
     while len(wide) > 1 and len(wide[-1]) == len(wide[-2]) > 2 and len(set(wide[-1][1:])) == 1:
         wide.pop()
     return wide[-1:]
+
+
+def names_fields(row: list[str]) -> bool:
+    return all(cell.casefold() in FIELDS for cell in row[1:])
+
+
+def _unmerged(upper: list[str], lower: list[str]) -> list[str] | None:
+    """A workbook merges equal cells in yfinance's upper header row, which leaves all but the first empty."""
+    filled = upper + [""] * (len(lower) - len(upper))
+    for j in range(1, len(filled)):
+        filled[j] = filled[j] or filled[j - 1]
+    if filled == upper or not (len(filled) == len(lower) > 2 and len(upper) > 1 and upper[1] and all(lower[1:])):
+        return None
+    is_pair = (
+        names_fields(filled) if upper[1].casefold() in FIELDS else names_fields(lower) and len(set(filled[1:])) > 1
+    )
+    return filled if is_pair else None

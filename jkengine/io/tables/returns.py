@@ -90,12 +90,22 @@ def read_returns(
     notes = grid.notes + chosen.notes
     if len(tables) > 1:
         notes.append(f"Read table {table} of {len(tables)}; choose another with --table.")
+    numbers = _joined_by_day(_without_empty_start(numbers, notes), notes)
+    returns = _net_returns(numbers, kind, missing, label, notes)
+    returns.attrs["warnings"] = list(warn(suspicious_moves(returns, label)))
+    return returns
 
-    if numbers.values.iloc[0].isna().all() and numbers.values.iloc[1:2].notna().any(axis=None):
-        notes.append("Left out the first row, which is empty, as pct_change() leaves it.")
-        lines = None if numbers.lines is None else numbers.lines[1:]
-        numbers = dataclasses.replace(numbers, values=numbers.values.iloc[1:], lines=lines)
-    numbers = _joined_by_day(numbers, notes)
+
+def _without_empty_start(numbers: Numbers, notes: list[str]) -> Numbers:
+    if not (numbers.values.iloc[0].isna().all() and numbers.values.iloc[1:2].notna().any(axis=None)):
+        return numbers
+    notes.append("Left out the first row, which is empty, as pct_change() leaves it.")
+    lines = None if numbers.lines is None else numbers.lines[1:]
+    return dataclasses.replace(numbers, values=numbers.values.iloc[1:], lines=lines)
+
+
+def _net_returns(numbers: Numbers, kind: str | None, missing: str, label: str, notes: list[str]) -> Any:
+    """With all the notes in its ``attrs``."""
     frame = _without_codes(numbers, label)
     is_dated = isinstance(frame.index, pd.DatetimeIndex)
     spacing = periods_a_year(frame.index.to_numpy()) if is_dated and numbers.dates_certain else None
@@ -118,11 +128,9 @@ def read_returns(
         notes.append(f"Dropped {dropped:,} of {len(frame):,} rows for missing values.{spanning}")
     if len(returns) < 2:
         raise InputError(f"{label} leaves {len(returns)} complete row(s) of returns. Two or more are needed.")
-    doubts = warn(suspicious_moves(returns, label))
     returns = returns.rename_axis("date") if is_dated else returns.reset_index(drop=True)
     rows = f"{len(frame):,} {spacing[0] + ' ' if spacing else ''}rows"
     returns.attrs["notes"] = [f"read {rows} of {frame.shape[1]:,} assets as {KINDS[found]}", *notes]
-    returns.attrs["warnings"] = list(doubts)
     return returns
 
 

@@ -24,13 +24,15 @@ from jkengine.io.tables.fields import (
     side_columns,
 )
 from jkengine.io.tables.grid import Grid
-from jkengine.io.tables.layout import FIELDS, Table, is_summary
+from jkengine.io.tables.layout import Table, is_summary, names_fields
 from jkengine.io.tables.numbers import MISSING, MISSING_CODES, Column, decimal_mark, is_number
 
 _TICKER_NAMES = re.compile(r"ticker|tic|symbol|asset|permno|gvkey|cusip|name|id|security|fund|code|isin")
 _CRSP_CODES = (-44, -55, -66, -77, -88, -99)
 _INDEX_NAMES = re.compile(r"|index|unnamed:? ?\d+|#|row|no|obs|t|n|id|scenario|level 0")
 _SAMPLE_ROWS = 300
+_LEADING_COLUMNS, _WORDY_COLUMNS = 4, 12
+"""Dates and counters are looked for among so many first columns, and words among so many."""
 
 
 @dataclass
@@ -214,7 +216,7 @@ def _select(named: list[tuple[str, Any]], wanted: list[str] | None, label: str) 
 def _closing_prices(reader: _Reader, candidates: list[int]) -> list[tuple[str, int]]:
     """Each ticker's adjusted close, or else its close, under two header rows in either order."""
     fields, tickers = reader.headers
-    if not all(cell.casefold() in FIELDS for cell in fields[1:]):
+    if not names_fields(fields):
         fields, tickers = tickers, fields
     best = best_value(fields[1:])
     if best is None:
@@ -237,24 +239,33 @@ def _quoted_assets(
             return named, False
         groups = {Path(label).stem: groups[""]}
     elif not quoted:
-        aside = side_columns([name for name, _ in named]) if wanted is None else []
-        if 0 < len(aside) < len(named):
-            reader.notes.append(
-                f"Left out {', '.join(aside)}: no asset. Name the assets with --columns to choose otherwise."
-            )
-            named = [(name, column) for name, column in named if name not in aside]
-        volumes = [name for name, _ in named if "volume" in name_key(name).split()]
-        if volumes and wanted is None:
-            raise InputError(f"{label} has the column {volumes[0]}, which is no asset. Name the assets with --columns.")
+        named = named if wanted is not None else _without_side_columns(reader, named)
         return named, all(is_net_asset_value(name) for name, _ in named)
+    return _closes(reader, groups)
+
+
+def _without_side_columns(reader: _Reader, named: list[tuple[str, int]]) -> list[tuple[str, int]]:
+    if 0 < len(aside := side_columns([name for name, _ in named])) < len(named):
+        reader.notes.append(
+            f"Left out {', '.join(aside)}: no asset. Name the assets with --columns to choose otherwise."
+        )
+        named = [(name, column) for name, column in named if name not in aside]
+    if volume := next((name for name, _ in named if "volume" in name_key(name).split()), None):
+        raise InputError(
+            f"{reader.grid.label} has the column {volume}, which is no asset. Name the assets with --columns."
+        )
+    return named
+
+
+def _closes(reader: _Reader, groups: dict[str, list[tuple[str, int]]]) -> tuple[list[tuple[str, int]], bool]:
     chosen, taken = [], set()
     for ticker, group in groups.items():
         best = best_value([field for field, _ in group if is_price(field)] or [field for field, _ in group])
         columns = [column for field, column in group if field == best]
         if best is None or len(columns) > 1 or not ticker:
             raise InputError(
-                f"{label} has quotes such as open, close or volume, but not one closing price for each security. "
-                "Name the assets with --columns."
+                f"{reader.grid.label} has quotes such as open, close or volume, but not one closing price for each "
+                "security. Name the assets with --columns."
             )
         chosen.append((ticker, columns[0]))
         taken.add(best)
@@ -283,67 +294,80 @@ def _check_same_dates(reader: _Reader, names: list[str], first: int) -> None:
                     raise reader.fail(position, str(column + 1), problem)
 
 
+def _dates_and_values(reader: _Reader, names: list[str]) -> tuple[Any, list[int]]:
+    """The dates, or None; and the columns that may hold values."""
+    index, candidates = None, []
+    for column, name in enumerate(names):
+        is_edge = column < _LEADING_COLUMNS or column == len(names) - 1 or calendar.is_date_name(name)
+        may_be_dates = is_edge and index is None and name_key(name) not in ("permno", "gvkey")
+        if may_be_dates and (index := reader.dates(column, name)) is not None:
+            _check_same_dates(reader, names, column)
+        elif not (is_edge and reader.is_index(column, name)) and (name or reader.sample(column)):
+            candidates.append(column)
+    index = _with_month_and_day(reader, names, index)
+    _check_periods_run_down(reader, names, index is not None)
+    return index, candidates
+
+
+def _without_row_labels(reader: _Reader, names: list[str], candidates: list[int]) -> list[int]:
+    """For a table without dates, whose first column is words."""
+    first = candidates[0]
+    reader.drop_footer(False, first)
+    if len(set(reader.text(first))) < len(reader.rows):
+        raise InputError(
+            f"{reader.grid.label} repeats the labels in its column {names[first]!r}. A long table needs a date column."
+        )
+    reader.notes.append(f"Took the column {names[first] or first + 1!r} as row labels, and kept the file's order.")
+    return candidates[1:]
+
+
+def _without_remarks(reader: _Reader, names: list[str], candidates: list[int], words: list[int]) -> list[int]:
+    remarks = [j for j in words if j in candidates and reader.is_remarks(j)]
+    if not 0 < len(remarks) < len(candidates):
+        return candidates
+    reader.notes.append(f"Left out the text in {', '.join(names[j] or f'column {j + 1}' for j in remarks)}.")
+    return [j for j in candidates if j not in remarks]
+
+
+def _oldest_first(frame: Any, lines: Ints, label: str) -> tuple[Any, Ints]:
+    if frame.index.has_duplicates:
+        position = int(frame.index.duplicated().argmax())
+        raise InputError(f"{label}, line {lines[position]}: the date {frame.index[position].date()} appears twice.")
+    if frame.index.is_monotonic_increasing:
+        return frame, lines
+    order = frame.index.argsort()
+    return frame.iloc[order], lines[order]
+
+
 def read_numbers(
     grid: Grid, table: Table, wanted: list[str] | None, decimal: str | None, day_first: bool | None
 ) -> Numbers:
     reader, label = _Reader(grid, table, decimal, day_first), grid.label
-    if sum(map(calendar.is_date, grid.row(table.rows[0]) + (reader.headers or [[]])[-1])) > max(2, reader.width // 2):
+    header = reader.headers[-1] if reader.headers else []
+    if sum(map(calendar.is_date, grid.row(table.rows[0]) + header)) > max(2, reader.width // 2):
         raise InputError(f"{label} has its dates across the top. Transpose it, so that each row is one period.")
-    names = list(reader.headers[-1]) if reader.headers else [""] * reader.width
-    if len(reader.headers) == 2:
-        names[0] = ""
-    index, candidates = None, []
-    for column, name in enumerate(names):
-        edge = column < 4 or column == len(names) - 1 or calendar.is_date_name(name)
-        found = (
-            reader.dates(column, name) if edge and index is None and name_key(name) not in ("permno", "gvkey") else None
-        )
-        if found is not None:
-            index = found
-            _check_same_dates(reader, names, column)
-        elif not (edge and reader.is_index(column, name)) and (name or reader.sample(column)):
-            candidates.append(column)
-    index = _with_month_and_day(reader, names, index)
-    _check_periods_run_down(reader, names, index is not None)
-
-    words = [j for j in candidates if (j < 12 or j == candidates[-1]) and reader.is_words(j)]
+    has_fields = len(reader.headers) == 2
+    names = ["", *header[1:]] if has_fields else list(header) or [""] * reader.width
+    index, candidates = _dates_and_values(reader, names)
+    words = [j for j in candidates if (j < _WORDY_COLUMNS or j == candidates[-1]) and reader.is_words(j)]
     tickers = [j for j in candidates if _TICKER_NAMES.fullmatch(name_key(names[j]))]
     keys = tickers or words
     one_ticker = tickers and wanted is None and len(set(reader.text(tickers[0]))) == 1 and reader.sample(tickers[0])
     if index is not None and keys and (index.has_duplicates or one_ticker):
         return _pivot(reader, names, index, keys[0], [j for j in candidates if j not in (*words, keys[0])], wanted)
-    if index is None and words and words[0] == candidates[0] and len(candidates) > 1:
-        reader.drop_footer(False, candidates[0])
-        if len(set(reader.text(words[0]))) < len(reader.rows):
-            raise InputError(
-                f"{label} repeats the labels in its column {names[words[0]]!r}. A long table needs a date column."
-            )
-        reader.notes.append(
-            f"Took the column {names[words[0]] or words[0] + 1!r} as row labels, and kept the file's order."
-        )
-        candidates = candidates[1:]
-
-    remarks = [j for j in words if j in candidates and wanted is None and reader.is_remarks(j)]
-    if remarks and len(remarks) < len(candidates) and len(reader.headers) < 2:
-        reader.notes.append(f"Left out the text in {', '.join(names[j] or f'column {j + 1}' for j in remarks)}.")
-        candidates = [j for j in candidates if j not in remarks]
-    if not reader.headers:
-        reader.notes.append("There is no header, so the assets are named x0, x1 and so on.")
-    named = [(names[j] or f"x{place}", j) for place, j in enumerate(candidates)]
-    if len(reader.headers) == 2:
+    if index is None and len(candidates) > 1 and candidates[0] in words:
+        candidates = _without_row_labels(reader, names, candidates)
+    if has_fields:
         named, prices = _closing_prices(reader, candidates), True
     else:
+        candidates = _without_remarks(reader, names, candidates, words if wanted is None else [])
+        reader.notes.extend(["There is no header, so the assets are named x0, x1 and so on."] * (not header))
+        named = [(names[j] or f"x{place}", j) for place, j in enumerate(candidates)]
         named, prices = _quoted_assets(reader, named, wanted)
     selected = _select(named, wanted, label)
     values, percent = reader.numbers(selected)
-    frame, lines = pd.DataFrame(values.T, index, list(selected), copy=False), grid.lines[reader.rows]
-    if index is not None:
-        if index.has_duplicates:
-            position = int(index.duplicated().argmax())
-            raise InputError(f"{label}, line {lines[position]}: the date {index[position].date()} appears twice.")
-        if not index.is_monotonic_increasing:
-            order = index.argsort()
-            frame, lines = frame.iloc[order], lines[order]
+    frame = pd.DataFrame(values.T, index, list(selected), copy=False)
+    frame, lines = _oldest_first(frame, grid.lines[reader.rows], label)
     return Numbers(frame, lines, percent, prices, reader.dates_certain, table.in_percent)
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jkengine._errors import InputError
+from jkengine._memo import LastAnswers, TravelsLight
 from jkengine._types import DecisionVector, Floats, ScenarioRows, ScenarioValues
 from jkengine.problems.portfolio.assets import typical_return
 from jkengine.problems.portfolio.certainty_equivalent import CertaintyEquivalent
@@ -17,11 +18,11 @@ from jkengine.problems.roles.valuation import BasisPoints
 from jkengine.sampling import host
 from jkengine.sampling.laws import IdentityItem, Law, Support
 from jkengine.solvers.batch import Units
-from jkengine.solvers.constrained.program import Curve, Loss
 from jkengine.solvers.domains.simplex import SimplexRegion
-from jkengine.solvers.risk_measure import DEVIATION, ENTROPIC, SQUARED_SHORTFALL, UTILITY, VARIANCE, Measure
+from jkengine.solvers.portfolio.constrained.program import Curve, Loss
+from jkengine.solvers.risk_measure import UTILITY, Measure
 
-_SQUARES = (VARIANCE, DEVIATION, SQUARED_SHORTFALL)
+_AUXILIARIES = LastAnswers[Floats]()
 
 
 class Aim:
@@ -96,21 +97,22 @@ class _OfReturn(NamedTuple):
         return self
 
 
-class RiskAim(Aim):
+class RiskAim(Aim, TravelsLight):
+    left_behind = ("reference",)
+
     def __init__(
         self, risk: Risk, law: Law, region: SimplexRegion, penalty: float, target: Floats | None, mandate: Mandate
     ) -> None:
         self._law, self._region, measure = law, region, measure_of(risk)
         typical_return(law)  # It refuses net returns.
         _require_finite(risk, measure, law, region)
-        curve = Curve.of(-measure.parameter, exponential=True) if measure.kind == ENTROPIC else Curve()
+        curve = Curve.of(-measure.parameter, exponential=True) if measure.traits.is_exponential else Curve()
         towards = np.zeros(law.dim) if target is None or not penalty else np.array(target)
         self.loss, self.units = Loss(measure, curve, 1.0, penalty, towards, *_paid(mandate)), Units(0.0, -1.0)
-        if measure.kind in _SQUARES and measure.aversion and law.tails == "student" and (law.df or math.inf) <= 4:
+        if measure.traits.is_quadratic and measure.aversion and law.tails == "student" and (law.df or math.inf) <= 4:
             self.doubts = (
                 f"With {law.df:g} degrees of freedom a squared return has no variance, so standard errors mean little.",
             )
-        self._latest: tuple[bytes, Floats] = (b"", np.empty(0))
 
     def auxiliaries(self, x: Floats) -> Floats:
         """The best ones under the true law where that is cheap, and otherwise on a large sample of its own."""
@@ -122,12 +124,10 @@ class RiskAim(Aim):
             return measure.normal_auxiliaries(
                 self.loss.of_weights(x, mean[:, None], np)[0], math.sqrt(max(float(x @ cov @ x), 0))
             )
-        key, found = self._latest
-        if key != x.tobytes():
-            rows, chances = self.reference
-            found = measure.best_auxiliaries(self.loss.of_weights(x, rows.T, np), chances, np)
-            self._latest = x.tobytes(), found
-        return found
+        rows, chances = self.reference
+        return _AUXILIARIES.get(
+            self, x.tobytes(), lambda: measure.best_auxiliaries(self.loss.of_weights(x, rows.T, np), chances, np)
+        )
 
     @functools.cached_property
     def reference(self) -> Support:
@@ -140,15 +140,12 @@ class RiskAim(Aim):
         loss, region = self.loss, self._region
         return [*self._law.identity(), "risk", *loss.measure, loss.penalty, loss.target, region.lower, region.upper]
 
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "reference"}
-
 
 def _require_finite(risk: Risk, measure: Measure, law: Law, region: SimplexRegion) -> None:
     """Without short sales a loss is at most everything, so only the upper tail of returns can do harm."""
-    counts_gains = measure.mean_weight or measure.kind in (VARIANCE, DEVIATION)
+    counts_gains = measure.mean_weight or measure.traits.is_centred
     infinite = law.tails == "logstudent" and (counts_gains or region.short)
-    if measure.kind == ENTROPIC:
+    if measure.traits.is_exponential:
         infinite = infinite or law.tails == "student" or (law.tails != "light" and region.short)
     if infinite:
         raise InputError(

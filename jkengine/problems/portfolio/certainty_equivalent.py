@@ -19,7 +19,7 @@ from jkengine.sampling.laws import Law, Table
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
 from jkengine.solvers.domains.simplex import SimplexRegion
-from jkengine.solvers.portfolio.utility_loss import UtilityLoss
+from jkengine.solvers.portfolio.utility.utility_loss import UtilityLoss
 
 _LISTED_NUMBERS = 1e6
 _SAMPLED_NUMBERS, _SAMPLE_SIZES = 2**18, (256, 16_384)
@@ -78,6 +78,6 @@ def _expected_utility(
     if isinstance(returns, Table) or returns.support_size * returns.dim <= _LISTED_NUMBERS:
         rows, weights = returns.support()
         return float(utilities(rows) @ weights), 0.0, weights @ rows
-    design = Design(int(np.clip(_SAMPLED_NUMBERS // returns.transform.width, *_SAMPLE_SIZES)))
+    design = Design(returns.pilot_size(_SAMPLED_NUMBERS, *_SAMPLE_SIZES, of_uniforms=True))
     sample = utilities(returns.draw(Stream.of(seed, Purpose.EXCHANGE), design, replication_ids(0))[0])
     return float(np.nanmean(sample)), float(np.nanstd(sample) / math.sqrt(design.n)), None

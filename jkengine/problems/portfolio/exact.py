@@ -16,7 +16,7 @@ from jkengine.sampling import host
 from jkengine.sampling.laws import Support
 from jkengine.sampling.quadrature import Rules, gauss_hermite, rules_for
 from jkengine.solvers.domains.simplex import SimplexRegion
-from jkengine.solvers.portfolio.utility_loss import UtilityLoss, tolerance_for, utility_terms
+from jkengine.solvers.portfolio.utility.utility_loss import UtilityLoss, tolerance_for, utility_terms
 from jkengine.solvers.smooth.spectral import minimise
 
 NODES = 12

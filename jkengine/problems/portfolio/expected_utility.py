@@ -11,7 +11,12 @@ from jkengine.sampling.laws import IdentityItem, Law
 from jkengine.sampling.samplers import Design
 from jkengine.solvers.batch import Units
 from jkengine.solvers.domains.simplex import SimplexRegion
-from jkengine.solvers.portfolio.utility_loss import LOG_EXPONENT, RELATIVE_TOLERANCE, ControlledLoss, UtilityLoss
+from jkengine.solvers.portfolio.utility.utility_loss import (
+    LOG_EXPONENT,
+    RELATIVE_TOLERANCE,
+    ControlledLoss,
+    UtilityLoss,
+)
 
 _PILOT_NUMBERS, _PILOT_SIZES = 2**20, (8, 1024)
 _HARMLESS_STEEPNESS = 2

@@ -8,8 +8,8 @@ from jkengine._errors import InputError, SolverError
 from jkengine._types import DecisionVector, Floats
 from jkengine.problems.portfolio.limits import Limit, Mandate
 from jkengine.problems.roles.decisions import Decisions
-from jkengine.solvers.constrained.polytope import Polytope
 from jkengine.solvers.domains.region import FEASIBLE, Region, moved_note, typed_rounding
+from jkengine.solvers.portfolio.constrained.segments import Segments
 
 _ROUNDING = 1e-14
 _BINDS = 1e-6
@@ -17,7 +17,7 @@ _BINDS = 1e-6
 _MOST_SHOWN = 12
 
 
-def polytope_of(mandate: Mandate, region: Region) -> Polytope:
+def segments_of(mandate: Mandate, region: Region) -> Segments:
     """Cut each weight's range where its trade or its size has a kink."""
     limits = [Limit("the budget", 1.0, 1.0, 1.0), *mandate.limits]
     trades = mandate.trades.costs.any() or any(np.any(limit.by_trade) for limit in limits)
@@ -38,7 +38,7 @@ def polytope_of(mandate: Mandate, region: Region) -> Polytope:
     ]
     at_anchor = np.array([limit.terms(anchor, mandate.trades.previous).sum() for limit in limits])
     units = np.array([limit.unit for limit in limits])
-    return Polytope(
+    return Segments(
         asset=asset,
         lower=starts - offset,
         upper=stops - offset,
@@ -63,7 +63,7 @@ class Holdings(Decisions):
     ) -> None:
         super().__init__(names, region)
         self.held = mandate.held
-        self._mandate, self._auxiliaries, self.polytope = mandate, auxiliaries, polytope_of(mandate, region)
+        self._mandate, self._auxiliaries, self.polytope = mandate, auxiliaries, segments_of(mandate, region)
         equal = np.full(region.dim, 1 / region.dim)
         safe = self.polytope.nearest(equal)
         if safe is None:

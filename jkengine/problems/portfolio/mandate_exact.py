@@ -18,19 +18,10 @@ from jkengine.sampling import host
 from jkengine.sampling.covariance import covariance_factor
 from jkengine.sampling.laws import Law, Support
 from jkengine.sampling.quadrature import Rules, gauss_hermite, rules_for
-from jkengine.solvers.constrained.host_kernel import HostSolver
-from jkengine.solvers.constrained.program import Curve, Loss, curve_terms
-from jkengine.solvers.constrained.scale import LEAST_SPREAD, accepted, gradient_scale
-from jkengine.solvers.risk_measure import (
-    DEVIATION,
-    ENTROPIC,
-    SHORTFALL,
-    SQUARED_SHORTFALL,
-    TAIL,
-    UTILITY,
-    VARIANCE,
-    Measure,
-)
+from jkengine.solvers.portfolio.constrained.host_kernel import HostSolver
+from jkengine.solvers.portfolio.constrained.program import Curve, Loss, curve_terms
+from jkengine.solvers.portfolio.constrained.scale import LEAST_SPREAD, accepted, gradient_scale
+from jkengine.solvers.risk_measure import DEVIATION, UTILITY, VARIANCE, Measure
 
 _HALVINGS, _MOST_ROUNDS = 50, 30
 _LOG_TRADE_OFFS = (-20.0, 22.0)
@@ -47,7 +38,8 @@ class _Summed(IntegratedTruth):
         self.is_cheap = law.support_size * law.dim <= CHEAP_NUMBERS
 
     def rules(self) -> list[Rules]:
-        if math.isinf(self._law.support_size) and self._aim.loss.measure.kind in (TAIL, SHORTFALL, SQUARED_SHORTFALL):
+        traits = self._aim.loss.measure.traits
+        if math.isinf(self._law.support_size) and (traits.is_hinge or traits.has_target):
             raise InputError(
                 f"The true optimum cannot be computed under {self._law!r}: for this risk that takes few enough "
                 "scenarios to list, or normal returns. Estimate it with jk.optimal_value."
@@ -137,7 +129,7 @@ class _UnderNormal:
     def _tangent(self, mean: float, deviation: float) -> tuple[float, float, float]:
         """The objective without the penalty, and its derivatives in the mean and the deviation."""
         measure = self._loss.measure
-        value, by_mean, by_deviation = _normal_risk(measure, self._loss.curve, mean, deviation, self._nodes)
+        value, by_mean, by_deviation = _normal_loss(measure, self._loss.curve, mean, deviation, self._nodes)
         return (
             measure.mean_weight * mean + measure.aversion * value,
             measure.mean_weight + measure.aversion * by_mean,
@@ -163,12 +155,11 @@ class _UnderNormal:
             return solved.x[0], float(solved.statistic[0, 0] - solved.certificate[0, 0])
 
         spread = math.sqrt((np.diag(self._cov) + (1 - self._mean / loss.wealth) ** 2).max()) + LEAST_SPREAD
-        _, by_mean, by_deviation = self._tangent(
-            0.0, 1.0 if measure.kind in (TAIL, DEVIATION, VARIANCE, ENTROPIC) else spread
-        )
-        if measure.kind in (TAIL, DEVIATION):
+        # A risk with an auxiliary variable is linear in the mean, and in the deviation or in the variance.
+        _, by_mean, by_deviation = self._tangent(0.0, 1.0 if measure.auxiliary_count else spread)
+        if measure.auxiliary_count and measure.has_kinks:
             x, bound = on_frontier(DEVIATION, by_mean, by_deviation)
-        elif measure.kind in (VARIANCE, ENTROPIC):
+        elif measure.auxiliary_count:
             x, bound = on_frontier(VARIANCE, by_mean, by_deviation / 2)
         else:
             x = self._search_frontier(functools.partial(on_frontier, VARIANCE), by_mean, spread)
@@ -201,32 +192,15 @@ class _UnderNormal:
         return x
 
 
-def _normal_risk(
+def _normal_loss(
     measure: Measure, curve: Curve, mean: float, deviation: float, count: int
 ) -> tuple[float, float, float]:
-    """ρ of a normal loss, and its derivatives in the mean and the deviation."""
-    if measure.kind == TAIL:
-        multiple = _density(special.ndtri(measure.parameter)) / (1 - measure.parameter)
-        return mean + multiple * deviation, 1.0, multiple
-    if measure.kind in (VARIANCE, DEVIATION):
-        return (deviation**2, 0.0, 2 * deviation) if measure.kind == VARIANCE else (deviation, 0.0, 1.0)
-    if measure.kind == ENTROPIC:
-        return mean + measure.parameter * deviation**2 / 2, 1.0, measure.parameter * deviation
-    if measure.kind == UTILITY and curve.exponential:
+    """As ``Measure.of_normal``, for a utility too."""
+    if measure.kind != UTILITY:
+        return measure.of_normal(mean, deviation)
+    if curve.exponential:
         value, slope, _ = curve_terms(np.float64(mean - curve.exponent * deviation**2 / 2), *curve, host.xp)
         return float(value), float(slope), float(-slope * curve.exponent * deviation)
-    if measure.kind == UTILITY:
-        nodes, weights = gauss_hermite(count)
-        values, slopes, _ = curve_terms(mean + deviation * nodes, *curve, host.xp)
-        return float(values @ weights), float(slopes @ weights), max(float(slopes * nodes @ weights), 0.0)
-    short = mean + measure.parameter
-    score = float(np.clip(short / max(deviation, 1e-300), -40, 40))
-    chance, density = float(special.ndtr(score)), _density(score)
-    first = short * chance + deviation * density
-    if measure.kind == SHORTFALL:
-        return first, chance, density
-    return short * first + deviation**2 * chance, 2 * first, 2 * deviation * chance
-
-
-def _density(score: float) -> float:
-    return math.exp(-score * score / 2) / math.sqrt(2 * math.pi)
+    nodes, weights = gauss_hermite(count)
+    values, slopes, _ = curve_terms(mean + deviation * nodes, *curve, host.xp)
+    return float(values @ weights), float(slopes @ weights), max(float(slopes * nodes @ weights), 0.0)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jkengine._memo import TravelsLight
 from jkengine._types import DecisionVector, Floats, ScenarioRows
 from jkengine.problems.model import Model
 from jkengine.problems.portfolio.aims import Aim
@@ -16,13 +17,13 @@ from jkengine.problems.portfolio.mandate_exact import mandate_truth
 from jkengine.problems.portfolio.utility_roles import runs_on_jax
 from jkengine.problems.risks import best_terms
 from jkengine.problems.roles.identity import Identity
-from jkengine.problems.roles.solver import Promise, Solver, affordable_n
+from jkengine.problems.roles.solver import Posed, Promise, Solver, affordable_n
 from jkengine.problems.roles.valuation import BasisPoints, Valuation
 from jkengine.sampling.laws import IdentityItem, Law
 from jkengine.sampling.samplers import Design
 from jkengine.solvers.batch import Job, Kernel
-from jkengine.solvers.constrained.host_kernel import HostSolver
 from jkengine.solvers.domains.region import Region
+from jkengine.solvers.portfolio.constrained.host_kernel import HostSolver
 from jkengine.solvers.risk_measure import UTILITY
 
 if TYPE_CHECKING:
@@ -32,7 +33,8 @@ _DEFAULT_NUMBERS, _ASSETS_THAT_DOUBLE_THE_WORK = 200_000, 50
 _PILOT_NUMBERS, _PILOT_SIZES = 2**20, (64, 8192)
 
 
-class _Solver(Solver):
+class _Solver(Solver, TravelsLight):
+    left_behind = ("_on_host",)
     starts_from_pilot = True
 
     def __init__(self, aim: Aim, holdings: Holdings, law: Law) -> None:
@@ -52,27 +54,24 @@ class _Solver(Solver):
         solver.solve_weighted(self._law.pilot(Design(size)), np.full(size, 1 / size))
         return solver
 
-    def kernel(self, job: Job, model: Model) -> Kernel:
+    def kernel(self, job: Job, model: Posed) -> Kernel:
         aim, holdings, transform = self._aim, self._holdings, model.scenarios.law.transform
         on_jax = runs_on_jax(job, max(self._law.dim, transform.width))
         job.require("A portfolio with a risk, constraints or leverage", "jax" if on_jax else "numba")
         if not on_jax:
             host = self._on_host if self.starts_from_pilot else HostSolver(holdings.polytope, aim.loss, holdings.safe)
             return host.kernel(job, transform, aim.units)
-        from jkengine.solvers.constrained.device_kernel import device_kernel
+        from jkengine.solvers.portfolio.constrained.device_kernel import device_kernel
 
         return device_kernel(job, transform, holdings.polytope, holdings.region, aim.loss, holdings.safe, aim.units)
 
     def form(self, dtype: str) -> "Form":
-        from jkengine.solvers.constrained.form import mandate_form
+        from jkengine.solvers.portfolio.constrained.form import mandate_form
 
         aim, holdings, law = self._aim, self._holdings, self._law
         reference = law.reference() if aim.loss.measure.auxiliary_count else None
         spread = usual_spread(law, aim.loss.wealth)
         return mandate_form(holdings.polytope, aim.loss, holdings.safe, aim.units, spread, reference, dtype)
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_on_host"}
 
 
 class _Valuation(Valuation):

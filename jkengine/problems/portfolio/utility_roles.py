@@ -1,6 +1,5 @@
 """How a portfolio of expected utility, within bounds alone, is solved and valued."""
 
-import dataclasses
 import functools
 from typing import TYPE_CHECKING
 
@@ -15,12 +14,12 @@ from jkengine.problems.portfolio.exact import utility_truth
 from jkengine.problems.portfolio.expected_utility import ExpectedUtility
 from jkengine.problems.roles.decisions import Decisions
 from jkengine.problems.roles.identity import Identity
-from jkengine.problems.roles.solver import Solver, affordable_n
+from jkengine.problems.roles.solver import Posed, Solver, affordable_n
 from jkengine.problems.roles.valuation import Valuation, Valuer
 from jkengine.sampling import host
 from jkengine.sampling.samplers import Design
 from jkengine.solvers.batch import Job, Kernel
-from jkengine.solvers.portfolio.utility_loss import Control, ControlledLoss, utility_terms
+from jkengine.solvers.portfolio.utility.utility_loss import Control, ControlledLoss, utility_terms
 
 if TYPE_CHECKING:
     from jkengine.solvers.smooth.form import Form
@@ -47,7 +46,7 @@ class UtilitySolver(Solver):
         work = max(law.dim, law.transform.width) * (1 + law.dim / _ASSETS_THAT_DOUBLE_THE_WORK)
         self.default_n = affordable_n(_DEFAULT_NUMBERS, work, 1_000, 100_000)
 
-    def with_control(self, model: Model, x: DecisionVector) -> Model | None:
+    def with_control(self, x: DecisionVector) -> tuple[Solver, Valuation] | None:
         objective, law = self._objective, self._objective.law
         if not law.has_known_mean or law.dim > _MOST_CONTROLS:
             return None
@@ -58,8 +57,9 @@ class UtilitySolver(Solver):
             if not np.isfinite(objective.loss().losses(x, returns, host.xp)).all():
                 return None
             loss = ControlledLoss.fitted(objective.loss(), x, returns, means, host.xp)
-        valuation = Valuation(functools.partial(objective.values, loss=loss), "numba")
-        return dataclasses.replace(model, solver=UtilitySolver(objective, loss.control), valuation=valuation)
+        return UtilitySolver(objective, loss.control), Valuation(
+            functools.partial(objective.values, loss=loss), "numba"
+        )
 
     @functools.cached_property
     def _is_gentle(self) -> bool:
@@ -69,7 +69,7 @@ class UtilitySolver(Solver):
         is_small = max(objective.law.dim, objective.law.transform.width) <= _MOST_GENTLE_WIDTH
         return is_small and steepness * usual_spread(objective.law, objective.wealth) <= _GENTLE
 
-    def kernel(self, job: Job, model: Model) -> Kernel:
+    def kernel(self, job: Job, model: Posed) -> Kernel:
         objective, law, region = self._objective, model.scenarios.law, self._objective.region
         if runs_on_jax(job, max(law.dim, law.transform.width)):
             from jkengine.solvers.smooth.nested import Objective, nested_kernel
@@ -81,7 +81,7 @@ class UtilitySolver(Solver):
                     objective.loss(job.dtype), Control(*(part.astype(job.dtype) for part in self._control))
                 )
             return nested_kernel(job, law.transform, law.dim, loss, region, start, objective.units)
-        from jkengine.solvers.portfolio.fused_kernel import portfolio_kernel
+        from jkengine.solvers.portfolio.utility.fused_kernel import portfolio_kernel
 
         job.require(model.kind, "numba")
         # Newton's method pays for every free weight, so it starts from few.
@@ -94,7 +94,7 @@ class UtilitySolver(Solver):
         )
 
     def form(self, dtype: str) -> "Form":
-        from jkengine.solvers.portfolio.utility_form import utility_form
+        from jkengine.solvers.portfolio.utility.utility_form import utility_form
 
         objective = self._objective
         spread = usual_spread(objective.law, objective.wealth)

@@ -2,14 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any
 
 from jkengine._errors import InputError
 from jkengine._types import Floats
 from jkengine.sampling.laws import IdentityItem
-
-if TYPE_CHECKING:
-    from jkengine.problems.model import ProblemFront
 
 
 @dataclass(frozen=True)
@@ -19,8 +16,8 @@ class Identity:
     details: Callable[[], list[Floats]] = list
     """Gives arrays that tell models apart where the items cannot. They may change between versions."""
     parameter_names: tuple[str, ...] = ()
-    with_parameters: "Callable[[Mapping[str, object]], ProblemFront] | None" = None
-    """Gives the problem with other values of those parameters."""
+    with_parameters: Callable[[Mapping[str, object]], Any] | None = None
+    """Gives the public problem with other values of those parameters."""
 
     def __post_init__(self) -> None:
         if not callable(self.items):

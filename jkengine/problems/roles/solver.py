@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from jkengine._types import DecisionVector, Floats, ReplicationIds, ScenarioBatch, ScenarioRows
+from jkengine._types import DecisionVector, Floats, ReplicationIds, ScenarioBatch, ScenarioRows, ScenarioValues
+from jkengine.problems.roles.scenarios import Scenarios
+from jkengine.problems.roles.valuation import Valuation
 from jkengine.solvers.batch import HostKernel, Job, Kernel, Solves
 
 if TYPE_CHECKING:
-    from jkengine.problems.model import Model
     from jkengine.solvers.smooth.form import Form
 
 _OUTSIDE_ROUNDINGS = 1e5
@@ -37,6 +38,18 @@ def affordable_n(budget: float, cost_of_a_scenario: float, least: int, most: int
     return int(np.clip(budget / cost_of_a_scenario, least, most))
 
 
+class Posed(Protocol):
+    """What a solver sees of the model that it is asked to solve. A sampler's aid may have changed its scenarios."""
+
+    @property
+    def kind(self) -> str: ...
+    @property
+    def sign(self) -> float: ...
+    @property
+    def scenarios(self) -> Scenarios: ...
+    def values(self, x: DecisionVector, rows: ScenarioRows) -> ScenarioValues: ...
+
+
 class Solver:
     """A subclass supplies ``kernel``."""
 
@@ -50,7 +63,7 @@ class Solver:
     starts_from_pilot: bool = False
     """Whether its solves start from a point that the distribution chose. Among tied optima, that shows through."""
 
-    def kernel(self, job: Job, model: "Model") -> Kernel:
+    def kernel(self, job: Job, model: Posed) -> Kernel:
         raise NotImplementedError
 
     def promise(self) -> Promise:
@@ -60,8 +73,8 @@ class Solver:
         """A good decision without its auxiliaries, if one is at hand with no solve."""
         return None
 
-    def with_control(self, model: "Model", x: DecisionVector) -> "Model | None":
-        """The model with control variates that are fitted about x, if it can have any."""
+    def with_control(self, x: DecisionVector) -> "tuple[Solver, Valuation] | None":
+        """A solver and a valuation with control variates that are fitted about x, if it can have any."""
         return None
 
     def form(self, dtype: str) -> "Form | None":
@@ -89,7 +102,7 @@ class OneByOne(Solver):
     def __init__(self, solve: SolveOne, backend: str = "python") -> None:
         self.solve, self.backend = solve, backend
 
-    def kernel(self, job: Job, model: "Model") -> HostKernel:
+    def kernel(self, job: Job, model: Posed) -> HostKernel:
         job.require(model.kind, self.backend)
 
         def run(items: ReplicationIds | ScenarioBatch) -> Solves:
@@ -99,7 +112,7 @@ class OneByOne(Solver):
 
         return HostKernel(run, self.backend, 0, _BYTES_A_SOLVE * len(job.partition.subsamples), chunk=1, threads=False)
 
-    def _subsamples(self, job: Job, model: "Model", sample: ScenarioRows) -> Solves:
+    def _subsamples(self, job: Job, model: Posed, sample: ScenarioRows) -> Solves:
         rows = np.arange(job.design.n).reshape(job.partition.blocks, -1)
         subsets = [rows[members].ravel() for members in job.partition.subsamples]
         xs, values, certificates = zip(*(self.solve(sample[subset]) for subset in subsets), strict=True)

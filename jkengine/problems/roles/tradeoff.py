@@ -1,15 +1,14 @@
 """The optional role of a trade-off between mean return and a risk, which has a frontier."""
 
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol, TypeVar
 
 from jkengine._types import Floats, ScenarioRows
 from jkengine.solvers.risk_measure import Measure
 
-if TYPE_CHECKING:
-    from jkengine.problems.model import Model
+AnyModel = TypeVar("AnyModel", covariant=True)
 
 
-class Tradeoff(Protocol):
+class Tradeoff(Protocol[AnyModel]):
     @property
     def measure(self) -> Measure:
         """The risk alone."""
@@ -21,7 +20,7 @@ class Tradeoff(Protocol):
     def notes(self) -> tuple[str, ...]:
         """On what the frontier leaves out of the problem."""
 
-    def on_rows(self, rows: ScenarioRows, aversion: float, least_return: float | None = None) -> "Model":
+    def on_rows(self, rows: ScenarioRows, aversion: float, least_return: float | None = None) -> AnyModel:
         """The greatest mean return less aversion times the risk; at an infinite aversion, the least risk."""
 
     def returns(self, x: Floats, rows: ScenarioRows) -> Floats:

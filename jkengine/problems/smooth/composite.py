@@ -11,7 +11,7 @@ import numpy as np
 from jkengine import _checks
 from jkengine._errors import InputError
 from jkengine._types import Array, DecisionVector, Floats, Pytree, ScenarioRows, Sense
-from jkengine.compute.programs import Program
+from jkengine.compute.programs import JaxProgram
 from jkengine.problems.roles.solver import Promise
 from jkengine.problems.smooth.front import Problem
 from jkengine.problems.smooth.objective import MeanObjective, Setting, traced
@@ -29,12 +29,12 @@ from jkengine.solvers.smooth.sampled import Scaling
 _NUMBERS_A_CALL = 2**18
 
 
-@Program
+@JaxProgram
 def _terms(loss: CompositeLoss, x: Array, data: Array, weights: Array) -> tuple[Array, Array]:
     return jax.vmap(loss.terms, in_axes=(None, None, 0))(x, data, weights)
 
 
-@Program
+@JaxProgram
 def _shape(loss: CompositeLoss, points: Array, data: Array) -> tuple[Array, Array]:
     return jax.vmap(lambda x: (loss.curvatures(x, data), loss.slopes(x, data)))(points)
 

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from jkengine._memo import TravelsLight
 from jkengine._types import DecisionVector, Floats, Pytree
 from jkengine.compute.user_function import UserFunction
 from jkengine.problems.roles.decisions import Decisions
@@ -23,9 +24,10 @@ class _WithAuxiliaries(Decisions):
         return self._objective.completed(x, self._objective.reference)
 
 
-class RiskObjective(MeanObjective):
+class RiskObjective(MeanObjective, TravelsLight):
     """The loss is the objective of a minimum, and minus that of a maximum."""
 
+    left_behind = ("reference",)
     measure: Measure
 
     def __init__(self, function: UserFunction, setting: Setting, measure: Measure) -> None:
@@ -56,6 +58,3 @@ class RiskObjective(MeanObjective):
 
     def identity(self) -> list[IdentityItem]:
         return [*super().identity(), "risk", *self.measure]
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "reference"}

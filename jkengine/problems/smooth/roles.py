@@ -12,7 +12,7 @@ from jkengine.problems.integrated import IntegratedTruth
 from jkengine.problems.model import Model, ProblemFront
 from jkengine.problems.roles.identity import Identity
 from jkengine.problems.roles.scenarios import Scenarios
-from jkengine.problems.roles.solver import Promise, Solver, affordable_n
+from jkengine.problems.roles.solver import Posed, Promise, Solver, affordable_n
 from jkengine.problems.roles.truth import Optimum
 from jkengine.problems.roles.valuation import Valuation, Valuer
 from jkengine.problems.smooth.objective import MeanObjective
@@ -67,7 +67,7 @@ class GradientSolver(Solver):
     def sample_loss(self, job: Job, scaling: Scaling) -> Objective:
         return self.objective.loss(job.dtype, scaling)
 
-    def kernel(self, job: Job, model: Model, stage: int = 0) -> DeviceKernel:
+    def kernel(self, job: Job, model: Posed, stage: int = 0) -> DeviceKernel:
         """With the calibration's method at this stage."""
         job.require(model.kind, "jax", ("float64", "float32"))
         law, found = model.scenarios.law, self.objective.calibration
@@ -91,10 +91,8 @@ class GradientSolver(Solver):
 
     def form(self, dtype: str) -> Form | None:
         objective, found = self.objective, self.objective.calibration
-        # A trace must hold every method that it may need, so it gets one to spare, and cutting planes only if need be.
-        first_two, may_cut = found.methods[: 1 + (found.methods[0] is not newton)], objective.may_have_kinks
-        methods = dict.fromkeys(one for one in found.methods if one in first_two or (may_cut and one is cuts.cut_down))
-        first, *later = (found.scaling(dtype, method) for method in methods)
+        may_cut = objective.may_have_kinks
+        first, *later = (found.scaling(dtype, method) for method in found.methods_to_trace(may_cut))
         scaling = first._replace(method=functools.partial(in_turn, later, first.method))
         domain, start = found.region.as_set(np.dtype(dtype).type), found.start.astype(dtype)
         units, reference = Units(0.0, objective.sign), objective.reference_for_auxiliaries()

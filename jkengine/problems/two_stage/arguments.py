@@ -11,7 +11,7 @@ from jkengine._errors import InputError
 from jkengine._labels import Labels
 from jkengine._types import Floats
 from jkengine.sampling.laws import Law
-from jkengine.solvers.lp.program import Program, RandomEntries
+from jkengine.solvers.lp.program import RandomEntries, TwoStageProgram
 
 _SLACKS = {"<=": (-np.inf, 0.0), ">=": (0.0, np.inf), "=": (0.0, 0.0), "==": (0.0, 0.0)}
 _DEFAULT_BOUNDS = (0.0, np.inf)
@@ -39,7 +39,7 @@ def variable_labels(first: Stage, technology: Any, names: Sequence[str] | None) 
 def read_program(
     first: Stage, second: Stage, technology: Any, random: Any, law: Law, *,
     x_labels: Labels | None, names: Sequence[str] | None, offset: float, sign: float,
-) -> Program:  # fmt: skip
+) -> TwoStageProgram:  # fmt: skip
     """``sign`` is −1 for a maximum, whose costs are negated: the random ones as they come in."""
     if (first.matrix is None) != (first.sides is None):
         raise InputError("Give both A and b, or neither.")
@@ -66,7 +66,7 @@ def read_program(
     a = _matrix("A", a, (len(b), len(c)), first_rows, x_labels)
     # Where all of a row's variables were fixed and moved to the right, only their rounding may be left there.
     b[(abs(a).sum(axis=1) == 0) & (np.abs(b) <= _ROUNDING)] = 0.0
-    return Program(
+    return TwoStageProgram(
         offset=sign * _checks.number("offset", offset),
         c=sign * c,
         a=a,

@@ -7,9 +7,8 @@ from scipy import sparse
 
 from jkengine._errors import InputError
 from jkengine._types import DecisionVector, Floats, ReplicationIds, ScenarioBatch, ScenarioRows
-from jkengine.problems.model import Model
 from jkengine.problems.roles.decisions import Decisions
-from jkengine.problems.roles.solver import Promise, Solver, affordable_n
+from jkengine.problems.roles.solver import Posed, Promise, Solver, affordable_n
 from jkengine.problems.roles.valuation import Valuation, Valuer
 from jkengine.problems.two_stage.scaled import ScaledProgram
 from jkengine.sampling.laws import Support
@@ -102,7 +101,7 @@ class ProgramSolver(Solver):
             return _INTEGER_PROMISE
         return Promise("certified by duality", counts_certificate=self._lp.method == "extensive")
 
-    def kernel(self, job: Job, model: Model) -> Kernel:
+    def kernel(self, job: Job, model: Posed) -> Kernel:
         lp, path, n, unit = (
             self._lp,
             self._lp.path(is_blind=not self.starts_from_pilot),

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from jkengine._errors import InputError
+from jkengine._memo import TravelsLight
 from jkengine._types import DecisionVector, Floats, ScenarioRows, ScenarioValues
 from jkengine.problems.roles.scenarios import Scenarios
 from jkengine.sampling.laws import IdentityItem, Law
@@ -14,7 +15,7 @@ from jkengine.solvers.lp.decomposition import MAX_DECISIONS, Decomposition
 from jkengine.solvers.lp.extensive import ExtensiveForms
 from jkengine.solvers.lp.integer_cuts import IntegerCuts, decomposes
 from jkengine.solvers.lp.mixed import LARGE, Limits, rounded
-from jkengine.solvers.lp.program import TYPICAL_SIDE, Program
+from jkengine.solvers.lp.program import TYPICAL_SIDE, TwoStageProgram
 from jkengine.solvers.lp.scaling import equilibrate
 from jkengine.solvers.lp.tail_risk import threshold_unit, with_tail_risk
 from jkengine.solvers.risk_measure import Measure
@@ -25,12 +26,14 @@ _DUST = 1e-13 * TYPICAL_SIDE
 Path = Decomposition | IntegerCuts | ExtensiveForms
 
 
-class ScaledProgram:
+class ScaledProgram(TravelsLight):
     """``given`` is the program in the user's units, as a minimum. A ``measure`` is CVaR, and adds a threshold to x."""
 
-    def __init__(self, given: Program, law: Law, sign: float, measure: Measure | None) -> None:
+    left_behind = ("_paths",)
+
+    def __init__(self, given: TwoStageProgram, law: Law, sign: float, measure: Measure | None) -> None:
         self.given, self.law, self.sign, self.measure = given, law, sign, measure
-        self.program, self.scales = equilibrate(given, law.magnitudes())
+        self.program, self.scales = equilibrate(given, magnitudes := law.magnitudes())
         self.solved, self.units = self.program, self.scales.x
         """The program that is optimised, and the units of its first stage."""
         if measure is not None:
@@ -38,15 +41,17 @@ class ScaledProgram:
             self.units = np.append(self.scales.x, self.scales.cost * threshold_unit(self.program))
         self.nonzeros = self.program.w.nnz + self.program.t.nnz + law.dim + len(self.program.q)
         """Of one scenario's part of the extensive form."""
-        self.big_m = self._big_m()
+        self.big_m = self._big_m(magnitudes)
         """The row, the column and the user's value of the worst one, if there is any."""
         self.method, self.limits = "extensive", Limits()
-        self._paths: dict[tuple[object, ...], Path] = {}
 
-    def _big_m(self) -> tuple[int, int, float] | None:
+    @functools.cached_property
+    def _paths(self) -> dict[tuple[object, ...], Path]:
+        return {}
+
+    def _big_m(self, magnitudes: Floats) -> tuple[int, int, float] | None:
         if not self.program.has_integers:
             return None
-        magnitudes = self.law.magnitudes()
         matrix = self.program.linked(magnitudes / self.scales.scenario)
         terms = relative_terms(matrix, np.concatenate([self.program.x_steps, self.program.y_steps]))
         if terms.max(initial=0) <= LARGE:
@@ -130,6 +135,3 @@ class ScaledProgram:
         matrices = [sparse.find(matrix)[2] for matrix in (given.a, given.t, given.w)]
         vectors = [given.c, given.q, given.h, given.row_bounds, given.x_bounds, given.y_bounds]
         return [np.log(np.abs(array[array != 0])) for array in (*vectors, *matrices, self.law.magnitudes())]
-
-    def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_paths": {}}

@@ -16,7 +16,7 @@ from jkengine.engine.rare import RareOutcomes, Unseen, unseen_in_gap
 from jkengine.engine.sampler_choice import Sampling
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
-from jkengine.engine.solve import solve_whole
+from jkengine.engine.solutions import solve_whole
 from jkengine.engine.tails import heavy_tail_doubts
 from jkengine.engine.values import RunningMoments, ScenarioFeed
 from jkengine.estimators.estimate import Estimate, apply_estimator, solver_tolerance

@@ -13,7 +13,7 @@ from jkengine.engine.assurance import weakest
 from jkengine.engine.sampler_choice import check_sampler, sampling_for
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
-from jkengine.engine.solve import solve_whole
+from jkengine.engine.solutions import solve_whole
 from jkengine.engine.values import checked_values
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.procedures.certification.looks import ROUNDING, SMALLEST_LOOK, Looks

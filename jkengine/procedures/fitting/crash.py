@@ -11,7 +11,7 @@ import numpy as np
 from jkengine._errors import InputError
 from jkengine._types import DecisionVector, Floats, ScenarioRows
 from jkengine.problems.model import Model
-from jkengine.solvers.risk_measure import ENTROPIC, SHORTFALL, SQUARED_SHORTFALL, Measure
+from jkengine.solvers.risk_measure import Measure
 
 _DECISIVE_ERRORS, _FEW_SHORTFALLS, _ROUNDING = 2, 5, 1e-9
 _STEEP = (
@@ -34,8 +34,8 @@ class Crash(NamedTuple):
     @classmethod
     def of(cls, model: Model, x: DecisionVector, rows: ScenarioRows) -> "Crash":
         measure = model.require_valuation("fit").measure
-        is_shortfall = measure is not None and measure.kind in (SHORTFALL, SQUARED_SHORTFALL)
-        if model.tradeoff is None or not (measure is None or measure.kind == ENTROPIC or is_shortfall):
+        is_shortfall = measure is not None and measure.traits.has_target
+        if model.tradeoff is None or not (measure is None or measure.traits.is_exponential or is_shortfall):
             return cls()
         if measure is not None and is_shortfall:
             return cls.below_target(measure, -model.tradeoff.returns(model.decisions.visible(x), rows))
@@ -46,7 +46,7 @@ class Crash(NamedTuple):
     @classmethod
     def below_target(cls, measure: Measure, losses: Floats) -> "Crash":
         """Of a shortfall that few rows show. However far the target, the crash goes some way past it."""
-        is_shortfall = measure.kind in (SHORTFALL, SQUARED_SHORTFALL) and losses.std() > _ROUNDING
+        is_shortfall = measure.traits.has_target and losses.std() > _ROUNDING
         if not is_shortfall or (losses + measure.parameter > _ROUNDING).sum() >= _FEW_SHORTFALLS:
             return cls()
         crash = max(2 * losses.max() - losses.mean(), losses.std() - measure.parameter)

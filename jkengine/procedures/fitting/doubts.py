@@ -6,7 +6,7 @@ from jkengine._types import DecisionVector, Floats, ScenarioRows
 from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model
 from jkengine.procedures.fitting.held_out import HeldOut
-from jkengine.solvers.risk_measure import DEVIATION, Measure
+from jkengine.solvers.risk_measure import Measure
 
 _KURTOSIS_FOR_SQUARES, _KURTOSIS = 8, 60
 _KURTOSIS_OF_AN_ASSET = 30
@@ -24,7 +24,7 @@ def perfect_fit_doubts(model: Model, held: HeldOut) -> list[str]:
 
 def kurtosis_doubts(losses: Floats, measure: Measure | None) -> list[str]:
     """The error of a mean square rests on the losses' fourth moment."""
-    is_square = measure is not None and (measure.is_square or measure.kind == DEVIATION)
+    is_square = measure is not None and (measure.is_square or measure.traits.is_root)
     kurtosis = len(losses) / Shape.of(losses).carriers
     text = (
         f"The losses have a heavy tail: their kurtosis is {kurtosis:.0f}, where normal ones have 3. A few rows decide "

@@ -10,7 +10,7 @@ from jkengine._errors import InputError
 from jkengine._types import Floats, ScenarioRows
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
-from jkengine.engine.solve import Solutions, solve_whole
+from jkengine.engine.solutions import Solutions, solve_whole
 from jkengine.problems.model import Model
 
 _SLACKS = (0, 0.25, 0.5, 1, 2, 4)

@@ -13,7 +13,7 @@ from jkengine._errors import InputError, warn
 from jkengine._types import Decision, DecisionVector, Floats
 from jkengine.engine.assurance import weakest
 from jkengine.engine.settings import Settings
-from jkengine.engine.solve import Solutions
+from jkengine.engine.solutions import Solutions
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.procedures.fitting.crash import Crash, effects_on_lag
 from jkengine.procedures.fitting.delivery import Delivery, rests_on_variances

@@ -15,7 +15,7 @@ from jkengine._results import Result, Rows, show, show_decision
 from jkengine._types import Decision, Floats
 from jkengine.engine.assurance import weakest
 from jkengine.engine.settings import Settings
-from jkengine.engine.solve import Solutions
+from jkengine.engine.solutions import Solutions
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.problems.risks import best_terms
 from jkengine.problems.roles.tradeoff import Tradeoff
@@ -100,7 +100,7 @@ class _Moves(NamedTuple):
 
 @dataclass(frozen=True)
 class _Study:
-    tradeoff: Tradeoff
+    tradeoff: Tradeoff[Model]
     refits: Refits
     confidence: float
     doubts: list[str]

@@ -16,7 +16,7 @@ from jkengine._errors import InputError
 from jkengine._types import DecisionVector, Floats, Ints, ScenarioRows
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
-from jkengine.engine.solve import Solutions, solve_whole
+from jkengine.engine.solutions import Solutions, solve_whole
 from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model
 from jkengine.procedures.fitting.estimated_limits import rests_on, solve_on_own_means

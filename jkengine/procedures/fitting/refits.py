@@ -12,12 +12,12 @@ from jkengine._types import Floats, Ints, ScenarioRows
 from jkengine.engine.resampling import Resampler
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
-from jkengine.engine.solve import Solutions, solve_whole
+from jkengine.engine.solutions import Solutions, solve_whole
 from jkengine.estimators.dependence import Drift, most_persistent, volatility_memory
 from jkengine.problems.model import Model
 from jkengine.procedures.blocks import RIVALS, Blocks, columns_of, is_automatic, series_of_model
 from jkengine.procedures.fitting.held_out import Folds
-from jkengine.sampling.stream import Purpose, Stream
+from jkengine.sampling.stream import Purpose
 
 SHRINK = 4
 """Resamples of this share of the rows show how errors change with the size."""
@@ -44,10 +44,10 @@ class Refits:
     @classmethod
     def of(cls, rows: ScenarioRows, resamples: int, seed: int, settings: Settings, variables: int = 0) -> "Refits":
         """Each resample keeps a solution, or several, of so many ``variables`` in all."""
-        total = _checks.integer("The number of rows of data", len(rows), _LEAST_ROWS)
+        resampler = Resampler.of(seed, Purpose.FIT, len(rows), _LEAST_ROWS)
         count = _checks.integer("resamples", resamples, _LEAST_RESAMPLES, _limits.MAX_M)
         settings.require_room_for_result("resamples", count, _OTHER_NUMBERS + variables)
-        return cls(rows, Resampler(Stream.of(seed, Purpose.FIT), total), count, total, settings)
+        return cls(rows, resampler, count, len(rows), settings)
 
     def in_blocks(self, block: int | str, model: Model, own: Solutions, *others: Floats) -> tuple["Refits", Blocks]:
         """With the length that suits this model, whose solution on all rows is ``own``, and any other series."""
@@ -58,7 +58,7 @@ class Refits:
         columns = columns_of(self.rows)
         drift = Drift() if block == 1 else Drift.of(columns)
         blocks = Blocks.of(block, np.vstack([series, *others, most_persistent(columns)]), drift.block)
-        resampler = replace(self.resampler, block=blocks.length)
+        resampler = self.resampler.in_blocks(blocks.length)
         return replace(self, resampler=resampler, may_depend=block != 1, drift_factor=drift.factor), blocks
 
     @property

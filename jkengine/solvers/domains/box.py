@@ -31,8 +31,7 @@ class BoxSet(NamedTuple):
 
 
 class BoxRegion(Region):
-    def as_set(self, dtype: type = np.float64) -> BoxSet:
-        return BoxSet(self.lower.astype(dtype), self.upper.astype(dtype))
+    set_of_bounds = BoxSet
 
     def centre(self) -> Floats:
         return (self.lower + self.upper) / 2

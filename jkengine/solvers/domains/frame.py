@@ -7,8 +7,8 @@ import numpy as np
 
 from jkengine._types import Array
 from jkengine.compute import loops
-from jkengine.solvers.domains.active_set import Working, combined, times, unit_rows
 from jkengine.solvers.domains.region import FeasibleSet, fall_within_bounds
+from jkengine.solvers.domains.shortest_vector import Working, combined, times, unit_rows
 
 _ROUNDINGS = 256
 

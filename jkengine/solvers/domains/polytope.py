@@ -9,8 +9,8 @@ from jkengine._errors import InputError, SolverError
 from jkengine._labels import Labels
 from jkengine._types import Floats
 from jkengine.sampling.laws import IdentityItem
+from jkengine.solvers import highs
 from jkengine.solvers.domains.region import FEASIBLE, PilotGradients, Region, Rows, moved_note, typed_rounding
-from jkengine.solvers.lp import highs
 
 if TYPE_CHECKING:
     from jkengine.solvers.domains.polytope_set import PolytopeSet

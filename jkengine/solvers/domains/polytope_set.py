@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jkengine._types import Array, Namespace
-from jkengine.solvers.domains.active_set import combined, shortest, times
 from jkengine.solvers.domains.frame import Frame, is_within_rows, onto_bounds, slacks, unit_widths
 from jkengine.solvers.domains.region import Rows
+from jkengine.solvers.domains.shortest_vector import combined, shortest, times
 
 
 class PolytopeSet(NamedTuple):

@@ -1,5 +1,6 @@
 """What solvers and models may ask of a feasible set. Nothing else knows its shape."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -79,6 +80,8 @@ class Region:
 
     has_weights = False
     """Whether its decisions are weights that sum to 1."""
+    set_of_bounds: Callable[[Array, Array], FeasibleSet]
+    """Its form inside a kernel, where that needs its bounds alone."""
 
     def __init__(self, lower: Floats, upper: Floats, labels: Labels | None = None) -> None:
         if (lower > upper).any():
@@ -114,7 +117,7 @@ class Region:
         return type(self)(lower, upper, labels)
 
     def as_set(self, dtype: type = np.float64) -> FeasibleSet:
-        raise NotImplementedError
+        return self.set_of_bounds(self.lower.astype(dtype), self.upper.astype(dtype))
 
     def centre(self) -> Floats:
         raise NotImplementedError

@@ -92,7 +92,7 @@ class SimplexSet(NamedTuple):
 
 
 class SimplexRegion(Region):
-    has_weights = True
+    has_weights, set_of_bounds = True, SimplexSet
 
     def __init__(self, lower: Floats, upper: Floats, labels: Labels | None = None) -> None:
         super().__init__(lower, upper, labels)
@@ -106,9 +106,6 @@ class SimplexRegion(Region):
     def short(self) -> float:
         """The most that may be sold short, in all."""
         return float(-self.lower.clip(max=0).sum())
-
-    def as_set(self, dtype: type = np.float64) -> SimplexSet:
-        return SimplexSet(self.lower.astype(dtype), self.upper.astype(dtype))
 
     def centre(self) -> Floats:
         room = self.upper - self.lower

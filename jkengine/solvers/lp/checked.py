@@ -11,7 +11,7 @@ from jkengine._errors import SolverError
 from jkengine._types import Floats, Ints
 from jkengine.compute.compiled import entry
 from jkengine.compute.simd import pointer
-from jkengine.solvers.lp import highs
+from jkengine.solvers import highs
 from jkengine.solvers.lp.program import BACKWARD_ERROR, TYPICAL_SIDE
 
 _DUAL_ROUNDING = 1e-13

@@ -9,11 +9,12 @@ import numpy as np
 
 from jkengine._errors import InputError
 from jkengine._types import Floats, Ints
+from jkengine.solvers import highs
 from jkengine.solvers.batch import Partition, Solves
-from jkengine.solvers.lp import extensive, highs, lshaped
+from jkengine.solvers.lp import extensive, lshaped
 from jkengine.solvers.lp.master import Rows
 from jkengine.solvers.lp.pool import SOLVED, Recourse
-from jkengine.solvers.lp.program import Program
+from jkengine.solvers.lp.program import TwoStageProgram
 from jkengine.solvers.lp.second_stage import Data, solve_each
 
 MAX_DECISIONS = 500
@@ -32,7 +33,7 @@ class Decomposition:
 
     has_cut_short = False
 
-    def __init__(self, program: Program, typical: Floats | None) -> None:
+    def __init__(self, program: TwoStageProgram, typical: Floats | None) -> None:
         """Solves start from the best decision for the ``typical`` scenario, or without one from any."""
         self.program, self._typical = program, typical
         self.idle: list[Recourse] = []
@@ -98,12 +99,12 @@ class Decomposition:
         )
         return cuts, Rows.allocate(d, bundles * slots + 2 * d + len(self._data.constraints) + 1, bundles + 1)
 
-    def _plan(self, n: int, partition: Partition, start: Floats, may_warm_up: bool) -> lshaped.Plan:
+    def _order(self, n: int, partition: Partition, start: Floats, may_warm_up: bool) -> lshaped.SolveOrder:
         each = self._bundles(n, partition.blocks)
         stages = [(blocks[:, None] * each + np.arange(each)).ravel() for blocks in partition.subsamples]
         while may_warm_up and len(start) >= _MANY_DECISIONS and len(stages[0]) >= _WARM_UP_RATIO * _LEAST_WARM_UP:
             stages.insert(0, stages[0][::_WARM_UP_RATIO])
-        return lshaped.Plan(
+        return lshaped.SolveOrder(
             bundles=np.concatenate(stages),
             offsets=np.cumsum([0, *map(len, stages)]),
             radius=_FIRST_RADIUS * float(np.abs(start).max() or 10.0),
@@ -123,14 +124,14 @@ class Decomposition:
         cuts, rows = self._workspace(n, partition.blocks, np.ones(1) if progress is None else progress)
         solves, out = Solves.blank(count, len(subsamples), d), np.empty((count, len(subsamples), 4))
         start = self._first_start if candidate is None else candidate
-        plan = self._plan(n, partition, start, may_warm_up=candidate is None)
+        order = self._order(n, partition, start, may_warm_up=candidate is None)
         solves.x[:] = start
         samples, item, hard = np.array(samples, order="C"), 0, defaultdict[int, list[int]](list)
         with self._borrowed() as recourse:
             while item < count:
                 with recourse.sample() as pool:
                     item, failed = lshaped.solve_replications(
-                        self._data, pool, cuts, rows, samples, np.array(weights, order="C"), plan, solves.x, out, item
+                        self._data, pool, cuts, rows, samples, np.array(weights, order="C"), order, solves.x, out, item
                     )
                 may_move = failed >= 0 and candidate is None
                 if failed != -1 and not (may_move and self._restart(samples[item], hard[item], failed, solves.x[item])):

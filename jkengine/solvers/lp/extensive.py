@@ -8,11 +8,11 @@ from scipy import sparse
 
 from jkengine._errors import InputError, SolverError
 from jkengine._types import Floats
+from jkengine.solvers import highs
 from jkengine.solvers.batch import Partition, Solves
-from jkengine.solvers.lp import highs
 from jkengine.solvers.lp.big_m import solve_guarded
 from jkengine.solvers.lp.mixed import CLOSED, Bracket, Clock, Limits, MixedProgram
-from jkengine.solvers.lp.program import TYPICAL_SIDE, Program, merged
+from jkengine.solvers.lp.program import TYPICAL_SIDE, TwoStageProgram, merged
 from jkengine.solvers.lp.subsamples import Answer, is_closed, solve_each_sample, subsamples_of
 
 _COLUMNS_AT_ONCE = 5_000
@@ -24,7 +24,7 @@ _USUAL_LIMITS = Limits()
 
 
 @highs.in_own_thread
-def first_stage_point(program: Program) -> Floats:
+def first_stage_point(program: TwoStageProgram) -> Floats:
     first = MixedProgram(np.zeros_like(program.c), program.a, program.x_bounds, program.row_bounds, program.x_steps)
     model = highs.load(*first[:4])
     if highs.solve(model) == highs.INFEASIBLE or (
@@ -57,12 +57,12 @@ def _conflict(count: int, program_of: Callable[[list[int]], MixedProgram]) -> li
     return kept
 
 
-def _recourse_bounds(program: Program, right_sides: Floats) -> tuple[Floats, Floats]:
+def _recourse_bounds(program: TwoStageProgram, right_sides: Floats) -> tuple[Floats, Floats]:
     rows = (right_sides + program.slack_bounds[:, None]).reshape(2, -1)
     return np.tile(program.y_bounds, len(right_sides)), rows
 
 
-def _whole(program: Program, scenarios: Floats, mass: Floats) -> MixedProgram:
+def _whole(program: TwoStageProgram, scenarios: Floats, mass: Floats) -> MixedProgram:
     """With these weights on the scenarios' costs, and their sum on the first stage's."""
     columns, rows = _recourse_bounds(program, program.vectors("h", scenarios))
     return MixedProgram(
@@ -74,7 +74,7 @@ def _whole(program: Program, scenarios: Floats, mass: Floats) -> MixedProgram:
     )
 
 
-def _scenarios_at_fault(program: Program, scenarios: Floats) -> str:
+def _scenarios_at_fault(program: TwoStageProgram, scenarios: Floats) -> str:
     """A sentence that names a few which are infeasible together; empty if that takes too many."""
     kept = _conflict(len(scenarios), lambda some: _whole(program, scenarios[some], np.zeros(len(some))))
     named = " and ".join(map(program.describe, scenarios[kept[:_MOST_NAMED]]))
@@ -83,7 +83,7 @@ def _scenarios_at_fault(program: Program, scenarios: Floats) -> str:
 
 @highs.in_own_thread
 def solve_extensive(
-    program: Program, scenarios: Floats, weights: Floats | None = None, limits: Limits = _USUAL_LIMITS,
+    program: TwoStageProgram, scenarios: Floats, weights: Floats | None = None, limits: Limits = _USUAL_LIMITS,
     x: Floats | None = None, recourse: Floats | None = None,
 ) -> Answer:  # fmt: skip
     """Any branching starts from ``x``, and from each scenario's ``recourse`` if that is known too."""
@@ -114,7 +114,7 @@ def solve_extensive(
 class ExtensiveForms:
     """One HiGHS solve for each subsample. With integers, it starts from the solution of a larger one."""
 
-    def __init__(self, program: Program, limits: Limits) -> None:
+    def __init__(self, program: TwoStageProgram, limits: Limits) -> None:
         self.program, self._limits, self.has_cut_short = program, limits, False
 
     def total_costs(self, x: Floats, scenarios: Floats) -> Floats:
@@ -146,7 +146,7 @@ class ExtensiveForms:
 
 
 @highs.in_own_thread
-def total_costs(program: Program, x: Floats, scenarios: Floats, clock: Clock | None = None) -> Floats:
+def total_costs(program: TwoStageProgram, x: Floats, scenarios: Floats, clock: Clock | None = None) -> Floats:
     """The cost of x in each scenario. Linear second stages are solved in batches, side by side."""
     distinct, index = merged(scenarios)
     step = 1 if program.y_steps.any() else max(1, _COLUMNS_AT_ONCE // len(program.q))
@@ -157,7 +157,7 @@ def total_costs(program: Program, x: Floats, scenarios: Floats, clock: Clock | N
     return program.offset + program.c @ x + np.concatenate(parts)[index]
 
 
-def solve_recourse(program: Program, x: Floats, scenarios: Floats, clock: Clock) -> Bracket | str:
+def solve_recourse(program: TwoStageProgram, x: Floats, scenarios: Floats, clock: Clock) -> Bracket | str:
     """These scenarios' second stages as one program."""
     right_sides = program.vectors("h", scenarios) - (program.stacked("t", scenarios) @ x).reshape(len(scenarios), -1)
     together = MixedProgram(
@@ -172,7 +172,7 @@ def solve_recourse(program: Program, x: Floats, scenarios: Floats, clock: Clock)
     return found
 
 
-def _recourse_costs(program: Program, x: Floats, scenarios: Floats, clock: Clock) -> Floats:
+def _recourse_costs(program: TwoStageProgram, x: Floats, scenarios: Floats, clock: Clock) -> Floats:
     outcome = solve_recourse(program, x, scenarios, clock)
     if isinstance(outcome, Bracket):
         return (program.vectors("q", scenarios) * outcome.z.reshape(len(scenarios), -1)).sum(axis=1)
@@ -185,7 +185,7 @@ def _recourse_costs(program: Program, x: Floats, scenarios: Floats, clock: Clock
 
 
 @highs.in_own_thread
-def nearest_feasible(program: Program, x: Floats) -> Floats:
+def nearest_feasible(program: TwoStageProgram, x: Floats) -> Floats:
     """x, moved the least distance that undoes rounding: a point just outside could beat the optimum."""
     activity = program.a @ x
     excess = np.maximum(program.row_bounds[0] - activity, activity - program.row_bounds[1])

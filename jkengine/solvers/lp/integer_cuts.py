@@ -12,13 +12,14 @@ import numpy as np
 
 from jkengine._errors import SolverError
 from jkengine._types import Floats, Ints
+from jkengine.solvers import highs
 from jkengine.solvers.batch import Partition, Solves
-from jkengine.solvers.lp import extensive, highs
+from jkengine.solvers.lp import extensive
 from jkengine.solvers.lp.decomposition import Decomposition
 from jkengine.solvers.lp.integer_masters import BranchedMaster, Cut, ListedMaster, listed_decisions
 from jkengine.solvers.lp.mixed import Clock, Limits
 from jkengine.solvers.lp.pool import FAILED, INFEASIBLE
-from jkengine.solvers.lp.program import Program, merged
+from jkengine.solvers.lp.program import TwoStageProgram, merged
 from jkengine.solvers.lp.recourse_table import RecourseTable
 from jkengine.solvers.lp.subsamples import Answer, is_closed, solve_each_sample, subsamples_of
 
@@ -29,7 +30,7 @@ _LEAST_PATIENCE, _PATIENCE, _PATIENCE_WITH_INTEGER_RECOURSE = 5_000, 0.5, 20
 Where the relaxation is weak they can take far longer than it does."""
 
 
-def decomposes(program: Program) -> bool:
+def decomposes(program: TwoStageProgram) -> bool:
     """Integer recourse needs decisions that can be excluded one by one."""
     is_binary = program.x_steps.all() and (np.ptp(program.x_bounds, axis=0) <= program.x_steps).all()
     return bool(not program.y_steps.any() or is_binary or listed_decisions(program) is not None)
@@ -38,7 +39,7 @@ def decomposes(program: Program) -> bool:
 class IntegerCuts:
     """Safe to share between threads. ``relaxed`` is the same program without its integers."""
 
-    def __init__(self, program: Program, relaxed: Decomposition, limits: Limits) -> None:
+    def __init__(self, program: TwoStageProgram, relaxed: Decomposition, limits: Limits) -> None:
         self.program, self.relaxed, self.limits = program, relaxed, limits
         self.decisions = listed_decisions(program)
         self.table = RecourseTable(program) if program.y_steps.any() else None

@@ -8,10 +8,10 @@ from scipy import sparse
 
 from jkengine._errors import SolverError
 from jkengine._types import Bools, Floats, Ints
-from jkengine.solvers.lp import highs
+from jkengine.solvers import highs
 from jkengine.solvers.lp.big_m import TRUSTED
 from jkengine.solvers.lp.mixed import CLOSED, Bracket, Clock, MixedProgram, solve_mixed
-from jkengine.solvers.lp.program import BACKWARD_ERROR, TYPICAL_COST, TYPICAL_SIDE, Program, rounding_of
+from jkengine.solvers.lp.program import BACKWARD_ERROR, TYPICAL_COST, TYPICAL_SIDE, TwoStageProgram, rounding_of
 
 _MOST_LISTED = 2**16
 _MOST_WIDENINGS = 12
@@ -25,7 +25,7 @@ class Cut(NamedTuple):
     is_feasibility: Bools
 
 
-def listed_decisions(program: Program) -> Floats | None:
+def listed_decisions(program: TwoStageProgram) -> Floats | None:
     """Every feasible decision, one a row, if all are integer and they are few."""
     steps = program.x_steps
     if not steps.all():
@@ -45,7 +45,7 @@ def listed_decisions(program: Program) -> Floats | None:
 class ListedMaster:
     """Keeps a bound for every decision, which is far faster than branching where they are few."""
 
-    def __init__(self, program: Program, decisions: Floats, bundles: Ints, weights: Floats) -> None:
+    def __init__(self, program: TwoStageProgram, decisions: Floats, bundles: Ints, weights: Floats) -> None:
         self._c, self._decisions, self._bundles, self._weights = program.c, decisions, bundles, weights
         self._bounds = np.full(len(decisions), -math.inf)
 
@@ -72,7 +72,7 @@ class ListedMaster:
 class BranchedMaster:
     """HiGHS branches over x and a variable for each bundle."""
 
-    def __init__(self, program: Program, bundles: Ints, weights: Floats, clock: Clock) -> None:
+    def __init__(self, program: TwoStageProgram, bundles: Ints, weights: Floats, clock: Clock) -> None:
         self._program, self._bundles, self._weights, self._clock = program, bundles, weights, clock
         self._rows: dict[bytes, Floats] = {}
         """Rows (slope, bundles' coefficients, intercept) that are at most zero. Many cuts repeat."""

@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 
 from jkengine._types import Bools, Floats, Ints, Pointer
 from jkengine.compute.compiled import entry, piece
+from jkengine.compute.pointers import copy, dot
 from jkengine.compute.simd import advance, pointer
 from jkengine.solvers.lp.master import Rows, solve_master
-from jkengine.solvers.lp.pool import FAILED, INFEASIBLE, NO_BASIS, SOLVED, Pool, dot, from_pool, solve_anew, view
+from jkengine.solvers.lp.pool import FAILED, INFEASIBLE, NO_BASIS, SOLVED, Pool, from_pool, solve_anew, view
 from jkengine.solvers.lp.second_stage import Data, add_slope, set_sides
 
 TOLERANCE = 1e-9
@@ -40,7 +41,7 @@ class Cuts(NamedTuple):
     """How far apart the bounds are, as a share of the objective. Another thread may read it."""
 
 
-class Plan(NamedTuple):
+class SolveOrder(NamedTuple):
     """Subsample s has ``bundles[offsets[s] : offsets[s + 1]]``."""
 
     bundles: Ints
@@ -74,8 +75,7 @@ def _keep(cuts: Cuts, bundle: int, cut: Pointer, x: Pointer, value: float, outco
     slot = cuts.counts[bundle] if cuts.counts[bundle] < slots else slackest
     cuts.counts[bundle] = max(cuts.counts[bundle], slot + 1)
     cuts.is_feasibility[bundle, slot] = outcome == INFEASIBLE
-    for j in range(d):
-        own[slot * (d + 1) + j] = cut[j]
+    copy(advance(own, slot * (d + 1)), cut, d)
     own[slot * (d + 1) + d] = value - dot(cut, x, d)
     return True
 
@@ -112,17 +112,9 @@ def _evaluate(
 
 
 @piece
-def _copy(source: Floats, target: Floats) -> None:
-    """An assignment to a slice takes seconds to compile."""
-    for index in range(len(source)):
-        target[index] = source[index]
-
-
-@piece
 def _put(rows: Rows, row: int, source: Pointer, jitter: float) -> int:
-    d, target = rows.slopes.shape[1], advance(pointer(rows.slopes), row * rows.slopes.shape[1])
-    for j in range(d):
-        target[j] = source[j]
+    d = rows.slopes.shape[1]
+    copy(advance(pointer(rows.slopes), row * d), source, d)
     rows.intercepts[row] = source[d]
     rows.jitter[row] = jitter * (1 + row * _GOLDEN - math.floor(row * _GOLDEN))
     return row + 1
@@ -218,8 +210,8 @@ def _descend(
         cost, size = _mean_cost(data, rows, members, x, trial_values)
         achieved = (upper - cost) / (upper - bound)
         if achieved > 1e-4:
-            _copy(x, centre)
-            _copy(trial_values, values)
+            copy(pointer(centre), pointer(x), len(x))
+            copy(pointer(values), pointer(trial_values), len(trial_values))
             upper, scale = cost, size
             radius *= 2.0 if confined and achieved > 0.5 else 1.0
         elif not added:  # Nothing new was learned: rounding keeps the bounds apart.
@@ -283,7 +275,7 @@ def _bundled(cuts: Cuts, scenarios: Floats, weights: Floats) -> tuple[_Sample, F
 
 @piece
 def _solve_replication(
-    data: Data, pool: Pool, cuts: Cuts, rows: Rows, scenarios: Floats, weights: Floats, plan: Plan, x: Floats,
+    data: Data, pool: Pool, cuts: Cuts, rows: Rows, scenarios: Floats, weights: Floats, order: SolveOrder, x: Floats,
     out: Floats,
 ) -> int:  # fmt: skip
     """Solve the whole sample from x, in place, and then each subsample from that solution.
@@ -293,20 +285,22 @@ def _solve_replication(
     """
     sample, totals, first = _bundled(cuts, scenarios, weights)
     start, start_values, mass = x.copy(), np.zeros(len(totals)), np.zeros(len(totals))
-    whole, radius = start_values, plan.radius
+    whole, radius = start_values, order.radius
     cuts.counts[:] = 0
     for index in range(len(scenarios)):
         cuts.bases[index, 0] = NO_BASIS
-    for stage in range(len(plan.offsets) - 1):
-        members = _weigh(rows, plan.bundles[plan.offsets[stage] : plan.offsets[stage + 1]], first, totals, mass)
-        subsample, is_at_start = stage - plan.warm_ups, stage == 0
+    for stage in range(len(order.offsets) - 1):
+        members = _weigh(rows, order.bundles[order.offsets[stage] : order.offsets[stage + 1]], first, totals, mass)
+        subsample, is_at_start = stage - order.warm_ups, stage == 0
         while subsample <= 0:
             outcome, culprit, _ = _evaluate(data, pool, cuts, sample, members, x, whole, 0.0)
             if outcome == SOLVED:
                 break
             if is_at_start:
                 return culprit
-            _copy(start, x)  # A smaller sample's solution may lack recourse in the new scenarios.
+            copy(
+                pointer(x), pointer(start), len(start)
+            )  # A smaller sample's solution may lack recourse in the new scenarios.
             is_at_start = True
         centre, values, progress = x.copy(), whole.copy(), cuts.progress if subsample == 0 else np.empty(1)
         outcome, upper, lower, scale = _descend(
@@ -318,19 +312,19 @@ def _solve_replication(
             out[subsample, 0] = _mean_cost(data, rows, members, start, start_values)[0]
             out[subsample, 1], out[subsample, 2], out[subsample, 3] = upper, lower, scale
         if subsample == 0 or (subsample < 0 and lower > -math.inf):
-            _copy(centre, x)
+            copy(pointer(x), pointer(centre), len(centre))
             whole, radius = values, radius * (_CLOSER if subsample < 0 else 1.0)
     return -1
 
 
 @entry
 def solve_replications(
-    data: Data, pool: Pool, cuts: Cuts, rows: Rows, samples: Floats, weights: Floats, plan: Plan, xs: Floats,
+    data: Data, pool: Pool, cuts: Cuts, rows: Rows, samples: Floats, weights: Floats, order: SolveOrder, xs: Floats,
     out: Floats, first: int,
 ) -> tuple[int, int]:  # fmt: skip
     """Solve samples from ``first`` on. Returns the one that failed and how, or their count and −1."""
     for item in range(first, len(samples)):
-        failed = _solve_replication(data, pool, cuts, rows, samples[item], weights[item], plan, xs[item], out[item])
+        failed = _solve_replication(data, pool, cuts, rows, samples[item], weights[item], order, xs[item], out[item])
         if failed != -1:
             return item, failed
     return len(samples), -1

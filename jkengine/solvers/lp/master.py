@@ -12,8 +12,8 @@ import numpy as np
 
 from jkengine._types import Floats, Ints, Pointer
 from jkengine.compute.compiled import piece
+from jkengine.compute.pointers import dot
 from jkengine.compute.simd import advance, pointer
-from jkengine.solvers.lp.pool import dot
 from jkengine.solvers.lp.program import BACKWARD_ERROR, TYPICAL_SIDE
 
 OPTIMAL, UNBOUNDED, STALLED = 0, 1, 2
@@ -272,6 +272,20 @@ def _dual_bound(
 
 
 @piece
+def _choose_keys(s: _State, size: float) -> float:
+    """Each group's highest cut, and every row's norm. Adds the keys' weighted norms to the ``size`` of the costs."""
+    for group in range(s.groups):
+        s.keys[group] = s.starts[group]
+        for row in range(s.starts[group], s.starts[group + 1]):
+            slope = advance(s.slopes, row * s.d)
+            s.norms[row] = math.sqrt(dot(slope, slope, s.d))
+            if group and s.levels[row] > s.levels[s.keys[group]]:
+                s.keys[group] = row
+        size += s.weights[group] * s.norms[s.keys[group]] if group else 0.0
+    return size
+
+
+@piece
 def solve_master(rows: Rows, groups: int, c: Floats, x: Floats, basic: Ints, multipliers: Floats) -> float:
     """Move the feasible x to the optimum, and leave the final basis. Returns a lower bound, or −∞ on failure."""
     d, count = len(x), rows.starts[groups]
@@ -300,16 +314,8 @@ def solve_master(rows: Rows, groups: int, c: Floats, x: Floats, basic: Ints, mul
     normal = advance(s.gradient, d)
     point = pointer(x)
     prices = pointer(multipliers)
-    tolerance = math.sqrt(dot(pointer(c), pointer(c), d))
     _measure(s, rows, point)
-    for group in range(groups):
-        s.keys[group] = s.starts[group]
-        for row in range(s.starts[group], s.starts[group + 1]):
-            slope = advance(s.slopes, row * d)
-            s.norms[row] = math.sqrt(dot(slope, slope, d))
-            if group and s.levels[row] > s.levels[s.keys[group]]:
-                s.keys[group] = row
-        tolerance += s.weights[group] * s.norms[s.keys[group]] if group else 0.0
+    tolerance = _choose_keys(s, math.sqrt(dot(pointer(c), pointer(c), d)))
     _clear_basis(s)
     _sum_gradient(s, pointer(c))
 

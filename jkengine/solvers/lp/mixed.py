@@ -11,7 +11,7 @@ from scipy import sparse
 
 from jkengine._errors import SolverError
 from jkengine._types import Floats
-from jkengine.solvers.lp import highs
+from jkengine.solvers import highs
 from jkengine.solvers.lp.checked import CheckedProgram, Verified
 from jkengine.solvers.lp.program import TYPICAL_COST
 

@@ -16,12 +16,13 @@ from scipy import sparse
 
 from jkengine._types import Floats, Ints, Pointer
 from jkengine.compute.addresses import call
-from jkengine.compute.compiled import piece, summation
+from jkengine.compute.compiled import piece
+from jkengine.compute.pointers import dot
 from jkengine.compute.simd import advance, pointer
-from jkengine.solvers.lp import highs
+from jkengine.solvers import highs
 from jkengine.solvers.lp.checked import CheckedProgram, Verified
-from jkengine.solvers.lp.program import Program
-from jkengine.solvers.lp.simplex import Simplex
+from jkengine.solvers.lp.dual_simplex import DualSimplex
+from jkengine.solvers.lp.program import TwoStageProgram
 
 POOL_BYTES = 2**25
 SOLVED, INFEASIBLE, FAILED = 0, 1, 2
@@ -84,14 +85,6 @@ def view(pool: Pool) -> PoolView:
         pointer(pool.right_side),
         pointer(pool.answer),
     )
-
-
-@summation
-def dot(a: Pointer, b: Pointer, count: int) -> float:
-    total = 0.0
-    for index in range(count):
-        total += a[index] * b[index]
-    return total
 
 
 @piece
@@ -177,7 +170,7 @@ _is_growing = piece(_is_worth_growing)
 class Recourse:
     """One thread's pool and HiGHS model. When the pool is full, the oldest basis makes way."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: TwoStageProgram) -> None:
         self._program, rows = program, len(program.h)
         fitting = min(POOL_BYTES // (8 * rows * (rows + 4)), _SEARCH_NUMBERS // rows)
         self._capacity = int(fitting) * program.has_fixed_recourse
@@ -198,7 +191,7 @@ class Recourse:
             status=np.zeros(sum(program.w.shape), np.int8),
         )
         self._added = 0
-        self._simplex: Simplex | None = None
+        self._simplex: DualSimplex | None = None
         self._error: BaseException | None = None
 
     @property
@@ -241,7 +234,7 @@ class Recourse:
         is_growing = _is_worth_growing(pool.counters, pool.trials)
         pool.counters[_CALLS] += 1
         if not is_growing and self._simplex is None:
-            self._simplex = Simplex(program, pool.scenario, pool.right_side, pool.status, pool.answer)
+            self._simplex = DualSimplex(program, pool.scenario, pool.right_side, pool.status, pool.answer)
             pool.counters[_SIMPLEX], pool.counters[_ARGUMENT] = self._simplex.address, self._simplex.argument
         if not program.has_fixed_recourse:
             self._load(program.vectors("q", pool.scenario[None])[0], program.stacked("w", pool.scenario[None]))

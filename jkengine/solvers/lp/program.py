@@ -31,7 +31,7 @@ class RandomEntries:
 
 
 @dataclass(frozen=True)
-class Program:
+class TwoStageProgram:
     """min offset + c·x + E min q·y, with A x in ``row_bounds`` and T x + W y − h in ``slack_bounds``.
 
     Bounds have shape (2, count). Random entries are zero in the arrays.
@@ -67,7 +67,7 @@ class Program:
         second = [self.stacked(name, scenario[None]) for name in "tw"]
         return sparse.coo_array(sparse.block_array([[self.a, None], second]))
 
-    def relaxed(self) -> "Program":
+    def relaxed(self) -> "TwoStageProgram":
         return replace(self, x_steps=0 * self.x_steps, y_steps=0 * self.y_steps)
 
     @property

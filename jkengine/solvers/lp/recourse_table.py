@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jkengine._types import Floats
-from jkengine.solvers.lp import extensive, highs
+from jkengine.solvers import highs
+from jkengine.solvers.lp import extensive
 from jkengine.solvers.lp.mixed import Bracket, Clock
-from jkengine.solvers.lp.program import Program
+from jkengine.solvers.lp.program import TwoStageProgram
 
 _MOST_BYTES = 2**27
 _BYTES_A_PAIR = 400
@@ -24,7 +25,7 @@ class _Pair:
 class RecourseTable:
     """When it is full it starts anew: continuous scenarios never come back."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: TwoStageProgram) -> None:
         self._program = program
         self._pairs: dict[bytes, _Pair] = {}
         self._capacity = _MOST_BYTES // (_BYTES_A_PAIR + 8 * (len(program.c) + len(program.scenario_units)))

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from jkengine._types import Bools, Floats, Ints
-from jkengine.solvers.lp.program import INFINITE, TYPICAL_COST, TYPICAL_SIDE, Program
+from jkengine.solvers.lp.program import INFINITE, TYPICAL_COST, TYPICAL_SIDE, TwoStageProgram
 
 _FIT_ROUNDS, _SETTLED = 40, 0.05
 _ORDINARY_MISFIT = 2.0
@@ -33,7 +33,7 @@ class Scales(NamedTuple):
     scenario: Floats
 
 
-def equilibrate(program: Program, magnitudes: Floats) -> tuple[Program, Scales]:
+def equilibrate(program: TwoStageProgram, magnitudes: Floats) -> tuple[TwoStageProgram, Scales]:
     """``magnitudes`` are the usual sizes of a scenario's coordinates."""
     typical = magnitudes[None]
     first_sides = np.where(np.isfinite(program.row_bounds[0]), *program.row_bounds)

@@ -8,7 +8,7 @@ from jkengine._types import Floats, Ints, Pointer
 from jkengine.compute.compiled import entry, piece
 from jkengine.compute.simd import advance, pointer
 from jkengine.solvers.lp.pool import FAILED, SOLVED, Pool, PoolView, from_pool, solve_anew, view
-from jkengine.solvers.lp.program import Program
+from jkengine.solvers.lp.program import TwoStageProgram
 
 
 class Data(NamedTuple):
@@ -24,7 +24,7 @@ class Data(NamedTuple):
     coefficients: Floats
 
     @classmethod
-    def of(cls, program: Program) -> "Data":
+    def of(cls, program: TwoStageProgram) -> "Data":
         fixed, h, t = program.t.tocoo(), program.random["h"], program.random["t"]
         matrix = np.vstack([program.a.toarray(), np.eye(len(program.c))])
         bounds = np.hstack([program.row_bounds, program.x_bounds])

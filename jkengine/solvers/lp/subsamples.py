@@ -1,6 +1,6 @@
 """What the paths that run in Python share: a sample's subsamples, and their answers as ``Solves``."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,20 +28,10 @@ def is_closed(gap: float, size: float) -> bool:
     return bool(gap <= 2 * CLOSED * (size + CLOSED * TYPICAL_COST))
 
 
-class Subsample(NamedTuple):
-    places: Ints
-    """Of its scenarios in the sample."""
-    parent: int
-    """The number of an earlier subsample that holds its first block; −1 for the whole sample."""
-
-
-def subsamples_of(partition: Partition, n: int) -> Iterator[Subsample]:
-    places, first = np.arange(n).reshape(partition.blocks, -1), 0
-    for depth, level in enumerate(partition.levels):
-        parents = first - len(partition.levels[depth - 1]) + partition.parents(depth) if depth else [-1]
-        for blocks, parent in zip(level, parents, strict=True):
-            yield Subsample(places[blocks].ravel(), int(parent))
-        first += len(level)
+def subsamples_of(partition: Partition, n: int) -> list[tuple[Ints, int]]:
+    """The places of each one's scenarios in the sample, and its parent in the schedule."""
+    places, parents = np.arange(n).reshape(partition.blocks, -1), partition.schedule(n).parents.tolist()
+    return [(places[blocks].ravel(), parent) for blocks, parent in zip(partition.subsamples, parents, strict=True)]
 
 
 def solve_each_sample(
@@ -49,7 +39,7 @@ def solve_each_sample(
     weights: Floats, partition: Partition, candidate: Floats | None,
 ) -> Solves:  # fmt: skip
     """``solve(sample, weights)`` answers each subsample, with its weights scaled to sum to 1."""
-    places = [subsample.places for subsample in subsamples_of(partition, samples.shape[1])]
+    places = [members for members, _ in subsamples_of(partition, samples.shape[1])]
     solves = Solves.blank(len(samples), len(places), 0)._replace(x=[], optimum=np.empty(len(samples)))
     for item, (sample, own_weights) in enumerate(zip(samples, weights, strict=True)):
         own = None if candidate is None else total_costs(candidate, sample) * own_weights

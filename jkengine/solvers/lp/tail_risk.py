@@ -8,18 +8,18 @@ import dataclasses
 import numpy as np
 from scipy import sparse
 
-from jkengine.solvers.lp.program import TYPICAL_COST, Program, RandomEntries
+from jkengine.solvers.lp.program import TYPICAL_COST, RandomEntries, TwoStageProgram
 from jkengine.solvers.risk_measure import Measure
 
 _FREE, _POSITIVE = [[-np.inf], [np.inf]], [[0.0], [np.inf]]
 
 
-def threshold_unit(program: Program) -> float:
+def threshold_unit(program: TwoStageProgram) -> float:
     """The cost that one unit of the threshold stands for, so that one trust region suits it and x."""
     return float(TYPICAL_COST * 2 ** np.ceil(np.log2(len(program.c))))
 
 
-def with_tail_risk(program: Program, measure: Measure) -> Program:
+def with_tail_risk(program: TwoStageProgram, measure: Measure) -> TwoStageProgram:
     """The threshold leaves out the offset."""
     (height, width), unit, q, w = program.w.shape, threshold_unit(program), program.random["q"], program.random["w"]
     new_rows = sparse.csc_array(np.array([np.r_[program.q, -1.0, 0.0], np.r_[np.zeros(width), -1.0, 1.0]]))

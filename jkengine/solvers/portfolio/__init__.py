@@ -1,1 +1,1 @@
-"""Solvers that use the structure of a portfolio."""
+"""Portfolios: ``utility`` for a utility within bounds alone, and ``constrained`` for all others."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from jkengine._types import Array, Bools, Floats
 from jkengine.compute.jax_scope import scope
-from jkengine.compute.programs import Program
+from jkengine.compute.programs import JaxProgram
 from jkengine.solvers.domains.region import FeasibleSet, PilotGradients, Region
 from jkengine.solvers.smooth import cuts, newton
 from jkengine.solvers.smooth.convexity import PROBES, examine, probes
@@ -55,6 +55,11 @@ class Calibration(NamedTuple):
     def has_kinks(self) -> bool:
         return self.methods[0] is cuts.cut_down
 
+    def methods_to_trace(self, may_have_kinks: bool) -> list[Method]:
+        """A trace must hold every method that it may need, so it gets one to spare, and cutting planes if need be."""
+        first = self.methods[: 1 if self.methods[0] is newton.newton else 2]
+        return [one for one in self.methods if one in first or (may_have_kinks and one is cuts.cut_down)]
+
     def scaling(self, dtype: str, method: Method) -> Scaling:
         real, eps = np.dtype(dtype).type, float(np.finfo(dtype).eps)
         statistical, rounding = self.kinked_tolerances if method is cuts.cut_down else self.tolerances
@@ -67,7 +72,7 @@ class Calibration(NamedTuple):
         return Scaling(tolerance, self.metric.astype(dtype), noise, chosen, opening, aim, inset)
 
 
-@Program
+@JaxProgram
 def _survey(loss: MeanLoss, points: Array, data: Array, weights: Array, is_movable: Array) -> tuple[Array, ...]:
     """At each point: the mean loss and gradient, and the gradient's size with and without its common part."""
 
@@ -80,14 +85,14 @@ def _survey(loss: MeanLoss, points: Array, data: Array, weights: Array, is_movab
     return tuple(jax.lax.map(at, points))
 
 
-@Program
+@JaxProgram
 def _take_steps(
     sample: Sampled, domain: FeasibleSet, start: Array, scaling: Scaling, rounds: Array
 ) -> tuple[Minimum, Array]:
     return in_rounds(sample, domain, start, scaling, rounds)
 
 
-@Program
+@JaxProgram
 def _solve(loss: MeanLoss, sample: Subsample, domain: FeasibleSet, start: Array) -> Minimum:
     return solve_sample(loss, sample, domain, start)
 
@@ -206,24 +211,28 @@ class _Pilot:
         return Calibration(self._region, x, metric, size, tolerances(metric), tolerances(self._crossing(size)), inset)
 
     def _with_methods(self, found: Calibration) -> Calibration:
-        """From the first that solves every pilot, in order of their cost."""
-        convex, dim = found.convex, self._region.dim
-        curved: list[Method] = [newton.newton] * (
-            convex and dim <= newton.MOST_VARIABLES and self._has_hessian(found.start)
-        )
-        cutting: list[Method] = [cuts.cut_down] * (convex and dim <= cuts.MOST_VARIABLES)
-        scaling = found.scaling("float64", plain_steps)._replace(aim=None)
-        if all(
-            self._steps(found.start, scaling, weights, _QUICK_ROUNDS)[0].converged for weights in self._reweightings
-        ):
+        """The first method is the cheapest that solves every pilot, and stronger ones follow it."""
+        dim = self._region.dim
+        may_bend = found.convex and dim <= newton.MOST_VARIABLES and self._has_hessian(found.start)
+        curved: list[Method] = [newton.newton] * may_bend
+        cutting: list[Method] = [cuts.cut_down] * (found.convex and dim <= cuts.MOST_VARIABLES)
+        if self._is_easy(found):
             # On a line, cutting planes are a bisection, and nothing else is worth compiling.
             between = () if dim == 1 and cutting else (*curved, rescaled_steps)
             return found._replace(methods=(plain_steps, *between, *cutting))
-        is_curved = bool(curved) and self._solves_pilots(found, newton.newton)
-        methods = (*curved, rescaled_steps, *cutting) if is_curved else (*cutting, rescaled_steps)[:1]
-        if methods[0] is not rescaled_steps:
-            best = solve_weighted(found, methods[0], self._loss, self._data, self._equal)
-            found = self._at(best.x, found.metric, found.inset) if np.isfinite(best.value) else found
+        if may_bend and self._solves_pilots(found, newton.newton):
+            return self._polished(found, (newton.newton, rescaled_steps, *cutting))
+        return self._polished(found, (cuts.cut_down,)) if cutting else found._replace(methods=(rescaled_steps,))
+
+    def _is_easy(self, found: Calibration) -> bool:
+        """Whether a few rounds of plain gradient steps solve every pilot."""
+        scaling = found.scaling("float64", plain_steps)._replace(aim=None)
+        return all(self._steps(found.start, scaling, row, _QUICK_ROUNDS)[0].converged for row in self._reweightings)
+
+    def _polished(self, found: Calibration, methods: tuple[Method, ...]) -> Calibration:
+        """With these methods, and a start from the first of them."""
+        best = solve_weighted(found, methods[0], self._loss, self._data, self._equal)
+        found = self._at(best.x, found.metric, found.inset) if np.isfinite(best.value) else found
         return found._replace(methods=methods)
 
     def _solves_pilots(self, found: Calibration, method: Method) -> bool:

@@ -11,9 +11,18 @@ import numpy as np
 
 from jkengine._types import Array
 from jkengine.compute import loops
-from jkengine.solvers.domains.active_set import EMPTY, RUNNING, SOLVED, Working, combined, shortest, times, unit_rows
 from jkengine.solvers.domains.frame import Frame, is_within_rows, onto_bounds, unit_widths
 from jkengine.solvers.domains.region import FeasibleSet
+from jkengine.solvers.domains.shortest_vector import (
+    EMPTY,
+    RUNNING,
+    SOLVED,
+    Working,
+    combined,
+    shortest,
+    times,
+    unit_rows,
+)
 from jkengine.solvers.smooth.sampled import Sampled, Scaling
 from jkengine.solvers.smooth.spectral import Minimum
 

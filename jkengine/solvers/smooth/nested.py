@@ -12,7 +12,7 @@ from jax import lax
 
 from jkengine._types import Array, Floats, Namespace, Pytree
 from jkengine.compute import jax_arrays
-from jkengine.compute.programs import Program
+from jkengine.compute.programs import JaxProgram
 from jkengine.sampling import device
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.transforms import Transform
@@ -136,7 +136,7 @@ def _in_batches(solve: Callable[[Pytree], Minimum], inputs: Pytree, batches: int
     return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:count], solved)
 
 
-@Program
+@JaxProgram
 def _losses(objective: Objective, x: Array, scenarios: Array) -> Array:
     return objective.scenario_losses(x, objective.prepare(scenarios, jax_arrays.xp)[0], jax_arrays.xp)
 

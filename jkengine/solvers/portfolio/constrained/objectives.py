@@ -9,13 +9,14 @@ from typing import NamedTuple
 from jkengine._types import Pointer
 from jkengine.compute import simd
 from jkengine.compute.compiled import piece
+from jkengine.compute.pointers import add_multiple, copy, dot, fill
 from jkengine.compute.simd import LANES, advance, load, splat, store, total
-from jkengine.solvers.constrained.active_set import descend
-from jkengine.solvers.constrained.directions import KINK, Directions
-from jkengine.solvers.constrained.program import Curve, curve_terms
-from jkengine.solvers.constrained.sample import add_multiple, add_weighted_sums, combine, copy, dot, fill
-from jkengine.solvers.constrained.screening import widen
-from jkengine.solvers.constrained.state import State, duality_gap, features_at, start_gradient
+from jkengine.solvers.portfolio.constrained.directions import KINK, Directions
+from jkengine.solvers.portfolio.constrained.kink_descent import descend
+from jkengine.solvers.portfolio.constrained.program import Curve, curve_terms
+from jkengine.solvers.portfolio.constrained.sample import add_weighted_sums, combine
+from jkengine.solvers.portfolio.constrained.screening import widen
+from jkengine.solvers.portfolio.constrained.state import State, duality_gap, features_at, start_gradient
 
 _AIM, _PRICING = 1e-10, 1e-13
 """The certificate that is aimed at, and the least slope that is followed, as shares of the objective's scale."""

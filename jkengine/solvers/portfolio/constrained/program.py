@@ -5,18 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jkengine._types import Array, Floats, Ints, Namespace
-from jkengine.solvers.constrained.polytope import Polytope
-from jkengine.solvers.portfolio.utility_loss import utility_terms
-from jkengine.solvers.risk_measure import (
-    DEVIATION,
-    ENTROPIC,
-    SHORTFALL,
-    SQUARED_SHORTFALL,
-    TAIL,
-    UTILITY,
-    VARIANCE,
-    Measure,
-)
+from jkengine.solvers.portfolio.constrained.segments import Segments
+from jkengine.solvers.portfolio.utility.utility_loss import utility_terms
+from jkengine.solvers.risk_measure import UTILITY, Measure
 
 NO_FLOOR = -1e300
 FEASIBLE = 1e-9
@@ -80,7 +71,7 @@ class Loss(NamedTuple):
         return penalty + self.measure.terms(losses, auxiliaries, xp)
 
 
-class Program(NamedTuple):
+class SegmentProgram(NamedTuple):
     """Minimise linear·z + constant + mean_weight·E Y + E φ(Y) + the penalty, where Y is linear in the features.
 
     The variables are the polytope's segments and then, for some measures, minus the threshold. Its bounds are
@@ -103,18 +94,17 @@ class Program(NamedTuple):
     exposure: float
     """A bound on Σ|x|."""
     most_shift: float
+    steepest_shift: float
 
     @classmethod
-    def of(cls, polytope: Polytope, loss: Loss, centres_itself: bool) -> "Program":
+    def of(cls, polytope: Segments, loss: Loss, centres_itself: bool) -> "SegmentProgram":
         """A solver that ``centres_itself`` needs no variable for the mean in a variance."""
         measure, assets = loss.measure, len(polytope.anchor)
-        has_threshold = measure.kind in (TAIL, ENTROPIC) or (
-            measure.kind in (VARIANCE, DEVIATION) and not centres_itself
-        )
-        extra = np.zeros(int(has_threshold))
-        target = measure.parameter if measure.kind in (SHORTFALL, SQUARED_SHORTFALL) else 0.0
+        traits = measure.traits
+        extra = np.zeros(int(traits.adds_threshold or (traits.is_centred and not centres_itself)))
+        target = measure.parameter if traits.has_target else 0.0
         # The threshold u comes off Y, so the mean term gives it back. CVaR and the entropic risk also add it.
-        by_threshold = measure.mean_weight + measure.aversion * (measure.kind in (TAIL, ENTROPIC))
+        by_threshold = measure.mean_weight + measure.aversion * traits.adds_threshold
         widths, shift = polytope.upper - polytope.lower, polytope.costs / loss.wealth
         short = -polytope.bounds[0].clip(max=0).sum()
         return cls(
@@ -130,4 +120,5 @@ class Program(NamedTuple):
             row_upper=np.array(polytope.row_upper),
             exposure=float(1 + 2 * short),
             most_shift=float(polytope.anchor_cost / loss.wealth + np.abs(shift) @ widths),
+            steepest_shift=float(np.abs(shift).max()),
         )

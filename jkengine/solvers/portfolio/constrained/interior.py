@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jkengine._types import Array
 from jkengine.compute import loops
 from jkengine.compute.jax_arrays import solve_linear, xp
-from jkengine.solvers.constrained.program import FEASIBLE, Loss, Program, curve_terms
-from jkengine.solvers.constrained.scale import LEAST_SPREAD, accepted, gradient_scale
-from jkengine.solvers.risk_measure import DEVIATION, SHORTFALL, SQUARED_SHORTFALL, TAIL, UTILITY, VARIANCE
+from jkengine.solvers.portfolio.constrained.program import FEASIBLE, Loss, SegmentProgram, curve_terms
+from jkengine.solvers.portfolio.constrained.scale import LEAST_SPREAD, accepted, gradient_scale
+from jkengine.solvers.risk_measure import DEVIATION, SQUARED_SHORTFALL, UTILITY, VARIANCE
 from jkengine.solvers.smooth.spectral import Minimum
 
 _MOST_STEPS, _MOST_HALVINGS = 200, 40
@@ -52,15 +52,15 @@ class _Iterate(NamedTuple):
 
 
 class _Subproblem:
-    def __init__(self, program: Program, loss: Loss, losses: Array) -> None:
+    def __init__(self, program: SegmentProgram, loss: Loss, losses: Array) -> None:
         self.program, self.loss, self.measure, self.n = program, loss, loss.measure, losses.shape[1]
         self.losses = jnp.vstack([losses, jnp.ones(self.n)])
         features = len(program.anchor)
         self.lift = (jnp.arange(features)[:, None] == program.feature).astype(float).at[-1].add(program.shift)
         self.spread = jnp.sqrt((losses**2).mean(axis=1).max()) + jnp.abs(program.shift).max() + LEAST_SPREAD
         self.scale = gradient_scale(self.measure, loss.penalty, self.spread)
-        self.has_kinks = self.measure.kind in (TAIL, SHORTFALL)
-        self.cap = self.measure.aversion / self.n / (1 - self.measure.parameter if self.measure.kind == TAIL else 1)
+        self.has_kinks = self.measure.traits.is_hinge
+        self.cap = (self.measure.hinge_slope if self.has_kinks else self.measure.aversion) / self.n
         reach = (program.feature == features - 1) * (
             program.exposure * jnp.abs(losses).max() + program.most_shift + self.spread
         )
@@ -217,7 +217,7 @@ class _Subproblem:
         )
 
 
-def minimise(program: Program, loss: Loss, losses: Array, start: Array) -> Minimum:
+def minimise(program: SegmentProgram, loss: Loss, losses: Array, start: Array) -> Minimum:
     """From a point inside the polytope, for the assets' losses of shape (assets, n). ``x`` holds the variables,
     and the witness each scenario's multiplier."""
     problem, measure = _Subproblem(program, loss, losses), loss.measure

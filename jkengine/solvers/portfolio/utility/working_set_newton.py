@@ -11,8 +11,8 @@ from jkengine._types import Floats, Pointer
 from jkengine.compute import simd
 from jkengine.compute.compiled import piece
 from jkengine.compute.simd import LANES, advance, load, splat, store, total
-from jkengine.solvers.portfolio.simplex_qp import StepProgram, solve_program
-from jkengine.solvers.portfolio.utility_loss import Control, terms_from_level, tolerance_for, utility_level
+from jkengine.solvers.portfolio.utility.simplex_qp import StepProgram, solve_program
+from jkengine.solvers.portfolio.utility.utility_loss import Control, terms_from_level, tolerance_for, utility_level
 
 _ARMIJO = 1e-4
 _AT_CAP = 512 * 2.0**-52

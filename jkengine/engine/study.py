@@ -5,18 +5,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from jkengine import _checks, _limits
-from jkengine._docstrings import with_shared_arguments
-from jkengine._errors import warn
 from jkengine._results import DETAIL, Result, Rows, show
-from jkengine._types import Bools, Decision, DecisionVector, Floats, LevelRows, Sense
+from jkengine._types import Bools, DecisionVector, Floats, LevelRows, Sense
 from jkengine.engine.levels import Levels, solve_levels
-from jkengine.engine.partitions import check_n, nested_partition
+from jkengine.engine.partitions import check_n
 from jkengine.engine.rare import Unseen, unseen_in_gap, unseen_in_optimal_value
 from jkengine.engine.sampler_choice import design_in, sampling_for
 from jkengine.engine.samples import Samples, sample_size
 from jkengine.engine.settings import Settings
 from jkengine.engine.tails import heavy_tail_doubts
-from jkengine.problems.model import Model, ProblemFront, model_of
+from jkengine.problems.model import Model
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
 from jkengine.solvers.batch import Partition
 
@@ -152,60 +150,3 @@ def _note_on_size(levels: Levels, candidate: DecisionVector | None) -> list[str]
         "decision is poor, or n is too small to show that it is good. For a better decision with a tight bound, use "
         "jkengine solve --tolerance 3% (jk.solve_sequential)."
     ]
-
-
-@with_shared_arguments
-def replicate(
-    problem: ProblemFront,
-    candidate: Decision = None,
-    *,
-    n: int | None = None,
-    m: int | None = None,
-    k: int = 2,
-    rotation: str = "none",
-    sampler: str = "iid",
-    seed: int = 0,
-    repetition: int = 0,
-    backend: str = "auto",
-    dtype: str = "float64",
-    max_memory: int | str | None = None,
-    progress: bool = False,
-) -> Replications:
-    """Draw m samples of n scenarios, and solve each whole, in k groups and in k² blocks.
-
-    Parameters
-    ----------
-    {problem}
-    candidate : array_like, dict, Series, Solution or 'equal', optional
-        The decision whose gap is the statistic. With None it is the optimal value.
-    {study}
-    {sampler}
-    {seed}
-    repetition : int
-        Selects an independent study under the same seed, as in a sweep.
-    {engine}
-
-    Returns
-    -------
-    Replications
-        ``levels``, of shape (m, 3), holds the mean statistic at the sizes n/k², n/k and n. Pass the result to
-        ``estimate``.
-
-    Raises
-    ------
-    {raises}
-
-    Examples
-    --------
-    >>> Q, H, T = jk.replicate(jk.examples.etf14(), "equal", n=400).levels.T
-    >>> bool(((Q >= H) & (H >= T)).all())
-    True
-    """
-    model = model_of(problem)
-    study = Study.of(model, n, m, k, rotation, sampler, seed)
-    x, notes = (None, []) if candidate is None else model.decisions.admit("candidate", candidate)
-    settings = Settings.of(backend, dtype, max_memory, progress)
-    repetition = _checks.integer("repetition", repetition, 0, 2**32 - 1)
-    result = run_study(model, x, study, nested_partition(study.k, rotation), settings, repetition, tuple(notes))
-    warn(result.warnings)
-    return result

@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from jkengine._types import Floats, Ints
-from jkengine.solvers.lp import highs
+from jkengine.solvers import highs
 
 _NO_ROOM = 1e-10
 
 
-class Polytope(NamedTuple):
+class Segments(NamedTuple):
     """Segments z within their bounds, with row_lower ≤ rows·z ≤ row_upper. The first row is the budget.
 
     A weight is its anchor plus its segments. A solver may fill those out of order, which only overstates the
@@ -43,7 +43,7 @@ class Polytope(NamedTuple):
         """Filled in order."""
         return np.clip(x[self.asset] - self.offset, self.lower, self.upper)
 
-    def with_rows(self, kept: list[int]) -> "Polytope":
+    def with_rows(self, kept: list[int]) -> "Segments":
         return self._replace(rows=self.rows[kept], row_lower=self.row_lower[kept], row_upper=self.row_upper[kept])
 
     def violation(self, z: Floats) -> float:
@@ -69,7 +69,7 @@ class Polytope(NamedTuple):
         found = _solve(-gains, self.rows, np.array([self.lower, self.upper]), sides)
         return None if found is None else found[0]
 
-    def interior(self) -> tuple["Polytope", Floats] | None:
+    def interior(self) -> tuple["Segments", Floats] | None:
         """The same set with its hidden equalities made plain, and the point with most room from its other sides.
 
         A segment's room counts as a share of its width. Where there is no room, the sides that have

@@ -3,8 +3,8 @@
 from jkengine._types import Pointer
 from jkengine.compute.compiled import piece
 from jkengine.compute.simd import LANES, advance
-from jkengine.solvers.constrained.sample import Sample
-from jkengine.solvers.constrained.state import State
+from jkengine.solvers.portfolio.constrained.sample import Sample
+from jkengine.solvers.portfolio.constrained.state import State
 
 _PROBES, _HALVINGS = 512, 16
 _WORTH_IT = 4

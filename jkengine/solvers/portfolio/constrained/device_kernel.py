@@ -9,10 +9,10 @@ import numpy as np
 from jkengine._types import Array, Floats, Namespace
 from jkengine.sampling.transforms import Transform
 from jkengine.solvers.batch import DeviceKernel, Job, Units
-from jkengine.solvers.constrained import interior
-from jkengine.solvers.constrained.polytope import Polytope
-from jkengine.solvers.constrained.program import Loss, Program
 from jkengine.solvers.domains.region import FeasibleSet, Region
+from jkengine.solvers.portfolio.constrained import interior
+from jkengine.solvers.portfolio.constrained.program import Loss, SegmentProgram
+from jkengine.solvers.portfolio.constrained.segments import Segments
 from jkengine.solvers.smooth.nested import nested_kernel
 from jkengine.solvers.smooth.spectral import Minimum, Subsample
 
@@ -23,7 +23,7 @@ _INWARD = 0.1
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Objective:
-    program: Program
+    program: SegmentProgram
     numbers: Loss
     inside: Array
     bounds: Array
@@ -52,16 +52,16 @@ class _Objective:
         return best._replace(x=jnp.concatenate([x, auxiliaries]), value=best.value - sample.baseline.mean())
 
 
-def interior_program(polytope: Polytope, loss: Loss, safe: Floats) -> tuple[Program, Floats]:
+def interior_program(polytope: Segments, loss: Loss, safe: Floats) -> tuple[SegmentProgram, Floats]:
     """With a start that is strictly inside."""
     polytope, deepest = polytope.interior() or (polytope, safe)
     inside = np.clip(safe + _INWARD * (deepest - safe), polytope.lower, polytope.upper)
-    program = Program.of(polytope, loss, centres_itself=False)
+    program = SegmentProgram.of(polytope, loss, centres_itself=False)
     return program, np.pad(inside, (0, len(program.feature) - len(inside)))
 
 
 def device_kernel(
-    job: Job, transform: Transform, polytope: Polytope, region: Region, loss: Loss, safe: Floats, units: Units
+    job: Job, transform: Transform, polytope: Segments, region: Region, loss: Loss, safe: Floats, units: Units
 ) -> DeviceKernel:
     program, inside = interior_program(polytope, loss, safe)
     objective = _Objective(program, loss, inside, polytope.bounds, loss.measure.kind)

@@ -7,7 +7,7 @@ from jkengine._types import Array
 from jkengine.compute.jax_arrays import xp
 from jkengine.solvers.batch import Units
 from jkengine.solvers.domains.region import Region
-from jkengine.solvers.portfolio.utility_loss import UtilityLoss
+from jkengine.solvers.portfolio.utility.utility_loss import UtilityLoss
 from jkengine.solvers.smooth.form import Form
 from jkengine.solvers.smooth.gradient import plain_steps
 from jkengine.solvers.smooth.sampled import Sampled, Scaling

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from jkengine._types import Pointer
 from jkengine.compute.compiled import piece
+from jkengine.compute.pointers import add_multiple, copy, dot, fill
 from jkengine.compute.simd import advance
-from jkengine.solvers.constrained.sample import add_multiple, copy, dot, fill
 
 ROW, KINK, CURVED, LOOSE = range(4)
 """What a slot holds. A loose one holds nothing: the step is along its direction."""

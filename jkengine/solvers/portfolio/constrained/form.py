@@ -10,15 +10,15 @@ import numpy as np
 from jkengine._types import Array, Floats, Namespace
 from jkengine.sampling.laws import Support
 from jkengine.solvers.batch import Units
-from jkengine.solvers.constrained import interior
-from jkengine.solvers.constrained.device_kernel import interior_program
-from jkengine.solvers.constrained.polytope import Polytope
-from jkengine.solvers.constrained.program import Loss
-from jkengine.solvers.constrained.scale import gradient_scale
 from jkengine.solvers.domains.polytope import Constraints
 from jkengine.solvers.domains.polytope_set import PolytopeSet
-from jkengine.solvers.portfolio.utility_loss import utility_terms
-from jkengine.solvers.risk_measure import SHORTFALL, TAIL, UTILITY
+from jkengine.solvers.portfolio.constrained import interior
+from jkengine.solvers.portfolio.constrained.device_kernel import interior_program
+from jkengine.solvers.portfolio.constrained.program import Loss
+from jkengine.solvers.portfolio.constrained.scale import gradient_scale
+from jkengine.solvers.portfolio.constrained.segments import Segments
+from jkengine.solvers.portfolio.utility.utility_loss import utility_terms
+from jkengine.solvers.risk_measure import UTILITY
 from jkengine.solvers.smooth.cuts import cut_down
 from jkengine.solvers.smooth.form import Form
 from jkengine.solvers.smooth.newton import newton
@@ -33,7 +33,7 @@ class _OfSegments(NamedTuple):
     """``mean`` takes segments. ``losses`` takes weights followed by their auxiliaries, which ``completed`` adds."""
 
     loss: Loss
-    polytope: Polytope
+    polytope: Segments
 
     def prepare(self, scenarios: Array, xp: Namespace) -> tuple[Array, Array, Array]:
         return scenarios, 0.0, False
@@ -101,7 +101,7 @@ class _InteriorForm(MandateForm):
 
 
 def mandate_form(
-    polytope: Polytope, loss: Loss, safe: Floats, units: Units, spread: float, reference: Support | None, dtype: str
+    polytope: Segments, loss: Loss, safe: Floats, units: Units, spread: float, reference: Support | None, dtype: str
 ) -> MandateForm:
     """``spread`` is the usual size of a relative return."""
 
@@ -110,7 +110,7 @@ def mandate_form(
 
     rows = Constraints(polytope.rows, polytope.row_lower, polytope.row_upper).as_rows()
     parts = _OfSegments(loss, polytope), PolytopeSet(polytope.lower, polytope.upper, rows), safe
-    has_kinks, scale = loss.measure.kind in (TAIL, SHORTFALL), float(gradient_scale(loss.measure, loss.penalty, spread))
+    has_kinks, scale = loss.measure.traits.is_hinge, float(gradient_scale(loss.measure, loss.penalty, spread))
     metric = np.full(len(safe), 1 / scale, dtype)
     scaling = Scaling(
         np.dtype(dtype).type(_TOLERANCE[dtype] * scale), metric, 0 * metric, cut_down if has_kinks else newton

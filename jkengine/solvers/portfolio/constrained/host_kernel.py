@@ -1,18 +1,20 @@
 """The CPU kernel of a constrained portfolio: draw a chunk, solve it in Numba, and set the candidate against it."""
 
-import math
-
 import numpy as np
 
 from jkengine._types import Floats, Ints, ReplicationIds, ScenarioBatch, ScenarioRows
+from jkengine.compute.addresses import Record
 from jkengine.sampling import fused, host, transforms
 from jkengine.sampling.transforms import Transform
-from jkengine.solvers.batch import HostKernel, Job, Partition, Solves, Units
-from jkengine.solvers.constrained.polytope import Polytope
-from jkengine.solvers.constrained.program import Loss, Program
-from jkengine.solvers.constrained.replication import Batch, Memory, Plan, solve_chunk
-from jkengine.solvers.risk_measure import DEVIATION, VARIANCE
+from jkengine.solvers.batch import HostKernel, Job, Partition, Schedule, Solves, Units
+from jkengine.solvers.portfolio.constrained.program import Loss, SegmentProgram
+from jkengine.solvers.portfolio.constrained.replication import Batch, solve_chunk
+from jkengine.solvers.portfolio.constrained.segments import Segments
+from jkengine.solvers.portfolio.constrained.workspace import Sizes
 
+STEPS_A_VARIABLE = 200
+_MOST_SHARED_BLOCKS = 25
+"""Up to this many blocks, each one's second moments are summed once and kept."""
 _NUMBERS_A_CALL = 500_000
 _ROWS_WORTH_COUNTING = 4
 """A table is solved by counts of its rows while it has at most this many for each scenario."""
@@ -35,28 +37,28 @@ def _batch(gross: Floats, picks: Ints = _NO_PICKS, chances: Floats = _EQUAL_CHAN
 class HostSolver:
     """``safe`` is a feasible point that is as far from ruin as can be told without scenarios."""
 
-    def __init__(self, polytope: Polytope, loss: Loss, safe: Floats) -> None:
+    def __init__(self, polytope: Segments, loss: Loss, safe: Floats) -> None:
         # To Numba a read-only array is another type, which would cost another minute of compilation.
         loss = loss._replace(target=np.array(loss.target), costs=np.array(loss.costs), previous=np.array(loss.previous))
         self._polytope, self._loss = polytope, loss
-        self._program = Program.of(polytope, loss, centres_itself=True)
+        self._program = SegmentProgram.of(polytope, loss, centres_itself=True)
         self._starts = np.tile(np.pad(safe, (0, len(self._program.feature) - len(safe))), (2, 1))
 
-    def _shapes(self, plan: Plan, scenarios: int, is_counted: bool) -> list[tuple[int, ...]]:
-        shares_blocks = self._loss.measure.kind in (VARIANCE, DEVIATION) and len(plan.parents) > 1
-        return Memory.shapes(self._program, plan, scenarios + is_counted, shares_blocks)
+    def _sizes(self, schedule: Schedule, scenarios: int) -> Sizes:
+        blocks, subsamples = int(schedule.first_block[1]), len(schedule.parents)
+        shares_blocks = self._loss.measure.traits.is_centred and subsamples > 1 and blocks <= _MOST_SHARED_BLOCKS
+        return Sizes(self._program, scenarios, subsamples, blocks * shares_blocks)
 
-    def _solve(self, batch: Batch, items: int, plan: Plan, memory: Memory) -> Solves:
-        out = Solves.blank(items, len(plan.parents), len(self._program.feature))
-        solve_chunk(out, batch, plan, self._program, self._loss, self._starts, memory)
+    def _solve(self, batch: Batch, items: int, schedule: Schedule, workspace: Record) -> Solves:
+        program, out = self._program, Solves.blank(items, len(schedule.parents), len(self._program.feature))
+        most_steps = STEPS_A_VARIABLE * (len(program.feature) + len(program.rows))
+        solve_chunk(out, batch, schedule, program, self._loss, self._starts, most_steps, workspace)
         return out
 
     def solve_weighted(self, rows: ScenarioRows, chances: Floats) -> Solves:
         """One problem, with ``x`` as weights. Later solves start from its solution."""
-        plan = Plan.of(len(rows), Partition.whole(), self._program)
-        out = self._solve(
-            _batch(rows.T[None], chances=np.array(chances)), 1, plan, Memory.of(self._shapes(plan, len(rows), False))
-        )
+        schedule, batch = Partition.whole().schedule(len(rows)), _batch(rows.T[None], chances=np.array(chances))
+        out = self._solve(batch, 1, schedule, self._sizes(schedule, len(rows)).allocate(self._loss))
         if out.converged.all() and np.isfinite(out.statistic).all():
             self._starts[0] = out.x[0]
         return out._replace(x=self._weights(out.x))
@@ -73,7 +75,7 @@ class HostSolver:
         return np.where(np.abs(x) < 1e-15, 0.0, x)
 
     def kernel(self, job: Job, transform: Transform, units: Units) -> HostKernel:
-        n, assets, plan = job.design.n, len(self._polytope.anchor), Plan.of(job.design.n, job.partition, self._program)
+        n, assets, schedule = job.design.n, len(self._polytope.anchor), job.partition.schedule(job.design.n)
         table = None
         if (
             job.stream is not None
@@ -84,9 +86,9 @@ class HostSolver:
             transform = transform._replace(rows=np.arange(len(transform.rows))[:, None])
         source = fused.Source.of(transform, job.design, job.stream)
         held = n if table is None else table.shape[2]
-        shapes = self._shapes(plan, held, table is not None)
+        sizes = self._sizes(schedule, held + (table is not None))
 
-        idle: list[Memory] = []  # Fresh pages for a large sample would cost a tenth of its solve.
+        idle: list[Record] = []  # Fresh pages for a large sample would cost a tenth of its solve.
 
         def draw(items: ReplicationIds | ScenarioBatch) -> Floats:
             """Shape (items, coordinates, at least n)."""
@@ -101,9 +103,9 @@ class HostSolver:
             try:
                 memory = idle.pop()
             except IndexError:
-                memory = Memory.of(shapes)
+                memory = sizes.allocate(self._loss)
             picks = _NO_PICKS if table is None else drawn[:, 0, :n].astype(np.int64)
-            solves = self._solve(_batch(drawn if table is None else table, picks), len(items), plan, memory)
+            solves = self._solve(_batch(drawn if table is None else table, picks), len(items), schedule, memory)
             idle.append(memory)
             with np.errstate(all="ignore"):
                 solves = self._finish(solves, drawn[..., :n] if table is None else table, picks, job)
@@ -116,8 +118,8 @@ class HostSolver:
             )
 
         numbers = n * (assets if table is None else 1) + held
-        bytes_each = 8 * (2 * numbers + n * (3 * transform.width + 8) + 4 * len(plan.parents))
-        fixed_bytes = 8 * (sum(map(math.prod, shapes)) + (source.scratch_size if source else 0))
+        bytes_each = 8 * (2 * numbers + n * (3 * transform.width + 8) + 4 * len(schedule.parents))
+        fixed_bytes = sizes.bytes + 8 * (source.scratch_size if source else 0)
         chunk = max(1, int(_NUMBERS_A_CALL / (n + held * assets) * 3 / max(job.partition.passes, 3)))
         return HostKernel(run, "numba", fixed_bytes, bytes_each, chunk, threads=True)
 

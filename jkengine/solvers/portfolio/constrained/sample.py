@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from jkengine._types import Pointer
 from jkengine.compute import simd
-from jkengine.compute.compiled import piece, summation
+from jkengine.compute.compiled import piece
+from jkengine.compute.pointers import fill
 from jkengine.compute.simd import LANES, advance, load, splat, store, total
 
 _GATHERED_AT_ONCE = 32
@@ -27,32 +28,6 @@ class Source(NamedTuple):
     returns: Pointer
     asset_step: int
     scenario_step: int
-
-
-@summation
-def dot(left: Pointer, right: Pointer, count: int) -> float:
-    result = 0.0
-    for index in range(count):
-        result += left[index] * right[index]
-    return result
-
-
-@piece
-def add_multiple(out: Pointer, factor: float, other: Pointer, count: int) -> None:
-    for index in range(count):
-        out[index] += factor * other[index]
-
-
-@piece
-def copy(out: Pointer, other: Pointer, count: int) -> None:
-    for index in range(count):
-        out[index] = other[index]
-
-
-@piece
-def fill(out: Pointer, value: float, count: int) -> None:
-    for index in range(count):
-        out[index] = value
 
 
 @piece

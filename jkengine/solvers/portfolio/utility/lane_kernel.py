@@ -8,17 +8,15 @@ Newton steps. That suits a utility that is nearly quadratic; whatever does not c
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from jkengine._types import Floats, Ints, Pointer
 from jkengine.compute import simd
 from jkengine.compute.compiled import entry, piece
 from jkengine.compute.simd import LANES, advance, below, load, pointer, select, splat, store
 from jkengine.sampling import fused
-from jkengine.solvers.batch import Partition, Solves
-from jkengine.solvers.portfolio import lane_qp
-from jkengine.solvers.portfolio.lane_qp import PANEL, Tableau, products
-from jkengine.solvers.portfolio.utility_loss import UtilityLoss, may_be_ruinous, terms_from_level, utility_level
+from jkengine.solvers.batch import Partition, Schedule, Solves
+from jkengine.solvers.portfolio.utility import lane_qp
+from jkengine.solvers.portfolio.utility.lane_qp import PANEL, Tableau, products
+from jkengine.solvers.portfolio.utility.utility_loss import UtilityLoss, may_be_ruinous, terms_from_level, utility_level
 
 _MOST_ASSETS, _MOST_SCENARIOS, _MOST_BLOCKS = 20, 256, 16
 _MOST_STEPS = 14
@@ -38,23 +36,6 @@ def suits(dim: int, n: int, partition: Partition) -> bool:
     return dim <= _MOST_ASSETS and n <= _MOST_SCENARIOS and partition.blocks <= _MOST_BLOCKS
 
 
-class Plan(NamedTuple):
-    size: int
-    """Of a block."""
-    blocks: Ints
-    """Those of every subsample, one after another."""
-    firsts: Ints
-    parents: Ints
-    """One more than the subsample whose solution each starts from; 0 for the first start."""
-
-    @classmethod
-    def of(cls, n: int, partition: Partition) -> "Plan":
-        above = np.cumsum([1, *map(len, partition.levels)])
-        parents = [[0], *(above[depth - 1] + partition.parents(depth) for depth in range(1, len(partition.levels)))]
-        firsts = np.cumsum([0, *map(len, partition.subsamples)])
-        return cls(n // partition.blocks, np.concatenate(partition.subsamples), firsts, np.concatenate(parents))
-
-
 class Memory(NamedTuple):
     """All but ``drawn`` and ``scratch`` hold vectors."""
 
@@ -70,12 +51,18 @@ class Memory(NamedTuple):
     scratch: Floats
 
     @staticmethod
-    def shapes(dim: int, n: int, plan: Plan, source: fused.Source) -> list[tuple[int, int]]:
+    def shapes(dim: int, n: int, schedule: Schedule, source: fused.Source) -> list[tuple[int, int]]:
         panels, rows = -(-dim // PANEL) * PANEL, n + PANEL
-        in_vectors = [(panels, rows), (4, rows), (8, panels), (n // plan.size, (dim + 2) * panels), (panels, dim)]
+        in_vectors = [
+            (panels, rows),
+            (4, rows),
+            (8, panels),
+            (n // schedule.block_size, (dim + 2) * panels),
+            (panels, dim),
+        ]
         return [
             (LANES * dim, simd.padded(n + LANES) | LANES),
-            *((count, LANES * length) for count, length in [*in_vectors, (len(plan.parents) + 1, dim)]),
+            *((count, LANES * length) for count, length in [*in_vectors, (len(schedule.parents) + 1, dim)]),
             (1, source.scratch_size),
         ]
 
@@ -224,17 +211,32 @@ def _load_returns(work: _Work, drawn: Floats, n: int, wealth: float) -> tuple[An
     return least, greatest + 0.0 * poison
 
 
+@piece
+def _draw_lanes(memory: Memory, ids: Ints, given: Floats, source: fused.Source, first: int, used: int, n: int) -> None:
+    """Lanes beyond those that are ``used`` repeat the last."""
+    dim, stride = len(memory.drawn) // LANES, memory.drawn.shape[1]
+    for lane in range(LANES):
+        item, drawn = first + min(lane, used - 1), advance(pointer(memory.drawn), lane * dim * stride)
+        if len(given):
+            for row in range(n):
+                for j in range(dim):
+                    drawn[j * stride + row] = given[item, row, j]
+        else:
+            fused.draw_scenarios(drawn, stride, source, (ids[item, 0], ids[item, 1]), pointer(memory.scratch))
+
+
 @entry
 def solve_lanes(
-    out: Solves, ids: Ints, given: Floats, source: fused.Source, plan: Plan, loss: UtilityLoss, bounds: Floats,
+    out: Solves, ids: Ints, given: Floats, source: fused.Source, schedule: Schedule, loss: UtilityLoss, bounds: Floats,
     start: Floats, candidate: Floats, memory: Memory,
 ) -> None:  # fmt: skip
-    dim, items, blocks, stride = len(start), len(out.suspect), len(memory.moments), memory.drawn.shape[1]
-    n, by_scenario, by_asset = blocks * plan.size, memory.by_scenario, memory.by_asset
+    dim, items, blocks = len(start), len(out.suspect), len(memory.moments)
+    n, by_scenario, by_asset = blocks * schedule.block_size, memory.by_scenario, memory.by_asset
     work = _Work(
-        dim, len(memory.returns), memory.returns.shape[1] // LANES, plan.size, loss.exponent, loss.exponential,
-        loss.penalty, pointer(loss.target), pointer(memory.returns), pointer(by_scenario[0]), pointer(by_scenario[1]),
-        pointer(by_scenario[2]), pointer(by_scenario[3]), pointer(by_asset[0]), pointer(by_asset[1]),
+        dim, len(memory.returns), memory.returns.shape[1] // LANES, schedule.block_size, loss.exponent,
+        loss.exponential, loss.penalty, pointer(loss.target), pointer(memory.returns), pointer(by_scenario[0]),
+        pointer(by_scenario[1]), pointer(by_scenario[2]), pointer(by_scenario[3]), pointer(by_asset[0]),
+        pointer(by_asset[1]),
     )  # fmt: skip
     table = Tableau(
         dim, pointer(bounds[0]), pointer(bounds[1]), pointer(memory.matrix), pointer(by_asset[2]),
@@ -254,14 +256,7 @@ def solve_lanes(
 
     for first in range(0, items, LANES):
         used = min(LANES, items - first)
-        for lane in range(LANES):
-            item, drawn = first + min(lane, used - 1), advance(pointer(memory.drawn), lane * dim * stride)
-            if len(given):
-                for row in range(n):
-                    for j in range(dim):
-                        drawn[j * stride + row] = given[item, row, j]
-            else:
-                fused.draw_scenarios(drawn, stride, source, (ids[item, 0], ids[item, 1]), pointer(memory.scratch))
+        _draw_lanes(memory, ids, given, source, first, used, n)
         least, greatest = _load_returns(work, memory.drawn, n, loss.wealth)
         magnitude = simd.maximum(0.0 - least, greatest) + 2 * loss.penalty
         store(lanes, 0, least)
@@ -273,14 +268,14 @@ def solve_lanes(
         for block in range(blocks):
             _block_moments(work, block, centre, advance(moments, block * spacing))
 
-        for index in range(len(plan.parents)):
+        for index in range(len(schedule.parents)):
             members, count = (
-                advance(pointer(plan.blocks), plan.firsts[index]),
-                plan.firsts[index + 1] - plan.firsts[index],
+                advance(pointer(schedule.blocks), schedule.first_block[index]),
+                schedule.first_block[index + 1] - schedule.first_block[index],
             )
             x = advance(solutions, (index + 1) * dim * LANES)
             for j in range(0, dim * LANES, LANES):
-                store(x, j, load(solutions, plan.parents[index] * dim * LANES + j))
+                store(x, j, load(solutions, (schedule.parents[index] + 1) * dim * LANES + j))
             scale = _model(work, table, moments, members, count, centre, x)
             lane_qp.begin(table, x)
             is_running, tolerance = splat(1.0), loss.rtol * magnitude
@@ -293,7 +288,7 @@ def solve_lanes(
                     break
             if len(candidate):
                 utilities = _summed(moments, spacing, members, count, (dim + 1) * work.panels * LANES)
-                value -= own_penalty - utilities / float(count * plan.size)
+                value -= own_penalty - utilities / float(count * schedule.block_size)
             for offset, result in enumerate((value, certificate, is_running)):
                 store(lanes, offset * LANES, result)
             for lane in range(used):

@@ -8,19 +8,18 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from numba import carray
 from scipy import sparse
 
 from jkengine._types import Floats, Ints, Pointer
-from jkengine.compute.addresses import record_type, record_words
+from jkengine.compute.addresses import Record
 from jkengine.compute.compiled import c_function, piece
+from jkengine.solvers import highs
 from jkengine.solvers.lp import factor as basis
-from jkengine.solvers.lp import highs
 from jkengine.solvers.lp.checked import Arrays, duality_gap
 from jkengine.solvers.lp.factor import AT_LOWER, AT_UPPER, BASIC, NEGLIGIBLE, Factor, Matrix
-from jkengine.solvers.lp.program import Program
+from jkengine.solvers.lp.program import TwoStageProgram
 
 _UPDATES = 48
 """Pivots between two factorisations."""
@@ -74,13 +73,13 @@ class _State(NamedTuple):
     scratch: Pointer
 
 
-class Simplex:
+class DualSimplex:
     """The function at ``address``, given ``argument``, solves ``scenario`` for ``sides`` from the basis in ``status``.
 
     It returns its pivots, with checked duals and then the optimal value in ``answer``; or −1, if it gave up.
     """
 
-    def __init__(self, program: Program, scenario: Floats, sides: Floats, status: Ints, answer: Floats) -> None:
+    def __init__(self, program: TwoStageProgram, scenario: Floats, sides: Floats, status: Ints, answer: Floats) -> None:
         (height, width), q, w = program.w.shape, program.random["q"], program.random["w"]
         fixed, total = program.w.tocoo(), height + width
         places = np.append(fixed.row, w.rows), np.append(fixed.col, w.columns)
@@ -99,7 +98,7 @@ class Simplex:
         by_row: dict[str, Any] = {
             name: np.zeros(height) for name in ("levels", "floors", "ceilings", "weights", "row", "column")
         }
-        self._state = _State(
+        state = _State(
             matrix=Matrix(height, width, *arrays[0], *arrays[1]),
             factor=Factor.allocate(height, numbered.nnz, _UPDATES),
             scenario=scenario, sides=sides, answer=answer,
@@ -108,8 +107,8 @@ class Simplex:
             lower=lower, upper=upper, free_count=len(free), free=free, status=status,
             heads=np.empty(height, np.int64), scratch=np.empty(3 * total + 2, np.int64), **by_variable, **by_row,
         )  # fmt: skip
-        self._words = np.array(record_words(self._state), np.int64)
-        self.address, self.argument = _compiled(record_type(self._state)).address, self._words.ctypes.data
+        self._record = Record(state)
+        self.address, self.argument = _compiled(self._record.pointer_type).address, self._record.address
 
 
 def _random(coordinates: Ints, places: Ints) -> _Random:
@@ -117,8 +116,8 @@ def _random(coordinates: Ints, places: Ints) -> _Random:
 
 
 @functools.cache
-def _compiled(state_type: Any) -> Any:
-    return c_function(_solve, numba.types.CPointer(state_type))
+def _compiled(pointer_type: Any) -> Any:
+    return c_function(_solve, pointer_type)
 
 
 @piece

@@ -9,11 +9,12 @@ import math
 from jkengine._types import Pointer
 from jkengine.compute import simd
 from jkengine.compute.compiled import piece
+from jkengine.compute.pointers import add_multiple, copy, dot, fill
 from jkengine.compute.simd import LANES, advance, load, splat, store
-from jkengine.solvers.constrained import directions
-from jkengine.solvers.constrained.directions import CURVED, KINK, LOOSE, ROW, Directions, direction
-from jkengine.solvers.constrained.sample import add_multiple, combine, copy, dot, fill
-from jkengine.solvers.constrained.state import State, hessian_row, of_variable
+from jkengine.solvers.portfolio.constrained import directions
+from jkengine.solvers.portfolio.constrained.directions import CURVED, KINK, LOOSE, ROW, Directions, direction
+from jkengine.solvers.portfolio.constrained.sample import combine
+from jkengine.solvers.portfolio.constrained.state import State, hessian_row, of_variable
 
 _NOTHING, _BOUND = -1, 4
 """What may block a step, beside a ``ROW`` and a ``KINK``."""

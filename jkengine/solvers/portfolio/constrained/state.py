@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 from jkengine._types import Pointer
 from jkengine.compute.compiled import piece
+from jkengine.compute.pointers import copy, dot, fill
 from jkengine.compute.simd import LANES, advance, load, store
-from jkengine.solvers.constrained.program import FEASIBLE
-from jkengine.solvers.constrained.sample import Sample, add_weighted_sums, copy, dot, fill
+from jkengine.solvers.portfolio.constrained.program import FEASIBLE
+from jkengine.solvers.portfolio.constrained.sample import Sample, add_weighted_sums
 
 
 class Variables(NamedTuple):
-    """A ``Program``."""
+    """A ``SegmentProgram``."""
 
     size: int
     features: int

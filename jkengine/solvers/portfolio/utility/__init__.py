@@ -1,0 +1,1 @@
+"""Portfolios of expected utility, within bounds alone."""
