@@ -11,17 +11,16 @@ import pytest
 from hypothesis import settings
 
 import jkengine as jk
-from tests.compile_kernels import compile_share
+from jkengine.compute import turns
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def shared_kernels():
-    """Under pytest -n, each process compiles a share of the large kernels, and finds the others on disk."""
-    if worker := os.environ.get("PYTEST_XDIST_WORKER"):
-        compile_share(int(worker.removeprefix("gw")), int(os.environ["PYTEST_XDIST_WORKER_COUNT"]))
+def fast_kernels():
+    """Whatever the cache holds, a test in this process reaches the kernel and not its stand-in."""
+    turns.MOST_SECONDS_WITHOUT = 0
 
 
 @pytest.fixture(autouse=True)

@@ -10,7 +10,7 @@ import typer
 
 import jkengine
 from jkengine._errors import InputError, JKError, JKWarning, LongRunWarning
-from jkengine.cli import bench_command, data_commands, problem_commands, sweep_commands
+from jkengine.cli import bench_command, compile_command, data_commands, problem_commands, sweep_commands
 from jkengine.cli.interrupt import end_on_interrupt
 
 app = typer.Typer(
@@ -30,6 +30,7 @@ for _command in (
     bench_command.bench,
 ):
     app.command()(_command)
+app.command("compile")(compile_command.compile_kernels)
 
 
 def _print_version(wanted: bool) -> None:

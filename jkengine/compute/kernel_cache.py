@@ -65,10 +65,17 @@ class _Files:
     def _folder(self) -> Path | None:
         return self._usual if is_trusted(self._usual) else own_folder(f"kernels-{_digest(self._usual)[:12]}")
 
-    def load(self, key: object) -> Any:
+    def _readable(self) -> list[Path]:
         """An installation that is read-only may have been compiled ahead."""
-        for folder in (self._folder(), None if numba.config.CACHE_DIR else self._beside):
-            if folder is not None and is_trusted(folder) and (content := read_checked(folder / self._name(key))):
+        folders = (self._folder(), None if numba.config.CACHE_DIR else self._beside)
+        return [folder for folder in folders if folder is not None and is_trusted(folder)]
+
+    def exist(self) -> bool:
+        return any(any(folder.glob(f"{self._stem}-*.nbc")) for folder in self._readable())
+
+    def load(self, key: object) -> Any:
+        for folder in self._readable():
+            if content := read_checked(folder / self._name(key)):
                 return pickle.loads(content)
         return None
 
@@ -88,6 +95,13 @@ class KernelCache(FunctionCache):
     def __init__(self, function: Any) -> None:
         super().__init__(function)
         self._cache_file = _Files(function, Path(self.cache_path))
+
+    def has_files(self) -> bool:
+        return self._cache_file.exist()
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        """The file's name covers the code. Numba would add a closure's pieces, which differ in each process."""
+        return signature, codegen.magic_tuple()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:

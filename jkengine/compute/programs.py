@@ -22,6 +22,10 @@ _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
 """XLA prefers half-width vectors on a CPU unless told otherwise."""
 _OWN_SUMS = ("xla_cpu_experimental_ynn_fusion_type", "")
 """A call to that library costs more than a small sum."""
+_FEW_MODULES = ("xla_cpu_parallel_codegen_split_count", 2)
+"""XLA would split a program in 32, and each part has its fixed cost."""
+_OLDER_EMITTER = ("xla_cpu_use_fusion_emitters", False)
+"""It compiles in half the time, and its code is up to a fifth slower."""
 _compiling = threading.RLock()
 _in_lapack = threading.RLock()
 """On a CPU a batched LAPACK call waits in XLA's pool for the pool's other threads. Two at once can wait for ever."""
@@ -33,12 +37,12 @@ def _run(executable: Any, lock: Any, *data: Pytree) -> Pytree:
 
 
 @functools.cache
-def _if_known(name: str, value: Any) -> dict[str, Any]:
+def _is_known(name: str, value: Any) -> bool:
     """A version of XLA without this option does without."""
     with suppress(jax.errors.JaxRuntimeError):
         jax.jit(lambda: None).lower().compile({name: value})
-        return {name: value}
-    return {}
+        return True
+    return False
 
 
 def is_short_of_mappings() -> bool:
@@ -50,12 +54,18 @@ def is_short_of_mappings() -> bool:
 
 
 class JaxProgram:
-    """Like ``jax.jit`` inside ``scope()``, with results in NumPy. The first ``static`` arguments choose the code."""
+    """Like ``jax.jit`` inside ``scope()``, with results in NumPy. The first ``static`` arguments choose the code.
 
-    def __init__(self, function: Callable[..., Pytree], static: int = 0, has_small_sums: bool = False) -> None:
+    One that ``is_brief`` runs for less time than it takes to compile.
+    """
+
+    def __init__(
+        self, function: Callable[..., Pytree], static: int = 0, has_small_sums: bool = False, is_brief: bool = False
+    ) -> None:
         # With unused arguments kept, a program's text says which argument is which.
         self._jitted = jax.jit(function, static_argnums=tuple(range(static)), keep_unused=True)
-        self._static, self._has_small_sums = static, has_small_sums
+        self._static = static
+        self._options = [_WIDE_VECTORS, _FEW_MODULES, *[_OWN_SUMS] * has_small_sums, *[_OLDER_EMITTER] * is_brief]
         self._executables: OrderedDict[Hashable, Any] = OrderedDict()
         _programs.add(self)
         self.builds = 0
@@ -83,7 +93,7 @@ class JaxProgram:
                     self._executables.popitem(last=False)
                 lowered = self._jitted.lower(*arguments)
                 text = lowered.as_text()
-                options = _if_known(*_WIDE_VECTORS) | (_if_known(*_OWN_SUMS) if self._has_small_sums else {})
+                options = dict(option for option in self._options if _is_known(*option))
                 executable = program_cache.compiled(lowered, text, options)
                 self._executables[key] = functools.partial(_run, executable, _in_lapack if "lapack" in text else None)
                 self.builds += 1

@@ -15,7 +15,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from jkengine._types import Floats
 from jkengine.compute import elementary
@@ -134,13 +134,14 @@ def lanewise(formula: Callable[..., Any], outputs: int = 1) -> Any:
 
 
 def _overload_operator(operation: Callable[[Any, Any], Any], in_place: Callable[[Any, Any], Any]) -> None:
-    apply = lanewise(lambda a, b: operation(a, b))
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        a, b = (_broadcast(context, builder, *pair) for pair in zip(values, signature.args, strict=True))
+        return operation(a, b).value
 
-    def choose(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 - Numba compares the signatures.
-        return (lambda a, b: apply(a, b)) if _vector in (a, b) else None
-
-    overload(operation)(choose)
-    overload(in_place)(choose)
+    for spelling in (operation, in_place):
+        type_callable(spelling)(lambda context: lambda a, b: _vector if _vector in (a, b) else None)
+        for kinds in ((_vector, _vector), (_vector, types.Number), (types.Number, _vector)):
+            lower_builtin(spelling, *kinds)(emit)
 
 
 _overload_operator(operator.add, operator.iadd)

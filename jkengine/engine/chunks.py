@@ -21,6 +21,8 @@ from jkengine.solvers.batch import DeviceKernel, HostKernel, Job, Partition, Sol
 Argument = TypeVar("Argument")
 Answer = TypeVar("Answer")
 WHOLE = Partition.whole()
+_SHARES_A_CHUNK = 8
+"""A full chunk takes tens of milliseconds. A thread with less than this share of one costs more than it saves."""
 
 
 class Run:
@@ -62,6 +64,8 @@ class Run:
         self._threads = (
             min(kernel.workers or settings.threads or thread_count(), memory // least) if kernel.threads else 1
         )
+        if kernel.backend == "numba":  # Only these size their chunks by the work in them.
+            self._threads = max(1, min(self._threads, count * _SHARES_A_CHUNK // kernel.chunk))
         size = min(kernel.chunk, (memory // self._threads - kernel.fixed_bytes) // each, -(-count // self._threads))
         self._size = -(-size // kernel.granule) * kernel.granule
 

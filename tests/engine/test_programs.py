@@ -97,7 +97,7 @@ def test_vector_powers_and_logarithms_are_numpys():
 
 
 def test_executables_are_dropped_before_memory_mappings_run_out(monkeypatch):
-    double, triple = programs.Program(lambda x: 2 * x), programs.Program(lambda x: 3 * x)
+    double, triple = programs.JaxProgram(lambda x: 2 * x), programs.JaxProgram(lambda x: 3 * x)
     monkeypatch.setattr(programs, "_programs", {double, triple})
     double(1.0)
     monkeypatch.setattr(programs, "is_short_of_mappings", lambda: True)

@@ -16,7 +16,7 @@ from jkengine.engine.study import Study
 from jkengine.sampling.samplers import SAMPLERS, Design
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
 from jkengine.solvers.portfolio.constrained import host_kernel
-from jkengine.solvers.portfolio.constrained.replication import solve_chunk
+from jkengine.solvers.portfolio.constrained.replication import chunk_solver
 from tests import mandates
 from tests.helpers import assert_mean
 from tests.mandates import AIMS, LIMITS, QUIRKS, RISKS, cvxpy_optimum, market, random_case
@@ -327,4 +327,4 @@ def test_read_only_arguments_share_the_one_compilation():
     returns = market(np.random.default_rng(0), 40, 4)
     for options in ({}, {"previous": frozen, "costs": frozen / 100, "target": frozen, "penalty": 0.1}):
         jk.solve(jk.Portfolio.from_returns(returns, risk=jk.CVaR(), **options), n=16)
-    assert len(solve_chunk.signatures) == 1
+    assert len(chunk_solver(jk.CVaR()._inner).signatures) == 1

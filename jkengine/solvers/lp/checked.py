@@ -43,12 +43,12 @@ def duality_gap(lp: Arrays, z: Floats, duals: Floats, feasibility: float) -> flo
 
     Each row and column is judged by the size of its own terms, so that large numbers elsewhere excuse nothing.
     """
-    largest = 0.0
+    largest, activities, sizes = 0.0, np.empty(len(duals)), np.empty(len(duals))
     for i in range(len(duals)):
+        activities[i] = sizes[i] = 0.0
         if not math.isfinite(lp.row_bounds[0 if duals[i] > 0 else 1, i]):
             duals[i] = 0.0
         largest = max(largest, abs(duals[i]))
-    activities, sizes = np.zeros(len(duals)), np.zeros(len(duals))
     rows, entries, prices = pointer(lp.rows), pointer(lp.entries), pointer(duals)
     gap = objective_size = 0.0
     for j in range(len(z)):

@@ -4,17 +4,21 @@ import contextlib
 import functools
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from jkengine._errors import InputError
 from jkengine._types import Floats, Ints
+from jkengine.compute.compiled import is_worth_waiting_for
 from jkengine.solvers import highs
 from jkengine.solvers.batch import Partition, Solves
 from jkengine.solvers.lp import extensive, lshaped
 from jkengine.solvers.lp.master import Rows
+from jkengine.solvers.lp.mixed import Limits
 from jkengine.solvers.lp.pool import SOLVED, Recourse
-from jkengine.solvers.lp.program import TwoStageProgram
+from jkengine.solvers.lp.program import TwoStageProgram, merged
 from jkengine.solvers.lp.second_stage import Data, solve_each
 
 MAX_DECISIONS = 500
@@ -26,6 +30,9 @@ _LEAST_BUNDLES, _BUNDLE_NUMBERS = 256, 40_000_000
 _MANY_DECISIONS, _WARM_UP_RATIO, _LEAST_WARM_UP = 20, 8, 12
 _START_TRIES = 30
 _FIRST_RADIUS = 0.03
+_SECONDS_A_SOLVE, _SECONDS_A_NONZERO, _QUICK_NONZEROS = 3e-3, 4e-6, 2e4
+"""Roughly what an extensive form costs, while it has at most so many nonzeros. Beyond, its time grows faster."""
+_TILT = 1e-6
 
 
 class Decomposition:
@@ -64,7 +71,32 @@ class Decomposition:
             solve_each(self._data, pool, np.array(scenarios, order="C"), np.array(x), values, slopes, outcomes)
         return values, slopes, outcomes
 
+    def _is_quicker_uncompiled(self, kernel: Any, scenarios: Floats, solves: int, passes: float) -> bool:
+        """Whether HiGHS needs less time than a compilation, for this work and all that it did in the kernel's place."""
+        if kernel.signatures:
+            return False
+        each = self.program.w.nnz + self.program.t.nnz + len(self.program.q) + scenarios.shape[1]
+        nonzeros = each * len(merged(scenarios)[0])
+        seconds = solves * _SECONDS_A_SOLVE + passes * nonzeros * _SECONDS_A_NONZERO * max(
+            nonzeros / _QUICK_NONZEROS, 1
+        )
+        return not is_worth_waiting_for(kernel, seconds)
+
+    def _is_only_solution(self, sample: Floats, weights: Floats, x: Floats) -> bool:
+        """Among tied solutions HiGHS might choose another than the kernel. A slight tilt of the costs shows a tie."""
+        c = self.program.c
+        tilt = _TILT * (np.abs(c) + 1) * np.cos(np.arange(1, len(c) + 1))
+        try:
+            ends = [
+                extensive.solve_extensive(replace(self.program, c=c + way), sample, weights) for way in (tilt, -tilt)
+            ]
+        except InputError:  # The tie has no end.
+            return False
+        return all(np.allclose(end.x, x, rtol=1e-9, atol=1e-9) for end in ends)
+
     def total_costs(self, x: Floats, scenarios: Floats) -> Floats:
+        if self._is_quicker_uncompiled(solve_each, scenarios, solves=1, passes=1):
+            return extensive.total_costs(self.program, x, scenarios)
         values, _, outcomes = self.second_stages(x, scenarios, with_slopes=False)
         if outcomes.any():  # The general path says why, and does so soonest on the scenario at fault.
             extensive.total_costs(self.program, x, scenarios[outcomes != SOLVED])
@@ -96,6 +128,7 @@ class Decomposition:
             hints=np.zeros(n, np.int64),
             bases=np.empty((n, sum(self.program.w.shape)), np.int8),
             progress=progress,
+            scratch=np.empty(d + 1),
         )
         return cuts, Rows.allocate(d, bundles * slots + 2 * d + len(self._data.constraints) + 1, bundles + 1)
 
@@ -121,6 +154,11 @@ class Decomposition:
         Weights are above 0, and their expectation is 1. ``progress`` is as in ``lshaped.Cuts``.
         """
         (count, n, _), d, subsamples = samples.shape, len(self.program.c), partition.subsamples
+        passes = count * (partition.passes + 2)
+        if self._is_quicker_uncompiled(lshaped.solve_replications, samples[0], count * (len(subsamples) + 2), passes):
+            plain = extensive.ExtensiveForms(self.program, Limits()).solve(samples, weights, partition, candidate)
+            if candidate is not None or all(map(self._is_only_solution, samples, weights, plain.x)):
+                return plain
         cuts, rows = self._workspace(n, partition.blocks, np.ones(1) if progress is None else progress)
         solves, out = Solves.blank(count, len(subsamples), d), np.empty((count, len(subsamples), 4))
         start = self._first_start if candidate is None else candidate

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from jkengine._types import Bools, Floats, Ints, Pointer
 from jkengine.compute.compiled import entry, piece
-from jkengine.compute.pointers import copy, dot
+from jkengine.compute.pointers import copy, dot, fill
 from jkengine.compute.simd import advance, pointer
 from jkengine.solvers.lp.master import Rows, solve_master
 from jkengine.solvers.lp.pool import FAILED, INFEASIBLE, NO_BASIS, SOLVED, Pool, from_pool, solve_anew, view
@@ -39,6 +39,8 @@ class Cuts(NamedTuple):
     """With ``hints``, where each scenario's next solve starts."""
     progress: Floats
     """How far apart the bounds are, as a share of the objective. Another thread may read it."""
+    scratch: Floats
+    """Room for one row."""
 
 
 class SolveOrder(NamedTuple):
@@ -56,6 +58,21 @@ class _Sample(NamedTuple):
     scenarios: Floats
     shares: Floats
     """Each scenario's weight within its bundle."""
+
+
+@piece
+def _filled(count: int, value: float) -> Floats:
+    """With ``_copied`` it stands for NumPy's own, each of which Numba takes a quarter of a second to compile."""
+    vector = np.empty(count)
+    fill(pointer(vector), value, count)
+    return vector
+
+
+@piece
+def _copied(vector: Floats) -> Floats:
+    twin = np.empty(len(vector))
+    copy(pointer(twin), pointer(vector), len(vector))
+    return twin
 
 
 @piece
@@ -85,11 +102,11 @@ def _evaluate(
     data: Data, pool: Pool, cuts: Cuts, sample: _Sample, members: Ints, x: Floats, values: Floats, slack: float
 ) -> tuple[int, int, int]:
     """Solve these bundles at x. Returns the worst outcome, a scenario that had it, and how many cuts were new."""
-    pointers, slope, point = view(pool), np.empty(len(x)), pointer(x)
+    pointers, slope, point = view(pool), cuts.scratch, pointer(x)
     added, worst, culprit, hint = 0, SOLVED, -1, 0
-    for bundle in members:
-        value, outcome = 0.0, SOLVED
-        slope[:] = 0.0
+    for member in range(len(members)):
+        bundle, value, outcome = members[member], 0.0, SOLVED
+        fill(pointer(slope), 0.0, len(x))
         for index in range(cuts.edges[bundle], cuts.edges[bundle + 1]):
             scenario = advance(pointer(sample.scenarios), index * sample.scenarios.shape[1])
             set_sides(data, pointers, scenario, point)
@@ -98,7 +115,8 @@ def _evaluate(
                 outcome, hint = solve_anew(pool, scenario, cuts.bases[index])
             cuts.hints[index], share = hint, sample.shares[index]
             if outcome != SOLVED:  # The cut is then this scenario's alone, and says where it has recourse.
-                slope[:], value, share = 0.0, 0.0, 1.0
+                fill(pointer(slope), 0.0, len(x))
+                value, share = 0.0, 1.0
             value += share * pointers.answer[pointers.rows]
             add_slope(data, pointers, scenario, share, pointer(slope))
             if outcome != SOLVED:
@@ -134,8 +152,11 @@ def _put_constraint(rows: Rows, row: int, source: Pointer, centre: Floats, exten
 @piece
 def _gather(rows: Rows, data: Data, cuts: Cuts, members: Ints, centre: Floats, radius: float, scale: float) -> int:
     """Lay out the master's rows. The trust region's come first, from row 1 on; returns how many those are."""
-    d, slots, extent, row = len(centre), cuts.rows.shape[1], np.abs(centre).max() + 1e-6, 1
-    side = np.zeros(d + 1)
+    d, slots, extent, row = len(centre), cuts.rows.shape[1], 1e-6, 1
+    side = cuts.scratch
+    fill(pointer(side), 0.0, d + 1)
+    for j in range(d):
+        extent = max(extent, abs(centre[j]) + 1e-6)
     for j in range(d):
         for sign, bound in ((-1.0, data.x_bounds[0, j]), (1.0, data.x_bounds[1, j])):
             if sign * (bound - centre[j]) > radius:
@@ -145,12 +166,13 @@ def _gather(rows: Rows, data: Data, cuts: Cuts, members: Ints, centre: Floats, r
     confining, own = row - 1, pointer(cuts.rows)
     for index in range(len(data.constraints)):
         row = _put_constraint(rows, row, advance(pointer(data.constraints), index * (d + 1)), centre, extent)
-    for index in members:
+    for group in range(len(members)):
+        index = members[group]
         for slot in range(cuts.counts[index]):
             if cuts.is_feasibility[index, slot]:
                 row = _put_constraint(rows, row, advance(own, (index * slots + slot) * (d + 1)), centre, extent)
-    for group, index in enumerate(members):
-        rows.starts[group + 1] = row
+    for group in range(len(members)):
+        index, rows.starts[group + 1] = members[group], row
         for slot in range(cuts.counts[index]):
             if not cuts.is_feasibility[index, slot]:
                 row = _put(rows, row, advance(own, (index * slots + slot) * (d + 1)), _JITTER * scale)
@@ -163,9 +185,9 @@ def _mean_cost(data: Data, rows: Rows, members: Ints, x: Floats, values: Floats)
     """The objective, and the size of its terms."""
     cost = dot(pointer(data.c), pointer(x), len(x))
     size = abs(cost)
-    for group, index in enumerate(members):
-        cost += rows.weights[group + 1] * values[index]
-        size += rows.weights[group + 1] * abs(values[index])
+    for group in range(len(members)):
+        cost += rows.weights[group + 1] * values[members[group]]
+        size += rows.weights[group + 1] * abs(values[members[group]])
     return cost, size
 
 
@@ -183,19 +205,20 @@ def _descend(
     progress: Floats,
 ) -> tuple[int, float, float, float]:
     """Improve ``centre`` and its ``values`` in place. Returns the outcome, both bounds, and the objective's size."""
-    d, trial_values, lower = len(centre), values.copy(), -math.inf
+    d, trial_values, lower = len(centre), _copied(values), -math.inf
     basic, multipliers = np.empty(d, np.int64), np.empty(d)
     upper, scale = _mean_cost(data, rows, members, centre, values)
     floor = 1e-3 * scale + 1e-12
     for _ in range(_MAX_ITERATIONS):
-        x, confining = centre.copy(), _gather(rows, data, cuts, members, centre, radius, scale + floor)
+        x, confining = _copied(centre), _gather(rows, data, cuts, members, centre, radius, scale + floor)
         bound = solve_master(rows, len(members) + 1, data.c, x, basic, multipliers)
         if bound == -math.inf or radius > 1e15:
             break
-        confined = False
+        confined, step = False, 0.0
         for j in range(d):
             confined |= 1 <= basic[j] <= confining and multipliers[j] > 0
             x[j] = min(max(x[j], data.x_bounds[0, j]), data.x_bounds[1, j])
+            step = max(step, abs(x[j] - centre[j]))
         if not confined:  # Then the bound holds outside the region too.
             lower = max(lower, bound)
         tolerance, progress[0] = TOLERANCE * (scale + floor), (upper - bound) / (scale + floor)
@@ -219,24 +242,30 @@ def _descend(
                 break
             radius *= 8
         elif achieved < -1 and outcome == SOLVED:
-            radius = min(radius, np.abs(x - centre).max()) / 2
+            radius = min(radius, step) / 2
     return SOLVED, upper, lower, scale + floor
+
+
+@piece
+def _bits(value: float) -> np.uint64:
+    return np.float64(value).view(np.uint64)
 
 
 @piece
 def _merge(scenarios: Floats) -> Ints:
     """For each scenario, the first that is equal to it."""
     n, width = scenarios.shape
-    table, first, bits = np.full(4 * n, -1), np.empty(n, np.int64), scenarios.view(np.uint64)
+    table, first = np.empty(4 * n, np.int64), np.empty(n, np.int64)
+    fill(pointer(table), -1, len(table))
     for index in range(n):
         code = np.uint64(0)
         for j in range(width):
-            code = (code ^ bits[index, j] ^ (code >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15)
+            code = (code ^ _bits(scenarios[index, j]) ^ (code >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15)
         place = np.int64((code ^ (code >> np.uint64(32))) % np.uint64(4 * n))
         while table[place] >= 0:
             same = True
             for j in range(width):
-                same &= bits[index, j] == bits[table[place], j]
+                same &= _bits(scenarios[index, j]) == _bits(scenarios[table[place], j])
             if same:
                 break
             place = (place + 1) % (4 * n)
@@ -264,13 +293,14 @@ def _weigh(rows: Rows, bundles: Ints, first: Ints, weights: Floats, mass: Floats
 def _bundled(cuts: Cuts, scenarios: Floats, weights: Floats) -> tuple[_Sample, Floats, Ints]:
     """The sample, each bundle's weight, and the first bundle that is equal to each."""
     count = len(cuts.counts)
-    totals, shares = np.zeros(count), np.empty(len(scenarios))
+    totals, shares, first = _filled(count, 0.0), np.empty(len(scenarios)), np.empty(count, np.int64)
     for bundle in range(count):
+        first[bundle] = bundle
         for index in range(cuts.edges[bundle], cuts.edges[bundle + 1]):
             totals[bundle] += weights[index]
         for index in range(cuts.edges[bundle], cuts.edges[bundle + 1]):
             shares[index] = weights[index] / totals[bundle]
-    return _Sample(scenarios, shares), totals, _merge(scenarios) if count == len(scenarios) else np.arange(count)
+    return _Sample(scenarios, shares), totals, _merge(scenarios) if count == len(scenarios) else first
 
 
 @piece
@@ -284,9 +314,9 @@ def _solve_replication(
     Returns −1, or a scenario that has no optimal recourse at the start; −2 if HiGHS failed later.
     """
     sample, totals, first = _bundled(cuts, scenarios, weights)
-    start, start_values, mass = x.copy(), np.zeros(len(totals)), np.zeros(len(totals))
+    start, start_values, mass = _copied(x), _filled(len(totals), 0.0), _filled(len(totals), 0.0)
     whole, radius = start_values, order.radius
-    cuts.counts[:] = 0
+    fill(pointer(cuts.counts), 0, len(cuts.counts))
     for index in range(len(scenarios)):
         cuts.bases[index, 0] = NO_BASIS
     for stage in range(len(order.offsets) - 1):
@@ -298,11 +328,10 @@ def _solve_replication(
                 break
             if is_at_start:
                 return culprit
-            copy(
-                pointer(x), pointer(start), len(start)
-            )  # A smaller sample's solution may lack recourse in the new scenarios.
+            # A smaller sample's solution may lack recourse in the new scenarios.
+            copy(pointer(x), pointer(start), len(start))
             is_at_start = True
-        centre, values, progress = x.copy(), whole.copy(), cuts.progress if subsample == 0 else np.empty(1)
+        centre, values, progress = _copied(x), _copied(whole), cuts.progress if subsample == 0 else np.empty(1)
         outcome, upper, lower, scale = _descend(
             data, pool, cuts, rows, sample, members, centre, values, radius, progress
         )

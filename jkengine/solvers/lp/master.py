@@ -12,7 +12,7 @@ import numpy as np
 
 from jkengine._types import Floats, Ints, Pointer
 from jkengine.compute.compiled import piece
-from jkengine.compute.pointers import dot
+from jkengine.compute.pointers import copy, dot, fill
 from jkengine.compute.simd import advance, pointer
 from jkengine.solvers.lp.program import BACKWARD_ERROR, TYPICAL_SIDE
 
@@ -43,7 +43,7 @@ class Rows(NamedTuple):
     @classmethod
     def allocate(cls, d: int, count: int, groups: int) -> "Rows":
         weights = np.full(groups, math.inf)
-        space = np.zeros(3 * count + 2 * groups + d * (d + 2)), np.zeros(4 * groups + d, np.int64)
+        space = np.zeros(3 * count + 2 * groups + d * (d + 2)), np.zeros(4 * groups + 3 * d, np.int64)
         return cls(
             np.zeros((count, d)), np.zeros(count), np.zeros(count), np.zeros(groups + 1, np.int64), weights, *space
         )
@@ -70,6 +70,7 @@ class _State(NamedTuple):
     times: Pointer
     rivals: Pointer
     heap: Pointer
+    old_ties: Pointer
 
 
 @piece
@@ -203,10 +204,13 @@ def _clear_basis(s: _State) -> None:
 @piece
 def _refresh(s: _State, rows: Rows, c: Pointer, x: Pointer, normal: Pointer) -> None:
     """Shed the rounding of many pivots: invert the basis anew, and put x back on its ties."""
-    ties = [(s.basic[place], s.owners[place]) for place in range(s.d) if s.basic[place] != _FREE]
+    copy(s.old_ties, s.basic, s.d)
+    copy(advance(s.old_ties, s.d), s.owners, s.d)
     _clear_basis(s)
-    for row, group in ties:
-        best, largest = -1, 0.0
+    for tie in range(s.d):
+        row, group, best, largest = s.old_ties[tie], s.old_ties[s.d + tie], -1, 0.0
+        if row == _FREE:
+            continue
         for place in range(s.d):
             if s.basic[place] == _FREE:
                 edge = advance(s.edges, place * s.d)
@@ -290,7 +294,7 @@ def solve_master(rows: Rows, groups: int, c: Floats, x: Floats, basic: Ints, mul
     """Move the feasible x to the optimum, and leave the final basis. Returns a lower bound, or −∞ on failure."""
     d, count = len(x), rows.starts[groups]
     real, integer = pointer(rows.reals), pointer(rows.integers)
-    rows.integers[: 4 * groups + d] = 0
+    fill(integer, 0, 4 * groups + d)
     s = _State(
         d=d,
         groups=groups,
@@ -309,6 +313,7 @@ def solve_master(rows: Rows, groups: int, c: Floats, x: Floats, basic: Ints, mul
         times=advance(real, 3 * count),
         rivals=advance(integer, 2 * groups),
         heap=advance(integer, 3 * groups),
+        old_ties=advance(integer, 4 * groups + d),
     )
     shares = advance(s.times, groups)
     normal = advance(s.gradient, d)

@@ -1,6 +1,7 @@
 """Pilot solves that find a user's problem's scale, a start, its methods, and any plain lack of convexity."""
 
 import contextlib
+import functools
 from typing import NamedTuple
 
 import jax
@@ -33,6 +34,9 @@ _ON_A_LINE = 1 / 256
 """There cutting planes gain a digit in a few evaluations, so they are asked for more."""
 _HUGE = 1e11
 _EPS = np.finfo(np.float64).eps
+_NEARBY = 1e-9
+"""As a share of the way to another point: too near for a kink to lie between, but not for curvature to show."""
+_brief_program = functools.partial(JaxProgram, is_brief=True)
 
 
 class Calibration(NamedTuple):
@@ -72,7 +76,7 @@ class Calibration(NamedTuple):
         return Scaling(tolerance, self.metric.astype(dtype), noise, chosen, opening, aim, inset)
 
 
-@JaxProgram
+@_brief_program
 def _survey(loss: MeanLoss, points: Array, data: Array, weights: Array, is_movable: Array) -> tuple[Array, ...]:
     """At each point: the mean loss and gradient, and the gradient's size with and without its common part."""
 
@@ -85,14 +89,14 @@ def _survey(loss: MeanLoss, points: Array, data: Array, weights: Array, is_movab
     return tuple(jax.lax.map(at, points))
 
 
-@JaxProgram
+@_brief_program
 def _take_steps(
     sample: Sampled, domain: FeasibleSet, start: Array, scaling: Scaling, rounds: Array
 ) -> tuple[Minimum, Array]:
     return in_rounds(sample, domain, start, scaling, rounds)
 
 
-@JaxProgram
+@_brief_program
 def _solve(loss: MeanLoss, sample: Subsample, domain: FeasibleSet, start: Array) -> Minimum:
     return solve_sample(loss, sample, domain, start)
 
@@ -220,7 +224,7 @@ class _Pilot:
             # On a line, cutting planes are a bisection, and nothing else is worth compiling.
             between = () if dim == 1 and cutting else (*curved, rescaled_steps)
             return found._replace(methods=(plain_steps, *between, *cutting))
-        if may_bend and self._solves_pilots(found, newton.newton):
+        if may_bend and not (cutting and self._is_piecewise_linear()) and self._solves_pilots(found, newton.newton):
             return self._polished(found, (newton.newton, rescaled_steps, *cutting))
         return self._polished(found, (cuts.cut_down,)) if cutting else found._replace(methods=(rescaled_steps,))
 
@@ -228,6 +232,12 @@ class _Pilot:
         """Whether a few rounds of plain gradient steps solve every pilot."""
         scaling = found.scaling("float64", plain_steps)._replace(aim=None)
         return all(self._steps(found.start, scaling, row, _QUICK_ROUNDS)[0].converged for row in self._reweightings)
+
+    def _is_piecewise_linear(self) -> bool:
+        """Whether no short step changes a gradient. Newton's method is then not worth compiling."""
+        points = probes(self._region)
+        nearby = points + _NEARBY * (np.roll(points, 1, axis=0) - points)
+        return np.array_equal(self._survey(points)[1], self._survey(nearby)[1])
 
     def _polished(self, found: Calibration, methods: tuple[Method, ...]) -> Calibration:
         """With these methods, and a start from the first of them."""

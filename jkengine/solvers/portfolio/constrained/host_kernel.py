@@ -8,7 +8,7 @@ from jkengine.sampling import fused, host, transforms
 from jkengine.sampling.transforms import Transform
 from jkengine.solvers.batch import HostKernel, Job, Partition, Schedule, Solves, Units
 from jkengine.solvers.portfolio.constrained.program import Loss, SegmentProgram
-from jkengine.solvers.portfolio.constrained.replication import Batch, solve_chunk
+from jkengine.solvers.portfolio.constrained.replication import Batch, chunk_solver
 from jkengine.solvers.portfolio.constrained.segments import Segments
 from jkengine.solvers.portfolio.constrained.workspace import Sizes
 
@@ -52,7 +52,7 @@ class HostSolver:
     def _solve(self, batch: Batch, items: int, schedule: Schedule, workspace: Record) -> Solves:
         program, out = self._program, Solves.blank(items, len(schedule.parents), len(self._program.feature))
         most_steps = STEPS_A_VARIABLE * (len(program.feature) + len(program.rows))
-        solve_chunk(out, batch, schedule, program, self._loss, self._starts, most_steps, workspace)
+        chunk_solver(self._loss.measure)(out, batch, schedule, program, self._loss, self._starts, most_steps, workspace)
         return out
 
     def solve_weighted(self, rows: ScenarioRows, chances: Floats) -> Solves:

@@ -100,7 +100,7 @@ def _hinge_terms(state: State, terms: Terms) -> tuple[float, float]:
 
 
 @piece
-def solve_hinge(state: State, basis: Directions, terms: Terms, z: Pointer) -> tuple[float, float]:
+def solve_hinge(state: State, basis: Directions, terms: Terms, z: Pointer, safe: Pointer) -> tuple[float, float]:
     """CVaR, and the mean shortfall. If the certificate shows that a scenario behind the front crossed, it widens."""
     kinks, scratch = state.kinks, state.scratch
     value = certificate = math.inf
@@ -172,7 +172,7 @@ def _minimise_variance(
 
 
 @piece
-def solve_variance(state: State, basis: Directions, terms: Terms, moments: Pointer, z: Pointer) -> tuple[float, float]:
+def solve_variance(state: State, basis: Directions, terms: Terms, z: Pointer, moments: Pointer) -> tuple[float, float]:
     scratch, value, certificate = state.scratch, math.inf, math.inf
     for _ in range(_RESTARTS):
         _minimise_variance(state, basis, terms, moments, z, terms.aversion)
@@ -205,7 +205,7 @@ def _certify_deviation(
 
 
 @piece
-def solve_deviation(state: State, basis: Directions, terms: Terms, moments: Pointer, z: Pointer) -> tuple[float, float]:
+def solve_deviation(state: State, basis: Directions, terms: Terms, z: Pointer, moments: Pointer) -> tuple[float, float]:
     """Minimise variance/(2t), for the t that equals the solution's deviation.
 
     While the active set stays, the variance is linear in t², so a secant finds that t in one step.

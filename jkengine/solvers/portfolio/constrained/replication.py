@@ -1,6 +1,8 @@
 """The Numba entry: every subsample of every replication in a chunk, each from its parent's solution."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jkengine._types import Floats, Ints, Pointer
@@ -9,14 +11,13 @@ from jkengine.compute.pointers import add_multiple, copy, fill
 from jkengine.compute.simd import LANES, advance, pointer
 from jkengine.solvers.batch import Schedule, Solves
 from jkengine.solvers.portfolio.constrained import objectives
-from jkengine.solvers.portfolio.constrained.directions import Directions
 from jkengine.solvers.portfolio.constrained.objectives import Terms
 from jkengine.solvers.portfolio.constrained.program import Loss, SegmentProgram
 from jkengine.solvers.portfolio.constrained.sample import Sample, Source, gather, largest_loss, second_moments
 from jkengine.solvers.portfolio.constrained.scale import LEAST_SPREAD, accepted, gradient_scale
 from jkengine.solvers.portfolio.constrained.state import State, Variables
 from jkengine.solvers.portfolio.constrained.workspace import Workspace
-from jkengine.solvers.risk_measure import DEVIATION, SQUARED_SHORTFALL, VARIANCE
+from jkengine.solvers.risk_measure import DEVIATION, SQUARED_SHORTFALL, VARIANCE, Measure
 
 _gradient_scale, _accepted = piece(gradient_scale), piece(accepted)
 
@@ -74,19 +75,6 @@ def _covariances(moments: Pointer, width: int, features: int, origin: Pointer) -
 
 
 @piece
-def _solve(
-    state: State, basis: Directions, terms: Terms, kind: int, moments: Pointer, z: Pointer, safe: Pointer
-) -> tuple[float, float]:
-    if state.kinks.cap > 0:
-        return objectives.solve_hinge(state, basis, terms, z)
-    if kind == VARIANCE:
-        return objectives.solve_variance(state, basis, terms, moments, z)
-    if kind == DEVIATION:
-        return objectives.solve_deviation(state, basis, terms, moments, z)
-    return objectives.solve_smooth(state, basis, terms, z, safe)
-
-
-@piece
 def _start_moments(work: Workspace, batch: Batch, item: int, schedule: Schedule, wealth: float) -> None:
     """Measured from one scenario, a constant return has a variance of exactly zero."""
     width = work.state.quadratic.width
@@ -107,48 +95,58 @@ def _spread_and_threshold(variables: Variables, sample: Sample, program: Segment
     return spread
 
 
-@entry
-def solve_chunk(
-    out: Solves, batch: Batch, schedule: Schedule, program: SegmentProgram, loss: Loss, starts: Floats,
-    most_steps: int, workspace: Pointer,
-) -> None:  # fmt: skip
-    """``starts`` holds the first start and one that is safe from ruin. ``out.x`` gets the variables."""
-    work, measure, count, features = workspace[0], loss.measure, len(program.feature), len(program.anchor)
-    (variables, sample, quadratic, kinks, scratch), moments = work.state, work.moments
-    is_moments, width = measure.kind in (VARIANCE, DEVIATION), quadratic.width
-    for item in range(len(out.suspect)):
-        if is_moments:
-            _start_moments(work, batch, item, schedule, loss.wealth)
-        spread = 0.0
-        for index in range(len(schedule.parents)):
-            blocks = schedule.blocks[schedule.first_block[index] : schedule.first_block[index + 1]]
-            if work.shared_blocks:
-                fill(moments, 0.0, features * width)
-                for block in blocks:
-                    own = advance(work.block_moments, block * width * width)
-                    add_multiple(moments, 1 / len(blocks), own, features * width)
-            else:
-                sample = _load(work, batch, item, blocks, schedule.block_size, loss.wealth)
-                if is_moments:
-                    second_moments(moments, width, sample)
-            z = advance(work.solutions, index * count)
-            copy(z, advance(work.solutions, schedule.parents[index] * count) if index else pointer(starts), count)
-            found = _covariances(moments, width, features, work.origin) if is_moments else spread
-            if index == 0:
-                found = found if is_moments else _spread_and_threshold(variables, sample, program, z)
-                spread = found + program.steepest_shift + LEAST_SPREAD
-            if not math.isfinite(spread):
-                out.statistic[item, :] = math.nan
-                break
+def chunk_solver(measure: Measure) -> Callable[..., None]:
+    """A kernel holds one shape of objective, so that a job compiles no other."""
+    by_moments = {VARIANCE: objectives.solve_variance, DEVIATION: objectives.solve_deviation}
+    by_scenarios = objectives.solve_hinge if measure.hinge_slope > 0 else objectives.solve_smooth
+    return _kernel(by_moments.get(measure.kind, by_scenarios), measure.kind in by_moments)
 
-            scale = _gradient_scale(measure, loss.penalty, spread)
-            terms = Terms(
-                measure.mean_weight, measure.aversion, loss.curve, measure.kind == SQUARED_SHORTFALL, spread, scale,
-                most_steps,
-            )  # fmt: skip
-            state, safe = State(variables, sample, quadratic, kinks, scratch), advance(pointer(starts), count)
-            value, certificate = _solve(state, work.basis, terms, measure.kind, moments, z, safe)
-            out.converged[item, index] = certificate <= _accepted(measure, loss.curve.exponent, scale, value)
-            out.statistic[item, index], out.certificate[item, index] = value + program.constant, certificate
-            out.magnitude[item] = scale
-        copy(advance(pointer(out.x), item * count), work.solutions, count)
+
+@functools.cache
+def _kernel(solve: Callable[..., tuple[float, float]], is_moments: bool) -> Callable[..., None]:
+    def solve_chunk(
+        out: Solves, batch: Batch, schedule: Schedule, program: SegmentProgram, loss: Loss, starts: Floats,
+        most_steps: int, workspace: Pointer,
+    ) -> None:  # fmt: skip
+        """``starts`` holds the first start and one that is safe from ruin. ``out.x`` gets the variables."""
+        work, measure, count, features = workspace[0], loss.measure, len(program.feature), len(program.anchor)
+        (variables, sample, quadratic, kinks, scratch), moments = work.state, work.moments
+        width = quadratic.width
+        for item in range(len(out.suspect)):
+            if is_moments:
+                _start_moments(work, batch, item, schedule, loss.wealth)
+            spread = 0.0
+            for index in range(len(schedule.parents)):
+                blocks = schedule.blocks[schedule.first_block[index] : schedule.first_block[index + 1]]
+                if is_moments and work.shared_blocks:
+                    fill(moments, 0.0, features * width)
+                    for block in blocks:
+                        own = advance(work.block_moments, block * width * width)
+                        add_multiple(moments, 1 / len(blocks), own, features * width)
+                else:
+                    sample = _load(work, batch, item, blocks, schedule.block_size, loss.wealth)
+                    if is_moments:
+                        second_moments(moments, width, sample)
+                z = advance(work.solutions, index * count)
+                copy(z, advance(work.solutions, schedule.parents[index] * count) if index else pointer(starts), count)
+                found = _covariances(moments, width, features, work.origin) if is_moments else spread
+                if index == 0:
+                    found = found if is_moments else _spread_and_threshold(variables, sample, program, z)
+                    spread = found + program.steepest_shift + LEAST_SPREAD
+                if not math.isfinite(spread):
+                    out.statistic[item, :] = math.nan
+                    break
+
+                scale = _gradient_scale(measure, loss.penalty, spread)
+                terms = Terms(
+                    measure.mean_weight, measure.aversion, loss.curve, measure.kind == SQUARED_SHORTFALL, spread, scale,
+                    most_steps,
+                )  # fmt: skip
+                state, safe = State(variables, sample, quadratic, kinks, scratch), advance(pointer(starts), count)
+                value, certificate = solve(state, work.basis, terms, z, moments if is_moments else safe)
+                out.converged[item, index] = certificate <= _accepted(measure, loss.curve.exponent, scale, value)
+                out.statistic[item, index], out.certificate[item, index] = value + program.constant, certificate
+                out.magnitude[item] = scale
+            copy(advance(pointer(out.x), item * count), work.solutions, count)
+
+    return entry(solve_chunk, variant=solve.__name__)

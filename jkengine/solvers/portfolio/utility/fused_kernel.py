@@ -11,7 +11,7 @@ import numpy as np
 from jkengine._types import Floats, Ints, Pointer, ReplicationIds, ScenarioBatch
 from jkengine.compute import simd
 from jkengine.compute.addresses import Record
-from jkengine.compute.compiled import entry, piece
+from jkengine.compute.compiled import entry, is_worth_waiting_for, piece
 from jkengine.compute.pointers import copy
 from jkengine.compute.simd import LANES, advance, load, pointer, splat, store
 from jkengine.sampling import fused, host
@@ -27,6 +27,8 @@ from jkengine.solvers.portfolio.utility.working_set_newton import Objective, Sam
 MAX_ITERATIONS = 1_000
 _DUST = 1e-14
 _NUMBERS_A_CALL = 4_000_000
+_NUMBERS_BEFORE_LANES = 1e7
+"""So many count as a second without that kernel, so that one fit does not compile it and any sweep does."""
 _may_be_ruinous = piece(may_be_ruinous)
 
 
@@ -252,6 +254,7 @@ def portfolio_kernel(
     candidate = np.array([] if job.candidate is None else job.candidate)
     offset, gain = units.of_statistic(job)
     in_lanes = is_gentle and control is None and not picks and lane_kernel.suits(dim, n, job.partition)
+    in_lanes = in_lanes and is_worth_waiting_for(lane_kernel.solve_lanes, job.count * work / _NUMBERS_BEFORE_LANES)
     schedule = job.partition.schedule(n) if in_lanes else None
     lane_shapes = lane_kernel.Memory.shapes(dim, n, schedule, source) if schedule else []
 
