@@ -46,6 +46,7 @@ JOBS = {
     "fit, variance": (_OURS.format("fit {} --risk variance"), _SKFOLIO.format("VARIANCE")),
     "fit, CVaR": (_OURS.format("fit {} --risk cvar:0.95"), _SKFOLIO.format("CVAR")),
     "gap apl1p": (_OURS.format("gap apl1p"), None),
+    "gap apl1p, n = 120": (_OURS.format("gap apl1p -n 120"), None),
     "gap, quantile regression": (_OWN_PINBALL, _CVXPY + _PINBALL),
 }
 

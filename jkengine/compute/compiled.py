@@ -40,12 +40,14 @@ class _Entry(CPUDispatcher):
 
 def piece(function: Function) -> Function:
     """A part of a kernel. Only compiled code can call it, and it can have no inner function or comprehension."""
-    return cast(Function, _Piece(function, {}, _OF_PIECES, PIECE))
+    return cast(Function, _Piece(function, {}, _OF_PIECES, pipeline_class=PIECE))
 
 
 def summation(function: Function) -> Function:
     """A piece whose sums may be reordered, which lets LLVM vectorise them."""
-    return cast(Function, _Piece(function, {}, {**_OF_PIECES, "fastmath": {"contract", "reassoc", "nsz"}}, PIECE))
+    return cast(
+        Function, _Piece(function, {}, {**_OF_PIECES, "fastmath": {"contract", "reassoc", "nsz"}}, pipeline_class=PIECE)
+    )
 
 
 def entry(function: Function, variant: str = "") -> Function:
@@ -55,7 +57,7 @@ def entry(function: Function, variant: str = "") -> Function:
     It notices changes to the function's own file alone, so the name carries a digest of what that imports.
     """
     function.__name__ += variant and f"_{variant}"
-    return cast(Function, _cached(function, lambda function: _Entry(function, {}, _OF_ENTRIES, KERNEL)))
+    return cast(Function, _cached(function, lambda function: _Entry(function, {}, _OF_ENTRIES, pipeline_class=KERNEL)))
 
 
 def c_function(function: Callable[..., int], argument: Any) -> Any:

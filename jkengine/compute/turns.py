@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 from jkengine.compute.cache_files import own_folder, read_checked, write_checked
 
-MOST_SECONDS_WITHOUT = 4.0
-"""About half of what a large kernel takes to compile."""
+MOST_SECONDS_WITHOUT = 8.0
+"""About what a large kernel takes to compile."""
 _MOST_WAIT = 120
 """Seconds. The other process may have been suspended."""
 _spent: dict[str, float] = defaultdict(float)

@@ -27,7 +27,7 @@ from jkengine.solvers.portfolio.utility.working_set_newton import Objective, Sam
 MAX_ITERATIONS = 1_000
 _DUST = 1e-14
 _NUMBERS_A_CALL = 4_000_000
-_NUMBERS_BEFORE_LANES = 1e7
+_NUMBERS_BEFORE_LANES = 5e6
 """So many count as a second without that kernel, so that one fit does not compile it and any sweep does."""
 _may_be_ruinous = piece(may_be_ruinous)
 
