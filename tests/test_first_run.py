@@ -82,6 +82,16 @@ def test_a_tie_is_left_to_the_kernel(uncompiled):
     assert len(solves) >= 3
 
 
+def test_a_failure_of_highs_is_left_to_the_kernel(uncompiled, monkeypatch):
+    def fail(*_):
+        raise jk.SolverError("badly scaled")
+
+    compiled = jk.solve(jk.examples.apl1p(), n=24).value
+    uncompiled()
+    monkeypatch.setattr(extensive.ExtensiveForms, "solve", fail)
+    assert jk.solve(jk.examples.apl1p(), n=24).value == compiled
+
+
 def test_a_small_program_compiles_no_solver(tmp_path):
     code = "import jkengine as jk; print(jk.gap(jk.examples.apl1p(), [1000, 2000], n=40, m=10).upper)"
     first = float(run_python(code, NUMBA_CACHE_DIR=str(tmp_path)))

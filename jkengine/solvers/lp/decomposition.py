@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jkengine._errors import InputError
+from jkengine._errors import InputError, SolverError
 from jkengine._types import Floats, Ints
 from jkengine.compute.compiled import is_worth_waiting_for
 from jkengine.solvers import highs
@@ -86,17 +86,27 @@ class Decomposition:
         """Among tied solutions HiGHS might choose another than the kernel. A slight tilt of the costs shows a tie."""
         c = self.program.c
         tilt = _TILT * (np.abs(c) + 1) * np.cos(np.arange(1, len(c) + 1))
-        try:
-            ends = [
-                extensive.solve_extensive(replace(self.program, c=c + way), sample, weights) for way in (tilt, -tilt)
-            ]
-        except InputError:  # The tie has no end.
-            return False
+        ends = [extensive.solve_extensive(replace(self.program, c=c + way), sample, weights) for way in (tilt, -tilt)]
         return all(np.allclose(end.x, x, rtol=1e-9, atol=1e-9) for end in ends)
+
+    def _solved_uncompiled(
+        self, samples: Floats, weights: Floats, partition: Partition, candidate: Floats | None
+    ) -> Solves | None:
+        """None unless the kernel would give the same. Whatever troubles HiGHS is left to the kernel too."""
+        solves, passes = len(samples) * (len(partition.subsamples) + 2), len(samples) * (partition.passes + 2)
+        if self._is_quicker_uncompiled(lshaped.solve_replications, samples[0], solves, passes):
+            with contextlib.suppress(InputError, SolverError):
+                plain = extensive.ExtensiveForms(self.program, Limits()).solve(samples, weights, partition, candidate)
+                sizes = np.abs(plain.optimum - self.program.offset)
+                is_close = plain.certificate.max(axis=1) <= lshaped.TOLERANCE * sizes
+                is_alike = candidate is not None or all(map(self._is_only_solution, samples, weights, plain.x))
+                return plain if is_close.all() and is_alike else None
+        return None
 
     def total_costs(self, x: Floats, scenarios: Floats) -> Floats:
         if self._is_quicker_uncompiled(solve_each, scenarios, solves=1, passes=1):
-            return extensive.total_costs(self.program, x, scenarios)
+            with contextlib.suppress(InputError, SolverError):
+                return extensive.total_costs(self.program, x, scenarios)
         values, _, outcomes = self.second_stages(x, scenarios, with_slopes=False)
         if outcomes.any():  # The general path says why, and does so soonest on the scenario at fault.
             extensive.total_costs(self.program, x, scenarios[outcomes != SOLVED])
@@ -154,11 +164,8 @@ class Decomposition:
         Weights are above 0, and their expectation is 1. ``progress`` is as in ``lshaped.Cuts``.
         """
         (count, n, _), d, subsamples = samples.shape, len(self.program.c), partition.subsamples
-        passes = count * (partition.passes + 2)
-        if self._is_quicker_uncompiled(lshaped.solve_replications, samples[0], count * (len(subsamples) + 2), passes):
-            plain = extensive.ExtensiveForms(self.program, Limits()).solve(samples, weights, partition, candidate)
-            if candidate is not None or all(map(self._is_only_solution, samples, weights, plain.x)):
-                return plain
+        if (plain := self._solved_uncompiled(samples, weights, partition, candidate)) is not None:
+            return plain
         cuts, rows = self._workspace(n, partition.blocks, np.ones(1) if progress is None else progress)
         solves, out = Solves.blank(count, len(subsamples), d), np.empty((count, len(subsamples), 4))
         start = self._first_start if candidate is None else candidate
