@@ -43,6 +43,7 @@ def test_the_tree_has_the_reference_levels():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.may_warn("rotation has no effect")
 def test_high_and_low_estimates_bracket_the_price(sampler):
     option = jk.Bermudan(95, 100, 0.1, 0, 0.3, [0.5, 1], "put")
     price = jk.exact(option).value

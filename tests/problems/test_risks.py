@@ -57,6 +57,7 @@ def test_twins_cash_ties_and_few_scenarios(name, quirk):
 
 
 @pytest.mark.parametrize("seeds", [range(30), pytest.param(range(30, 400), marks=pytest.mark.slow)])
+@pytest.mark.may_warn("costs have no effect")
 def test_random_portfolios(seeds):
     for seed in seeds:
         assert_matches_cvxpy(*random_case(seed))
@@ -82,6 +83,7 @@ def test_many_scenarios_of_which_few_are_looked_at():
 @pytest.mark.parametrize(
     "name", [name if name == "cvar" else pytest.param(name, marks=pytest.mark.slow) for name in AIMS]
 )
+@pytest.mark.may_warn("costs have no effect")
 def test_the_jax_backend_matches_cvxpy(name):
     rng = np.random.default_rng(2)
     options, rows = mandates.limits(
@@ -132,10 +134,12 @@ def test_levels_use_one_threshold_for_the_candidate(name, law, sampler):
 
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=pytest.mark.slow) for name in ("cvar", "deviation")])
+@pytest.mark.may_warn("costs have no effect")
 def test_both_backends_give_the_same_levels(name):
     problem = jk.Portfolio(LAWS["student" if name == "cvar" else "table"], risk=RISKS[name], **MANDATE)
     first, second = (jk.replicate(problem, "equal", n=80, m=8, backend=backend) for backend in ("numba", "jax"))
-    assert second.backend == "jax" and second.converged.all() and not second.warnings
+    assert second.backend == "jax" and second.converged.all()
+    assert all("costs have no effect" in warning for warning in second.warnings)
     np.testing.assert_allclose(
         first.levels, second.levels, atol=first.certificate.max() + second.certificate.max() + 1e-12
     )

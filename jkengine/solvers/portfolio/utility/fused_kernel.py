@@ -201,12 +201,15 @@ def _runs(n: int, partition: Partition) -> _Runs:
     return _Runs(n, runs, first_run, np.diff(first_block) * size, start_slot, store_slot, MAX_ITERATIONS)
 
 
+def _stride_and_tiles(held: int, blocks: int) -> tuple[int, int]:
+    """A row has an odd number of cache lines, so that rows do not compete for one cache set."""
+    return simd.padded(held + LANES) | LANES, held // LANES + blocks + 2
+
+
 def _allocate(
     loss: UtilityLoss, bounds: Floats, start: Floats, runs: _Runs, source: fused.Source, table_rows: int, blocks: int
 ) -> Record:
-    dim, held = len(start), table_rows or runs.n
-    # An odd number of cache lines a row, so that rows do not compete for one cache set.
-    stride, tiles = simd.padded(held + LANES) | LANES, held // LANES + blocks + 2
+    dim, (stride, tiles) = len(start), _stride_and_tiles(table_rows or runs.n, blocks)
     weights, baseline, utilities, slopes, curvatures = simd.aligned_zeros(5, tiles * LANES)
     linear, gradient, trial, step_gradient, x, lower, upper, step = np.zeros((8, dim))
     held_assets, working, free = np.empty((3, dim + 1), np.int64)
@@ -291,7 +294,8 @@ def portfolio_kernel(
             magnitude=abs(gain) * out.magnitude,
         )
 
-    general = (dim + 12) * (held + LANES * (job.partition.blocks + 3)) + 2 * dim * dim + picks + source.scratch_size
+    stride, tiles = _stride_and_tiles(held, job.partition.blocks)
+    general = (dim + 6) * stride + 6 * tiles * LANES + 2 * dim * dim + picks + source.scratch_size
     return HostKernel(
         run=run,
         backend="numba",
