@@ -55,7 +55,7 @@ class _Files:
 
     def __init__(self, function: Any, usual: Path) -> None:
         self._package, _, module = function.__module__.rpartition(".")
-        self._stem = f"{module}.{function.__name__}_{source_digest(function.__module__)}"
+        self._stem = f"{module}.{function.__qualname__}"
         self._usual, self._beside = usual, Path(function.__code__.co_filename).parent / "__pycache__"
 
     def _name(self, key: object) -> str:

@@ -240,6 +240,11 @@ def padded(count: int) -> int:
     return -(-count // LANES) * LANES
 
 
+def row_stride(count: int) -> int:
+    """Room for so many in an odd number of cache lines, so that rows do not compete for one cache set."""
+    return padded(count) | LANES
+
+
 def aligned_zeros(rows: int, columns: int) -> Floats:
     """A vector that straddles two cache lines costs two loads."""
     flat = np.zeros(rows * columns + LANES)

@@ -39,8 +39,7 @@ class ScaledProgram(TravelsLight):
         if measure is not None:
             self.solved = with_tail_risk(self.program, measure)
             self.units = np.append(self.scales.x, self.scales.cost * threshold_unit(self.program))
-        self.nonzeros = self.program.w.nnz + self.program.t.nnz + law.dim + len(self.program.q)
-        """Of one scenario's part of the extensive form."""
+        self.nonzeros = self.program.nonzeros
         self.big_m = self._big_m(magnitudes)
         """The row, the column and the user's value of the worst one, if there is any."""
         self.method, self.limits = "extensive", Limits()

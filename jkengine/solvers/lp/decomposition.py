@@ -75,12 +75,9 @@ class Decomposition:
         """Whether HiGHS needs less time than a compilation, for this work and all that it did in the kernel's place."""
         if kernel.signatures:
             return False
-        each = self.program.w.nnz + self.program.t.nnz + len(self.program.q) + scenarios.shape[1]
-        nonzeros = each * len(merged(scenarios)[0])
-        seconds = solves * _SECONDS_A_SOLVE + passes * nonzeros * _SECONDS_A_NONZERO * max(
-            nonzeros / _QUICK_NONZEROS, 1
-        )
-        return not is_worth_waiting_for(kernel, seconds)
+        nonzeros = self.program.nonzeros * len(merged(scenarios)[0])
+        seconds_a_pass = nonzeros * _SECONDS_A_NONZERO * max(nonzeros / _QUICK_NONZEROS, 1)
+        return not is_worth_waiting_for(kernel, solves * _SECONDS_A_SOLVE + passes * seconds_a_pass)
 
     def _is_only_solution(self, sample: Floats, weights: Floats, x: Floats) -> bool:
         """Among tied solutions HiGHS might choose another than the kernel. A slight tilt of the costs shows a tie."""

@@ -71,6 +71,11 @@ class TwoStageProgram:
         return replace(self, x_steps=0 * self.x_steps, y_steps=0 * self.y_steps)
 
     @property
+    def nonzeros(self) -> int:
+        """Of one scenario's part of the extensive form."""
+        return int(self.w.nnz + self.t.nnz + len(self.scenario_units) + len(self.q))
+
+    @property
     def has_fixed_recourse(self) -> bool:
         return not (len(self.random["w"].rows) or len(self.random["q"].rows))
 

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jkengine._types import Floats, Pointer
+from jkengine._types import Pointer
 from jkengine.compute import simd
 from jkengine.compute.addresses import Record
-from jkengine.compute.simd import LANES
+from jkengine.compute.simd import aligned_zeros
 from jkengine.solvers.portfolio.constrained.directions import Directions
 from jkengine.solvers.portfolio.constrained.program import Loss, SegmentProgram
 from jkengine.solvers.portfolio.constrained.sample import Sample
@@ -39,8 +39,7 @@ class Sizes(NamedTuple):
     def _lengths(self) -> tuple[int, int, int, int]:
         """Of a row of scenarios, of one of features, of any other vector, and of the basis."""
         features, capacity = len(self.program.anchor), len(self.program.anchor) + len(self.program.rows) + 2
-        # An odd number of cache lines a row, so that rows do not compete for one cache set.
-        stride = simd.padded(self.scenarios) | LANES
+        stride = simd.row_stride(self.scenarios)
         return stride, simd.padded(features), simd.padded(len(self.program.feature) + capacity), capacity
 
     @property
@@ -54,18 +53,15 @@ class Sizes(NamedTuple):
         features, count, slope = len(program.anchor), len(program.feature), float(loss.measure.hinge_slope)
 
         def zeros(length: int, *names: str, kind: type = float) -> dict[str, Any]:
-            rows = simd.aligned_zeros(len(names), length) if kind is float else np.zeros((len(names), length), np.int64)
+            rows = aligned_zeros(len(names), length) if kind is float else np.zeros((len(names), length), np.int64)
             return dict(zip(names, rows, strict=True))
-
-        def matrix(rows: int, columns: int) -> Floats:
-            return simd.aligned_zeros(rows, columns)
 
         variables = Variables(
             count, features, program.feature, program.shift, program.linear, program.lower.copy(), program.upper.copy(),
             program.anchor, len(program.rows), program.rows, program.row_lower, program.row_upper,
         )  # fmt: skip
         quadratic = Quadratic(
-            **zeros(longest, "gradient"), hessian=matrix(width, width), width=width, target=loss.target,
+            **zeros(longest, "gradient"), hessian=aligned_zeros(width, width), width=width, target=loss.target,
             **zeros(stride, "curvatures"), penalty=float(loss.penalty), is_known=np.ones(longest, np.int64),
             is_curved=slope == 0 or loss.penalty > 0,
         )  # fmt: skip
@@ -78,10 +74,10 @@ class Sizes(NamedTuple):
             capacity=capacity, **zeros(longest, "size", "free", "kind", "source", kind=int),
             **zeros(capacity**2, "vectors", "kink_losses"), **zeros(longest, "products"),
         )  # fmt: skip
-        sample = Sample(matrix(width, stride), stride, features, matrix(1, stride), n=0, padded=0)
+        sample = Sample(aligned_zeros(width, stride), stride, features, aligned_zeros(1, stride), n=0, padded=0)
         workspace = Workspace(
             State(variables, sample, quadratic, kinks, scratch), basis, origin=np.full(features, float(loss.wealth)),
-            counts=np.zeros(stride), moments=matrix(width, width), shared_blocks=self.shared_blocks,
-            block_moments=matrix(self.shared_blocks, width**2), solutions=np.zeros((self.subsamples, count)),
+            counts=np.zeros(stride), moments=aligned_zeros(width, width), shared_blocks=self.shared_blocks,
+            block_moments=aligned_zeros(self.shared_blocks, width**2), solutions=np.zeros((self.subsamples, count)),
         )  # fmt: skip
         return Record(workspace)

@@ -202,8 +202,7 @@ def _runs(n: int, partition: Partition) -> _Runs:
 
 
 def _stride_and_tiles(held: int, blocks: int) -> tuple[int, int]:
-    """A row has an odd number of cache lines, so that rows do not compete for one cache set."""
-    return simd.padded(held + LANES) | LANES, held // LANES + blocks + 2
+    return simd.row_stride(held + LANES), held // LANES + blocks + 2
 
 
 def _allocate(

@@ -61,7 +61,7 @@ class Memory(NamedTuple):
             (panels, dim),
         ]
         return [
-            (LANES * dim, simd.padded(n + LANES) | LANES),
+            (LANES * dim, simd.row_stride(n + LANES)),
             *((count, LANES * length) for count, length in [*in_vectors, (len(schedule.parents) + 1, dim)]),
             (1, source.scratch_size),
         ]
