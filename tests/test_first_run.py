@@ -29,6 +29,13 @@ def test_work_without_a_kernel_adds_up_across_processes(monkeypatch):
     assert not turns.may_go_without("sum", 1.5) and turns.may_go_without("another", 1.5)
 
 
+def test_a_long_job_does_not_start_without_its_kernel(monkeypatch):
+    monkeypatch.setenv("JKENGINE_CACHE", "off")
+    monkeypatch.setattr(turns, "MOST_SECONDS_WITHOUT", 8.0)
+    assert turns.may_go_without("in two parts", 1.0, share=1 / 2)
+    assert not turns.may_go_without("in ten parts", 1.0, share=1 / 10)
+
+
 def test_a_second_compiler_waits_for_the_first_and_reads_its_kernel():
     found = []
     second = threading.Thread(target=lambda: found.append(run_kernel()))
@@ -95,7 +102,7 @@ def test_a_failure_of_highs_is_left_to_the_kernel(uncompiled, monkeypatch):
 def test_a_small_program_compiles_no_solver(tmp_path):
     code = "import jkengine as jk; print(jk.gap(jk.examples.apl1p(), [1000, 2000], n=40, m=10).upper)"
     first = float(run_python(code, NUMBA_CACHE_DIR=str(tmp_path)))
-    assert kernels_in(tmp_path) == {"checked.duality_gap", "fused_designs._fill_batch"}
+    assert kernels_in(tmp_path) == {"checked.duality_gap"}
     assert first == pytest.approx(jk.gap(jk.examples.apl1p(), [1000, 2000], n=40, m=10).upper, rel=1e-6)
 
 

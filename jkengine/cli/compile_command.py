@@ -28,11 +28,12 @@ def _run_small_jobs() -> None:
 def compile_kernels() -> None:
     """Compile every Numba kernel now, as for a container's image, so that no later run waits for one."""
     from jkengine.compute.compiled import is_stored, is_worth_waiting_for
+    from jkengine.sampling.fused_designs import fill_batch
     from jkengine.solvers.lp.lshaped import solve_replications
     from jkengine.solvers.lp.second_stage import solve_each
     from jkengine.solvers.portfolio.utility.lane_kernel import solve_lanes
 
-    for kernel in (solve_replications, solve_each, solve_lanes):  # Small jobs would do without these.
+    for kernel in (solve_replications, solve_each, solve_lanes, fill_batch):  # Small jobs would do without these.
         is_worth_waiting_for(kernel, math.inf)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JKWarning)

@@ -1,7 +1,6 @@
 """The one way that Numba functions are compiled."""
 
 import contextlib
-import gc
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
@@ -11,7 +10,7 @@ from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
 
 from jkengine.compute.kernel_cache import KernelCache, source_digest
-from jkengine.compute.turns import may_go_without, own_turn
+from jkengine.compute.turns import may_go_without, own_turn, without_garbage_collection
 
 if numba.version_info.short == (0, 68):
     from jkengine.compute.linking import KERNEL, PIECE, UNROLLED_KERNEL
@@ -78,9 +77,9 @@ def is_stored(kernel: Any) -> bool:
     return isinstance(cache, KernelCache) and cache.has_files()
 
 
-def is_worth_waiting_for(kernel: Any, seconds: float) -> bool:
+def is_worth_waiting_for(kernel: Any, seconds: float, share: float = 1.0) -> bool:
     """Whether to use this kernel, or a way that needs no compilation and takes so many seconds. Those add up."""
-    return bool(kernel.signatures) or is_stored(kernel) or not may_go_without(kernel.__qualname__, seconds)
+    return bool(kernel.signatures) or is_stored(kernel) or not may_go_without(kernel.__qualname__, seconds, share)
 
 
 def _cached(function: Callable[..., Any], make: Callable[[Any], Any]) -> Any:
@@ -93,12 +92,5 @@ def _cached(function: Callable[..., Any], make: Callable[[Any], Any]) -> Any:
 
 @contextlib.contextmanager
 def _compiling(kernel: Any) -> Iterator[None]:
-    """Numba makes millions of objects that last, so looking for garbage meanwhile would add a tenth to its time."""
-    was_collecting = gc.isenabled()
-    gc.disable()
-    try:
-        with contextlib.nullcontext() if is_stored(kernel) else own_turn(kernel.__name__):
-            yield
-    finally:
-        if was_collecting:
-            gc.enable()
+    with without_garbage_collection(), contextlib.nullcontext() if is_stored(kernel) else own_turn(kernel.__name__):
+        yield

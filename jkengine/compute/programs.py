@@ -15,6 +15,7 @@ import numpy as np
 from jkengine._types import Pytree
 from jkengine.compute import program_cache
 from jkengine.compute.jax_scope import scope
+from jkengine.compute.turns import without_garbage_collection
 
 _MOST_KEPT, _SHARE_OF_MAPPINGS = 128, 0.6
 _programs: "weakref.WeakSet[JaxProgram]" = weakref.WeakSet()
@@ -85,7 +86,7 @@ class JaxProgram:
         self._jitted.clear_cache()  # type: ignore[attr-defined]
 
     def _build(self, key: Hashable, arguments: tuple[Pytree, ...]) -> Any:
-        with _compiling:
+        with _compiling, without_garbage_collection():
             if key not in self._executables:
                 for program in list(_programs) if is_short_of_mappings() else []:
                     program.forget()

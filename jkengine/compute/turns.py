@@ -1,6 +1,7 @@
-"""What processes tell each other about a kernel that is not compiled yet, through small files in the cache folder."""
+"""When to compile, and how to do it undisturbed. Processes agree on that through small files in the cache folder."""
 
 import contextlib
+import gc
 import threading
 from collections import defaultdict
 from collections.abc import Iterator
@@ -27,8 +28,24 @@ def own_turn(name: str) -> Iterator[None]:
         yield
 
 
-def may_go_without(name: str, seconds: float) -> bool:
-    """Books this time for a slower way, unless the kernel would by now have repaid its compilation."""
+@contextlib.contextmanager
+def without_garbage_collection() -> Iterator[None]:
+    """A compiler makes millions of objects that last, so looking for garbage would add a tenth to its time."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_collecting:
+            gc.enable()
+
+
+def may_go_without(name: str, seconds: float, share: float = 1.0) -> bool:
+    """Books this time for a slower way, unless the kernel would by now have repaid its compilation.
+
+    The time is this ``share`` of a job's. A job that is too long as a whole does not start on the slower way.
+    """
+    seconds = seconds / share if seconds / share > MOST_SECONDS_WITHOUT else seconds
     folder = own_folder("turns")
     with _counting:
         stored = folder and read_checked(folder / name)

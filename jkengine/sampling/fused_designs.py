@@ -184,7 +184,7 @@ def fill_uniforms(
 
 
 @entry
-def _fill_batch(out: Floats, layout: Layout, stream: Stream, ids: Ints, side: Floats) -> None:
+def fill_batch(out: Floats, layout: Layout, stream: Stream, ids: Ints, side: Floats) -> None:
     for item in range(len(ids)):
         pair = (ids[item, 0], ids[item, 1])
         for block in range(layout.blocks):
@@ -198,5 +198,5 @@ def batch_uniforms(layout: Layout, stream: Stream, ids: Ints) -> Floats:
     """Shape (len(ids), width, n)."""
     n = layout.blocks * layout.size
     out = np.empty((len(ids), layout.width + layout.width % 2, simd.padded(n) + LANES * (layout.blocks > 1)))
-    _fill_batch(out, layout, stream, np.array(ids, np.int64, order="C"), np.zeros(side_size(layout)))
+    fill_batch(out, layout, stream, np.array(ids, np.int64, order="C"), np.zeros(side_size(layout)))
     return out[:, : layout.width, :n]

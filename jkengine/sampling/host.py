@@ -11,6 +11,9 @@ from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Stream, uniforms
 from jkengine.sampling.transforms import Transform
 
+_UNIFORMS_BEFORE_KERNEL, _SECONDS_A_CALL = 1e6, 0.01
+"""So many count as a second without that kernel. NumPy is quicker than that, but so is this kernel's compilation."""
+
 
 class _Namespace:
     """NumPy, with the few functions that formulas shared between backends need."""
@@ -52,9 +55,11 @@ xp, plain_xp = _Namespace(), _PlainNamespace()
 
 def design_uniforms(stream: Stream, design: Design, ids: Ints, width: int) -> Floats:
     """Shape (len(ids), width, n)."""
-    from jkengine.sampling.fused_designs import Layout, batch_uniforms
+    from jkengine.compute.compiled import is_worth_waiting_for
+    from jkengine.sampling.fused_designs import Layout, batch_uniforms, fill_batch
 
-    if (layout := Layout.of(design, width)) is not None:
+    layout, seconds = Layout.of(design, width), len(ids) * design.n * width / _UNIFORMS_BEFORE_KERNEL + _SECONDS_A_CALL
+    if layout is not None and is_worth_waiting_for(fill_batch, seconds):
         return batch_uniforms(layout, stream, ids)
     return design.arrange(lambda rows, lane: uniforms(stream, ids, width, rows, lane, np), design.points(width), xp)
 

@@ -7,6 +7,7 @@ from scipy import optimize
 import jkengine as jk
 from jkengine.sampling import host
 from jkengine.solvers.portfolio.utility import fused_kernel
+from jkengine.solvers.portfolio.utility.utility_loss import RELATIVE_TOLERANCE
 from tests.helpers import portfolio_objective, slsqp_value
 
 UTILITIES = [jk.Power(0.2), jk.Power(1), jk.Log(), jk.CRRA(10), jk.CRRA(1), jk.Exponential(3), jk.Exponential(40)]
@@ -139,3 +140,18 @@ def test_eight_lanes_agree_with_the_general_kernel_whatever_their_neighbours(see
     monkeypatch.setattr("jkengine.solvers.portfolio.utility.lane_kernel.suits", lambda *arguments: False)
     assert problem._inner.solver._is_gentle and lanes.converged.all() and np.array_equal(lanes.levels[:3], fewer.levels)
     np.testing.assert_allclose(lanes.levels, jk.replicate(problem, m=21, **options).levels, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(9))
+def test_the_lanes_certificates_hold_where_they_are_coarse(seed, monkeypatch):
+    """At a loose tolerance the errors are large enough to show, and the bound from curvature must cover them."""
+    rng = np.random.default_rng(seed)
+    utility = [jk.Log(), jk.CRRA(4), jk.Exponential(4)][seed % 3]
+    table = 0.01 + 0.04 * rng.standard_normal((2000, 1)) + 0.04 * rng.standard_normal((2000, 9))
+    problem = jk.Portfolio.from_returns(table, utility=utility, bounds=[(0, 1), (0, 0.3), (-0.1, 0.6)][seed // 3])
+    exact = jk.replicate(problem, "equal", n=80, m=200)
+    monkeypatch.setitem(RELATIVE_TOLERANCE, "float64", 1e-5)
+    problem = jk.Portfolio.from_returns(table, utility=utility, bounds=[(0, 1), (0, 0.3), (-0.1, 0.6)][seed // 3])
+    coarse = jk.replicate(problem, "equal", n=80, m=200)
+    errors = np.abs(exact.levels - coarse.levels).max(axis=1)
+    assert errors.max() > 1e-9 and (errors <= coarse.certificate + exact.certificate).all()

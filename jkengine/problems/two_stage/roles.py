@@ -1,5 +1,6 @@
 """The roles of a two-stage program: its first stage, its solver and its valuation."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -111,13 +112,14 @@ class ProgramSolver(Solver):
         backend = _backend(lp)
         job.require(model.kind, backend)
         candidate = None if job.candidate is None else job.candidate / lp.units
+        solve = functools.partial(path.solve, of_all=job.count) if isinstance(path, Decomposition) else path.solve
 
         def run(items: ReplicationIds | ScenarioBatch) -> Solves:
             samples = model.scenarios.of_items(job, items)
             samples, weights = (
                 (samples[..., :-1], samples[..., -1]) if job.is_weighted else (samples, np.ones(samples.shape[:2]))
             )
-            solves = path.solve(lp.scaled(samples), weights, job.partition, candidate)
+            solves = solve(lp.scaled(samples), weights, job.partition, candidate)
             return solves._replace(
                 statistic=unit * (1 if job.candidate is not None else lp.sign) * solves.statistic,
                 certificate=unit * solves.certificate,

@@ -71,13 +71,18 @@ class Decomposition:
             solve_each(self._data, pool, np.array(scenarios, order="C"), np.array(x), values, slopes, outcomes)
         return values, slopes, outcomes
 
-    def _is_quicker_uncompiled(self, kernel: Any, scenarios: Floats, solves: int, passes: float) -> bool:
-        """Whether HiGHS needs less time than a compilation, for this work and all that it did in the kernel's place."""
+    def _is_quicker_uncompiled(
+        self, kernel: Any, scenarios: Floats, solves: int, passes: float, share: float = 1.0
+    ) -> bool:
+        """Whether HiGHS needs less time than a compilation, for this work and all that it did in the kernel's place.
+
+        The work is this ``share`` of its job.
+        """
         if kernel.signatures:
             return False
         nonzeros = self.program.nonzeros * len(merged(scenarios)[0])
         seconds_a_pass = nonzeros * _SECONDS_A_NONZERO * max(nonzeros / _QUICK_NONZEROS, 1)
-        return not is_worth_waiting_for(kernel, solves * _SECONDS_A_SOLVE + passes * seconds_a_pass)
+        return not is_worth_waiting_for(kernel, solves * _SECONDS_A_SOLVE + passes * seconds_a_pass, share)
 
     def _is_only_solution(self, sample: Floats, weights: Floats, x: Floats) -> bool:
         """Among tied solutions HiGHS might choose another than the kernel. A slight tilt of the costs shows a tie."""
@@ -87,11 +92,11 @@ class Decomposition:
         return all(np.allclose(end.x, x, rtol=1e-9, atol=1e-9) for end in ends)
 
     def _solved_uncompiled(
-        self, samples: Floats, weights: Floats, partition: Partition, candidate: Floats | None
+        self, samples: Floats, weights: Floats, partition: Partition, candidate: Floats | None, share: float
     ) -> Solves | None:
         """None unless the kernel would give the same. Whatever troubles HiGHS is left to the kernel too."""
         solves, passes = len(samples) * (len(partition.subsamples) + 2), len(samples) * (partition.passes + 2)
-        if self._is_quicker_uncompiled(lshaped.solve_replications, samples[0], solves, passes):
+        if self._is_quicker_uncompiled(lshaped.solve_replications, samples[0], solves, passes, share):
             with contextlib.suppress(InputError, SolverError):
                 plain = extensive.ExtensiveForms(self.program, Limits()).solve(samples, weights, partition, candidate)
                 sizes = np.abs(plain.optimum - self.program.offset)
@@ -154,14 +159,17 @@ class Decomposition:
     @highs.in_own_thread
     def solve(
         self, samples: Floats, weights: Floats, partition: Partition, candidate: Floats | None,
-        progress: Floats | None = None,
+        progress: Floats | None = None, of_all: int = 1,
     ) -> Solves:  # fmt: skip
         """Statistics are least costs; with a candidate, its own cost less those.
 
-        Weights are above 0, and their expectation is 1. ``progress`` is as in ``lshaped.Cuts``.
+        Weights are above 0, and their expectation is 1. ``progress`` is as in ``lshaped.Cuts``. ``of_all`` counts the
+        samples of the whole job.
         """
         (count, n, _), d, subsamples = samples.shape, len(self.program.c), partition.subsamples
-        if (plain := self._solved_uncompiled(samples, weights, partition, candidate)) is not None:
+        if (
+            plain := self._solved_uncompiled(samples, weights, partition, candidate, min(count / of_all, 1))
+        ) is not None:
             return plain
         cuts, rows = self._workspace(n, partition.blocks, np.ones(1) if progress is None else progress)
         solves, out = Solves.blank(count, len(subsamples), d), np.empty((count, len(subsamples), 4))

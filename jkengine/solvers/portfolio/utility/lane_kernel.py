@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from jkengine._types import Floats, Ints, Pointer
 from jkengine.compute import simd
 from jkengine.compute.compiled import entry, piece
+from jkengine.compute.pointers import copy
 from jkengine.compute.simd import LANES, advance, below, load, pointer, select, splat, store
 from jkengine.sampling import fused
 from jkengine.solvers.batch import Partition, Schedule, Solves
@@ -46,6 +47,7 @@ class Memory(NamedTuple):
     by_asset: Floats
     moments: Floats
     """For each block: its Hessian's rows, its gradient, and its sum of utilities."""
+    hessian: Floats
     matrix: Floats
     solutions: Floats
     scratch: Floats
@@ -56,8 +58,9 @@ class Memory(NamedTuple):
         in_vectors = [
             (panels, rows),
             (4, rows),
-            (8, panels),
+            (10, panels),
             (n // schedule.block_size, (dim + 2) * panels),
+            (panels, dim),
             (panels, dim),
         ]
         return [
@@ -84,6 +87,11 @@ class _Work(NamedTuple):
     weighted: Pointer
     part: Pointer
     gradient: Pointer
+    hessian: Pointer
+    """The subsample's at the centre, without the penalty."""
+    evaluated: Pointer
+    """The last point at which the loss was taken."""
+    move: Pointer
 
 
 @piece
@@ -146,6 +154,17 @@ def _penalised(work: _Work, x: Pointer, share: float) -> Any:
 
 
 @piece
+def _steepest_asset(work: _Work, moments: Pointer, blocks: Pointer, count: int, x: Pointer) -> None:
+    """Put all in one asset. From there the active-set method frees fewer weights than from a parent's solution."""
+    row_length, steepest, chosen = work.panels * LANES, splat(-math.inf), splat(0.0)
+    for j in range(work.dim):
+        slope = _summed(moments, (work.dim + 2) * row_length, blocks, count, work.dim * row_length + j * LANES)
+        steepest, chosen = simd.maximum(slope, steepest), select(below(steepest, slope), float(j), chosen)
+    for j in range(work.dim):
+        store(x, j * LANES, simd.equal(chosen, float(j)))
+
+
+@piece
 def _model(
     work: _Work, table: Tableau, moments: Pointer, blocks: Pointer, count: int, centre: Pointer, x: Pointer
 ) -> Any:
@@ -154,22 +173,22 @@ def _model(
     spacing, trace = (dim + 2) * row_length, splat(1e-100)
     for i in range(dim):
         for j in range(i + 1):
-            entry = _summed(moments, spacing, blocks, count, i * row_length + j * LANES)
-            store(table.matrix, (i * dim + j) * LANES, entry)
-            store(table.matrix, (j * dim + i) * LANES, entry)
-        trace += load(table.matrix, (i * dim + i) * LANES)
-        store(table.chosen, i * LANES, load(x, i * LANES) - load(centre, i * LANES))
-    products(work.part, table.matrix, dim, dim, table.chosen, dim)
-    scale = 1.0 / (trace * (share / dim) + 2 * work.penalty)
+            entry = share * _summed(moments, spacing, blocks, count, i * row_length + j * LANES)
+            store(work.hessian, (i * dim + j) * LANES, entry)
+            store(work.hessian, (j * dim + i) * LANES, entry)
+        trace += load(work.hessian, (i * dim + i) * LANES)
+        store(work.move, i * LANES, load(x, i * LANES) - load(centre, i * LANES))
+    products(work.part, work.hessian, dim, dim, work.move, dim)
+    scale = 1.0 / (trace * (1 / dim) + 2 * work.penalty)
     for i in range(dim):
         slope = _summed(moments, spacing, blocks, count, dim * row_length + i * LANES)
-        store(work.gradient, i * LANES, slope - load(work.part, i * LANES))
+        store(work.gradient, i * LANES, share * slope - load(work.part, i * LANES))
         # A constant changes no step that keeps the budget, and gives a riskless asset a pivot.
         row = advance(table.matrix, i * dim * LANES)
         for j in range(0, dim * LANES, LANES):
-            store(row, j, (scale * share) * load(row, j) + 1.0)
+            store(row, j, scale * load(work.hessian, i * dim * LANES + j) + 1.0)
         store(row, i * LANES, load(row, i * LANES) + 2 * work.penalty * scale + _RIDGE)
-    _penalised(work, x, share)
+    _penalised(work, x, 1.0)
     return scale
 
 
@@ -185,6 +204,59 @@ def _certificate(table: Tableau, gradient: Pointer, x: Pointer) -> Any:
         gap += simd.maximum(reduced * (here - table.lower[j]), reduced * (here - table.upper[j]))
         excess += here
     return select(below(simd.maximum(excess, 0.0 - excess), _BUDGET_ROUNDING), gap, math.inf)
+
+
+@piece
+def _flattest(work: _Work, least: Any, greatest: Any, short: float) -> Any:
+    """A share of the centre's curvature that each scenario keeps at every feasible point."""
+    low, high = least - short * (greatest - least), greatest + short * (greatest - least)
+    at_low = _terms(low, _level(low, work.exponential), work.exponent, work.exponential, 1 / work.exponent)[2]
+    at_high = _terms(high, _level(high, work.exponential), work.exponent, work.exponential, 1 / work.exponent)[2]
+    return simd.maximum(at_high, 0.0) / at_low
+
+
+@piece
+def _curved_certificate(work: _Work, table: Tableau, x: Pointer, flattest: Any) -> Any:
+    """A certificate of the evaluated point that is quadratic in the Newton step d from there to x.
+
+    The loss lies above its tangent by at least c·eᵀHe/2 ≥ dᵀHe − dᵀHd/2c at a distance e, with c the ``flattest``
+    share of H. So the gradient g + Hd proves a bound too. It needs half as many steps as g does.
+    """
+    for j in range(0, work.dim * LANES, LANES):
+        store(work.move, j, load(x, j) - load(work.evaluated, j))
+    products(work.part, work.hessian, work.dim, work.dim, work.move, work.dim)
+    bend = splat(0.0)
+    for j in range(0, work.dim * LANES, LANES):
+        change = load(work.part, j) + 2 * work.penalty * load(work.move, j)
+        bend += change * load(work.move, j)
+        store(work.part, j, load(work.gradient, j) + change)
+    return _certificate(table, work.part, work.evaluated) + simd.maximum(bend, 0.0 - bend) / (2.0 * flattest)
+
+
+@piece
+def _minimise(
+    work: _Work, table: Tableau, blocks: Pointer, count: int, x: Pointer, scale: Any, accuracy: Any, flattest: Any
+) -> tuple[Any, Any, Any]:
+    """Newton steps from the model at x. Gives the value, its certificate, and the lanes that did not converge."""
+    value, certificate, is_running = splat(0.0), splat(0.0), splat(1.0)
+    lane_qp.begin(table, x)
+    lane_qp.step(table, x, work.gradient, scale, 1e-3 * accuracy, is_running)
+    for _ in range(_MOST_STEPS):
+        value = select(is_running, _evaluate(work, blocks, count, x), value)
+        certificate = select(is_running, _certificate(table, work.gradient, x), certificate)
+        tolerance = accuracy * (1.0 + simd.maximum(work.exponent * value, -work.exponent * value))
+        is_running = 1.0 - below(certificate, tolerance)
+        if simd.greatest(is_running) == 0:
+            break
+        copy(work.evaluated, x, work.dim * LANES)
+        lane_qp.step(table, x, work.gradient, scale, 1e-3 * tolerance, is_running)
+        if simd.greatest(flattest) > 0:
+            curved = simd.minimum(_curved_certificate(work, table, x, flattest), certificate)
+            certificate = select(is_running, curved, certificate)
+            is_running = 1.0 - below(certificate, tolerance)
+            if simd.greatest(is_running) == 0:
+                break
+    return value, certificate, is_running
 
 
 @piece
@@ -236,7 +308,7 @@ def solve_lanes(
         dim, len(memory.returns), memory.returns.shape[1] // LANES, schedule.block_size, loss.exponent,
         loss.exponential, loss.penalty, pointer(loss.target), pointer(memory.returns), pointer(by_scenario[0]),
         pointer(by_scenario[1]), pointer(by_scenario[2]), pointer(by_scenario[3]), pointer(by_asset[0]),
-        pointer(by_asset[1]),
+        pointer(by_asset[1]), pointer(memory.hessian), pointer(by_asset[8]), pointer(by_asset[9]),
     )  # fmt: skip
     table = Tableau(
         dim, pointer(bounds[0]), pointer(bounds[1]), pointer(memory.matrix), pointer(by_asset[2]),
@@ -248,8 +320,9 @@ def solve_lanes(
         pointer(memory.moments),
         work.weighted,
     )
-    own_penalty, spacing = 0.0, memory.moments.shape[1]
+    own_penalty, spacing, is_plain = 0.0, memory.moments.shape[1], True
     for j in range(dim):
+        is_plain &= bounds[0, j] == 0 and bounds[1, j] >= 1
         store(solutions, j * LANES, splat(start[j]))
         store(centre, j * LANES, splat(candidate[j] if len(candidate) else start[j]))
         own_penalty += loss.penalty * (candidate[j] - loss.target[j]) ** 2 if len(candidate) else 0.0
@@ -259,6 +332,7 @@ def solve_lanes(
         _draw_lanes(memory, ids, given, source, first, used, n)
         least, greatest = _load_returns(work, memory.drawn, n, loss.wealth)
         magnitude = simd.maximum(0.0 - least, greatest) + 2 * loss.penalty
+        flattest = _flattest(work, least, greatest, loss.short)
         store(lanes, 0, least)
         store(lanes, LANES, greatest)
         store(lanes, 2 * LANES, magnitude)
@@ -274,18 +348,16 @@ def solve_lanes(
                 schedule.first_block[index + 1] - schedule.first_block[index],
             )
             x = advance(solutions, (index + 1) * dim * LANES)
-            for j in range(0, dim * LANES, LANES):
-                store(x, j, load(solutions, (schedule.parents[index] + 1) * dim * LANES + j))
+            if is_plain:
+                _steepest_asset(work, moments, members, count, x)
+            else:
+                copy(x, advance(solutions, (schedule.parents[index] + 1) * dim * LANES), dim * LANES)
             scale = _model(work, table, moments, members, count, centre, x)
-            lane_qp.begin(table, x)
-            is_running, tolerance = splat(1.0), loss.rtol * magnitude
-            for _ in range(_MOST_STEPS):
-                lane_qp.step(table, x, work.gradient, scale, 1e-3 * tolerance, is_running)
-                value, certificate = _evaluate(work, members, count, x), _certificate(table, work.gradient, x)
-                tolerance = loss.rtol * magnitude * (1.0 + simd.maximum(loss.exponent * value, -loss.exponent * value))
-                is_running = 1.0 - below(certificate, tolerance)
-                if simd.greatest(is_running) == 0:
-                    break
+            # Where the solution itself is wanted, it gets the further digits that the gradient's own bound asks for.
+            curvature = flattest if index or len(candidate) else splat(0.0)
+            value, certificate, is_running = _minimise(
+                work, table, members, count, x, scale, loss.rtol * magnitude, curvature
+            )
             if len(candidate):
                 utilities = _summed(moments, spacing, members, count, (dim + 1) * work.panels * LANES)
                 value -= own_penalty - utilities / float(count * schedule.block_size)
