@@ -36,7 +36,7 @@ class Affine(NamedTuple):
 
     def __call__(self, u: Array, xp: Namespace, dtype: type) -> Array:
         z = xp.normal_quantile(u, dtype)
-        spread = self.factor.astype(dtype) @ z[..., : self.factor.shape[1], :]
+        spread = xp.matmul(self.factor.astype(dtype), z[..., : self.factor.shape[1], :])
         if self.radial.shape[0]:
             spread = spread * xp.exp(chebyshev(z[..., -1:, :] / RADIAL_RANGE, self.radial.astype(dtype), xp))
         return self.mean.astype(dtype)[:, None] + spread
