@@ -284,9 +284,7 @@ def _minimum(form: Form, optimizer: Any, inputs: derivatives.Inputs, start: Arra
         )
     is_sound = jnp.isfinite(best.value) & jnp.isfinite(inputs[0]).all()
     best = best._replace(value=jnp.where(is_sound, best.value, jnp.nan), converged=best.converged & is_sound)
-    return best._replace(
-        x=derivatives.solution(form, best.x, inputs), value=derivatives.optimal_loss(form, best, inputs)
-    )
+    return best._replace(x=derivatives.solution(form, best, inputs), value=derivatives.optimal_loss(form, best, inputs))
 
 
 def _compiled(function: Callable[..., Pytree]) -> Callable[..., Pytree]:

@@ -43,6 +43,13 @@ class _Namespace:
         zeros = tuple(np.zeros((), vector.dtype) for vector in vectors)
         return lax.reduce(vectors, zeros, lambda left, right: tuple(map(lax.add, left, right)), (0,))
 
+    def matmul(self, shared: Array, own: Array) -> Array:
+        """On a CPU each member of a batch gets a copy of the shared matrix.
+
+        XLA would otherwise transpose the batch, and compute it inside that scalar loop.
+        """
+        return lax.platform_dependent(cpu=lambda: (shared + 0 * own[..., :1, :1]) @ own, default=lambda: shared @ own)
+
     def normal_quantile(self, u: Array, dtype: type) -> Array:
         return elementary.normal_quantile(u, self, dtype)
 
@@ -63,10 +70,10 @@ def blank_like(function: Callable[[], Any]) -> Any:
     return jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), jax.eval_shape(function))
 
 
-def solve_linear(matrix: Array, side: Array) -> Array:
-    """On a CPU a batch of systems is solved one by one.
+def inverse(matrix: Array) -> Array:
+    """On a CPU a batch of matrices is inverted one by one.
 
     A batched LAPACK call waits in XLA's pool for the pool's other threads, and two at once can wait for ever.
     """
-    one_by_one = jax.custom_batching.sequential_vmap(jnp.linalg.solve)
-    return lax.platform_dependent(matrix, side, cpu=one_by_one, default=jnp.linalg.solve)
+    one_by_one = jax.custom_batching.sequential_vmap(jnp.linalg.inv)
+    return lax.platform_dependent(matrix, cpu=one_by_one, default=jnp.linalg.inv)

@@ -36,5 +36,18 @@ def while_loop(condition: Callable[[Pytree], Array], body: Callable[[Pytree], Py
     return lax.while_loop(condition, lambda state: _varied(body(state)), _varied(first))
 
 
+@jax.custom_batching.custom_vmap
+def for_any_member(flag: Array) -> Array:
+    """Whether the flag is set anywhere in a batch.
+
+    As a loop's condition it spares JAX a choice between each member's old and new state, at every turn.
+    A turn must then leave a finished member as it is.
+    """
+    return flag.any()
+
+
+for_any_member.def_vmap(lambda size, is_batched, flags: (for_any_member(flags), False))
+
+
 def fori_loop(start: int, stop: int, body: Callable[[Array, Pytree], Pytree], first: Pytree) -> Pytree:
     return lax.fori_loop(start, stop, lambda index, state: _varied(body(index, state)), _varied(first))

@@ -133,12 +133,26 @@ def test_levels_use_one_threshold_for_the_candidate(name, law, sampler):
     assert not result.warnings
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=pytest.mark.slow) for name in ("cvar", "deviation")])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [6, 9, 11, 12])
+@pytest.mark.may_warn("")
+def test_kinks_on_jax_with_many_rows_and_ties(seed):
+    """Only the scenarios nearest to a kink enter the Hessian exactly, and here more than those lie on one."""
+    returns, options, _ = mandates.random_case(seed, "shortfall" if seed % 4 > 1 else "cvar")
+    batch = 1 + returns[np.random.default_rng(0).integers(len(returns), size=(4, 1500))]
+    problem = jk.Portfolio.from_returns(returns, **options)
+    exact, found = jk.solve_batch(problem, batch), jk.solve_batch(problem, batch, backend="jax")
+    assert found.converged.all() and (np.abs(found.value - exact.value) <= found.certificate + exact.certificate).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "dtype"), [("cvar", "float64"), ("cvar", "float32"), ("deviation", "float32")])
 @pytest.mark.may_warn("costs have no effect")
-def test_both_backends_give_the_same_levels(name):
+def test_both_backends_give_the_same_levels(name, dtype):
     problem = jk.Portfolio(LAWS["student" if name == "cvar" else "table"], risk=RISKS[name], **MANDATE)
-    first, second = (jk.replicate(problem, "equal", n=80, m=8, backend=backend) for backend in ("numba", "jax"))
-    assert second.backend == "jax" and second.converged.all()
+    first = jk.replicate(problem, "equal", n=240, m=8)
+    second = jk.replicate(problem, "equal", n=240, m=8, backend="jax", dtype=dtype)
+    assert second.backend == "jax" and second.converged.all() and second.certificate.max() < 1e-5
     assert all("costs have no effect" in warning for warning in second.warnings)
     np.testing.assert_allclose(
         first.levels, second.levels, atol=first.certificate.max() + second.certificate.max() + 1e-12
@@ -299,7 +313,7 @@ def test_a_solve_that_is_cut_short_keeps_a_true_certificate(monkeypatch):
         (lambda: jk.Portfolio(LAWS["student"], risk=jk.Entropic(2)), "infinite"),
         (lambda: jk.Portfolio(jk.StudentT([0, 0], 0.01 * np.eye(2), 5, log=True), risk=jk.Variance()), "infinite"),
         (lambda: jk.Portfolio(jk.Normal([0.01, 0], np.eye(2)), risk=jk.Variance()), "net returns"),
-        (lambda: jk.gap(jk.Portfolio(NORMAL, risk=jk.CVaR()), "equal", dtype="float32"), "float64"),
+        (lambda: jk.gap(jk.Portfolio(NORMAL, risk=jk.CVaR()), "equal", backend="numba", dtype="float32"), "float64"),
     ],
 )
 def test_bad_risks(make, words):

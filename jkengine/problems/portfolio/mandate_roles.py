@@ -57,8 +57,8 @@ class _Solver(Solver, TravelsLight):
     def kernel(self, job: Job, model: Posed) -> Kernel:
         aim, holdings, transform = self._aim, self._holdings, model.scenarios.law.transform
         on_jax = runs_on_jax(job, max(self._law.dim, transform.width))
-        job.require("A portfolio with a risk, constraints or leverage", "jax" if on_jax else "numba")
         if not on_jax:
+            job.require(model.kind, "numba")
             host = self._on_host if self.starts_from_pilot else HostSolver(holdings.polytope, aim.loss, holdings.safe)
             return host.kernel(job, transform, aim.units)
         from jkengine.solvers.portfolio.constrained.device_kernel import device_kernel

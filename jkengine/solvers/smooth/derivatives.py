@@ -1,6 +1,7 @@
 """Derivatives of a solve, from the conditions that hold at its end and not through its loop."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from jkengine.solvers.smooth.spectral import Minimum
 
 _OF_TOLERANCE, _TO_THE_KINK = 1e-3, 32
 """In tolerances: a jump that is rounding, and a fall that the objective cannot have left."""
+_REFINEMENTS = 1
 
 Inputs = tuple[Array, Pytree, Array]
 """The scenarios, the parameters and the baseline."""
@@ -35,26 +37,28 @@ def optimal_loss(form: Form, best: Minimum, inputs: Inputs) -> Array:
 def _by_envelope(form: Form, primals: tuple[Minimum, Inputs], tangents: tuple[Minimum, Inputs]) -> tuple[Array, Array]:
     best, inputs = primals
     with arithmetic_scope():
-        moving = best._replace(x=solution(form, best.x, inputs))  # For second derivatives.
+        moving = best._replace(x=solution(form, best, inputs))  # For second derivatives.
         change = jax.jvp(lambda given: form.lagrangian(form.sampled(*given), moving), (inputs,), (tangents[1],))[1]
         return optimal_loss(form, best, inputs), change.astype(best.value.dtype)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solution(form: Form, z: Array, inputs: Inputs) -> Array:
-    """z, as a function of the inputs that it was solved for. At a kink its derivative is NaN."""
-    return z
+def solution(form: Form, best: Minimum, inputs: Inputs) -> Array:
+    """``best.x``, as a function of the inputs that it was solved for. At a kink its derivative is NaN."""
+    return best.x
 
 
 @solution.defjvp
 def _by_implicit_function(
-    form: Form, primals: tuple[Array, Inputs], tangents: tuple[Array, Inputs]
+    form: Form, primals: tuple[Minimum, Inputs], tangents: tuple[Minimum, Inputs]
 ) -> tuple[Array, Array]:
     """On the face that holds z, the gradient's change is met by the Hessian times z's."""
     inputs = primals[1]
     with arithmetic_scope(), varying_like(primals):
         z = solution(form, *primals)
         gradient, push = jax.jvp(lambda given: form.sampled(*given).gradient(z), (inputs,), (tangents[1],))
+        if (inverse := primals[0].face_inverse) is not None:
+            return z, -_on_known_face(form.sampled(*inputs), z, lax.stop_gradient(inverse), push)
         hessian = form.sampled(*inputs).hessian(z)
         at, slope, curvature = lax.stop_gradient((z, gradient, hessian))
         goal, is_active = quadratic_minimum(form.whole_domain, at, slope, curvature)
@@ -71,6 +75,18 @@ def _by_implicit_function(
         is_kink = _is_on_a_kink(form, form.sampled(*lax.stop_gradient(inputs)), at, goal - at, slope, curvature)
         # Every input gets the NaN in reverse mode, also one that moves nothing but the kink.
         return z, change + jnp.where(is_kink, jnp.nan, 0) * sum(leaf.sum() for leaf in jax.tree.leaves(tangents[1]))
+
+
+def _on_known_face(sample: Sampled, z: Array, inverse: Array, push: Array) -> Array:
+    """The change that meets a push, with derivatives of every order. Refining it removes the solver's ridge."""
+
+    def solve(curve: Callable[[Array], Array], side: Array) -> Array:
+        change = inverse @ side
+        for _ in range(_REFINEMENTS):
+            change += inverse @ (side - curve(change))
+        return change
+
+    return lax.custom_linear_solve(lambda way: jax.jvp(sample.gradient, (z,), (way,))[1], push, solve, symmetric=True)
 
 
 def _is_on_a_kink(form: Form, sample: Sampled, z: Array, step: Array, slope: Array, curvature: Array) -> Array:

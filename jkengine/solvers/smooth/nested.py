@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jkengine._types import Array, Floats, Namespace, Pytree
-from jkengine.compute import jax_arrays
+from jkengine.compute import accelerators, jax_arrays
 from jkengine.compute.programs import JaxProgram
 from jkengine.sampling import device
 from jkengine.sampling.samplers import Design
@@ -22,7 +22,7 @@ from jkengine.solvers.smooth.spectral import Minimum, Subsample
 
 _PASSES_AT_ONCE = 6
 _COPIES = 4
-SIDE_BY_SIDE = 32
+SIDE_BY_SIDE, _FEW_TERMS = 32, 8192
 _MOST_UNPADDED = 32
 """Such small blocks are for sweeps, which compile once and run long."""
 
@@ -186,7 +186,9 @@ def nested_kernel(
         shares=None,
         size=np.int32(size),
     )
-    if side_by_side and may_pad:
+    # An accelerator waits for the host at every turn of a loop. For a small sample, one loop beats three lighter ones.
+    is_small = len(partition.subsamples) <= SIDE_BY_SIDE and len(partition.subsamples) * design.n <= _FEW_TERMS
+    if may_pad and (side_by_side or (is_small and accelerators.accelerator_present())):
         shares = [np.bincount(blocks, minlength=partition.blocks) / len(blocks) for blocks in partition.subsamples]
         arguments = arguments._replace(members=(), parents=(), shares=np.array(shares, dtype))
     copies = _COPIES + (2 * _PASSES_AT_ONCE if any(level is not None for level in arguments.members) else 0)

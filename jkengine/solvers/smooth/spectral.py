@@ -38,6 +38,8 @@ class Minimum(NamedTuple):
     """On an unbounded domain, whether the objective never rises along some ray."""
     witness: Pytree = None
     """At a kink, the multipliers that prove the optimum. The optimal value's derivatives need them."""
+    face_inverse: Array = None
+    """Nearly the Hessian's inverse on the face that holds x, if the method has it. x's derivatives then use it."""
 
 
 class _State(NamedTuple):

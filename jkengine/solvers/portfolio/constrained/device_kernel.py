@@ -18,6 +18,7 @@ from jkengine.solvers.smooth.spectral import Minimum, Subsample
 
 _MATRICES_A_SOLVE = 6
 _INWARD = 0.1
+_SCENARIO_ROUNDING = {"float64": 0.0, "float32": 2 * 2.0**-23}
 
 
 @jax.tree_util.register_dataclass
@@ -28,6 +29,10 @@ class _Objective:
     inside: Array
     bounds: Array
     kind: int = dataclasses.field(metadata={"static": True})
+    dtype: str = dataclasses.field(metadata={"static": True})
+    """Of the large products."""
+    rounding: float
+    """Of a scenario as it was drawn, if it was not in float64."""
 
     @property
     def _loss(self) -> Loss:
@@ -35,10 +40,10 @@ class _Objective:
         return self.numbers._replace(measure=self.numbers.measure._replace(kind=self.kind))
 
     def prepare(self, scenarios: Array, xp: Namespace) -> tuple[Array, Array, Array]:
-        return scenarios, 0.0, jnp.zeros((), bool)
+        return scenarios.astype(float), 0.0, jnp.zeros((), bool)
 
     def losses(self, x: Array, data: Array, xp: Namespace) -> Array:
-        return self._loss.terms(x, data, xp)
+        return self._loss.terms(x.astype(float), data, xp)
 
     def scenario_losses(self, x: Array, data: Array, xp: Namespace) -> Array:
         return self.losses(x, data, xp)
@@ -46,10 +51,15 @@ class _Objective:
     def solve(self, sample: Subsample, domain: FeasibleSet, start: Array, xp: Namespace) -> Minimum:
         """A parent's solution lies on the boundary, where an interior-point method cannot start."""
         loss, data = self._loss, sample.data
-        best = interior.minimise(self.program, loss, 1 - data / loss.wealth, self.inside)
+        best = interior.minimise(self.program, loss, 1 - data / loss.wealth, self.inside, self.dtype)
         x = xp.clip(xp.asarray(self.program.anchor).at[self.program.feature].add(best.x)[:-1], *self.bounds)
         auxiliaries = loss.measure.best_auxiliaries(loss.of_weights(x, data, xp), sample.weights, xp)
-        return best._replace(x=jnp.concatenate([x, auxiliaries]), value=best.value - sample.baseline.mean())
+        # The rounding of the scenarios moves the optimum, and the candidate's value by about as much.
+        rounding = (
+            2 * self.rounding * jnp.abs(data).max() / loss.wealth * self.program.exposure * jnp.abs(best.witness).sum()
+        )
+        value = best.value - sample.baseline.mean()
+        return best._replace(x=jnp.concatenate([x, auxiliaries]), value=value, certificate=best.certificate + rounding)
 
 
 def interior_program(polytope: Segments, loss: Loss, safe: Floats) -> tuple[SegmentProgram, Floats]:
@@ -64,8 +74,17 @@ def device_kernel(
     job: Job, transform: Transform, polytope: Segments, region: Region, loss: Loss, safe: Floats, units: Units
 ) -> DeviceKernel:
     program, inside = interior_program(polytope, loss, safe)
-    objective = _Objective(program, loss, inside, polytope.bounds, loss.measure.kind)
-    kernel = nested_kernel(job, transform, region.dim, objective, region, np.empty(0), units, may_pad=False)
     system = (len(program.feature) + len(program.rows)) ** 2
     at_once = max(len(level) for level in job.partition.levels)
-    return dataclasses.replace(kernel, bytes_each=2 * kernel.bytes_each + 8 * _MATRICES_A_SOLVE * system * at_once)
+
+    def with_products_in(dtype: str) -> DeviceKernel:
+        rounding = _SCENARIO_ROUNDING[job.dtype]
+        objective = _Objective(program, loss, inside, polytope.bounds, loss.measure.kind, dtype, rounding)
+        kernel = nested_kernel(job, transform, region.dim, objective, region, np.empty(0), units, may_pad=False)
+        return dataclasses.replace(
+            kernel,
+            bytes_each=2 * kernel.bytes_each + 8 * _MATRICES_A_SOLVE * system * at_once,
+            stronger=None if dtype == "float64" else lambda: with_products_in("float64"),
+        )
+
+    return with_products_in(job.dtype)

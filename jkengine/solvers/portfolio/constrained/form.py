@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jkengine._types import Array, Floats, Namespace
+from jkengine._types import Array, Floats, Namespace, Pytree
 from jkengine.sampling.laws import Support
 from jkengine.solvers.batch import Units
+from jkengine.solvers.domains.pivoting import Limits
 from jkengine.solvers.domains.polytope import Constraints
 from jkengine.solvers.domains.polytope_set import PolytopeSet
 from jkengine.solvers.portfolio.constrained import interior
@@ -18,7 +19,8 @@ from jkengine.solvers.portfolio.constrained.program import Loss
 from jkengine.solvers.portfolio.constrained.scale import gradient_scale
 from jkengine.solvers.portfolio.constrained.segments import Segments
 from jkengine.solvers.portfolio.utility.utility_loss import utility_terms
-from jkengine.solvers.risk_measure import UTILITY
+from jkengine.solvers.risk_measure import UTILITY, VARIANCE
+from jkengine.solvers.smooth import nearly_quadratic
 from jkengine.solvers.smooth.cuts import cut_down
 from jkengine.solvers.smooth.form import Form
 from jkengine.solvers.smooth.newton import newton
@@ -100,6 +102,57 @@ class _InteriorForm(MandateForm):
         return self.loss.parts(best.x, sample.data)[0] @ best.witness - sample.baseline.mean()
 
 
+class _OfMoments(NamedTuple):
+    """A variance's objective, from the mean and the covariance of the assets' losses."""
+
+    of_rows: _OfSegments
+
+    def mean(self, z: Array, moments: tuple[Array, Array], weights: Array, baseline: Array = 0.0) -> Array:
+        (means, covariance), measure, x = moments, self.of_rows.loss.measure, self.of_rows.weights(z)
+        mean, penalty = self.of_rows.parts(z, means)
+        return penalty + measure.mean_weight * mean + measure.aversion * (x @ covariance @ x) - baseline @ weights
+
+
+@dataclass(frozen=True, eq=False)
+class _VarianceForm(MandateForm):
+    """A quadratic program, which needs its rows only to form their moments."""
+
+    limits: Any = None
+
+    def sampled(self, scenarios: Array, parameters: Pytree, baseline: Array) -> Sampled:
+        n, means = len(scenarios), scenarios.mean(axis=0)
+        moments = means, _second_moments(scenarios - means) / self.loss.loss.wealth**2
+        weights = jnp.full(n, 1 / n, scenarios.dtype)
+        return Sampled(_OfMoments(self.loss), moments, weights, baseline, jnp.abs(baseline).mean())
+
+    def solve(self, sample: Sampled, start: Array) -> Minimum:
+        loss, asset, covariance = self.loss.loss, self.loss.polytope.asset, sample.data[1]
+        hessian = 2 * (loss.measure.aversion * covariance + loss.penalty * np.eye(len(covariance), dtype=start.dtype))
+        hessian = hessian[asset][:, asset] if len(asset) > len(covariance) else hessian
+        limits, tolerance = jax.tree.map(jnp.asarray, self.limits), self.scaling.tolerance
+        size = 1 / self.scaling.metric[0]
+        return nearly_quadratic.minimise(sample.objective, hessian, limits, start, lambda value: tolerance, size)
+
+
+@jax.custom_jvp
+def _second_moments(rows: Array) -> Array:
+    return jnp.einsum("ni,nj->ij", rows, rows) / len(rows)
+
+
+@_second_moments.defjvp
+def _by_symmetry(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """One product, where the product rule takes two."""
+    half = jnp.einsum("ni,nj->ij", primals[0], tangents[0]) / len(primals[0])
+    return _second_moments(*primals), half + half.T
+
+
+def _limits(polytope: Segments) -> Limits:
+    sizes = np.abs(polytope.rows).max(axis=1)
+    sizes[sizes == 0] = 1
+    lower, upper = np.hstack([[polytope.lower, polytope.upper], [polytope.row_lower, polytope.row_upper] / sizes])
+    return Limits(polytope.rows / sizes[:, None], lower, upper)
+
+
 def mandate_form(
     polytope: Segments, loss: Loss, safe: Floats, units: Units, spread: float, reference: Support | None, dtype: str
 ) -> MandateForm:
@@ -108,6 +161,11 @@ def mandate_form(
     def narrowed(part: Any) -> Any:
         return part.astype(dtype) if getattr(part, "dtype", None) == np.float64 else part
 
+    # Two segments of one asset make the Hessian singular, which costs pivoting more digits than float32 has.
+    is_variance = loss.measure.kind == VARIANCE and (dtype == "float64" or len(safe) == len(polytope.anchor))
+    if is_variance:  # Pivoting pays for each weight that starts within its bounds.
+        vertex = polytope.best(np.cos(polytope.asset))
+        safe = safe if vertex is None else np.clip(vertex, polytope.lower, polytope.upper)
     rows = Constraints(polytope.rows, polytope.row_lower, polytope.row_upper).as_rows()
     parts = _OfSegments(loss, polytope), PolytopeSet(polytope.lower, polytope.upper, rows), safe
     has_kinks, scale = loss.measure.traits.is_hinge, float(gradient_scale(loss.measure, loss.penalty, spread))
@@ -116,6 +174,8 @@ def mandate_form(
         np.dtype(dtype).type(_TOLERANCE[dtype] * scale), metric, 0 * metric, cut_down if has_kinks else newton
     )
     fields: tuple[Any, ...] = (*jax.tree.map(narrowed, parts), units, scaling, has_kinks, reference)
+    if is_variance:
+        return _VarianceForm(*fields, jax.tree.map(narrowed, _limits(polytope)))  # type: ignore[call-arg]
     if has_kinks and dtype == "float64":
         fields += interior_program(polytope, loss, safe)
         return _InteriorForm(*fields)

@@ -1,49 +1,58 @@
-"""An interior-point method in JAX for one subsample. Each step is a few matrix products, which suits accelerators.
+"""Interior-point methods in JAX for one subsample. Each step is a few matrix products, which suits accelerators.
 
-Kinks are smoothed by their own barrier, in closed form, so the system has one row for each variable and constraint
-and none for a scenario. The Hessian uses carried multipliers, as in a primal–dual method, and a line search on the
-barrier function makes every step a descent.
+Kinks make a linear or quadratic program, which takes Mehrotra's (1992) predictor and corrector. A smooth objective
+takes primal–dual steps with a line search on the barrier function, which makes every step a descent.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jkengine._types import Array
 from jkengine.compute import loops
-from jkengine.compute.jax_arrays import solve_linear, xp
-from jkengine.solvers.portfolio.constrained.program import FEASIBLE, Loss, SegmentProgram, curve_terms
-from jkengine.solvers.portfolio.constrained.scale import LEAST_SPREAD, accepted, gradient_scale
-from jkengine.solvers.risk_measure import DEVIATION, SQUARED_SHORTFALL, UTILITY, VARIANCE
+from jkengine.solvers.portfolio.constrained.program import Loss, SegmentProgram
+from jkengine.solvers.portfolio.constrained.scale import accepted
+from jkengine.solvers.portfolio.constrained.subproblem import Pairs, Step, Subproblem
+from jkengine.solvers.risk_measure import DEVIATION, UTILITY
 from jkengine.solvers.smooth.spectral import Minimum
 
-_MOST_STEPS, _MOST_HALVINGS = 200, 40
-_AIM = 1e-9
-"""As a share of the objective's scale, like the barrier's weight μ."""
+_MOST_HALVINGS = 40
+_ROUGH_STEPS = 14
+"""Most solves end within so many. The others go on with the exact Hessian."""
 _FIRST_GAP, _LEAST_GAP, _SHRINK = 1.0, 1e-11, 0.15
+"""The gaps are shares of the objective's scale, like the barrier's weight μ."""
 _TO_BOUNDARY, _ARMIJO = 0.995, 1e-4
 _LEAST_SLACK = 1e-11
 """A start that rounding has put on a side moves that side out by this much."""
-_RIDGE = 1e-14
 
 
-class _Terms(NamedTuple):
-    """A smoothed E φ(Y). Its Hessian in Y is diag(curvatures) − outer(flattening)."""
+class _Effort(NamedTuple):
+    aim: float
+    """As a share of the objective's scale."""
+    leniency: float
+    """A factor on the certificate that counts as converged."""
+    most_steps: int
 
-    value: Array
-    slopes: Array
-    curvatures: Array
-    flattening: Array
+
+_EFFORTS = {"float64": _Effort(1e-9, 1, 200), "float32": _Effort(3e-6, 100, 60)}
+
+
+class _Point(NamedTuple):
+    z: Array
+    sides: Pairs
+    """From the lower sides of the variables and rows, and to the upper ones. A slack is 1 where there is no side."""
+    kinks: Pairs | None
+    """How far each scenario's term is above 0, and above its loss."""
+    mu: Array
 
 
 class _Iterate(NamedTuple):
-    z: Array
-    slacks: Array
-    """Shape (2, variables + rows): from the lower sides and to the upper ones. 1 where there is no such side."""
-    duals: Array
-    shares: Array
-    """For kinks, the multipliers as shares of their caps."""
-    mu: Array
+    point: _Point
+    y: Array
+    """Each scenario's loss there."""
     best_z: Array
     best_value: Array
     bound: Array
@@ -51,202 +60,147 @@ class _Iterate(NamedTuple):
     steps: Array
 
 
-class _Subproblem:
-    def __init__(self, program: SegmentProgram, loss: Loss, losses: Array) -> None:
-        self.program, self.loss, self.measure, self.n = program, loss, loss.measure, losses.shape[1]
-        self.losses = jnp.vstack([losses, jnp.ones(self.n)])
-        features = len(program.anchor)
-        self.lift = (jnp.arange(features)[:, None] == program.feature).astype(float).at[-1].add(program.shift)
-        self.spread = jnp.sqrt((losses**2).mean(axis=1).max()) + jnp.abs(program.shift).max() + LEAST_SPREAD
-        self.scale = gradient_scale(self.measure, loss.penalty, self.spread)
-        self.has_kinks = self.measure.traits.is_hinge
-        self.cap = (self.measure.hinge_slope if self.has_kinks else self.measure.aversion) / self.n
-        reach = (program.feature == features - 1) * (
-            program.exposure * jnp.abs(losses).max() + program.most_shift + self.spread
+_Advance = tuple[_Point, Array, Array]
+"""The next point, with the scenarios' slopes and the rows' multipliers for a bound."""
+
+
+def _with_equalities(problem: Subproblem, duals: Array, multipliers: Array) -> Array:
+    held = jnp.pad(problem.is_equality[problem.count :] * multipliers, (problem.count, 0))
+    return jnp.where(problem.has_side, duals, jnp.outer(np.array([1, 0]), held))
+
+
+def _predict_and_correct(problem: Subproblem, it: _Iterate) -> _Advance:
+    point, y = it.point, it.y
+    sides, kinks, has_side = point.sides, point.kinks, problem.has_side
+    assert kinks is not None
+    curvatures = 1 / (kinks.slacks / kinks.duals).sum(axis=0)
+    newton = problem.newton(point.z, sides, curvatures, is_exact=it.steps >= _ROUGH_STEPS)
+
+    def direction(for_sides: Array, for_kinks: Array) -> tuple[Step, tuple[Pairs, Pairs]]:
+        """Towards these products of each slack and its multiplier. A kink's two multipliers sum to its cap."""
+        wanted = for_kinks / kinks.duals - kinks.slacks
+        early = curvatures * (wanted[1] - wanted[0] + (y - kinks.slacks[0] + kinks.slacks[1]))
+        step = newton(kinks.duals[1] + early, for_sides)
+        of_kinks = np.array([[-1], [1]]) * (early + curvatures * step.y)
+        of_sides = jnp.where(has_side, (for_sides - sides.duals * step.slacks) / sides.slacks - sides.duals, 0)
+        return step, (Pairs(step.slacks, of_sides), Pairs(wanted - kinks.slacks / kinks.duals * of_kinks, of_kinks))
+
+    def moved(moves: tuple[Pairs, Pairs], share: float) -> tuple[Pairs, Pairs, Pairs]:
+        """Also the primal and the dual step's length. Only a linear program's may differ."""
+        speeds = jax.tree.map(lambda move, now: jnp.where(move < 0, -move / now, 0).max(), moves, (sides, kinks))
+        lengths = 1 / jnp.maximum(jnp.array(speeds).max(axis=0) / share, 1)
+        times = Pairs(*jnp.where(problem.loss.penalty > 0, lengths.min(), lengths))
+        after = (
+            jax.tree.map(lambda own, move, time: own + time * move, now, change, times)
+            for now, change in zip((sides, kinks), moves, strict=True)
         )
-        self.lower = jnp.concatenate([program.lower - reach, program.row_lower])
-        self.upper = jnp.concatenate([program.upper + reach, program.row_upper])
-        self.count = len(program.feature)
-        self.is_equality = self.lower == self.upper
-        self.has_side = jnp.isfinite(jnp.stack([self.lower, self.upper])) & ~self.is_equality
-        self.barriers = self.count + len(program.rows) + self.n * self.has_kinks
+        return next(after), next(after), times
 
-    def amounts(self, z: Array) -> Array:
-        return self.program.anchor + self.lift @ z
+    def mean_product(sides: Pairs, kinks: Pairs) -> Array:
+        total = (has_side * sides.slacks * sides.duals).sum() + (kinks.slacks * kinks.duals).sum()
+        return total / (has_side.sum() + kinks.slacks.size)
 
-    def activity(self, z: Array) -> Array:
-        return jnp.concatenate([z, self.program.rows @ z])
-
-    def outside_mean(self, z: Array) -> tuple[Array, Array]:
-        """The linear terms and the penalty, with their gradient."""
-        away = self.amounts(z)[:-1] - self.loss.target
-        value = self.program.linear @ z + self.program.constant + self.loss.penalty * away @ away
-        return value, self.program.linear + 2 * self.loss.penalty * away @ self.lift[:-1]
-
-    def terms(self, y: Array, mu: Array, shares: Array) -> _Terms:
-        kind, weight, none = self.measure.kind, self.measure.aversion / self.n, jnp.zeros(self.n)
-        if self.has_kinks:
-            # The barrier's minimum over t of cap·t − μ log t − μ log(t − y), without cancellation.
-            softness = mu / self.cap
-            root = jnp.sqrt(y * y + 4 * softness**2)
-            far, near = (root + jnp.abs(y)) / 2 + softness, 2 * softness**2 / (root + jnp.abs(y)) + softness
-            t, excess = jnp.where(y > 0, far, near), jnp.where(y > 0, near, far)
-            value = (self.cap * t - mu * xp.log(t * excess)).sum()
-            terms = _Terms(value, mu / excess, self.cap / (t / (1 - shares) + excess / shares), none)
-        elif kind == DEVIATION:
-            # Likewise of aversion·t − μ log(t² − E y²).
-            softness = mu / self.measure.aversion
-            root = jnp.sqrt(softness**2 + (y * y).mean())
-            t = softness + root
-            flattening = y * jnp.sqrt(weight / (self.n * t * t * root))
-            terms = _Terms(self.measure.aversion * t - mu * jnp.log(t), weight * y / t, none + weight / t, flattening)
-        else:
-            value, slopes, curvatures = self._smooth(y)
-            terms = _Terms(weight * value.sum(), weight * slopes, weight * curvatures, none)
-        return terms._replace(value=terms.value + self.measure.mean_weight * y.mean())
-
-    def _smooth(self, y: Array) -> tuple[Array, Array, Array]:
-        if self.measure.kind == VARIANCE:
-            return y * y, 2 * y, jnp.full(self.n, 2.0)
-        if self.measure.kind == SQUARED_SHORTFALL:
-            return jnp.maximum(y, 0) ** 2, 2 * jnp.maximum(y, 0), 2.0 * (y > 0)
-        return curve_terms(y, *self.loss.curve, xp)
-
-    def risk_and_minorant(self, y: Array, slopes: Array) -> tuple[Array, Array, Array]:
-        """The true E φ(y); and valid slopes near these, with the value at y of their function below it."""
-        if self.has_kinks:
-            slopes = jnp.clip(slopes, 0, self.cap)
-            return self.cap * jnp.maximum(y, 0).sum(), slopes, slopes @ y
-        if self.measure.kind == DEVIATION:
-            slopes /= jnp.maximum(jnp.sqrt(self.n * slopes @ slopes) / self.measure.aversion, 1)
-            return self.measure.aversion * jnp.sqrt((y * y).mean()), slopes, slopes @ y
-        value, tangent, _ = self._smooth(y)
-        return (
-            self.measure.aversion * value.mean(),
-            self.measure.aversion / self.n * tangent,
-            self.measure.aversion * value.mean(),
-        )
-
-    def gradient(self, z: Array, slopes: Array) -> Array:
-        return self.outside_mean(z)[1] + self.losses @ (slopes + self.measure.mean_weight / self.n) @ self.lift
-
-    def value_and_bound(self, z: Array, y: Array, slopes: Array, multipliers: Array) -> tuple[Array, Array]:
-        """The objective at z, and a lower bound on the optimum that holds for any slopes and row multipliers."""
-        program = self.program
-        risk, slopes, below = self.risk_and_minorant(y, slopes)
-        rest = self.outside_mean(z)[0] + self.measure.mean_weight * y.mean()
-        multipliers = jnp.where(
-            jnp.isfinite(jnp.where(multipliers > 0, program.row_lower, program.row_upper)), multipliers, 0
-        )
-        costs = jnp.concatenate([self.gradient(z, slopes) - multipliers @ program.rows, multipliers])
-        activity = self.activity(z)
-        distance = jnp.where(costs == 0, 0, activity - jnp.where(costs > 0, self.lower, self.upper))
-        is_feasible = jnp.maximum(self.lower - activity, activity - self.upper).max() <= FEASIBLE
-        return jnp.where(is_feasible, rest + risk, jnp.inf), rest + below - jnp.abs(costs * distance).sum()
-
-    def newton(self, it: _Iterate, terms: _Terms) -> tuple[Array, Array, Array]:
-        """The step, the rows' multipliers, and the barrier function's slope along the step."""
-        rows, count = self.program.rows, self.count
-        flattening = self.losses @ terms.flattening
-        by_feature = (self.losses * terms.curvatures) @ self.losses.T - jnp.outer(flattening, flattening)
-        hessian = self.lift.T @ by_feature @ self.lift + 2 * self.loss.penalty * self.lift[:-1].T @ self.lift[:-1]
-        stiffness = jnp.where(self.has_side, it.duals / it.slacks, 0).sum(axis=0)
-        push = jnp.subtract(*jnp.where(self.has_side, it.mu / it.slacks, 0))
-        gradient = self.gradient(it.z, terms.slopes) - push[:count] - push[count:] @ rows
-        diagonal = jnp.diag(hessian) * (1 + _RIDGE) + stiffness[:count]
-        # Rows stay in the system, which keeps its digits where folding them into the Hessian would not.
-        unit = jnp.where(self.is_equality[:count], 0, diagonal**-0.5)
-        largest = jnp.abs(rows * unit).max(axis=1)
-        row_unit = jnp.where(largest > 0, 1 / largest, 0)
-        give = jnp.where(self.is_equality[count:], 0, row_unit**2 / jnp.maximum(stiffness[count:], 1e-300))
-        scaled_rows: Array = rows * unit * row_unit[:, None]
-        top: Array = jnp.fill_diagonal(hessian * unit * unit[:, None], 1.0, inplace=False)
-        system = jnp.block([[top, scaled_rows.T], [scaled_rows, -jnp.diag(jnp.minimum(give, 1e100) + _RIDGE)]])
-        drift = jnp.where(self.is_equality[count:], self.program.row_lower - rows @ it.z, 0)
-        # The equalities' last multipliers come off first, so that the ridge acts on their change alone.
-        held = jnp.where(self.is_equality[count:], it.duals[0, count:], 0)
-        gradient -= held @ rows
-        solution = solve_linear(system, jnp.concatenate([-gradient * unit, drift * row_unit]))
-        step, change = solution[:count] * unit, solution[count:] * row_unit
-        return step, held + push[count:] - change, gradient @ step
-
-    def advance(self, it: _Iterate) -> _Iterate:
-        y = self.amounts(it.z) @ self.losses
-        terms = self.terms(y, it.mu, it.shares)
-        step, multipliers, slope = self.newton(it, terms)
-        move, slack_moves = (
-            self.lift @ step @ self.losses,
-            jnp.where(self.has_side, jnp.outer(jnp.array([1, -1]), self.activity(step)), 0),
-        )
-        slopes = terms.slopes + terms.curvatures * move - terms.flattening * (terms.flattening @ move)
-        value, bound = self.value_and_bound(it.z, y, slopes, multipliers)
-        held = jnp.where(self.is_equality[self.count :], it.duals[0, self.count :], 0) @ self.program.rows @ step
-
-        def rise(time: Array) -> Array:
-            mean = self.terms(y + time * move, it.mu, it.shares).value - terms.value
-            outside = self.outside_mean(it.z + time * step)[0] - self.outside_mean(it.z)[0] - time * held
-            return mean + outside - it.mu * jnp.log1p(time * slack_moves / it.slacks).sum()
-
-        rounding = 4e-15 * (self.scale + jnp.abs(terms.value))
-        longest = 1 / jnp.maximum((-slack_moves / it.slacks).max() / _TO_BOUNDARY, 1)
-        time = loops.while_loop(
-            lambda time: ~(rise(time) <= _ARMIJO * time * slope + rounding) & (time > longest * 0.5**_MOST_HALVINGS),
-            lambda time: time / 2,
-            longest,
-        )
-        duals = jnp.maximum((it.mu - it.duals * slack_moves) / it.slacks, (1 - _TO_BOUNDARY) * it.duals)
-        duals = jnp.where(self.has_side, duals, 0).at[0, self.count :].add(self.is_equality[self.count :] * multipliers)
-        shares = jnp.clip(
-            slopes / self.cap,
-            (1 - _TO_BOUNDARY) * it.shares,
-            1 - jnp.maximum((1 - _TO_BOUNDARY) * (1 - it.shares), 1e-15),
-        )
-        is_centred = -slope <= it.mu * self.barriers * (0.1 if self.has_kinks else 0.03) + rounding
-        is_better = value < it.best_value
-        return _Iterate(
-            z=it.z + time * step,
-            slacks=it.slacks + time * slack_moves,
-            duals=duals,
-            shares=shares if self.has_kinks else it.shares,
-            mu=jnp.maximum(it.mu * jnp.where(is_centred, _SHRINK, 1), _LEAST_GAP * self.scale / self.barriers),
-            best_z=jnp.where(is_better, it.z, it.best_z),
-            best_value=jnp.where(is_better, value, it.best_value),
-            bound=jnp.fmax(bound, it.bound),
-            bound_slopes=jnp.where(bound > it.bound, self.risk_and_minorant(y, slopes)[1], it.bound_slopes),
-            steps=it.steps + 1,
-        )
+    guess = direction(0.0, 0.0)[1]
+    now, hoped = mean_product(sides, kinks), mean_product(*moved(guess, 1.0)[:2])
+    mu = jnp.maximum(now * (hoped / now) ** 3, _LEAST_GAP * problem.scale / problem.barriers)
+    step, moves = direction(*(mu - move.slacks * move.duals for move in guess))
+    new_sides, new_kinks, times = moved(moves, _TO_BOUNDARY)
+    new_sides = new_sides._replace(duals=_with_equalities(problem, new_sides.duals, step.multipliers))
+    after = _Point(point.z + times.slacks * step.z, new_sides, new_kinks, mu)
+    return after, kinks.duals[1] + moves[1].duals[1], step.multipliers
 
 
-def minimise(program: SegmentProgram, loss: Loss, losses: Array, start: Array) -> Minimum:
-    """From a point inside the polytope, for the assets' losses of shape (assets, n). ``x`` holds the variables,
-    and the witness each scenario's multiplier."""
-    problem, measure = _Subproblem(program, loss, losses), loss.measure
-    z = start
-    if measure.auxiliary_count:
-        threshold = measure.best_auxiliaries(
-            problem.amounts(z) @ problem.losses, jnp.full(problem.n, 1 / problem.n), xp
-        )[0]
-        z = z.at[-1].set(-threshold)
-    activity, mu = problem.activity(z), _FIRST_GAP * problem.scale / problem.barriers
-    slacks = jnp.where(
-        problem.has_side, jnp.maximum(jnp.stack([activity - problem.lower, problem.upper - activity]), _LEAST_SLACK), 1
+def _smoothed(problem: Subproblem, y: Array, mu: Array) -> tuple[Array, Array, Array, Array]:
+    """E φ(Y) and the mean's term; then φ's slopes, curvatures and flattening, as ``Subproblem.newton`` takes them."""
+    measure, weight = problem.measure, problem.cap
+    of_mean = measure.mean_weight * y.mean()
+    if measure.kind != DEVIATION:
+        value, slopes, curvatures = problem.smooth_terms(y)
+        return weight * value.sum() + of_mean, weight * slopes, weight * curvatures, None
+    # The barrier's minimum over t of aversion·t − μ log(t² − E y²).
+    softness = mu / measure.aversion
+    root = jnp.sqrt(softness**2 + (y * y).mean())
+    t = softness + root
+    flattening = y * jnp.sqrt(weight / (problem.n * t * t * root))
+    return measure.aversion * t - mu * jnp.log(t) + of_mean, weight * y / t, jnp.full_like(y, weight / t), flattening
+
+
+def _descend(problem: Subproblem, it: _Iterate) -> _Advance:
+    (z, sides, _, mu), y = it.point, it.y
+    value, slopes, curvatures, flattening = _smoothed(problem, y, mu)
+    step = problem.newton(z, sides, curvatures, flattening)(slopes, mu)
+    slopes += curvatures * step.y - (0 if flattening is None else flattening * (flattening @ step.y))
+    held = problem.held(sides) @ problem.program.rows @ step.z
+
+    def rise(time: Array) -> Array:
+        outside = problem.outside_mean(z + time * step.z)[0] - problem.outside_mean(z)[0] - time * held
+        barrier = mu * jnp.log1p(time * step.slacks / sides.slacks).sum()
+        return _smoothed(problem, y + time * step.y, mu)[0] - value + outside - barrier
+
+    rounding = 4e-15 * (problem.scale + jnp.abs(value))
+    longest = 1 / jnp.maximum((-step.slacks / sides.slacks).max() / _TO_BOUNDARY, 1)
+    time = loops.while_loop(
+        lambda time: ~(rise(time) <= _ARMIJO * time * step.slope + rounding) & (time > longest * 0.5**_MOST_HALVINGS),
+        lambda time: time / 2,
+        longest,
     )
-    halves = jnp.full(problem.n, 0.5)
-    first = _Iterate(z, slacks, problem.has_side * mu / slacks, halves, mu, z, jnp.inf, -jnp.inf, halves, 0)
+    duals = jnp.maximum((mu - sides.duals * step.slacks) / sides.slacks, (1 - _TO_BOUNDARY) * sides.duals)
+    sides = Pairs(sides.slacks + time * step.slacks, _with_equalities(problem, duals, step.multipliers))
+    is_centred = -step.slope <= 0.03 * mu * problem.barriers + rounding
+    mu = jnp.maximum(mu * jnp.where(is_centred, _SHRINK, 1), _LEAST_GAP * problem.scale / problem.barriers)
+    return _Point(z + time * step.z, sides, None, mu), slopes, step.multipliers
+
+
+def _first_point(problem: Subproblem, z: Array) -> _Point:
+    measure, kinks = problem.measure, None
+    y, mu = problem.amounts(z) @ problem.losses, _FIRST_GAP * problem.scale / problem.barriers
+    if measure.auxiliary_count:
+        threshold = y.mean() if problem.has_kinks else measure.best_auxiliaries(y, jnp.full_like(y, 1 / len(y)), jnp)[0]
+        z, y = z.at[-1].set(-threshold), y - threshold
+    if problem.has_kinks:
+        share = 1 - measure.parameter if measure.auxiliary_count else 0.5
+        term = jnp.maximum(y, 0) + problem.spread * jnp.array([share, 1 - share]).min()
+        duals = jnp.outer(jnp.array([1 - share, share]), jnp.full_like(y, problem.cap))
+        kinks = Pairs(jnp.stack([term, term - y]), duals)
+    activity = problem.limits.positions(z)
+    room = jnp.maximum(jnp.stack([activity - problem.lower, problem.upper - activity]), _LEAST_SLACK)
+    slacks = jnp.where(problem.has_side, room, 1)
+    return _Point(z, Pairs(slacks, problem.has_side * mu / slacks), kinks, mu)
+
+
+def _advance(problem: Subproblem, it: _Iterate) -> _Iterate:
+    point, slopes, multipliers = (_predict_and_correct if problem.has_kinks else _descend)(problem, it)
+    z, y = point.z, problem.amounts(point.z) @ problem.losses
+    value, bound, slopes = problem.value_and_bound(z, y, slopes, multipliers)
+    return _Iterate(
+        point=point,
+        y=y,
+        best_z=jnp.where(value < it.best_value, z, it.best_z),
+        best_value=jnp.fmin(value, it.best_value),
+        bound=jnp.fmax(bound, it.bound),
+        bound_slopes=jnp.where(bound > it.bound, slopes, it.bound_slopes),
+        steps=it.steps + 1,
+    )
+
+
+def minimise(program: SegmentProgram, loss: Loss, losses: Array, start: Array, dtype: Any = "float64") -> Minimum:
+    """From a point inside the polytope, for the assets' losses of shape (assets, n). ``x`` holds the variables,
+    and the witness each scenario's multiplier. ``dtype`` is that of the large products."""
+    problem, measure, effort = Subproblem(program, loss, losses, dtype), loss.measure, _EFFORTS[dtype]
 
     def is_unfinished(it: _Iterate) -> Array:
-        steepness = 1 + jnp.abs(loss.curve.exponent * jnp.nan_to_num(it.best_value, posinf=0)) * (
-            measure.kind == UTILITY
-        )
-        is_close = it.best_value - it.bound <= _AIM * problem.scale * steepness
-        return ~is_close & (it.steps < _MOST_STEPS) & jnp.isfinite(it.z).all()
+        value = jnp.nan_to_num(it.best_value, posinf=0) if measure.kind == UTILITY else 0.0
+        is_close = it.best_value - it.bound <= effort.aim * problem.scale * (1 + jnp.abs(loss.curve.exponent * value))
+        return ~is_close & (it.steps < effort.most_steps) & jnp.isfinite(it.point.z).all()
 
-    last = loops.while_loop(is_unfinished, problem.advance, first)
+    point = _first_point(problem, start)
+    first = _Iterate(
+        point, problem.amounts(point.z) @ problem.losses, point.z, jnp.inf, -jnp.inf, jnp.zeros(problem.n), 0
+    )
+    last = loops.while_loop(is_unfinished, functools.partial(_advance, problem), first)
     amounts, certificate = problem.amounts(last.best_z), jnp.abs(last.best_value - last.bound)
     is_ruined = (amounts @ problem.losses).max() > -loss.curve.floor
-    converged = certificate <= accepted(measure, loss.curve.exponent, problem.scale, last.best_value)
-    value, multipliers = (
-        jnp.where(is_ruined, jnp.nan, last.best_value),
-        last.bound_slopes + measure.mean_weight / problem.n,
-    )
+    converged = certificate <= effort.leniency * accepted(measure, loss.curve.exponent, problem.scale, last.best_value)
+    multipliers = last.bound_slopes + measure.mean_weight / problem.n
+    value = jnp.where(is_ruined, jnp.nan, last.best_value)
     return Minimum(last.best_z, value, certificate, converged, witness=multipliers)
