@@ -4,6 +4,10 @@ import functools
 import importlib.metadata
 import importlib.util
 import os
+import re
+
+_FAST_IN_FLOAT64 = re.compile(r"\b(G?[PV]100S?|A(30|[18]00)|G?H[128]00|G?B[12]00|TITAN V|Instinct|MI\d{2,3}[AX]?)\b")
+"""Cards made for computing. The others are 32 to 64 times slower in float64 than in float32, and TPUs emulate it."""
 
 
 @functools.cache
@@ -19,3 +23,12 @@ def accelerator_present() -> bool:
     import jax
 
     return jax.default_backend() != "cpu"
+
+
+def has_fast_float64() -> bool:
+    """Whether there is an accelerator that is worth using in float64."""
+    if not accelerator_present():
+        return False
+    import jax
+
+    return bool(_FAST_IN_FLOAT64.search(jax.local_devices()[0].device_kind))

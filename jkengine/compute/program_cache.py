@@ -41,7 +41,7 @@ def _machine() -> str:
     return repr((compiler, device.device_kind, platform.machine(), platform.processor(), features))
 
 
-def compiled(lowered: Any, text: str, options: dict[str, Any]) -> Callable[..., Any]:
+def compiled(lowered: Any, text: str, options: dict[str, Any]) -> Any:
     """The executable of a lowered program, which prints as this text."""
     path = _path(text, options)
 
@@ -67,7 +67,7 @@ class _OnTrial:
     """A stored executable may load and still fail to run. It is then compiled anew."""
 
     def __init__(self, executable: Any, build: Callable[[], Any]) -> None:
-        self._executable = executable
+        self._executable, self.memory_analysis = executable, executable.memory_analysis
         self._build: Callable[[], Any] | None = build
 
     def __call__(self, *data: Any) -> Any:

@@ -7,7 +7,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from contextlib import nullcontext, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -32,9 +32,10 @@ _in_lapack = threading.RLock()
 """On a CPU a batched LAPACK call waits in XLA's pool for the pool's other threads. Two at once can wait for ever."""
 
 
-def _run(executable: Any, lock: Any, *data: Pytree) -> Pytree:
-    with lock or nullcontext():
-        return jax.tree.map(np.array, executable(*data))
+class _Built(NamedTuple):
+    executable: Any
+    lock: Any
+    bytes: int
 
 
 @functools.cache
@@ -66,26 +67,37 @@ class JaxProgram:
         # With unused arguments kept, a program's text says which argument is which.
         self._jitted = jax.jit(function, static_argnums=tuple(range(static)), keep_unused=True)
         self._static = static
+        import os
+
+        is_brief = is_brief or (has_small_sums and "OLD" in os.environ)
         self._options = [_WIDE_VECTORS, _FEW_MODULES, *[_OWN_SUMS] * has_small_sums, *[_OLDER_EMITTER] * is_brief]
-        self._executables: OrderedDict[Hashable, Any] = OrderedDict()
+        self._executables: OrderedDict[Hashable, _Built] = OrderedDict()
         _programs.add(self)
         self.builds = 0
         """How many executables were compiled or read from disk."""
 
     def __call__(self, *arguments: Pytree) -> Any:
-        code, data = arguments[: self._static], arguments[self._static :]
         with scope():
-            leaves, structure = jax.tree.flatten(data)
-            key = (code, structure, tuple(map(jax.typeof, leaves)), jax.default_device.value)
-            executable = self._executables.get(key) or self._build(key, arguments)
-            return executable(*data)
+            executable, lock, _ = self._built(arguments)
+            with lock or nullcontext():
+                return jax.tree.map(np.array, executable(*arguments[self._static :]))
+
+    def bytes_for(self, *arguments: Pytree) -> int:
+        """The compiler's figure for a call's results and intermediate arrays on each device, or 0 if it has none."""
+        with scope():
+            return self._built(arguments).bytes
+
+    def _built(self, arguments: tuple[Pytree, ...]) -> _Built:
+        leaves, structure = jax.tree.flatten(arguments[self._static :])
+        key = (arguments[: self._static], structure, tuple(map(jax.typeof, leaves)), jax.default_device.value)
+        return self._executables.get(key) or self._build(key, arguments)
 
     def forget(self) -> None:
         """What is needed again comes from the disk."""
         self._executables.clear()
         self._jitted.clear_cache()  # type: ignore[attr-defined]
 
-    def _build(self, key: Hashable, arguments: tuple[Pytree, ...]) -> Any:
+    def _build(self, key: Hashable, arguments: tuple[Pytree, ...]) -> _Built:
         with _compiling, without_garbage_collection():
             if key not in self._executables:
                 for program in list(_programs) if is_short_of_mappings() else []:
@@ -96,6 +108,8 @@ class JaxProgram:
                 text = lowered.as_text()
                 options = dict(option for option in self._options if _is_known(*option))
                 executable = program_cache.compiled(lowered, text, options)
-                self._executables[key] = functools.partial(_run, executable, _in_lapack if "lapack" in text else None)
+                memory = executable.memory_analysis()
+                size = 0 if memory is None else memory.temp_size_in_bytes + memory.output_size_in_bytes
+                self._executables[key] = _Built(executable, _in_lapack if "lapack" in text else None, size)
                 self.builds += 1
             return self._executables[key]

@@ -1,6 +1,8 @@
 """Running a JAX kernel: tiles that fit the cache or the device, sharded over all local devices."""
 
+import dataclasses
 import functools
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +16,7 @@ from jkengine._types import Array
 from jkengine.compute.fork import require_working_jax
 from jkengine.compute.jax_scope import scope
 from jkengine.compute.programs import JaxProgram
+from jkengine.compute.threads import thread_count
 from jkengine.engine.settings import Settings
 from jkengine.solvers.batch import DeviceKernel, HostKernel, Solves
 
@@ -22,6 +25,9 @@ _CPU_CALL_BYTES = 2**26
 _MAX_CPU_TILE = 24
 _MAX_TILES = 32
 _MAX_DEVICE_TILE = 2**15
+_BUSY_DEVICE_BYTES = 2**30
+"""A tile this large keeps a card busy. A larger one would only slow a small job, which is padded to a whole tile."""
+_OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory", re.IGNORECASE)
 _DEVICE_SHARE, _MOST_DEVICE_SHARE = 0.25, 0.8
 _HOST_COPIES = 4
 """Of a call's items: as given, padded, in tiles, and the next call's."""
@@ -56,8 +62,12 @@ compiled_solver = JaxProgram(solve_sharded, static=2)
 _for_small_sums = JaxProgram(solve_sharded, static=2, has_small_sums=True)
 
 
-def _device_tile(device: Any, settings: Settings, bytes_each: int, count: int) -> int:
-    """A power of two, so that runs of similar size share a compilation."""
+def _power_of_two_within(count: float) -> int:
+    return 1 << max(int(count).bit_length() - 1, 0)
+
+
+def _room_on(device: Any, settings: Settings, bytes_each: int) -> float:
+    """The bytes that one call may take on an accelerator."""
     limit = (device.memory_stats() or {}).get("bytes_limit", 4 * settings.host_memory)
     room = min(limit, settings.max_memory or limit)
     if bytes_each > room:
@@ -66,47 +76,94 @@ def _device_tile(device: Any, settings: Settings, bytes_each: int, count: int) -
             f"One replication needs about {bytes_each / 2**30:.3g} GB on the {device.platform.upper()}, which may use "
             f"{room / 2**30:.3g} GB. {mend}."
         )
-    budget = min(settings.max_memory or _DEVICE_SHARE * limit, _MOST_DEVICE_SHARE * limit)
-    fitting = 1 << max(int(budget // bytes_each).bit_length() - 1, 0)
-    return min(fitting, _MAX_DEVICE_TILE, 1 << (count - 1).bit_length())
+    return float(min(settings.max_memory or _DEVICE_SHARE * limit, _MOST_DEVICE_SHARE * limit))
 
 
-def on_devices(kernel: DeviceKernel, settings: Settings, count: int, item_bytes: int) -> HostKernel:
-    """``kernel`` as a function that the host can call on chunks of ``count`` items."""
+class _Tiles:
+    """Solves items in calls of ``capacity`` tiles, with ``size`` items on each device.
+
+    The first size is a guess that knows nothing of the objective's intermediate arrays. It shrinks until the
+    compiler's own figure fits the ``room``, and is halved whenever the device runs out of memory all the same.
+    """
+
+    def __init__(self, kernel: DeviceKernel, devices: list[Any], size: int, capacity: int, room: float) -> None:
+        self._kernel, self._devices, self.size, self._capacity, self._room = kernel, devices, size, capacity, room
+        self._program = _for_small_sums if kernel.has_small_sums else compiled_solver
+        self._mesh = Mesh(np.array(devices), (_AXIS,)) if len(devices) > 1 else None
+        with scope():
+            self._arguments = jax.device_put(
+                kernel.arguments, self._mesh and NamedSharding(self._mesh, PartitionSpec())
+            )
+
+    def solve(self, items: Any) -> Solves:
+        parts, done = [], 0
+        while done < len(items):
+            size = self.size
+            try:
+                part = self._call(items[done : done + self._capacity * size * len(self._devices)], size)
+            except jax.errors.JaxRuntimeError as error:
+                if not _OUT_OF_MEMORY.search(str(error)):
+                    raise
+                if size == 1:
+                    place = self._devices[0].platform.upper()
+                    raise InputError(f"One replication does not fit in the {place}'s free memory. Lower n.") from error
+                part, self.size = None, min(self.size, size // 2)
+            if part is not None:
+                parts.append(part)
+                done += len(part.x)
+        return Solves(*jax.tree.map(lambda *fields: np.concatenate(fields), *parts))
+
+    def _call(self, items: Any, size: int) -> Solves | None:
+        """None if the size had to shrink."""
+        width = size * len(self._devices)
+        # Copies of the last item fill the call; whole tiles of them are skipped.
+        places = np.minimum(np.arange(self._capacity * width), len(items) - 1).reshape(self._capacity, width)
+        tiles, used = self._kernel.prepare(items)[places], np.int32(-(-len(items) // width))
+        given = self._kernel.function, self._mesh, self._arguments, tiles, used
+        if size > 1 and (needed := self._program.bytes_for(*given)) > self._room:
+            self.size = min(self.size, _power_of_two_within(size * self._room / needed))
+            return None
+        return Solves(
+            *jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[: len(items)], self._program(*given))
+        )
+
+
+def _in_tiles(kernel: DeviceKernel, settings: Settings, count: int, item_bytes: int) -> HostKernel:
+    """Their size does not depend on the ``count`` of items, unless that is 1. So any m fits one compilation."""
     require_working_jax()
     devices = jax.local_devices()
     on_cpu = devices[0].platform == "cpu"
     if on_cpu:
+        room = settings.host_memory / max(len(devices), settings.threads or thread_count())
         budget = min(_CPU_TILE_BYTES, settings.host_memory // (2 * len(devices)))
-        tile = int(np.clip(budget // kernel.bytes_each, 1, _MAX_CPU_TILE))
+        size = int(np.clip(budget // kernel.bytes_each, 1, _MAX_CPU_TILE))
         call_bytes = min(_CPU_CALL_BYTES, settings.host_memory // 4)
-        capacity = int(np.clip(call_bytes // (tile * kernel.bytes_each), 1, _MAX_TILES))
+        capacity = int(np.clip(call_bytes // (size * kernel.bytes_each), 1, _MAX_TILES))
     else:
         # A call's items pass through the host, so its memory limits a tile too.
-        on_host = max(settings.host_memory // (_HOST_COPIES * item_bytes), 1)
-        devices = devices[: min(count, on_host)]
-        most = min(-(-count // len(devices)), 1 << (on_host // len(devices)).bit_length() - 1)
-        tile, capacity = _device_tile(devices[0], settings, kernel.bytes_each + item_bytes, most), 1
-    width, solver = tile * len(devices), _for_small_sums if kernel.has_small_sums else compiled_solver
-    mesh = Mesh(np.array(devices), (_AXIS,)) if len(devices) > 1 else None
-    with scope():
-        arguments = jax.device_put(kernel.arguments, mesh and NamedSharding(mesh, PartitionSpec()))
+        on_host = 1 if count == 1 else max(settings.host_memory // (_HOST_COPIES * item_bytes), 1)
+        devices, each = devices[:on_host], kernel.bytes_each + item_bytes
+        room, capacity = _room_on(devices[0], settings, each), 1
+        size = _power_of_two_within(min(min(room, _BUSY_DEVICE_BYTES) / each, on_host / len(devices), _MAX_DEVICE_TILE))
+    tiles, width = _Tiles(kernel, devices, size, capacity, room), size * len(devices)
+    working = width * (kernel.bytes_each + capacity * item_bytes) if on_cpu else 0
+    threads = on_cpu and len(devices) == 1
+    return HostKernel(tiles.solve, "jax", working, 0, capacity * width, threads, granule=width)
+
+
+def on_devices(kernel: DeviceKernel, settings: Settings, count: int, item_bytes: int) -> HostKernel:
+    """``kernel`` as a function that the host can call on chunks of ``count`` items."""
+    first = _in_tiles(kernel, settings, count, item_bytes)
 
     @functools.cache
     def stronger() -> HostKernel | None:
-        return None if kernel.stronger is None else on_devices(kernel.stronger(), settings, 1, item_bytes)
+        return None if kernel.stronger is None else on_devices(kernel.stronger(), settings, count, item_bytes)
 
     def run(items: Any) -> Solves:
-        # Copies of the last item fill the call; whole tiles of them are skipped.
-        tiles = kernel.prepare(items)[np.minimum(np.arange(capacity * width), len(items) - 1).reshape(capacity, width)]
-        solves = solver(kernel.function, mesh, arguments, tiles, np.int32(-(-len(items) // width)))
-        solves = jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[: len(items)], solves)
+        solves = first.run(items)
         stalled = np.flatnonzero(solves.stalled.any(axis=1))
         if len(stalled) and (other := stronger()):
-            for start in range(0, len(stalled), other.chunk):
-                places = stalled[start : start + other.chunk]
-                solves.improve(places, other.run(items[places]))
+            solves.improve(stalled, other.run(items[stalled]))
         return solves
 
-    working = width * (kernel.bytes_each + capacity * item_bytes) if on_cpu else 0
-    return HostKernel(run, "jax", working, 0, capacity * width, threads=on_cpu and mesh is None, granule=width)
+    return dataclasses.replace(first, run=run)

@@ -130,16 +130,6 @@ def test_float32_gives_the_same_bound_and_warns_where_it_cannot(etf14):
     assert single.estimate == pytest.approx(double.estimate, rel=1e-2)
 
 
-def test_accelerator_tiles_follow_device_memory():
-    class Device:
-        def __init__(self, limit):
-            self.memory_stats = lambda: {"bytes_limit": limit}
-
-    tiles = [devices._device_tile(Device(limit), Settings(), 2**20, 10**6) for limit in (2**30, 2**34)]
-    assert tiles == [256, 4096]
-    assert devices._device_tile(Device(2**34), Settings(max_memory=2**23), 2**20, 10**6) == 8
-
-
 @pytest.mark.slow
 def test_the_numba_cache_works_where_the_package_cannot_be_written(tmp_path):
     import shutil

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jkengine._types import DecisionVector, Floats, ScenarioRows, ScenarioValues
-from jkengine.compute.accelerators import accelerator_present
+from jkengine.compute.accelerators import has_fast_float64
 from jkengine.problems.model import Model
 from jkengine.problems.portfolio.assets import Returns, usual_spread
 from jkengine.problems.portfolio.certainty_equivalent import CertaintyEquivalent
@@ -36,7 +36,7 @@ def runs_on_jax(job: Job, width: int) -> bool:
     """An accelerator takes seconds to compile, in which Numba would finish a small job."""
     is_large = job.count * job.design.n * job.partition.passes * width > _NUMBERS_WORTH_COMPILING
     return job.backend == "jax" or (
-        job.backend == "auto" and (job.dtype != "float64" or (is_large and accelerator_present()))
+        job.backend == "auto" and (job.dtype != "float64" or (is_large and has_fast_float64()))
     )
 
 
