@@ -1,13 +1,15 @@
 """The benchmark command."""
 
+import itertools
 import re
+from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from jkengine._errors import InputError
 from jkengine.cli import options as flag
-from jkengine.cli.output import print_json, print_table
+from jkengine.cli.output import json_text, print_json, print_table, require_writable, tell
 
 
 def bench(
@@ -17,11 +19,16 @@ def bench(
     seconds: Annotated[float, Option(help="The length of each timed run.")] = 1.0,
     seed: flag.Seed = 0,
     as_json: flag.Json = False,
+    problems: Annotated[str, Option(help="Any of utility, cvar and own (an objective in JAX).")] = "utility,cvar,own",
+    out: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="The JSON file to write. Default, without --json: jkengine-bench.json."),
+    ] = None,
 ) -> None:
-    """Measure solves per second on this machine."""
+    """Measure solves per second on this machine, and check each result against the CPU's."""
     from jkengine import _checks, _limits
     from jkengine._progress import progress_bar
-    from jkengine.cli.throughput import ENGINES, hardware, measure
+    from jkengine.cli.throughput import ENGINES, PROBLEMS, Row, hardware, judge_auto, measure
     from jkengine.engine.partitions import check_n
 
     pairs = [re.fullmatch(r"\s*(\d+)\s*x\s*(\d+)\s*", size) for size in sizes.split(",")]
@@ -35,18 +42,32 @@ def bench(
     engines = [engine for engine in ENGINES if backend in (None, "auto", engine[0]) and dtype in (None, engine[1])]
     if not engines:
         raise InputError("--backend and --dtype must be one of these pairs: " + ", ".join(map(" ".join, ENGINES)) + ".")
-    rows, machine = [], hardware()
-    with progress_bar(True, "Measuring", len(grid) * len(engines)) as advance:
-        for assets, n in grid:
-            for row in measure(assets, n, engines, _checks.number("--seconds", seconds, above=0), seed):
-                rows.append(row)
-                advance(1)
+    names = [_checks.choice("--problems", name.strip(), tuple(PROBLEMS)) for name in problems.split(",")]
+    out = out or (None if as_json else Path("jkengine-bench.json"))
+    require_writable("--out", out)
+    rows: list[Row] = []
+    choices: list[Row] = []
+    machine = hardware()
+    with progress_bar(True, "Measuring", len(names) * len(grid)) as advance:
+        for name, (assets, n) in itertools.product(names, grid):
+            measured = measure(name, assets, n, engines, _checks.number("--seconds", seconds, above=0), seed)
+            rows, choices = rows + measured, choices + judge_auto(measured)
+            advance(1)
+    if not rows:
+        raise InputError("Your own objectives run on JAX alone. Leave out --backend numba.")
+    by_problem = {key: [row for row in rows if row["problem"] == name] for name, key in PROBLEMS.items()}
+    report = {"hardware": machine, **by_problem, "auto": choices}
     if as_json:
-        print_json({"hardware": machine, "results": rows})
-        return
-    versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
-    print(
-        f"{machine['processor']}, {machine['threads']} threads; JAX devices: {', '.join(machine['devices'])}; "
-        f"{versions}"
-    )
-    print_table(rows)
+        print_json(report)
+    else:
+        versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
+        devices = ", ".join(machine["devices"])
+        print(f"{machine['processor']}, {machine['threads']} threads; JAX devices: {devices}; {versions}")
+        for table in filter(None, (rows, choices)):
+            print()
+            print_table(table)
+    if wrong := sum(not row["agrees"] for row in rows):
+        tell([f"{wrong} results differ from the CPU's by more than their certificates. Please report it."], "warning: ")
+    if out is not None:
+        out.write_text(json_text(report) + "\n", encoding="utf-8")
+        tell([f"wrote {out}"])

@@ -15,8 +15,12 @@ def tell(lines: Iterable[str], prefix: str = "") -> None:
         print(prefix + printable(line), file=sys.stderr)
 
 
+def json_text(data: Any) -> str:
+    return json.dumps(plain(data), indent=2, allow_nan=False)
+
+
 def print_json(data: Any) -> None:
-    print(json.dumps(plain(data), indent=2, allow_nan=False))
+    print(json_text(data))
 
 
 def print_result(result: Result, as_json: bool, **extra: Any) -> None:
