@@ -1,9 +1,11 @@
 """A mean–variance portfolio as a layer, with the gradient of its weights: ``python -m benchmarks.layer``.
 
 It needs qpax, and reports cvxpylayers if that is installed. Each is under ``jit`` and ``vmap`` in float64.
+All run on one core, because qpax's batched factorisations can deadlock XLA's threads on a CPU.
 """
 
 import importlib.util
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -60,6 +62,7 @@ def with_cvxpylayers(market: Any, assets: int, is_limited: bool) -> Callable[[An
 
 
 def main() -> None:
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     jax.config.update("jax_enable_x64", True)
     makers = [ours, with_qpax, *[with_cvxpylayers] * bool(importlib.util.find_spec("cvxpylayers"))]
     print("| batch, rows, assets | limits | layer | ms | first call, s | weights off by |")

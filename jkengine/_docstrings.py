@@ -42,6 +42,10 @@ max_memory : int or str, optional
     A cap on working memory: bytes, or text such as '2GB'. By default 4 GB.
 progress : bool
     Whether a long run shows a bar on standard error.""",
+    "cluster": """workers : int, optional
+    Start a local Dask cluster of this many processes, and divide the solves between them.
+scheduler : str or Client, optional
+    Join a Dask cluster, which may span many machines.""",
     "progress": """progress : bool
     Whether a long run shows a bar on standard error.""",
     "data": """data : array_like or DataFrame, optional

@@ -1,12 +1,19 @@
-"""A progress bar on standard error that appears only once a run proves long."""
+"""A progress bar on standard error that appears only once a run proves long, and what Ctrl-C does to that run."""
 
+import datetime
+import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
-_QUIET_SECONDS = 0.5
+_QUIET_SECONDS, _MOST_QUIET_SECONDS = 0.5, 3.0
+_UNKNOWN = "-:--:--"
 _IS_WANTED = ContextVar("is_progress_wanted", default=False)
+_TAKES_PARTIAL = ContextVar("takes_partial_answer", default=False)
+PARTIAL_ANSWER = threading.Event()
 
 
 @contextmanager
@@ -24,37 +31,73 @@ def is_progress_wanted() -> bool:
 
 
 @contextmanager
+def wanting_partial_answer() -> Iterator[None]:
+    """Within this, Ctrl-C ends a study with the replications that it has, and sets ``PARTIAL_ANSWER``."""
+    PARTIAL_ANSWER.clear()
+    token = _TAKES_PARTIAL.set(True)
+    try:
+        yield
+    finally:
+        _TAKES_PARTIAL.reset(token)
+
+
+def takes_partial_answer() -> bool:
+    if _TAKES_PARTIAL.get():
+        PARTIAL_ANSWER.set()
+    return _TAKES_PARTIAL.get()
+
+
+@contextmanager
 def progress_bar(enabled: bool, label: str, total: int) -> Iterator[Callable[[int], None]]:
     """Yield a function to call with each amount of finished work."""
-    started, done = time.monotonic(), 0
-    update: Callable[[int], None] | None = None
-
-    with ExitStack() as stack:
-
-        def advance(amount: int) -> None:
-            nonlocal done, update
-            done += amount
-            if enabled and update is None and done < total and time.monotonic() - started > _QUIET_SECONDS:
-                update = _open_bar(stack, label, total)
-            if update is not None:
-                update(done)
-
-        yield advance
+    bar = _Bar(label, total)
+    # One replication may take minutes, and a person at a terminal should see that it has begun.
+    timer = threading.Timer(_MOST_QUIET_SECONDS, bar.advance, [0])
+    timer.daemon = True
+    if enabled and sys.stderr is not None and sys.stderr.isatty():
+        timer.start()
+    try:
+        yield bar.advance if enabled else lambda amount: None
+    finally:
+        timer.cancel()
+        bar.close()
 
 
-def _open_bar(stack: ExitStack, label: str, total: int) -> Callable[[int], None]:
-    from rich import progress
-    from rich.console import Console
+class _Bar:
+    def __init__(self, label: str, total: int) -> None:
+        self._label, self._total, self._done, self._started = label, total, 0, time.monotonic()
+        self._lock, self._is_closed = threading.Lock(), False
+        self._shown: Any = None
 
-    bar = progress.Progress(
-        progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(),
-        progress.TaskProgressColumn(),
-        progress.TimeRemainingColumn(),
-        progress.TextColumn("left"),
-        console=Console(stderr=True),
-        redirect_stdout=False,
-    )
-    stack.enter_context(bar)
-    task = bar.add_task(label, total=total)
-    return lambda done: bar.update(task, completed=done)
+    def advance(self, amount: int) -> None:
+        with self._lock:
+            self._done += amount
+            elapsed = time.monotonic() - self._started
+            if self._shown is None and not self._is_closed and self._done < self._total and elapsed > _QUIET_SECONDS:
+                self._open()
+            if self._shown is not None:
+                # From the mean pace. Rich's own estimate looks back 30 seconds, which may hold no replication.
+                seconds = round(elapsed * (self._total / self._done - 1)) if self._done else None
+                left = _UNKNOWN if seconds is None else datetime.timedelta(seconds=seconds)
+                self._shown.update(self._shown.task_ids[0], completed=self._done, left=left)
+
+    def _open(self) -> None:
+        from rich import progress
+        from rich.console import Console
+
+        self._shown = progress.Progress(
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(),
+            progress.TaskProgressColumn(),
+            progress.TextColumn("{task.fields[left]} left"),
+            console=Console(stderr=True),
+            redirect_stdout=False,
+        )
+        self._shown.add_task(self._label, total=self._total, left=_UNKNOWN)
+        self._shown.start()
+
+    def close(self) -> None:
+        with self._lock:
+            self._is_closed = True
+            if self._shown is not None:
+                self._shown.stop()

@@ -1,6 +1,7 @@
 """What goes wrong around a run ends in a normal result or a clear message, and loses nothing that is stored."""
 
 import errno
+import json
 import os
 import signal
 import subprocess
@@ -8,14 +9,16 @@ import sys
 import threading
 import time
 
+import numpy as np
 import pandas as pd
 import pytest
 from numba.core.registry import cpu_target
 
 import jkengine as jk
+from jkengine.cli.main import main
+from jkengine.compute import cluster
 from jkengine.compute.kernel_cache import KernelCache
 from jkengine.compute.notice import announce_compilation
-from jkengine.sweeps import cluster
 from jkengine.sweeps.store import Store
 from tests.helpers import run_python
 
@@ -152,6 +155,23 @@ def test_a_lost_cluster_says_what_is_stored_and_how_to_resume(tmp_path, monkeypa
         with pytest.raises(jk.SolverError, match=f"{cause}.* [1-9][0-9]* of 6,000 repetitions are stored.*resume"):
             jk.sweep(spec, out=folder, scheduler=small_cluster[0])
     pd.testing.assert_frame_equal(jk.sweep(spec, out=folder).report(), jk.sweep(spec).report())
+
+
+@posix
+@pytest.mark.slow
+def test_a_command_joins_a_cluster_and_says_when_its_scheduler_is_lost(tmp_path, small_cluster, capsys):
+    """As in the manual. The worker cannot read the table, which is gone once the problem is made."""
+    table = tmp_path / "returns.csv"
+    pd.DataFrame(jk.Normal([0.01, 0.005], 0.002 * np.eye(2)).sample(60), columns=["a", "b"]).to_csv(table, index=False)
+    with pytest.raises(SystemExit, match="0"):
+        main(["gap", str(table), "--candidate", "equal", "--scheduler", small_cluster[0], "--json"])
+    problem = jk.Portfolio.from_returns(pd.read_csv(table))
+    table.unlink()
+    upper = jk.gap(problem, "equal", scheduler=small_cluster[0]).upper
+    assert json.loads(capsys.readouterr().out)["upper"] == pytest.approx(upper) == jk.gap(problem, "equal").upper
+    threading.Timer(1, small_cluster[1].kill).start()
+    with pytest.raises(jk.SolverError, match="connection to the Dask scheduler was lost"):
+        jk.gap(problem, "equal", m=10**7, scheduler=small_cluster[0])
 
 
 @pytest.mark.slow

@@ -34,6 +34,8 @@ def fit(
     out: Annotated[Path | None, Option(help="Write the decision to this CSV file.")] = None,
     html: flag.Html = None,
     as_json: flag.Json = False,
+    workers: flag.Workers = None,
+    scheduler: flag.Scheduler = None,
 ) -> None:
     """Fit a decision on a table's rows, and say how good it will really be."""
     from jkengine.io.decisions import write_decision
@@ -42,7 +44,8 @@ def fit(
     require_writable("--html", html)
     result = jk.fit(
         loaded.problem, block=flag.block_length(block), rival=_own_decision(loaded, rival), resamples=resamples,
-        confidence=confidence, progress=True, **loaded.engine,
+        confidence=confidence, progress=True,
+        workers=workers, scheduler=scheduler, **loaded.engine,
     )  # fmt: skip
     print_result(
         result, as_json, candidate=dict(zip(result.names, result.x, strict=True)), problem=repr(loaded.problem)
@@ -65,13 +68,16 @@ def frontier(
     plot: flag.Plot = None,
     html: flag.Html = None,
     as_json: flag.Json = False,
+    workers: flag.Workers = None,
+    scheduler: flag.Scheduler = None,
 ) -> None:
     """Find the efficient frontier of a table, and what its portfolios can be expected to deliver."""
     require_picture(plot)
     require_writable("--html", html)
     result = jk.frontier(
         loaded.problem, points=points, candidate=_own_decision(loaded, candidate, are_limits_kept=False),
-        block=flag.block_length(block), resamples=resamples, confidence=confidence, progress=True, **loaded.engine,
+        block=flag.block_length(block), resamples=resamples, confidence=confidence, progress=True,
+        workers=workers, scheduler=scheduler, **loaded.engine,
     )  # fmt: skip
     print_result(result, as_json)
     write_picture(plot, "frontier", result)

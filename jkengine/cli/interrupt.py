@@ -7,9 +7,11 @@ import sys
 import threading
 import time
 
+from jkengine._progress import PARTIAL_ANSWER
+
 _GRACE_SECONDS = 1.2
 """What an orderly end may take. All that is stored is whole at any moment."""
-_INTERRUPTED, _SHOW_CURSOR = 130, "\x1b[?25h"
+INTERRUPTED, _SHOW_CURSOR = 130, "\x1b[?25h"
 
 
 def end_on_interrupt() -> None:
@@ -18,12 +20,17 @@ def end_on_interrupt() -> None:
     writer.setblocking(False)
     signal.set_wakeup_fd(writer.fileno(), warn_on_full_buffer=False)
 
+    def wait_for_ctrl_c() -> None:
+        while signal.SIGINT not in listener.recv(64):
+            pass
+
     def watch() -> None:
         with listener, writer:
-            while signal.SIGINT not in listener.recv(64):
-                pass
+            wait_for_ctrl_c()
             time.sleep(_GRACE_SECONDS)
+            if PARTIAL_ANSWER.is_set():  # Its checks may take longer. A second Ctrl-C gives up on it.
+                wait_for_ctrl_c()
             os.write(sys.stderr.fileno(), (_SHOW_CURSOR * sys.stderr.isatty() + "\nInterrupted.\n").encode())
-            os._exit(_INTERRUPTED)
+            os._exit(INTERRUPTED)
 
     threading.Thread(target=watch, daemon=True).start()

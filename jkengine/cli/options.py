@@ -50,6 +50,8 @@ Seed = Annotated[int, Option(help="Fixes the scenarios.", rich_help_panel=_SAMPL
 
 Backend = Annotated[str, Option(help="auto, jax or numba.", rich_help_panel=_RUN)]
 Dtype = Annotated[str, Option(help="float64 or float32.", rich_help_panel=_RUN)]
+Workers = Annotated[int | None, Option(help="Start a local Dask cluster of this many processes.", rich_help_panel=_RUN)]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Join this Dask cluster.", rich_help_panel=_RUN)]
 MaxMemory = Annotated[str | None, Option(help="A cap on working memory, such as 2GB.", rich_help_panel=_RUN)]
 
 Model = Annotated[str | None, Option(help="empirical (default), normal, lognormal or student.", rich_help_panel=_TABLE)]

@@ -4,12 +4,13 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Exit, Option
 
 import jkengine as jk
 from jkengine._errors import InputError
-from jkengine._progress import wanting_progress
+from jkengine._progress import PARTIAL_ANSWER, wanting_partial_answer, wanting_progress
 from jkengine.cli import options as flag
+from jkengine.cli.interrupt import INTERRUPTED
 from jkengine.cli.output import print_result, require_picture, require_writable, tell, write_page, write_picture
 from jkengine.cli.source import Loaded, takes_source
 
@@ -107,6 +108,8 @@ def gap(
     plot: flag.Plot = None,
     html: flag.Html = None,
     as_json: flag.Json = False,
+    workers: flag.Workers = None,
+    scheduler: flag.Scheduler = None,
 ) -> None:
     """Bound how far a decision is from optimal."""
     require_picture(plot)
@@ -123,8 +126,8 @@ def gap(
     if from_data:
         if candidate is None or candidate.strip().lower() == "optimal":
             raise InputError("--from-data needs a --candidate that was not fitted on these rows.")
-        if sampler != "iid" or plot is not None:
-            raise InputError("--sampler and --plot do not apply to --from-data.")
+        if sampler != "iid" or any(value is not None for value in (plot, workers, scheduler)):
+            raise InputError("--workers, --scheduler, --sampler and --plot do not apply to --from-data.")
         x, origin = _candidate(problem, candidate, n)
         study |= {"method": method or "bagging", "block": flag.block_length(block or "1")}
         bound = jk.gap_from_data(problem, x, progress=True, **study, **engine)
@@ -134,7 +137,14 @@ def gap(
         raise InputError(f"{'--block' if method is None else '--method'} goes with --from-data.")
     tell(_hindsight(problem), "note: ")
     x, origin = _candidate(problem, candidate, n, sampler=sampler, **engine)
-    result = jk.gap(problem, x, sampler=sampler, progress=True, **study, **engine)
+    with wanting_partial_answer():
+        result = jk.gap(
+            problem, x, sampler=sampler, progress=True, workers=workers, scheduler=scheduler, **study, **engine
+        )
+    if PARTIAL_ANSWER.is_set():
+        tell([f"Interrupted. This bound is from the first {result.m:,} replications only."])
+        print_result(result, as_json, candidate_from=origin, interrupted=True)
+        raise Exit(INTERRUPTED)
     print_result(result, as_json, candidate_from=origin, **_exact_gap(problem, x))
     write_picture(plot, "result", result)
     write_page(html, result, (*loaded.remarks, f"Model: {problem!r}.", *_hindsight(problem)))
@@ -153,6 +163,8 @@ def certify(
     html: flag.Html = None,
     sampler: flag.Sampler = "auto",
     as_json: flag.Json = False,
+    workers: flag.Workers = None,
+    scheduler: flag.Scheduler = None,
 ) -> None:
     """Decide whether a decision is within a tolerance of optimal."""
     from jkengine.io.decisions import write_decision
@@ -171,6 +183,8 @@ def certify(
         exact=exact,
         sampler=sampler,
         progress=True,
+        workers=workers,
+        scheduler=scheduler,
         **engine,
     )
     better = None if result.better is None else dict(zip(result.candidate, result.better, strict=True))

@@ -30,8 +30,8 @@ def _print_report(sweep: Any, report: Any, as_json: bool) -> None:
 def sweep(
     spec: Annotated[Path, Argument(metavar="SPEC.toml", help="The sweep's spec.")],
     out: Annotated[Path, Option(metavar="DIR", help="The folder of results. Running again resumes or extends it.")],
-    workers: Annotated[int | None, Option(help="Start a local Dask cluster of this many processes.")] = None,
-    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Join this Dask cluster.")] = None,
+    workers: flag.Workers = None,
+    scheduler: flag.Scheduler = None,
     seed: Annotated[int | None, Option(help="Override the spec's seed.")] = None,
     backend: Annotated[str | None, Option(help="Override the spec's backend.")] = None,
     max_memory: flag.MaxMemory = None,

@@ -1,15 +1,18 @@
-"""Running a job in chunks that bound memory, on every core."""
+"""Running a job in chunks that bound memory, on every core or on a cluster."""
 
+import functools
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future
-from typing import TypeVar
+from contextlib import closing
+from dataclasses import replace
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from jkengine._errors import InputError, LongRunWarning, SolverError, warn
 from jkengine._progress import progress_bar
-from jkengine._types import DecisionVector
+from jkengine._types import Array, DecisionVector
 from jkengine.compute.threads import thread_count, worker_threads
 from jkengine.engine.assurance import UNBOUNDED_ADVICE
 from jkengine.engine.samples import Samples
@@ -18,9 +21,13 @@ from jkengine.problems.model import Model
 from jkengine.sampling.samplers import Design
 from jkengine.solvers.batch import DeviceKernel, HostKernel, Job, Partition, Solves
 
+if TYPE_CHECKING:
+    from jkengine.compute.cluster import Cluster
+
 Argument = TypeVar("Argument")
 Answer = TypeVar("Answer")
 WHOLE = Partition.whole()
+_TASK_SECONDS, _TASKS_IN_MEMORY, _BYTES_A_SOLVE = 1.0, 256, 24
 _SHARES_A_CHUNK = 8
 """A full chunk takes tens of milliseconds. A thread with less than this share of one costs more than it saves."""
 
@@ -35,7 +42,10 @@ class Run:
         settings: Settings,
         partition: Partition = WHOLE,
         candidate: DecisionVector | None = None,
+        is_part: bool = False,
     ) -> None:
+        """``is_part`` says that whoever divided the job has already warned of its length."""
+        self._samples = samples
         if samples.stream is None and not model.solver.takes_samples:
             raise InputError(f"A {model.kind} has no decision vector or scenario table. Use jk.optimal_value.")
         design, count = Design(samples.n, partition.blocks, samples.sampler), samples.count
@@ -44,9 +54,9 @@ class Run:
         self.job = job = Job(
             design, partition, samples.stream, candidate, settings.backend, settings.dtype, law.is_weighted, count
         )
-        self._model, self._items, self._settings, self._count = model, samples.items, settings, count
+        self.model, self._items, self._settings, self._count = model, samples.items, settings, count
         item_bytes = 16 if job.stream is not None else design.n * law.bytes_each // (1 if law.is_on_host else 4)
-        warn(model.solver.long_run(design.n, count), LongRunWarning)
+        warn([] if is_part else model.solver.long_run(design.n, count), LongRunWarning)
         kernel = model.solver.kernel(job, model)
         if isinstance(kernel, DeviceKernel):
             from jkengine.engine.devices import on_devices
@@ -55,6 +65,7 @@ class Run:
         self._kernel: HostKernel = kernel
         self.backend, self.by_level = kernel.backend, kernel.by_level
         each, memory = kernel.bytes_each + item_bytes, settings.host_memory
+        self._bytes_each = item_bytes + _BYTES_A_SOLVE * len(partition.subsamples) + 8 * len(model.decisions.names)
         least = kernel.fixed_bytes + kernel.granule * each
         if least > memory:
             raise InputError(
@@ -69,17 +80,55 @@ class Run:
         size = min(kernel.chunk, (memory // self._threads - kernel.fixed_bytes) // each, -(-count // self._threads))
         self._size = -(-size // kernel.granule) * kernel.granule
 
-    def chunks(self) -> Iterator[tuple[slice, Solves]]:
+    def chunks(self) -> Generator[tuple[slice, Solves], None, None]:
         """Each chunk's place and solves, in order."""
-        places = (slice(start, min(start + self._size, self._count)) for start in range(0, self._count, self._size))
-        with progress_bar(self._settings.progress, "Replications", self._count) as advance:
-            for place, solves in _ordered_map(
-                lambda place: (place, self._solve(place)),
-                places,
-                self._threads if self._count > self._size else 1,
-            ):
+        cluster = self._settings.cluster if self._count > 1 else None
+        solved = self.between(0, self._count) if cluster is None else self._on_cluster(cluster)
+        with progress_bar(self._settings.progress, "Replications", self._count) as advance, closing(solved):
+            for place, solves in solved:
                 yield place, solves
                 advance(place.stop - place.start)
+
+    def between(self, first: int, stop: int) -> Generator[tuple[slice, Solves], None, None]:
+        """The chunks of this range, in order and in this process."""
+        size = min(self._size, -(-(stop - first) // (self._threads * self._kernel.granule)) * self._kernel.granule)
+        places = (slice(start, min(start + size, stop)) for start in range(first, stop, size))
+        yield from _ordered_map(
+            lambda place: (place, self._solve(place)), places, self._threads if stop - first > size else 1
+        )
+
+    def _on_cluster(self, cluster: "Cluster") -> Generator[tuple[slice, Solves], None, None]:
+        """In tasks of about a second, which get shorter towards the end so that all workers finish together."""
+        from jkengine.compute.cluster import Call, next_size
+
+        samples, settings, job = self._samples, self._settings.for_a_worker(), self.job
+        most = max(1, settings.host_memory // (_TASKS_IN_MEMORY * self._bytes_each))
+        size, least, waiting, reached = 1, max(self._kernel.granule, cluster.threads), {}, 0
+
+        def calls() -> Iterator[Call]:
+            first = 0
+            while first < self._count:
+                share = (self._count - first) // (2 * cluster.slots)
+                stop = min(first + min(max(least, min(size, share)), most), self._count)
+                own = replace(samples, items=functools.partial(_held_items, first, samples.items(first, stop)))
+                yield Call(
+                    slice(first, stop),
+                    _solve_range,
+                    self.model,
+                    (own, settings, job.partition, job.candidate, first, stop),
+                )
+                first = stop
+
+        with closing(cluster.results(calls())) as results:
+            for place, solves, seconds in results:
+                size, waiting[place.start] = (
+                    next_size(place.stop - place.start, seconds, _TASK_SECONDS),
+                    (place, solves),
+                )
+                while reached in waiting:
+                    place, solves = waiting.pop(reached)
+                    reached = place.stop
+                    yield place, solves
 
     def _solve(self, place: slice) -> Solves:
         chunk = self._items(place.start, place.stop)
@@ -98,7 +147,7 @@ class Run:
         broke_down = np.isnan(solves.certificate) & ~solves.converged
         failed = (~np.isfinite(solves.statistic) | broke_down).any(axis=1)
         for index in np.flatnonzero(failed | solves.suspect):
-            scenarios = self._model.scenarios
+            scenarios = self.model.scenarios
             scenarios.inspect(scenarios.of_items(self.job, chunk[index : index + 1])[0])
             if failed[index]:
                 raise InputError(
@@ -106,6 +155,19 @@ class Run:
                     "must be finite in every scenario, at the candidate and where the solver starts."
                 )
         return solves
+
+
+def _held_items(first: int, items: Array, start: int, stop: int) -> Array:
+    return items[start - first : stop - first]
+
+
+def _solve_range(
+    model: Model, samples: Samples, settings: Settings, partition: Partition, candidate: DecisionVector | None,
+    first: int, stop: int,
+) -> Solves:  # fmt: skip
+    return Solves.joined(
+        [solves for _, solves in Run(model, samples, settings, partition, candidate, is_part=True).between(first, stop)]
+    )
 
 
 def _ordered_map(function: Callable[[Argument], Answer], inputs: Iterator[Argument], threads: int) -> Iterator[Answer]:

@@ -111,7 +111,7 @@ class _Tiles:
             if part is not None:
                 parts.append(part)
                 done += len(part.x)
-        return Solves(*jax.tree.map(lambda *fields: np.concatenate(fields), *parts))
+        return Solves.joined(parts)
 
     def _call(self, items: Any, size: int) -> Solves | None:
         """None if the size had to shrink."""

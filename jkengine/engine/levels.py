@@ -1,5 +1,6 @@
 """From the solves of each replication to its levels, with every doubt about them."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ from jkengine.solvers.batch import Partition, Solves, where_proven
 _ROUNDING = {"float64": 1e-11, "float32": 1e-5}
 """The share of its terms' size by which a statistic may be off before that shows a fault."""
 _FLOAT32_EPS = 2.0**-23
-_KEPT_SOLUTIONS = 32
+_KEPT_SOLUTIONS, _LEAST_FOR_A_BOUND = 32, 2
 _COARSE_CERTIFICATE = 0.01
 """A certificate above this share of its gap is no longer negligible, so it is added."""
 _NOTABLE_ERROR = 0.05
@@ -58,7 +59,7 @@ class _Ledger:
         self.converged = np.empty(count, bool)
         self.opposite: list[Floats] = []
         self.solutions: list[DecisionVector] = []
-        self.missed = self.unbounded = self.disordered = self.beaten = 0
+        self.done = self.missed = self.unbounded = self.disordered = self.beaten = 0
         self._magnitude = 0.0
         self.optimum: float | None = None
 
@@ -86,6 +87,14 @@ class _Ledger:
         if self._model.is_expectation:
             self.disordered += int((self._upward * np.diff(means, axis=1) < -slack).any(axis=1).sum())
         self.values[place, 3 - len(self._columns) :] = means[:, ::-1]
+        self.done = place.stop
+
+    def cut_short(self) -> None:
+        self.values, self.certificates, self.converged = (
+            part[: self.done] for part in (self.values, self.certificates, self.converged)
+        )
+        share, self._count = self.done / self._count, self.done
+        self._magnitude, self.optimum = self._magnitude / share, self.optimum and self.optimum / share
 
     def _proven(self, solves: Solves) -> Floats:
         """A solve counts with the bound that its certificate proves, if it missed its tolerance or that is coarse."""
@@ -127,15 +136,29 @@ class _Ledger:
 
 
 def solve_levels(
-    model: Model, samples: Samples, settings: Settings, partition: Partition, candidate: DecisionVector | None
-) -> Levels:
-    """Solve every subsample of every sample. Doubts are kept and not issued."""
-    run = Run(model, samples, settings, partition, candidate)
-    ledger = _Ledger(model, run, samples.count)
-    for place, solves in run.chunks():
-        ledger.add(place, solves)
+    model: Model, samples: Samples, settings: Settings, partition: Partition, candidate: DecisionVector | None,
+    may_stop: Callable[[], bool] = bool,
+) -> Levels:  # fmt: skip
+    """Solve every subsample of every sample. Doubts are kept and not issued.
 
-    total, faults = samples.count * len(partition.subsamples), ledger.faults()
+    On Ctrl-C, if ``may_stop()``, the levels are those of the first samples, up to one that had not finished.
+    """
+    run = Run(model, samples, settings, partition, candidate)
+    return levels_of(run, run.chunks(), may_stop)
+
+
+def levels_of(run: Run, chunks: Iterable[tuple[slice, Solves]], may_stop: Callable[[], bool] = bool) -> Levels:
+    """From a run's chunks, in order."""
+    model, ledger = run.model, _Ledger(run.model, run, run.job.count)
+    try:
+        for place, solves in chunks:
+            ledger.add(place, solves)
+    except KeyboardInterrupt:
+        if ledger.done < _LEAST_FOR_A_BOUND or not may_stop():
+            raise
+        ledger.cut_short()
+
+    total, faults = ledger.done * len(run.job.partition.subsamples), ledger.faults()
     guarantee, doubts = assurance(model, ledger.certificates, ledger.missed, total)
     is_proven = not np.isinf(ledger.certificates).any()
     if ledger.missed:
@@ -145,7 +168,7 @@ def solve_levels(
         values=ledger.values,
         certificates=ledger.certificates,
         converged=ledger.converged,
-        opposite=np.concatenate(ledger.opposite) if ledger.opposite else None,
+        opposite=np.concatenate(ledger.opposite)[: ledger.done] if ledger.opposite else None,
         backend=run.backend,
         sound=is_proven and not (faults or model.doubts),
         solutions=np.array(ledger.solutions),

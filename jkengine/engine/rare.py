@@ -209,7 +209,7 @@ def unseen_in_optimal_value(
 
 
 def _solved(model: Model, samples: ScenarioBatch, candidate: DecisionVector | None, settings: Settings) -> Floats:
-    quietly = dataclasses.replace(settings, progress=False, threads=1)
+    quietly = dataclasses.replace(settings, progress=False, threads=1, cluster=None)
     run = Run(model, Samples.given(samples), quietly, candidate=candidate)
     return np.concatenate([solves.statistic[:, 0] for _, solves in run.chunks()])
 

@@ -1,12 +1,16 @@
 """The keywords that say where and how a job runs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from jkengine import _checks, _limits
 from jkengine._errors import InputError
+
+if TYPE_CHECKING:
+    from jkengine.compute.cluster import Cluster
 
 BACKENDS = ("auto", "jax", "numba")
 DTYPES = ("float64", "float32")
@@ -20,9 +24,17 @@ class Settings:
     max_memory: int | None = None
     progress: bool = False
     threads: int | None = None
+    cluster: "Cluster | None" = None
 
     @classmethod
-    def of(cls, backend: str, dtype: DTypeLike, max_memory: int | str | None, progress: bool) -> "Settings":
+    def of(
+        cls,
+        backend: str,
+        dtype: DTypeLike,
+        max_memory: int | str | None,
+        progress: bool,
+        cluster: "Cluster | None" = None,
+    ) -> "Settings":
         if isinstance(dtype, type | np.dtype):
             dtype = np.dtype(dtype).name
         return cls(
@@ -30,11 +42,17 @@ class Settings:
             _checks.choice("dtype", dtype, DTYPES),
             None if max_memory is None else _checks.byte_count("max_memory", max_memory),
             bool(progress),
+            cluster=cluster,
         )
 
     @property
     def host_memory(self) -> int:
         return self.max_memory or _limits.DEFAULT_MEMORY
+
+    def for_a_worker(self) -> "Settings":
+        return (
+            self if self.cluster is None else replace(self, progress=False, threads=self.cluster.threads, cluster=None)
+        )
 
     def unmet(self, backend: str, dtype: str) -> list[str]:
         """A doubt for each setting that work on this backend and in this precision does not follow."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from jkengine import _checks, _limits
+from jkengine._progress import takes_partial_answer
 from jkengine._results import DETAIL, Result, Rows, show
 from jkengine._types import Bools, DecisionVector, Floats, LevelRows, Sense
 from jkengine.engine.levels import Levels, solve_levels
@@ -21,6 +22,10 @@ from jkengine.solvers.batch import Partition
 _NUMBERS_A_REPLICATION = 4
 DEFAULT_M = 30
 _LARGE_SHARE = 0.1
+_INTERRUPTED = (
+    "Interrupted: this result uses only the first {:,} of {:,} replications. With so few, the bound is wider and "
+    "less reliable than the one that you asked for."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -113,10 +118,11 @@ def run_study(
     settings.require_room_for_result("m", study.m, _NUMBERS_A_REPLICATION)
     sampling = sampling_for(model, study.sampler, candidate, of_gap=candidate is not None)
     study = replace(study, sampler=sampling.name)
-    levels, draws = (
-        solve_levels(sampling.model, study.samples(repetition), settings, partition, candidate),
-        study.n * study.m,
+    levels = solve_levels(
+        sampling.model, study.samples(repetition), settings, partition, candidate, takes_partial_answer
     )
+    planned, study = study.m, replace(study, m=len(levels.values))
+    draws, interrupted = study.n * study.m, [_INTERRUPTED.format(study.m, planned)] * (study.m < planned)
     if candidate is None:
         value = float(levels.values[:, 2].mean())
         unseen = unseen_in_optimal_value(model, levels.solutions[0, ...], value, draws, settings, sampling.listed)
@@ -136,7 +142,7 @@ def run_study(
         solves=study.m * len(partition.subsamples),
         guarantee=levels.guarantee,
         notes=(*notes, *sampling.notes, *model.decisions.remarks(levels.solutions), *_note_on_size(levels, candidate)),
-        warnings=(*levels.doubts, *heavy),
+        warnings=(*interrupted, *levels.doubts, *heavy),
         _inner=unseen,
     )
 

@@ -14,6 +14,7 @@ from jkengine._errors import InputError, warn
 from jkengine._front import inner_of
 from jkengine._results import DETAIL, Rows, show, show_decision
 from jkengine._types import Decision, DecisionVector
+from jkengine.compute.cluster import cluster_for
 from jkengine.engine.partitions import delete_one_partition, nested_partition
 from jkengine.engine.settings import Settings
 from jkengine.engine.study import Replications, Study, run_rows, run_study
@@ -130,7 +131,7 @@ def _bound(
     result = dataclasses.replace(result, guarantee=replications.guarantee, warnings=warn(doubts))
     return Bound(
         **{**vars(result), **_sides(result, replications, is_gap=x is not None)},
-        **{**vars(request.study), "sampler": replications.sampler},
+        **{**vars(request.study), "sampler": replications.sampler, "m": replications.m},
         backend=replications.backend,
         notes=(*replications.notes, *_note_on_agreement(model, result, replications)),
         replications=replications,
@@ -192,6 +193,8 @@ def gap(
     dtype: str = "float64",
     max_memory: int | str | None = None,
     progress: bool = False,
+    workers: int | None = None,
+    scheduler: Any = None,
 ) -> Gap:
     """Bound how far a decision is from optimal.
 
@@ -210,6 +213,7 @@ def gap(
     {sampler}
     {seed}
     {engine}
+    {cluster}
 
     Returns
     -------
@@ -235,11 +239,11 @@ def gap(
     """
     if candidate is None:
         raise InputError("gap needs a candidate. For a bound on the optimal value use jk.optimal_value.")
-    model, settings = model_of(problem), Settings.of(backend, dtype, max_memory, progress)
+    model = model_of(problem)
     x, notes = model.decisions.admit("candidate", candidate)
-    bound = _bound(
-        model, x, notes, _Request.of(model, estimator, n, m, k, rotation, sampler, seed), confidence, settings
-    )
+    request = _Request.of(model, estimator, n, m, k, rotation, sampler, seed)
+    with cluster_for(workers, scheduler) as cluster:
+        bound = _bound(model, x, notes, request, confidence, Settings.of(backend, dtype, max_memory, progress, cluster))
     points = model.valuation.basis_points(x, bound.seed) if model.valuation else None
     estimate_bp = None if points is None else points.estimate(bound.estimate)
     upper_bp = None if points is None else points.bound(bound.upper)
@@ -266,6 +270,8 @@ def optimal_value(
     dtype: str = "float64",
     max_memory: int | str | None = None,
     progress: bool = False,
+    workers: int | None = None,
+    scheduler: Any = None,
 ) -> Bound:
     """Bound the optimal value: from above for a maximum, from below for a minimum.
 
@@ -281,6 +287,7 @@ def optimal_value(
     {sampler}
     {seed}
     {engine}
+    {cluster}
 
     Returns
     -------
@@ -298,7 +305,7 @@ def optimal_value(
     >>> jk.optimal_value(problem, n=400, confidence=0.999).lower < jk.exact(problem).value
     True
     """
-    model, settings = model_of(problem), Settings.of(backend, dtype, max_memory, progress)
-    return _bound(
-        model, None, [], _Request.of(model, estimator, n, m, k, rotation, sampler, seed), confidence, settings
-    )
+    model = model_of(problem)
+    request = _Request.of(model, estimator, n, m, k, rotation, sampler, seed)
+    with cluster_for(workers, scheduler) as cluster:
+        return _bound(model, None, [], request, confidence, Settings.of(backend, dtype, max_memory, progress, cluster))

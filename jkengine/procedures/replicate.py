@@ -1,9 +1,12 @@
 """The levels of a study, for users who apply their own estimator."""
 
+from typing import Any
+
 from jkengine import _checks
 from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import warn
 from jkengine._types import Decision
+from jkengine.compute.cluster import cluster_for
 from jkengine.engine.partitions import nested_partition
 from jkengine.engine.settings import Settings
 from jkengine.engine.study import Replications, Study, run_study
@@ -26,6 +29,8 @@ def replicate(
     dtype: str = "float64",
     max_memory: int | str | None = None,
     progress: bool = False,
+    workers: int | None = None,
+    scheduler: Any = None,
 ) -> Replications:
     """Draw m samples of n scenarios, and solve each whole, in k groups and in k² blocks.
 
@@ -40,6 +45,7 @@ def replicate(
     repetition : int
         Selects an independent study under the same seed, as in a sweep.
     {engine}
+    {cluster}
 
     Returns
     -------
@@ -60,8 +66,9 @@ def replicate(
     model = model_of(problem)
     study = Study.of(model, n, m, k, rotation, sampler, seed)
     x, notes = (None, []) if candidate is None else model.decisions.admit("candidate", candidate)
-    settings = Settings.of(backend, dtype, max_memory, progress)
     repetition = _checks.integer("repetition", repetition, 0, 2**32 - 1)
-    result = run_study(model, x, study, nested_partition(study.k, rotation), settings, repetition, tuple(notes))
+    with cluster_for(workers, scheduler) as cluster:
+        settings = Settings.of(backend, dtype, max_memory, progress, cluster)
+        result = run_study(model, x, study, nested_partition(study.k, rotation), settings, repetition, tuple(notes))
     warn(result.warnings)
     return result

@@ -1,6 +1,6 @@
 """The contract between the engine, which says what to solve, and a model, which says how."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -140,6 +140,10 @@ class Solves(NamedTuple):
             if (own := getattr(self, name)) is not None:
                 own[places] = np.where(is_better, getattr(other, name), own[places])
         self.x[places] = np.where(is_better[:, :1], other.x, self.x[places])
+
+    @classmethod
+    def joined(cls, chunks: "Sequence[Solves]") -> "Solves":
+        return cls(*(None if parts[0] is None else np.concatenate(parts) for parts in zip(*chunks, strict=True)))
 
     @classmethod
     def blank(cls, items: int, subsamples: int, decisions: int) -> "Solves":

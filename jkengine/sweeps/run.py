@@ -2,24 +2,25 @@
 
 import os
 import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, closing
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jkengine import _checks
-from jkengine._errors import InputError, LongRunWarning, SolverError, warn
+from jkengine._errors import LongRunWarning, SolverError, warn
 from jkengine._progress import progress_bar
 from jkengine._types import Decision
+from jkengine.compute.cluster import Call, Cluster, ClusterLost, cluster_for
 from jkengine.problems.model import model_of
-from jkengine.sweeps import cluster
+from jkengine.sweeps.keeper import Keeper
 from jkengine.sweeps.manifest import cell_key, updated_manifest
 from jkengine.sweeps.results import Sweep, open_sweep
 from jkengine.sweeps.spec import Spec, read_spec
-from jkengine.sweeps.store import DamagedPart, Part, Span, Store
-from jkengine.sweeps.tasks import Pacer, Task, compute, gaps_between
+from jkengine.sweeps.store import DamagedPart, Span, Store
+from jkengine.sweeps.tasks import Pacer, Task, compute, compute_in_steps, gaps_between
 
 
 def _unfinished(store: Store, spec: Spec, manifest: dict[str, Any]) -> tuple[list[Task], list[str]]:
@@ -52,39 +53,30 @@ def _what_is_stored(store: Store, spec: Spec, manifest: dict[str, Any], is_kept:
     )
 
 
-def _effort(task: Task) -> int:
-    return (task.span.stop - task.span.first) * task.study.m * task.study.n
-
-
 def _fill(
-    store: Store,
-    spec: Spec,
-    manifest: dict[str, Any],
-    todo: list[Task],
-    workers: int | None,
-    scheduler: Any,
-    progress: bool,
+    store: Store, spec: Spec, manifest: dict[str, Any], todo: list[Task], cluster: Cluster | None, progress: bool
 ) -> None:
     problems = {manifest["cells"][cell_key(cell)]["case"]: cell.case.problem for cell in spec.cells}
     for task in todo:
-        count = (task.span.stop - task.span.first) * task.study.m
-        warn(model_of(problems[task.case]).solver.long_run(task.study.n, count), LongRunWarning)
-    pacer = Pacer()
-    tasks = (task for whole in todo for task in pacer.cut(whole))
-    with ExitStack() as stack:
-        results: Iterator[tuple[Task, Part, float]]
-        if workers is None and scheduler is None:
-            results = ((task, *compute(problems[task.case], task, spec.settings)) for task in tasks)
-        else:
-            client, threads = stack.enter_context(cluster.connect(workers, scheduler))
-            results = stack.enter_context(
-                closing(cluster.compute_on_cluster(client, threads, problems, tasks, spec.settings))
-            )
-        advance = stack.enter_context(progress_bar(progress, "Sweep", sum(map(_effort, todo))))
-        for task, part, seconds in results:
-            store.write_part(task.span, spec.seed, part)
+        warn(model_of(problems[task.case]).solver.long_run(task.study.n, task.replications), LongRunWarning)
+    keeper, effort = Keeper(store, spec, problems), sum(task.replications * task.study.n for task in todo)
+    resumed = list(keeper.stored_pieces(todo))
+    for task, solves in resumed:
+        keeper.keep(task, solves, is_stored=True)
+        effort -= task.replications * task.study.n
+    pacer = Pacer([task.piece for task, _ in resumed if task.piece], None if cluster is None else cluster.threads)
+    tasks, settings = (task for whole in todo for task in pacer.cut(whole)), replace(spec.settings, cluster=cluster)
+    if cluster is None:
+        results = (step for task in tasks for step in compute_in_steps(problems[task.case], task, settings))
+    else:
+        results = cluster.results(
+            Call(task, compute, problems[task.case], (task, settings.for_a_worker())) for task in tasks
+        )
+    with closing(results), progress_bar(progress, "Sweep", effort) as advance:
+        for task, result, seconds in results:
+            keeper.keep(task, result)
             pacer.record(task, seconds)
-            advance(_effort(task))
+            advance(task.replications * task.study.n)
 
 
 def sweep(
@@ -141,11 +133,6 @@ def sweep(
     >>> len(study.report(["naive", "adaptive"]))
     4
     """
-    if workers is not None and scheduler is not None:
-        raise InputError("Give workers to start a local cluster or scheduler to join one, not both.")
-    if workers is not None or scheduler is not None:
-        cluster.require_dask()
-        workers = None if workers is None else _checks.integer("workers", workers, 1, 1024)
     entries, folder = dict(source) if isinstance(source, Mapping) else {"source": source}, Path()
     if isinstance(source, str | os.PathLike) and str(source).lower().endswith(".toml"):
         entries, folder = read_spec(source), Path(source).parent
@@ -153,15 +140,15 @@ def sweep(
 
     scratch = tempfile.TemporaryDirectory(prefix="jkengine-") if out is None else None
     store = Store(scratch.name if scratch else out or ".")
-    with store.writing():
+    with cluster_for(workers, scheduler) as cluster, store.writing():
         manifest = updated_manifest(store.folder, plan, store.read_manifest() if store.has_manifest() else None)
         store.write_manifest(manifest)
         todo, repairs = _unfinished(store, plan, manifest)
         warn(repairs)
         if todo:
             try:
-                _fill(store, plan, manifest, todo, workers, scheduler, progress)
-            except cluster.ClusterLost as error:
+                _fill(store, plan, manifest, todo, cluster, progress)
+            except ClusterLost as error:
                 raise SolverError(f"{error} {_what_is_stored(store, plan, manifest, scratch is None)}") from None
     wanted = {key: {**manifest["cells"][key], "repetitions": plan.repetitions} for key in map(cell_key, plan.cells)}
     result = open_sweep(store, {**manifest, "cells": wanted}, plan.notes, repairs, scratch)

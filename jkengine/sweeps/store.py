@@ -1,11 +1,12 @@
 """A sweep's folder: a manifest and Parquet parts. docs/sweep-format.md describes it."""
 
 import hashlib
+import io
 import json
 import os
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,11 +17,13 @@ import pyarrow.parquet as pq
 
 from jkengine._errors import InputError
 from jkengine._types import Bools, Floats
+from jkengine.solvers.batch import Solves
 from jkengine.sweeps.lock import held
 
 FORMAT_VERSION = 1
 _MANIFEST, _LOCK, _PARTS, _UNFINISHED = "manifest.json", "writer.lock", "parts", ".unfinished"
 _PART_NAME = re.compile(r"([0-9a-f]{16})-(\d+)-(\d+)\.parquet")
+_PIECES, _PIECE_NAME = "pieces", re.compile(r"([0-9a-f]{16})-(\d+)-(\d+)-(\d+)\.npz")
 
 
 class DamagedPart(Exception):
@@ -38,6 +41,23 @@ class Span:
     @property
     def name(self) -> str:
         return f"{self.cell}-{self.first:010}-{self.stop:010}.parquet"
+
+    def holds(self, piece: "Piece") -> bool:
+        return self.cell == piece.cell and self.first <= piece.repetition < self.stop
+
+
+@dataclass(frozen=True, order=True)
+class Piece:
+    """Replications ``first`` to ``stop`` − 1 of a repetition that is not finished."""
+
+    cell: str
+    repetition: int
+    first: int
+    stop: int
+
+    @property
+    def name(self) -> str:
+        return f"{self.cell}-{self.repetition:010}-{self.first:010}-{self.stop:010}.npz"
 
 
 @dataclass(frozen=True)
@@ -173,3 +193,28 @@ class Store:
 
     def remove_part(self, span: Span) -> None:
         (self.folder / _PARTS / span.name).unlink()
+
+    def pieces(self) -> list[Piece]:
+        matches = (_PIECE_NAME.fullmatch(path.name) for path in (self.folder / _PIECES).glob("*.npz"))
+        return sorted(Piece(match[1], *map(int, match.groups()[1:])) for match in matches if match)
+
+    def write_piece(self, piece: Piece, seed: int, solves: Solves) -> None:
+        arrays = {name: array for name, array in zip(Solves._fields, solves, strict=True) if array is not None}
+        path, label = self.folder / _PIECES / piece.name, f"{piece.name} {seed}"
+        self._write_atomically(path, lambda file: np.savez(file, label=label, **arrays))
+
+    def read_piece(self, piece: Piece, seed: int) -> Solves:
+        path = self.folder / _PIECES / piece.name
+        content = path.read_bytes()
+        try:
+            arrays = dict(np.load(io.BytesIO(content)))  # The archive has a checksum for each array.
+            if arrays.pop("label") != f"{piece.name} {seed}":
+                raise ValueError("it belongs elsewhere")
+            return Solves(**arrays)
+        except Exception as error:  # A damaged archive can raise nearly anything.
+            raise DamagedPart(f"The piece {path} is damaged ({str(error).strip()[:80]})") from None
+
+    def remove_piece(self, piece: Piece) -> None:
+        (self.folder / _PIECES / piece.name).unlink(missing_ok=True)
+        with suppress(OSError):  # It has others.
+            (self.folder / _PIECES).rmdir()

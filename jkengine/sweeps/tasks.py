@@ -1,22 +1,25 @@
-"""The work that is left, cut into parts of about a second."""
+"""The work that is left, cut into tasks of about a second: several quick repetitions, or a piece of a slow one."""
 
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 from jkengine._errors import SolverError
 from jkengine._types import Floats
-from jkengine.engine.levels import solve_levels
+from jkengine.compute.cluster import next_size
+from jkengine.engine.chunks import Run
+from jkengine.engine.levels import levels_of
 from jkengine.engine.partitions import nested_partition
 from jkengine.engine.sampler_choice import sampling_for
 from jkengine.engine.settings import Settings
 from jkengine.engine.study import Study
 from jkengine.problems.model import ProblemFront, model_of
-from jkengine.sweeps.store import Part, Span
+from jkengine.solvers.batch import Solves
+from jkengine.sweeps.store import Part, Piece, Span
 
 PART_SECONDS = 1.0
 _MAX_ROWS = 2**17
-_GROWTH = 16
 
 
 @dataclass(frozen=True)
@@ -25,54 +28,104 @@ class Task:
     case: str
     candidate: Floats | None
     study: Study
+    piece: Piece | None = None
+    """With one, the span is a single repetition, and only these replications of it are wanted."""
+
+    @property
+    def replications(self) -> int:
+        return (
+            (self.span.stop - self.span.first) * self.study.m
+            if self.piece is None
+            else self.piece.stop - self.piece.first
+        )
+
+    def of_replications(self, first: int, stop: int) -> "Task":
+        return replace(self, piece=Piece(self.span.cell, self.span.first, first, stop))
 
 
-def compute(problem: ProblemFront, task: Task, settings: Settings) -> tuple[Part, float]:
-    """A part, and the seconds that it took."""
-    started, study, span = time.perf_counter(), task.study, task.span
-    model, partition, shape = (
-        model_of(problem),
-        nested_partition(study.k, study.rotation),
-        (span.stop - span.first, study.m),
-    )
+@contextmanager
+def _run_of(problem: ProblemFront, task: Task, settings: Settings) -> Iterator[Run]:
+    model, study, span = model_of(problem), task.study, task.span
     candidate = None if task.candidate is None else model.decisions.completed(task.candidate)
     try:
         drawn = sampling_for(model, study.sampler, candidate, of_gap=candidate is not None).model
-        levels = solve_levels(drawn, study.samples(span.first, shape[0]), settings, partition, candidate)
+        samples, partition = (
+            study.samples(span.first, span.stop - span.first),
+            nested_partition(study.k, study.rotation),
+        )
+        yield Run(drawn, samples, settings, partition, candidate, is_part=True)
     except SolverError as error:
         raise SolverError(f"At n = {study.n}, counting from repetition {span.first}: {error}") from error.__cause__
-    part = Part(
+
+
+def part_of(problem: ProblemFront, task: Task, settings: Settings, solves: Solves | None = None) -> Part:
+    """The task's whole span, from its ``solves`` if they are at hand."""
+    with _run_of(problem, task, settings) as run:
+        levels = levels_of(run, run.chunks() if solves is None else [(slice(0, task.study.m), solves)])
+    shape = (-1, task.study.m)
+    return Part(
         levels.values.reshape(*shape, 3),
         levels.certificates.reshape(shape),
         levels.converged.reshape(shape),
         levels.doubts,
     )
-    return part, time.perf_counter() - started
 
 
-def gaps_between(done: list[Span], repetitions: int) -> Iterator[tuple[int, int]]:
+def compute_in_steps(
+    problem: ProblemFront, task: Task, settings: Settings
+) -> Iterator[tuple[Task, Part | Solves, float]]:
+    """Results with their seconds. A piece comes in smaller ones, each as soon as it is solved."""
+    started = time.perf_counter()
+    if (piece := task.piece) is None:
+        yield task, part_of(problem, task, settings), time.perf_counter() - started
+        return
+    with _run_of(problem, task, settings) as run:
+        for place, solves in run.between(piece.first, piece.stop):
+            pace = (time.perf_counter() - started) / (place.stop - piece.first)
+            yield task.of_replications(place.start, place.stop), solves, pace * (place.stop - place.start)
+
+
+def compute(problem: ProblemFront, task: Task, settings: Settings) -> Part | Solves:
+    results = [result for _, result, _ in compute_in_steps(problem, task, settings)]
+    return results[0] if task.piece is None else Solves.joined(results)  # type: ignore[arg-type]
+
+
+def gaps_between(done: Iterable[Span | Piece], count: int) -> Iterator[tuple[int, int]]:
     reached = 0
-    for span in [*done, Span("", repetitions, repetitions)]:
-        if reached < min(span.first, repetitions):
-            yield reached, min(span.first, repetitions)
+    for span in [*done, Span("", count, count)]:
+        if reached < min(span.first, count):
+            yield reached, min(span.first, count)
         reached = max(reached, span.stop)
 
 
 class Pacer:
-    """Sizes each cell's next part from the time of its last. Results do not depend on the sizes."""
+    """Sizes each cell's next task from the time of its last. Results do not depend on the sizes."""
 
-    def __init__(self) -> None:
+    def __init__(self, stored: Iterable[Piece], least_piece: int | None) -> None:
+        """Without a ``least_piece``, a piece is all that its repetition lacks."""
         self._sizes: dict[str, int] = {}
+        self._begun: dict[tuple[str, int], list[Piece]] = {}
+        self._least_piece = least_piece
+        for piece in stored:
+            self._begun.setdefault((piece.cell, piece.repetition), []).append(piece)
 
     def cut(self, whole: Task) -> Iterator[Task]:
-        cell, first = whole.span.cell, whole.span.first
+        cell, first, m = whole.span.cell, whole.span.first, whole.study.m
+        begun = [repetition for own, repetition in self._begun if own == cell]
         while first < whole.span.stop:
-            stop = min(first + self._sizes.get(cell, 1), whole.span.stop)
-            yield Task(Span(cell, first, stop), whole.case, whole.candidate, whole.study)
-            first = stop
+            count = min(self._sizes.get(cell, 0), max(_MAX_ROWS, m)) // m
+            stop = min(first + count, whole.span.stop, *(repetition for repetition in begun if repetition >= first))
+            task = replace(whole, span=Span(cell, first, max(stop, first + 1)))
+            yield from [task] if stop > first else self._pieces(task)
+            first = task.span.stop
+
+    def _pieces(self, task: Task) -> Iterator[Task]:
+        cell, m = task.span.cell, task.study.m
+        for first, stop in gaps_between(self._begun.get((cell, task.span.first), []), m):
+            while first < stop:
+                size = m if self._least_piece is None else max(self._sizes.get(cell, 1), self._least_piece)
+                yield task.of_replications(first, min(first + size, stop))
+                first += size
 
     def record(self, task: Task, seconds: float) -> None:
-        count = task.span.stop - task.span.first
-        self._sizes[task.span.cell] = max(
-            1, int(min(count * PART_SECONDS / seconds, _GROWTH * count, _MAX_ROWS / task.study.m))
-        )
+        self._sizes[task.span.cell] = next_size(task.replications, seconds, PART_SECONDS)

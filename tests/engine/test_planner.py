@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jkengine as jk
+from jkengine.compute.cluster import worker_environment
 from jkengine.compute.jax_arrays import xp
 from jkengine.compute.jax_scope import scope
 from jkengine.compute.programs import JaxProgram
@@ -17,7 +18,6 @@ from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
 from jkengine.sampling.stream import Purpose, Stream
 from jkengine.solvers.domains.simplex import SimplexSet
-from jkengine.sweeps.cluster import worker_environment
 
 STREAM = Stream.of(0, Purpose.SOLVE)
 

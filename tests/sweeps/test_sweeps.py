@@ -15,9 +15,9 @@ import pandas as pd
 import pytest
 
 import jkengine as jk
+from jkengine.compute import cluster
 from jkengine.compute.jax_versions import enable_x64
 from jkengine.compute.processes import packed
-from jkengine.sweeps import cluster
 from jkengine.sweeps import run as running
 from jkengine.sweeps.store import Store
 
@@ -237,7 +237,7 @@ def test_an_existing_cluster_is_joined_and_left_open():
         assert client.status == "running"
 
 
-@pytest.mark.parametrize("name", ["etf14", "pgp2"])
+@pytest.mark.parametrize("name", ["etf14", "pgp2", "apl1p-a423f07"])
 def test_a_stored_folder_of_format_1_opens_and_extends(tmp_path, name):
     stored = jk.load_sweep(STORED / name)
     assert not stored.warnings and stored.cells["repetitions"].tolist() == [3]

@@ -9,6 +9,7 @@ from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError, warn
 from jkengine._results import Result, Rows, show, show_decision
 from jkengine._types import Decision, DecisionVector, Floats
+from jkengine.compute.cluster import cluster_for
 from jkengine.engine.assurance import weakest
 from jkengine.engine.sampler_choice import check_sampler, sampling_for
 from jkengine.engine.samples import Samples
@@ -173,6 +174,8 @@ def certify(
     dtype: str = "float64",
     max_memory: int | str | None = None,
     progress: bool = False,
+    workers: int | None = None,
+    scheduler: Any = None,
 ) -> Verdict:
     """Sample until the candidate's gap is shown to be below the tolerance, or above it.
 
@@ -201,6 +204,7 @@ def certify(
     {sampler}
     {seed}
     {engine}
+    {cluster}
 
     Returns
     -------
@@ -224,18 +228,22 @@ def certify(
     valuation = model.require_expectation("certify")
     written, confidence = Tolerance.of(tolerance), _checks.probability("confidence", confidence)
     check_sampler(sampler)
-    stream, settings = Stream.of(seed, Purpose.CERTIFY), Settings.of(backend, dtype, max_memory, progress=False)
+    with cluster_for(workers, scheduler) as cluster:
+        stream, settings = (
+            Stream.of(seed, Purpose.CERTIFY),
+            Settings.of(backend, dtype, max_memory, progress=False, cluster=cluster),
+        )
 
-    around = _around_optimum(model, sampler, exact, seed, settings) if written.unit == "%" else (0.0, 0.0)
-    if (tolerance := written.in_units(model, x, seed, around)) == 0:
-        raise InputError(f"The optimal value is too near zero for a tolerance of {written}. Give a number.")
-    notes += [f"The tolerance of {written} is {tolerance:.4g} in the objective's units."] * bool(written.unit)
-    found = _from_exact_gap(model, x, tolerance, notes) if exact else None
-    if found is None:
-        sampling = sampling_for(model, sampler, x)
-        looks = Looks(model, x, tolerance, confidence, stream, budget, settings, sampling)
-        grow(looks, budget, progress)
-        found = {**_from_looks(model, looks, tolerance, [*notes, *sampling.notes]), "sampler": sampling.name}
+        around = _around_optimum(model, sampler, exact, seed, settings) if written.unit == "%" else (0.0, 0.0)
+        if (tolerance := written.in_units(model, x, seed, around)) == 0:
+            raise InputError(f"The optimal value is too near zero for a tolerance of {written}. Give a number.")
+        notes += [f"The tolerance of {written} is {tolerance:.4g} in the objective's units."] * bool(written.unit)
+        found = _from_exact_gap(model, x, tolerance, notes) if exact else None
+        if found is None:
+            sampling = sampling_for(model, sampler, x)
+            looks = Looks(model, x, tolerance, confidence, stream, budget, settings, sampling)
+            grow(looks, budget, progress)
+            found = {**_from_looks(model, looks, tolerance, [*notes, *sampling.notes]), "sampler": sampling.name}
     points = valuation.basis_points(x, seed)
     return Verdict(
         **found,

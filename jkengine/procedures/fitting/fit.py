@@ -11,6 +11,7 @@ from jkengine import _checks
 from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError, warn
 from jkengine._types import Decision, DecisionVector, Floats
+from jkengine.compute.cluster import cluster_for
 from jkengine.engine.assurance import weakest
 from jkengine.engine.settings import Settings
 from jkengine.engine.solutions import Solutions
@@ -199,6 +200,8 @@ def fit(
     dtype: str = "float64",
     max_memory: int | str | None = None,
     progress: bool = False,
+    workers: int | None = None,
+    scheduler: Any = None,
 ) -> Fitted:
     """Fit a decision on fixed rows, and say how good it is under the unknown distribution behind them.
 
@@ -221,6 +224,7 @@ def fit(
         Of the one-sided bound on the gap, and of the two-sided intervals.
     {seed}
     {engine}
+    {cluster}
 
     Returns
     -------
@@ -247,14 +251,19 @@ def fit(
     if rival is not None:
         other, rival_notes = model.decisions.admit("rival", rival)
         notes += rival_notes
-    refits = Refits.of(
-        rows, resamples, seed, Settings.of(backend, dtype, max_memory, progress), 2 * len(model.decisions.names)
-    )
-    own = refits.on_all_rows(model)
-    x, in_sample = own.x[0, ...], float(own.value[0])
-    refits, blocks = refits.in_blocks(block, model, own)
-    errors, delivery, gap, upper, more_rows, guarantees, doubts = _judge(model, own, refits, confidence)
-    lead = None if other is None else _against(model, other, x, errors, delivery, refits)
+    with cluster_for(workers, scheduler) as cluster:
+        refits = Refits.of(
+            rows,
+            resamples,
+            seed,
+            Settings.of(backend, dtype, max_memory, progress, cluster=cluster),
+            2 * len(model.decisions.names),
+        )
+        own = refits.on_all_rows(model)
+        x, in_sample = own.x[0, ...], float(own.value[0])
+        refits, blocks = refits.in_blocks(block, model, own)
+        errors, delivery, gap, upper, more_rows, guarantees, doubts = _judge(model, own, refits, confidence)
+        lead = None if other is None else _against(model, other, x, errors, delivery, refits)
     low, high = sorted(model.sign * end for end in delivery.interval(refits))
     points = valuation.basis_points(x, seed)
     points = None if points is None else points.for_unknown_law()

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from jkengine._errors import InputError, warn
 from jkengine._progress import progress_bar
 from jkengine._results import Result, Rows, show, show_decision
 from jkengine._types import Decision, Floats
+from jkengine.compute.cluster import cluster_for
 from jkengine.engine.assurance import weakest
 from jkengine.engine.settings import Settings
 from jkengine.engine.solutions import Solutions
@@ -220,6 +221,8 @@ def frontier(
     dtype: str = "float64",
     max_memory: int | str | None = None,
     progress: bool = False,
+    workers: int | None = None,
+    scheduler: Any = None,
 ) -> Frontier:
     """The frontier of mean return against risk on fixed rows, and what its portfolios can be expected to deliver.
 
@@ -242,6 +245,7 @@ def frontier(
         Of each point's two-sided intervals, and of the verdict on the candidate.
     {seed}
     {engine}
+    {cluster}
 
     Returns
     -------
@@ -268,21 +272,26 @@ def frontier(
     points, names = _checks.integer("points", points, 2, _limits.MAX_POINTS), list(model.decisions.names)
     rows, notes = model.scenarios.admit_rows(data)
     own, own_notes = _own_portfolio(model, candidate)
-    refits = Refits.of(
-        rows, resamples, seed, Settings.of(backend, dtype, max_memory, progress=False), 2 * (len(names) + points)
-    )
-    study = _Study(tradeoff, refits, _checks.probability("confidence", confidence), [], [])
-    weights, aversions = study.promised(points)
-    middle = tradeoff.on_rows(rows, aversions[points // 2])
-    refits, blocks = refits.in_blocks(
-        block, middle, refits.on_all_rows(middle), study.terms_of(weights[[0, -1]]).reshape(4, -1)
-    )
-    study, found = replace(study, refits=refits), []
-    rival = None if own is None else study.moves(np.tile(own, (refits.count, 1)), refits)
-    with progress_bar(progress, "Points", points) as advance:
-        for x, aversion in zip(weights, aversions, strict=True):
-            found.append(study.point(x, aversion))
-            advance(1)
+    with cluster_for(workers, scheduler) as cluster:
+        refits = Refits.of(
+            rows,
+            resamples,
+            seed,
+            Settings.of(backend, dtype, max_memory, progress=False, cluster=cluster),
+            2 * (len(names) + points),
+        )
+        study = _Study(tradeoff, refits, _checks.probability("confidence", confidence), [], [])
+        weights, aversions = study.promised(points)
+        middle = tradeoff.on_rows(rows, aversions[points // 2])
+        refits, blocks = refits.in_blocks(
+            block, middle, refits.on_all_rows(middle), study.terms_of(weights[[0, -1]]).reshape(4, -1)
+        )
+        study, found = replace(study, refits=refits), []
+        rival = None if own is None else study.moves(np.tile(own, (refits.count, 1)), refits)
+        with progress_bar(progress, "Points", points) as advance:
+            for x, aversion in zip(weights, aversions, strict=True):
+                found.append(study.point(x, aversion))
+                advance(1)
     is_beaten = None
     if own is not None and rival is not None:
         is_beaten = is_always_beaten(found, study.terms_of(own), rival.optimism, study.confidence)

@@ -1,26 +1,23 @@
-"""Computing parts on Dask workers. Only the client writes, so workers need no shared disk."""
+"""Calling functions on Dask workers. All that they need travels to them, so they share no disk."""
 
-import dataclasses
 import functools
 import itertools
 import logging
 import os
 import queue
 import time
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
+from jkengine import _checks
 from jkengine._errors import InputError, JKError, SolverError
 from jkengine._version import __version__
 from jkengine.compute.processes import packed, unpacked
 from jkengine.compute.threads import thread_count
-from jkengine.engine.settings import Settings
-from jkengine.problems.model import ProblemFront
-from jkengine.sweeps.store import Part
-from jkengine.sweeps.tasks import Task, compute
 
+_TASK_GROWTH = 16
 _CONNECT_SECONDS = 15
 _POLL_SECONDS, _FETCH_SECONDS = 0.5, 5.0
 _WORKER_SECONDS = 30.0
@@ -28,7 +25,7 @@ _CARD_SHARE, _DEFAULT_CARD_SHARE = "XLA_PYTHON_CLIENT_MEM_FRACTION", 0.75
 _LOG = logging.getLogger("jkengine")
 
 
-def require_dask() -> Any:
+def _require_dask() -> Any:
     try:
         import distributed
     except ImportError:
@@ -58,9 +55,9 @@ def worker_environment(workers: int, threads: int) -> dict[str, str]:
 
 
 @contextmanager
-def connect(workers: int | None, scheduler: Any) -> Iterator[tuple[Any, int]]:
+def _connected(workers: int | None, scheduler: Any) -> Iterator[tuple[Any, int]]:
     """A client, and the threads that one task may use. A client that the caller passed stays open."""
-    distributed = require_dask()
+    distributed = _require_dask()
     if isinstance(scheduler, distributed.Client):
         yield scheduler, 1
         return
@@ -94,14 +91,29 @@ def connect(workers: int | None, scheduler: Any) -> Iterator[tuple[Any, int]]:
 
 
 @functools.lru_cache(maxsize=4)
-def _unpickled(blob: bytes) -> ProblemFront:
+def _unpickled(blob: bytes) -> Any:
     """One object a worker, so that its compilations and its pool of bases last from task to task."""
-    problem: ProblemFront = unpacked(blob)
-    return problem
+    return unpacked(blob)
 
 
-def _compute_remotely(blob: bytes, task: Task, settings: Settings) -> tuple[Part, float]:
-    return compute(_unpickled(blob), task, settings)
+def _call_remotely(blob: bytes, function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    started = time.perf_counter()
+    return function(_unpickled(blob), *arguments), time.perf_counter() - started
+
+
+class Call(NamedTuple):
+    """``function(subject, *arguments)``. A subject travels once to each worker, however many calls share it."""
+
+    label: Any
+    """It comes back with the result, and never leaves this process."""
+    function: Callable[..., Any]
+    subject: object
+    arguments: tuple[Any, ...]
+
+
+def next_size(size: int, seconds: float, wanted_seconds: float) -> int:
+    """For a task that should take so long, after one of this size took these seconds."""
+    return max(1, int(size * min(wanted_seconds / seconds, _TASK_GROWTH)))
 
 
 class ClusterLost(SolverError):
@@ -125,9 +137,7 @@ class _Workers:
             self._idle_since = None
         elif self._idle_since is None:
             self._idle_since = time.monotonic()
-            _LOG.warning(
-                "The Dask cluster has no workers. Waiting for one; finished parts are stored, and Ctrl-C stops."
-            )
+            _LOG.warning("The Dask cluster has no workers. Waiting for one; Ctrl-C stops.")
         elif self._has_given_up(time.monotonic() - self._idle_since):
             raise ClusterLost(f"The cluster lost its last worker, and none came in {_WORKER_SECONDS:g} seconds.")
         return int(sum(threads.values()))
@@ -153,49 +163,78 @@ class _Workers:
             self._checked.add(address)
 
 
-def compute_on_cluster(
-    client: Any, threads: int, problems: dict[str, ProblemFront], tasks: Iterator[Task], settings: Settings
-) -> Generator[tuple[Task, Part, float], None, None]:
-    """Parts as they finish. Dask runs again whatever a lost worker held."""
-    import distributed
+@contextmanager
+def cluster_for(workers: int | None, scheduler: Any) -> Iterator["Cluster | None"]:
+    """From a user's arguments. None if both are None."""
+    if workers is None and scheduler is None:
+        yield None
+        return
+    if workers is not None and scheduler is not None:
+        raise InputError("Give workers to start a local cluster or scheduler to join one, not both.")
+    _require_dask()
+    workers = None if workers is None else _checks.integer("workers", workers, 1, 1024)
+    with ExitStack() as stack:
+        yield Cluster(lambda: stack.enter_context(_connected(workers, scheduler)))
 
-    settings, running = dataclasses.replace(settings, threads=threads), dict[Any, Task]()
-    workers, finished = _Workers(client), queue.SimpleQueue[Any]()
 
-    @functools.cache
-    def shipped(case: str) -> Any:
-        # A task's result and not scattered data, which would die with the worker that holds it.
-        return client.submit(bytes, packed(problems[case]), pure=False)
+class Cluster:
+    """It connects when it is first used, so that bad input and work that is already done need no cluster."""
 
-    try:
-        future = None
-        while True:
-            # Before a result is taken, so that a stranger's never is.
-            capacity = 2 * max(1, workers.threads())
-            if future is not None:
-                try:
-                    part, seconds = future.result(timeout=_FETCH_SECONDS)
-                    yield running.pop(future), part, seconds
-                except TimeoutError:  # Its worker died with the result, which Dask computes again.
-                    finished.put(future)
-            for task in itertools.islice(tasks, max(capacity - len(running), 0)):
-                submitted = client.submit(_compute_remotely, shipped(task.case), task, settings, pure=False)
-                running[submitted] = task
-                submitted.add_done_callback(finished.put)
-            if not running:
-                return
-            future = _next_or_none(finished)
-    except distributed.KilledWorker as error:
-        raise ClusterLost(f"Several workers died on one part, perhaps for lack of memory: {error}.") from None
-    except Exception as error:
-        is_cut_off = isinstance(error, CancelledError | TimeoutError | distributed.comm.CommClosedError)
-        if not isinstance(error, JKError) and (is_cut_off or not _is_connected(client)):
-            raise ClusterLost("The connection to the Dask scheduler was lost.") from None
-        raise
-    finally:
-        if running and _is_connected(client):
-            with suppress(Exception):  # The scheduler may be gone before the client knows it.
-                client.cancel(list(running))
+    def __init__(self, connect: Callable[[], tuple[Any, int]]) -> None:
+        self._connection = functools.cache(connect)
+        self._shipped: dict[int, tuple[object, Any]] = {}
+        self.slots = 1
+        """How many calls could run at once when it last looked."""
+
+    @property
+    def threads(self) -> int:
+        """That one call may use."""
+        return self._connection()[1]
+
+    @functools.cached_property
+    def _workers(self) -> _Workers:
+        return _Workers(self._connection()[0])
+
+    def _submit(self, client: Any, call: Call) -> Any:
+        if id(call.subject) not in self._shipped:
+            # A task's result and not scattered data, which would die with the worker that holds it.
+            self._shipped[id(call.subject)] = call.subject, client.submit(bytes, packed(call.subject), pure=False)
+        return client.submit(
+            _call_remotely, self._shipped[id(call.subject)][1], call.function, *call.arguments, pure=False
+        )
+
+    def results(self, calls: Iterator[Call]) -> Generator[tuple[Any, Any, float], None, None]:
+        """Each call's label, result and seconds, as it finishes. Dask runs again whatever a lost worker held."""
+        import distributed
+
+        client, running, finished = self._connection()[0], dict[Any, Any](), queue.SimpleQueue[Any]()
+        try:
+            future = None
+            while True:
+                self.slots = max(1, self._workers.threads())  # Before a result is taken, so that a stranger's never is.
+                if future is not None:
+                    try:
+                        result, seconds = future.result(timeout=_FETCH_SECONDS)
+                        yield running.pop(future), result, seconds
+                    except TimeoutError:  # Its worker died with the result, which Dask computes again.
+                        finished.put(future)
+                for call in itertools.islice(calls, max(2 * self.slots - len(running), 0)):
+                    running[submitted := self._submit(client, call)] = call.label
+                    submitted.add_done_callback(finished.put)
+                if not running:
+                    return
+                future = _next_or_none(finished)
+        except distributed.KilledWorker as error:
+            raise ClusterLost(f"Several workers died on one task, perhaps for lack of memory: {error}.") from None
+        except Exception as error:
+            is_cut_off = isinstance(error, CancelledError | TimeoutError | distributed.comm.CommClosedError)
+            if not isinstance(error, JKError) and (is_cut_off or not _is_connected(client)):
+                raise ClusterLost("The connection to the Dask scheduler was lost.") from None
+            raise
+        finally:
+            if running and _is_connected(client):
+                with suppress(Exception):  # The scheduler may be gone before the client knows it.
+                    client.cancel(list(running))
 
 
 def _is_connected(client: Any) -> bool:
