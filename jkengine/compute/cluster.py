@@ -22,6 +22,7 @@ _CONNECT_SECONDS = 15
 _POLL_SECONDS, _FETCH_SECONDS = 0.5, 5.0
 _WORKER_SECONDS = 30.0
 _CARD_SHARE, _DEFAULT_CARD_SHARE = "XLA_PYTHON_CLIENT_MEM_FRACTION", 0.75
+_SPAWN_VARIABLES = "distributed.nanny.pre-spawn-environ"
 _LOG = logging.getLogger("jkengine")
 
 
@@ -68,9 +69,12 @@ def _connected(workers: int | None, scheduler: Any) -> Iterator[tuple[Any, int]]
 
             threads = max(1, thread_count() // workers)
             environment = worker_environment(workers, threads)
-            stack.enter_context(_environment_kept(dask.config.get("distributed.nanny.pre-spawn-environ", {})))
+            inherited = dict(dask.config.get(_SPAWN_VARIABLES, {}))
+            inherited.pop("MALLOC_TRIM_THRESHOLD_", None)  # Dask's default makes HiGHS a third slower.
+            stack.enter_context(_environment_kept(inherited))
             # Forking after JAX has started its threads deadlocks.
-            stack.enter_context(dask.config.set({"distributed.worker.multiprocessing-method": "spawn"}))
+            spawning = {"distributed.worker.multiprocessing-method": "spawn", _SPAWN_VARIABLES: inherited}
+            stack.enter_context(dask.config.set(spawning))
             scheduler = stack.enter_context(
                 distributed.LocalCluster(
                     n_workers=workers,

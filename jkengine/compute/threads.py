@@ -1,10 +1,13 @@
 """How many threads to use, and how their work is stopped."""
 
+import functools
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
+from typing import Any
 
 from jkengine import _checks
 
@@ -29,13 +32,45 @@ class _Work:
         self.ways_to_stop: set[Callable[[], object]] = set()
 
 
+@functools.lru_cache(maxsize=1)
+def _blas_libraries(module_count: int) -> Any:
+    """Finding them takes milliseconds, and only an import can bring a new one."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _SerialBlas:
+    """BLAS's threads inside ours halve an integer program's speed. Its limit is the whole process's, so the first
+    pool to start sets it, and the last to end restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._pools, self._limit = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._pools:
+                self._limit.enter_context(_blas_libraries(len(sys.modules)).limit(limits=1))
+            self._pools += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._pools -= 1
+            if not self._pools:
+                self._limit.close()
+
+
+_SERIAL_BLAS = _SerialBlas()
+
+
 @contextmanager
 def worker_threads(count: int) -> Iterator[ThreadPoolExecutor]:
     """A pool whose ``stoppable`` work ends if the block does by an error. Ctrl-C does not wait even for the rest."""
     work, waits = _Work(), True
     pool = ThreadPoolExecutor(count, "jkengine", initializer=setattr, initargs=(_this_thread, "work", work))
     try:
-        yield pool
+        with _SERIAL_BLAS if count > 1 else nullcontext():
+            yield pool
     except BaseException as error:
         work.is_abandoned, waits = True, isinstance(error, Exception)
         for stop in list(work.ways_to_stop):
