@@ -22,7 +22,7 @@ napoleon_use_rtype = False
 _SECTIONS = {
     "Portfolios": ["portfolios", "fixed-data", "files"],
     "Stochastic programs": ["linear-programs", "your-own-problem", "without-tuning", "stratified", "simulation-bias"],
-    "Estimators and JAX": ["estimators", "methods", "sweeps", "sources", "jax"],
+    "Estimators and JAX": ["estimators", "methods", "sweeps", "clusters", "sources", "jax"],
     "Notebooks": ["../notebooks/*"],
     "Reference": ["api", "reference", "command-line", "performance", "limits", "sweep-format", "architecture"],
 }

@@ -7,7 +7,9 @@ in ``measures/``. SSN is read from ``smps/ssn`` in the folder that ``JKENGINE_TE
 import math
 import os
 import sys
+import tomllib
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -33,12 +35,17 @@ def _keep(table: pd.DataFrame, name: str) -> None:
     table.dropna(axis=1, how="all").to_csv(HERE / "measures" / f"{name}.csv", index=False, float_format="%.6g")
 
 
+def _swept(name: str, out: Path) -> Any:
+    spec = tomllib.loads((HERE / "specs" / f"{name}.toml").read_text())
+    source, candidate = spec.pop("source"), spec.pop("candidate", None)
+    if source == "ssn":
+        source, candidate = str(Path(os.environ["JKENGINE_TEST_DATA"], "smps/ssn")), str(HERE / "specs" / candidate)
+    return jk.sweep(source, candidate, out=out, progress=True, **spec)
+
+
 def main(folder: str, *names: str) -> None:
     for name in names or STUDIES:
-        elsewhere = (
-            {"source": str(Path(os.environ["JKENGINE_TEST_DATA"], "smps/ssn").resolve())} if "ssn" in name else {}
-        )
-        study = jk.sweep(HERE / "specs" / f"{name}.toml", out=Path(folder, name), progress=True, **elsewhere)
+        study = _swept(name, Path(folder, name))
         reported, curves = STUDIES[name]
         _keep(study.report(reported), name)
         if curves:

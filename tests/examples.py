@@ -35,7 +35,7 @@ def run_page(page, folder):
             code = compile(text, page.name, "exec")
             if label != "not-run":
                 exec(code, namespace)
-        elif language == "sh" and label != "not-run":
+        elif language == "sh" and not label:
             # The README's two commands that install are run by .ci/run.
             for line in (line for line in text.splitlines() if not line.startswith("python3 -m venv")):
                 run_command(line)

@@ -2,7 +2,10 @@
 
 import json
 import os
+import re
+import shlex
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -13,6 +16,7 @@ import pytest
 
 import jkengine as jk
 from jkengine.compute import cluster
+from tests.helpers import ROOT
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals")
 ROWS = np.array(jk.Normal([0.01, 0.008, 0.005], 0.002 * np.eye(3)).sample(120))
@@ -86,6 +90,31 @@ def test_a_gap_outlives_a_killed_worker(tmp_path):
     problem = mean_problem(die_once)
     assert jk.gap(problem, 0.5, n=16, workers=2).to_dict() == jk.gap(problem, 0.5, n=16).to_dict()
     assert (tmp_path / "died").exists()
+
+
+@posix
+@pytest.mark.slow
+def test_the_manuals_cluster_gives_the_result_of_one_process_with_no_shared_folder(tmp_path):
+    pytest.importorskip("distributed")
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    text = re.search(r"```sh cluster\n(.*?)```", (ROOT / "docs/clusters.md").read_text(), re.S)[1]
+    *servers, command = (shlex.split(line.rstrip("& ").replace("8786", str(port))) for line in text.splitlines())
+    started = []
+    try:
+        for server in servers:
+            (home := tmp_path / server[1]).mkdir()
+            own = os.environ | {"TMPDIR": str(home)}
+            started.append(subprocess.Popen([sys.executable, "-m", *server], cwd=home, env=own, start_new_session=True))
+        spread, alone = (
+            json.loads(subprocess.check_output([sys.executable, "-m", *words, "--json"], cwd=tmp_path, timeout=300))
+            for words in (command, command[:-2])
+        )
+    finally:
+        for process in started:
+            os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+    assert spread["upper"] == pytest.approx(alone["upper"], rel=1e-5) and spread["m"] == 30
 
 
 def test_workers_and_a_scheduler_exclude_each_other(etf14):

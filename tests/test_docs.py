@@ -36,6 +36,7 @@ def marked(value, name):
         "simulation-bias.md",
         "your-own-problem.md",
         "sweeps.md",
+        "clusters.md",
         "jk.simulation_bias",
         "jk.Composite",
         "jax.md",
