@@ -51,12 +51,14 @@ if TYPE_CHECKING:
     from jkengine.procedures.bounds import gap as gap
     from jkengine.procedures.bounds import optimal_value as optimal_value
     from jkengine.procedures.certification.verdict import certify as certify
+    from jkengine.procedures.choosing.compare import compare as compare
     from jkengine.procedures.evaluate import evaluate as evaluate
     from jkengine.procedures.exact import exact as exact
     from jkengine.procedures.exact import exact_gap as exact_gap
     from jkengine.procedures.fitting.fit import fit as fit
     from jkengine.procedures.fitting.frontier import frontier as frontier
     from jkengine.procedures.from_data import gap_from_data as gap_from_data
+    from jkengine.procedures.information import value_of_information as value_of_information
     from jkengine.procedures.jackknife import jackknife as jackknife
     from jkengine.procedures.replicate import replicate as replicate
     from jkengine.procedures.simulation_bias import simulation_bias as simulation_bias
@@ -103,11 +105,13 @@ _EXPORTS = {
     "procedures.bootstrap": ["bootstrap"],
     "procedures.bounds": ["gap", "optimal_value"],
     "procedures.certification.verdict": ["certify"],
+    "procedures.choosing.compare": ["compare"],
     "procedures.evaluate": ["evaluate"],
     "procedures.exact": ["exact", "exact_gap"],
     "procedures.fitting.fit": ["fit"],
     "procedures.fitting.frontier": ["frontier"],
     "procedures.from_data": ["gap_from_data"],
+    "procedures.information": ["value_of_information"],
     "procedures.jackknife": ["jackknife"],
     "procedures.simulation_bias": ["simulation_bias"],
     "procedures.single_sample": ["gap_single", "solve_sequential"],

@@ -34,6 +34,18 @@ class InputError(JKError, ValueError):
     """
 
 
+class NoValue(InputError):
+    """A decision has no finite objective in some scenario."""
+
+
+class NoRecourse(NoValue):
+    """Its second stage is infeasible there."""
+
+
+class Unbounded(InputError):
+    """A problem has no optimum, because its objective improves without limit."""
+
+
 class SolverError(JKError, RuntimeError):
     """A solver failed on input that looked valid.
 

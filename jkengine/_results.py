@@ -3,12 +3,18 @@
 import dataclasses
 import html
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, TypeAlias
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import numpy as np
 
 from jkengine._text import encodable
+
+if TYPE_CHECKING:
+    from jkengine._wording import Wording
+
+_SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z“])")
 
 Rows: TypeAlias = list[tuple[str, str]]
 
@@ -47,24 +53,35 @@ def show(value: Any, digits: int = 4) -> str:
     return np.array2string(np.ravel(value), precision=digits, threshold=6, edgeitems=2, max_line_width=200)
 
 
-def show_decision(names: Sequence[str], x: Any, most: int = 8) -> str:
+def show_decision(names: Sequence[str], x: Any, each: Callable[[float], str] = show, most: int = 8) -> str:
     """The largest nonzero entries of a decision, in the problem's order."""
     x = np.ravel(x)
     held = np.flatnonzero(x)  # Variables may be in any units, so none is negligible beside another.
     largest = np.sort(held[np.argsort(-np.abs(x[held]), kind="stable")[:most]])
-    text = ", ".join(f"{names[j]} {x[j]:.4g}" for j in largest) or "all zero"
+    text = ", ".join(f"{names[j]} {each(x[j])}" for j in largest) or "all zero"
     return text + (f" and {len(held) - most} more" if len(held) > most else "")
 
 
-def as_text(title: str, rows: Rows) -> str:
+def as_text(result: "Result", rows: Rows) -> str:
+    """The answer in a sentence, or else the title, and then these rows."""
+    title, answer = view_of(result)[0], printable(answer_of(result))
+    heading = _SENTENCE_END.sub("\n", answer) + "\n" if answer else title
     width = max(len(label) for label, _ in rows)
     lines = (f"  {printable(label):<{width}}  {printable(text)}" for label, text in rows)
-    return encodable("\n".join([title, *lines]))
+    return encodable("\n".join([heading, *lines]))
 
 
 def view_of(result: "Result") -> tuple[str, Rows]:
     """Its title and its table, without notes and warnings."""
     return result._title, result._rows()  # noqa: SLF001 - Private from users, but this module's own.
+
+
+def answer_of(result: "Result") -> str:
+    return result._answer()  # noqa: SLF001
+
+
+def wording_of(result: Any) -> "Wording":
+    return result._wording  # noqa: SLF001
 
 
 class Result:
@@ -82,6 +99,10 @@ class Result:
             text = getattr(self, name)
             object.__setattr__(self, name, encodable(text) if isinstance(text, str) else tuple(map(encodable, text)))
 
+    def _answer(self) -> str:
+        """What the user asked, in a sentence or two. Empty where the table is the answer."""
+        return ""
+
     def _rows(self) -> Rows:
         raise NotImplementedError
 
@@ -95,7 +116,7 @@ class Result:
         return {name: plain(getattr(self, name)) for name in kept}
 
     def __repr__(self) -> str:
-        return as_text(self._title, self._all_rows())
+        return as_text(self, self._all_rows())
 
     def _repr_html_(self) -> str:
         cell = '<{0} style="text-align:left">{1}</{0}>'
@@ -103,4 +124,4 @@ class Result:
             f"<tr>{cell.format('th', html.escape(label))}{cell.format('td', html.escape(text))}</tr>"
             for label, text in self._all_rows()
         )
-        return f"<table><caption>{html.escape(self._title)}</caption>{body}</table>"
+        return f"<table><caption>{html.escape(self._answer() or self._title)}</caption>{body}</table>"

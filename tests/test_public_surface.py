@@ -84,6 +84,8 @@ def json_lines(folder):
         "solve": "etf14 -n 8",
         "fit": f"{folder}/returns.csv --resamples 20",
         "frontier": f"{folder}/returns.csv --points 2 --resamples 20",
+        "compare": "farmer --candidate optimal --candidate 120,80,300",
+        "information": "farmer",
         "certify": "etf14 --tolerance 1",
         "sweep": f"{folder}/s.toml --out {folder}/out",
         "report": f"{folder}/out --html {folder}/page.html",

@@ -10,7 +10,14 @@ import typer
 
 import jkengine
 from jkengine._errors import InputError, JKError, JKWarning, LongRunWarning
-from jkengine.cli import bench_command, compile_command, data_commands, problem_commands, sweep_commands
+from jkengine.cli import (
+    bench_command,
+    compile_command,
+    data_commands,
+    decision_commands,
+    problem_commands,
+    sweep_commands,
+)
 from jkengine.cli.interrupt import end_on_interrupt
 
 app = typer.Typer(
@@ -25,6 +32,8 @@ for _command in (
     problem_commands.solve,
     data_commands.fit,
     data_commands.frontier,
+    decision_commands.compare,
+    decision_commands.information,
     sweep_commands.sweep,
     sweep_commands.report,
     bench_command.bench,

@@ -32,8 +32,7 @@ def print_result(result: Result, as_json: bool, **extra: Any) -> None:
         return
     shown = {key: value for key, value in extra.items() if isinstance(value, str | float)}
     rows = [(key.replace("_", " "), value if isinstance(value, str) else show(value)) for key, value in shown.items()]
-    title, own = view_of(result)
-    print(as_text(title, own + rows + [("warning", text) for text in getattr(result, "warnings", ())]))
+    print(as_text(result, view_of(result)[1] + rows + [("warning", text) for text in getattr(result, "warnings", ())]))
 
 
 def print_table(rows: list[dict[str, Any]]) -> None:

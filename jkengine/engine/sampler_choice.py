@@ -80,8 +80,10 @@ def check_sampler(name: str) -> list[str]:
 _LATEST = LastAnswers[Sampling]()
 
 
-def sampling_for(model: Model, name: str, x: DecisionVector | None = None, of_gap: bool = True) -> Sampling:
-    """For the gap of x; or, if not ``of_gap``, for its value. With no x, for solving or for the optimal value."""
+def sampling_for(
+    model: Model, name: str, x: DecisionVector | None = None, of_gap: bool = True, rival: DecisionVector | None = None
+) -> Sampling:
+    """For the gap of x; or, if not ``of_gap``, for its value less any rival's. With no x, for the optimal value."""
     design, *aids = check_sampler(name)
     if design != "auto" and not aids:
         return Sampling(name, model)
@@ -91,15 +93,15 @@ def sampling_for(model: Model, name: str, x: DecisionVector | None = None, of_ga
         return Sampling("lhs", model)
 
     def choose() -> Sampling:
-        answer = _Pilot(model, x, of_gap).with_aids(design, aids) if aids else _chosen(model, x, of_gap)
+        answer = _Pilot(model, x, of_gap, rival).with_aids(design, aids) if aids else _chosen(model, x, of_gap, rival)
         return answer._replace(model=dataclasses.replace(answer.model))
 
-    return _LATEST.get(model, (name, None if x is None else x.tobytes(), of_gap), choose)
+    return _LATEST.get(model, (name, of_gap, *(None if one is None else one.tobytes() for one in (x, rival))), choose)
 
 
-def _chosen(model: Model, x: DecisionVector | None, of_gap: bool) -> Sampling:
+def _chosen(model: Model, x: DecisionVector | None, of_gap: bool, rival: DecisionVector | None) -> Sampling:
     try:
-        return _Pilot(model, x, of_gap).best()._replace(is_chosen=True)
+        return _Pilot(model, x, of_gap, rival).best()._replace(is_chosen=True)
     except JKError:  # Such as a pilot's solution with no recourse. If the run itself meets the cause, it names it.
         return Sampling("lhs", model, True)
 
@@ -107,12 +109,12 @@ def _chosen(model: Model, x: DecisionVector | None, of_gap: bool) -> Sampling:
 class _Pilot:
     """Measures the noise in what a run will estimate: one decision's loss to another, or one decision's value."""
 
-    def __init__(self, model: Model, x: DecisionVector | None, of_gap: bool) -> None:
+    def __init__(self, model: Model, x: DecisionVector | None, of_gap: bool, rival: DecisionVector | None) -> None:
         model.require_expectation("A sampler with aids")
         self._model, self._stream, usual = model, Stream.of(0, Purpose.CHOICE), model.solver.default_n
         self._size = 1 << int(math.log2(np.clip(usual // _DESIGNS, *_DESIGN_SIZES)))
         self._evaluations = _EVALUATIONS_IN_SAMPLES * usual
-        self._x, self._rival = self._solution(0) if x is None else x, None
+        self._x, self._rival = self._solution(0) if x is None else x, rival
         if of_gap:
             rival = self._solution(int(x is None))
             self._rival = None if np.allclose(rival, self._x, rtol=1e-9, atol=0) else rival

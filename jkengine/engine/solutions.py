@@ -1,10 +1,10 @@
 """Solving each of some samples whole."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from jkengine._results import Result, Rows, show
+from jkengine._results import DETAIL, Result, Rows, show
 from jkengine._types import Bools, Floats
 from jkengine.engine.assurance import assurance, count_unbounded, unconverged_doubt
 from jkengine.engine.chunks import Run
@@ -26,6 +26,8 @@ class Solutions(Result):
     backend: str
     guarantee: str
     warnings: tuple[str, ...]
+    _inner: int = field(default=0, metadata=DETAIL)
+    """How many are unbounded."""
 
     def _rows(self) -> Rows:
         return [
@@ -46,4 +48,4 @@ def solve_whole(model: Model, samples: Samples, settings: Settings) -> Solutions
     guarantee, doubts = assurance(model, certificate, missed, samples.count)
     if missed:
         doubts.append(unconverged_doubt(model, missed, samples.count, certificate.max(), int(unbounded.sum())))
-    return Solutions(x, value, certificate, converged, run.backend, guarantee, tuple(doubts))
+    return Solutions(x, value, certificate, converged, run.backend, guarantee, tuple(doubts), int(unbounded.sum()))

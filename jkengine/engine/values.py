@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jkengine._errors import InputError
+from jkengine._errors import InputError, NoValue
 from jkengine._types import DecisionVector, Floats, ScenarioRows, ScenarioValues
 from jkengine.compute.plain_function import call_user, one_value_each
 from jkengine.engine.settings import Settings
@@ -95,13 +95,13 @@ class ScenarioFeed:
 
 
 def checked_values(model: Model, x: DecisionVector, rows: ScenarioRows) -> ScenarioValues:
-    return _require_finite(model.values(x, rows), rows)
+    return require_finite(model.values(x, rows), rows)
 
 
-def _require_finite(values: ScenarioValues, rows: ScenarioRows) -> ScenarioValues:
+def require_finite(values: ScenarioValues, rows: ScenarioRows) -> ScenarioValues:
     if not np.isfinite(values).all():
         bad = rows[int(np.argmin(np.isfinite(values)))]
-        raise InputError(
+        raise NoValue(
             f"The objective is NaN or infinite in the scenario {np.array2string(np.asarray(bad), threshold=8)}."
         )
     return values
@@ -156,4 +156,4 @@ class Simulation:
         )
 
     def __call__(self, rows: ScenarioRows) -> ScenarioValues:
-        return _require_finite(self.function(rows), rows)
+        return require_finite(self.function(rows), rows)

@@ -160,5 +160,6 @@ def read_candidate(problem: ProblemFront, candidate: Any, folder: Path = Path())
 def load_candidate(problem: ProblemFront, candidate: Any, folder: Path = Path()) -> tuple[Floats, list[str]]:
     """The same, checked to be feasible."""
     decisions, (given, notes) = model_of(problem).decisions, read_candidate(problem, candidate, folder)
-    x, more_notes = decisions.admit("candidate", given)
-    return decisions.visible(x), notes + more_notes
+    x, read_notes = decisions.read("candidate", given)
+    x, more_notes = decisions.feasible("candidate", x)
+    return x, notes + read_notes + more_notes

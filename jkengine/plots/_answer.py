@@ -8,15 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jkengine._errors import InputError
-from jkengine._results import Result, show, view_of
+from jkengine._results import Result, answer_of, show, view_of
 from jkengine.plots import _html, _single
+from jkengine.plots._decisions import MOST_DECISIONS, comparison, information
 from jkengine.plots._frontier import frontier
 from jkengine.plots._style import COLOURS, axes, short
 from jkengine.procedures.bounds import Gap
 from jkengine.procedures.certification.verdict import Verdict
+from jkengine.procedures.choosing.result import Comparison
 from jkengine.procedures.fitting.frontier import Frontier
 from jkengine.procedures.fitting.result import Fitted
 from jkengine.procedures.from_data import DataGap
+from jkengine.procedures.information import Information
 
 _MOST_BARS, _MOST_POINTS = 25, 7
 _NEGLIGIBLE_WEIGHT = 5e-4
@@ -189,12 +192,35 @@ def _of_frontier(result: Frontier) -> _Answer:
     )
 
 
+def _of_comparison(result: Comparison) -> _Answer:
+    shown = min(len(result.table), MOST_DECISIONS)
+    return _Answer(
+        "Which of these decisions is best?",
+        answer_of(result),
+        comparison(result, ax=_html.new_axes(1.3 + 0.3 * shown)),
+        "",
+        ["Each decision is measured against the best of these, which may itself be far from optimal."],
+    )
+
+
+def _of_information(result: Information) -> _Answer:
+    return _Answer(
+        "Was the stochastic model worth it?",
+        answer_of(result),
+        information(result, ax=_html.new_axes(2.2)),
+        "",
+        [_MODEL_IS_TRUE, "If several plans are best for the mean scenario, the VSS is that of the one shown."],
+    )
+
+
 _ANSWERS: dict[type, Any] = {
     Gap: _of_gap,
     DataGap: _of_data_gap,
     Verdict: _of_verdict,
     Fitted: _of_fit,
     Frontier: _of_frontier,
+    Comparison: _of_comparison,
+    Information: _of_information,
 }
 
 
@@ -228,7 +254,7 @@ def page(result: Result, path: str | os.PathLike[str], *, remarks: tuple[str, ..
         _html.element("p", answer.sentence, "answer"),
         *(_html.element("p", f"Warning: {doubt}", "warning") for doubt in getattr(result, "warnings", ())),
         _html.image(answer.ax.figure, answer.sentence),
-        _html.element("h2", "The weights" if isinstance(result, Frontier) else "The decision"),
+        _html.element("h2", "The weights" if isinstance(result, Frontier) else "The decision") * bool(answer.decision),
         answer.decision,
         _html.element("h2", "Assumptions"),
         _html.bullets([*answer.assumptions, *lines, *getattr(result, "notes", ())]),

@@ -8,6 +8,7 @@ from jkengine import _checks
 from jkengine._errors import InputError, warn
 from jkengine._front import Front, inner_of
 from jkengine._types import DecisionVector, Floats, ScenarioRows, ScenarioValues, Sense
+from jkengine._wording import Wording
 from jkengine.problems.roles.decisions import Decisions
 from jkengine.problems.roles.identity import Identity
 from jkengine.problems.roles.scenarios import Scenarios
@@ -36,6 +37,7 @@ class Model:
     """If a constraint rests on the scenarios' means: gives the model with other means, and that constraint eased."""
     input_doubts: tuple[str, ...] = ()
     """Where the user's arguments or files may have been meant in another way."""
+    own_wording: Wording | None = None
 
     def __post_init__(self) -> None:
         _checks.sense(self.sense)
@@ -44,6 +46,17 @@ class Model:
     def sign(self) -> float:
         """Objective values times this are losses."""
         return sign_of(self.sense)
+
+    @property
+    def wording(self) -> Wording:
+        if self.own_wording is not None:
+            return self.own_wording
+        measure = None if self.valuation is None else self.valuation.measure
+        name = "expected value" if self.is_expectation else "value"
+        if measure is not None:
+            name = "shortfall" if measure.traits.has_target else measure.name
+            name = name if self.sense == "min" and not measure.mean_weight else f"value adjusted for {name}"
+        return Wording(name, has_weights=self.decisions.has_weights)
 
     @property
     def doubts(self) -> tuple[str, ...]:

@@ -15,6 +15,7 @@ from jkengine._front import inner_of
 from jkengine._results import DETAIL, Rows, show, show_decision
 from jkengine._types import Decision, DecisionVector
 from jkengine.compute.cluster import cluster_for
+from jkengine.engine.failures import telling_the_share
 from jkengine.engine.partitions import delete_one_partition, nested_partition
 from jkengine.engine.settings import Settings
 from jkengine.engine.study import Replications, Study, run_rows, run_study
@@ -240,9 +241,9 @@ def gap(
     if candidate is None:
         raise InputError("gap needs a candidate. For a bound on the optimal value use jk.optimal_value.")
     model = model_of(problem)
-    x, notes = model.decisions.admit("candidate", candidate)
-    request = _Request.of(model, estimator, n, m, k, rotation, sampler, seed)
-    with cluster_for(workers, scheduler) as cluster:
+    with telling_the_share(model, candidate), cluster_for(workers, scheduler) as cluster:
+        x, notes = model.decisions.admit("candidate", candidate)
+        request = _Request.of(model, estimator, n, m, k, rotation, sampler, seed)
         bound = _bound(model, x, notes, request, confidence, Settings.of(backend, dtype, max_memory, progress, cluster))
     points = model.valuation.basis_points(x, bound.seed) if model.valuation else None
     estimate_bp = None if points is None else points.estimate(bound.estimate)

@@ -10,6 +10,7 @@ from jkengine._errors import InputError, warn
 from jkengine._progress import wanting_progress
 from jkengine._types import Decision, DecisionVector
 from jkengine.engine.assurance import guarantee_of, unconverged_doubt
+from jkengine.engine.failures import telling_the_share
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.problems.roles.truth import Optimum
 from jkengine.procedures.solve import Solution
@@ -128,8 +129,8 @@ def exact_gap(problem: ProblemFront, candidate: Decision, *, progress: bool = Fa
     1150
     """
     model = model_of(problem)
-    x = model.decisions.admit("candidate", candidate)[0]
-    with wanting_progress(progress):
+    with telling_the_share(model, candidate), wanting_progress(progress):
+        x = model.decisions.admit("candidate", candidate)[0]
         found = TrueGap.of(model, x, model.require_truth().optimum())
     warn([*_doubts(model, found.best), *found.doubts])
     return float(found.gap)

@@ -43,6 +43,8 @@ class Purpose(IntEnum):
     TOLERANCE = 14
     """The optimal value that a tolerance is a share of."""
     FIT = 15
+    COMPARE = 16
+    INFORMATION = 17
 
 
 class Stream(NamedTuple):

@@ -47,6 +47,14 @@ _TRAITS = {
     ENTROPIC: Traits(1, is_exponential=True),
     UTILITY: Traits(),
 }
+_NAMES = {
+    TAIL: "{} CVaR",
+    VARIANCE: "variance",
+    DEVIATION: "standard deviation",
+    SHORTFALL: "mean shortfall below {}",
+    SQUARED_SHORTFALL: "mean squared shortfall below {}",
+    ENTROPIC: "entropic risk",
+}
 
 
 class Measure(NamedTuple):
@@ -61,6 +69,11 @@ class Measure(NamedTuple):
     @property
     def traits(self) -> Traits:
         return _TRAITS[self.kind]
+
+    @property
+    def name(self) -> str:
+        """Of ρ, as results show it."""
+        return _NAMES[self.kind].format(f"{100 * self.parameter:g}%")
 
     @property
     def auxiliary_count(self) -> int:

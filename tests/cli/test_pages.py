@@ -1,4 +1,4 @@
-"""The pages of gap, certify, fit and frontier, parsed and, where Chromium is installed, rendered."""
+"""The pages of every answer, parsed and, where Chromium is installed, rendered."""
 
 import json
 import os
@@ -20,6 +20,8 @@ COMMANDS = {
     "gap": ["--candidate", "equal", "-n", "120", "-m", "5"],
     "gap from data": ["--candidate", "equal", "--from-data", "-m", "50", "--block", "auto"],
     "certify": ["--candidate", "equal", "--tolerance", "1bp"],
+    "information": ["--utility", "crra:10", "--min-weight", "0.1"],
+    "compare": [part for j, name in enumerate(NAMES) for part in ("--candidate", f"{name}={j / 4},{1 - j / 4},0,0")],
     "fit": ["--utility", "crra:10", "--resamples", "40"],
     "frontier": ["--risk", "cvar:0.9", "--points", "4", "--resamples", "20", "--candidate", "equal"],
 }
@@ -46,7 +48,7 @@ def run(folder, command, *flags):
 
 
 def assert_names_are_text(page):
-    assert set(NAMES) <= set(page.texts) and "script" not in dict(page.tags)
+    assert all(name in " ".join(page.texts) for name in NAMES) and "script" not in dict(page.tags)
     assert [attributes["src"][:15] for tag, attributes in page.tags if tag == "img"] == ["data:image/png;"]
 
 
@@ -55,8 +57,8 @@ def test_a_page_stands_alone_and_keeps_names_as_text(command, tmp_path, capsys):
     run(tmp_path, command, "--html", str(tmp_path / "page.html"), "--json")
     output, text = capsys.readouterr(), (tmp_path / "page.html").read_text()
     assert_names_are_text(Parsed(text))
-    assert re.search("<p class=answer>[A-Z].*?\\.</p>", text) and "Assumptions" in text and str(tmp_path) not in text
-    assert json.loads(output.out) and ("hindsight" in output.err) == (command == "gap")
+    assert re.search("<p class=answer>[A-Z“].*?\\.</p>", text) and "Assumptions" in text and str(tmp_path) not in text
+    assert json.loads(output.out) and ("hindsight" in output.err) == (command in ("gap", "compare"))
 
 
 def test_a_fitted_model_is_no_hindsight(tmp_path, capsys):

@@ -131,6 +131,7 @@ def _net_returns(numbers: Numbers, kind: str | None, missing: str, label: str, n
     returns = returns.rename_axis("date") if is_dated else returns.reset_index(drop=True)
     rows = f"{len(frame):,} {spacing[0] + ' ' if spacing else ''}rows"
     returns.attrs["notes"] = [f"read {rows} of {frame.shape[1]:,} assets as {KINDS[found]}", *notes]
+    returns.attrs["dates_certain"] = numbers.dates_certain
     return returns
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jkengine._errors import InputError
+from jkengine._errors import InputError, NoValue
 from jkengine._types import DecisionVector, Floats, ScenarioRows, ScenarioValues
 from jkengine.problems.portfolio.assets import typical_return
 from jkengine.problems.utilities import Expansion, Utility, expansion_of
@@ -96,7 +96,7 @@ class ExpectedUtility:
 
     def require_wealth(self, wealth: Floats, holder: str) -> None:
         if not self.expansion.exponential and (wealth <= 0).any():
-            raise InputError(
+            raise NoValue(
                 f"{holder} ends a scenario with wealth {wealth.min():.3g} ≤ 0, where {self.utility!r} is undefined. "
                 "Use lognormal returns (model='lognormal' or jk.LogNormal), tighter bounds, or jk.Exponential."
             )

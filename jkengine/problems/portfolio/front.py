@@ -19,7 +19,8 @@ from jkengine.problems.portfolio.limits import Mandate
 from jkengine.problems.portfolio.stale_prices import stale_price_doubts
 from jkengine.problems.portfolio.tradeoff import MeanAgainstRisk
 from jkengine.problems.portfolio.utility_roles import utility_model
-from jkengine.problems.risks import Risk, StandardDeviation, Variance
+from jkengine.problems.portfolio.wording import period_of, risk_wording, utility_wording
+from jkengine.problems.risks import Risk, StandardDeviation, Variance, measure_of
 from jkengine.problems.roles.decisions import Decisions
 from jkengine.problems.roles.names import check_names
 from jkengine.problems.utilities import Power, Utility
@@ -152,8 +153,11 @@ class Portfolio(ProblemFront):
         kind, risk = type(self).__name__, self.risk
         if risk is None:
             objective = ExpectedUtility(cast(Utility, self.utility), law, region, self.penalty, self.target)
+            wording = utility_wording(objective)
             if mandate.is_empty and not objective.may_be_ruined:
-                return utility_model(kind, decisions, objective)
+                return replace(utility_model(kind, decisions, objective), own_wording=wording)
+        else:
+            wording = risk_wording(measure_of(risk), self.penalty > 0, law.periods)
         # Only these portfolios need HiGHS and the general solvers, which take a while to import.
         from jkengine.problems.portfolio.aims import RiskAim, UtilityAim
         from jkengine.problems.portfolio.mandate_roles import mandated_model
@@ -166,7 +170,7 @@ class Portfolio(ProblemFront):
         is_spread = isinstance(risk, Variance | StandardDeviation)
         if is_spread and mandate.trades.costs.any() and not any(limit.is_estimated for limit in mandate.limits):
             aim.doubts += (_IDLE_COSTS,)  # Not warned of yet, since a frontier does count them.
-        return mandated_model(kind, decisions.names, law, region, aim, mandate)
+        return replace(mandated_model(kind, decisions.names, law, region, aim, mandate), own_wording=wording)
 
     @classmethod
     def from_returns(cls, table: ArrayLike, model: str = "empirical", horizon: int = 1, **options: Any) -> "Portfolio":
@@ -204,6 +208,8 @@ class Portfolio(ProblemFront):
             columns, names = names, list(check_names(options["names"], rows.shape[1]))
             rows = rows[:, _labels.permutation(columns, names) or slice(None)]
         problem = cls(return_models.fit(rows, model, horizon), **{**options, "names": names})
+        own = inner_of(problem)
+        vars(problem)["_inner"] = replace(own, own_wording=own.wording._replace(period=period_of(table)))
         told = getattr(table, "attrs", {}).get("warnings", ())
         stale = stale_price_doubts(rows, problem.names, getattr(table, "axes", [None])[0])
         add_doubts(problem, [doubt for doubt in stale if doubt not in told])

@@ -11,6 +11,7 @@ from jkengine._results import Result, Rows, show, show_decision
 from jkengine._types import Decision, DecisionVector, Floats
 from jkengine.compute.cluster import cluster_for
 from jkengine.engine.assurance import weakest
+from jkengine.engine.failures import telling_the_share
 from jkengine.engine.sampler_choice import check_sampler, sampling_for
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
@@ -223,12 +224,13 @@ def certify(
     """
     model = model_of(problem)
     budget = Budget.of(model, max_scenarios, max_seconds, least=SMALLEST_LOOK)
-    x, notes = model.decisions.admit("candidate", candidate)
+    with telling_the_share(model, candidate):
+        x, notes = model.decisions.admit("candidate", candidate)
     model.solver.require_bound(of_gap=True)
     valuation = model.require_expectation("certify")
     written, confidence = Tolerance.of(tolerance), _checks.probability("confidence", confidence)
     check_sampler(sampler)
-    with cluster_for(workers, scheduler) as cluster:
+    with telling_the_share(model, candidate), cluster_for(workers, scheduler) as cluster:
         stream, settings = (
             Stream.of(seed, Purpose.CERTIFY),
             Settings.of(backend, dtype, max_memory, progress=False, cluster=cluster),

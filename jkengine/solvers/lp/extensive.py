@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from jkengine._errors import InputError, SolverError
+from jkengine._errors import InputError, NoRecourse, SolverError, Unbounded
 from jkengine._types import Floats
 from jkengine.solvers import highs
 from jkengine.solvers.batch import Partition, Solves
@@ -99,7 +99,7 @@ def solve_extensive(
         culprits = _scenarios_at_fault(program, distinct)
         raise InputError(f"The problem is infeasible: no decision has feasible recourse in all of {sample}.{culprits}")
     if not isinstance(outcome, Bracket):
-        raise InputError(f"The problem is unbounded on {sample}. Bound its variables, or check the signs of its costs.")
+        raise Unbounded(f"The problem is unbounded on {sample}. Bound its variables, or check the signs of its costs.")
     decision, later = np.split(outcome.z, [len(program.c)])
     gap, size = max(outcome.upper - outcome.lower, 0.0), float(np.abs(whole.costs) @ np.abs(outcome.z))
     return Answer(
@@ -180,8 +180,8 @@ def _recourse_costs(program: TwoStageProgram, x: Floats, scenarios: Floats, cloc
         return np.concatenate([_recourse_costs(program, x, half, clock) for half in np.array_split(scenarios, 2)])
     scenario = program.describe(scenarios[0])
     if outcome == highs.INFEASIBLE:
-        raise InputError(f"The decision has no feasible recourse in the scenario {scenario}, so its cost is infinite.")
-    raise InputError(f"The problem is unbounded: so is its second stage in the scenario {scenario}.")
+        raise NoRecourse(f"The decision has no feasible recourse in the scenario {scenario}, so its cost is infinite.")
+    raise Unbounded(f"The problem is unbounded: so is its second stage in the scenario {scenario}.")
 
 
 @highs.in_own_thread

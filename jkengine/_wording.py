@@ -1,0 +1,93 @@
+"""Numbers as their reader thinks of them: a CVaR as a positive loss in percent a month, and weights in percent."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from jkengine._results import show_decision
+
+_MOST_DIGITS, _PERCENT_DIGITS = 7, 4
+_TWO_DIGITS_BELOW = 3
+"""An error whose first digit is below this keeps a second one."""
+_LARGEST_PLAIN, _SMALLEST_PLAIN = 1e15, 1e-5
+
+
+def to_digits(value: float, digits: int) -> str:
+    """With so many significant digits, and no exponent where a person would write none."""
+    rounded = float(f"{value:.{digits}g}") + 0.0
+    if not _SMALLEST_PLAIN <= abs(rounded) < _LARGEST_PLAIN:
+        return f"{rounded:.{digits}g}"
+    text = f"{rounded:,.{max(digits - 1 - math.floor(math.log10(abs(rounded))), 0)}f}"
+    return text.rstrip("0").rstrip(".") if "." in text else text
+
+
+def to_error(value: float, error: float, exact_digits: int = _MOST_DIGITS) -> str:
+    """With the digits that this error supports."""
+    if not (0 < error < math.inf and math.isfinite(value)):
+        return to_digits(value, exact_digits)
+    decimals = -math.floor(math.log10(error / _TWO_DIGITS_BELOW))
+    size = max(abs(value), error)
+    digits = math.floor(math.log10(size)) + 1 + decimals
+    if digits > 2 * _MOST_DIGITS or not _SMALLEST_PLAIN <= size < _LARGEST_PLAIN:
+        return to_digits(value, min(max(digits, 1), 2 * _MOST_DIGITS))
+    return f"{round(value, decimals) + 0.0:,.{max(decimals, 0)}f}"
+
+
+def percent(share: float, digits: int = 3) -> str:
+    return to_digits(100 * share, digits) + "%"
+
+
+def sure(confidence: float) -> str:
+    return f"{100 * confidence:g}% confidence"
+
+
+class Wording(NamedTuple):
+    """How a model's results are shown. Their attributes and JSON keep the objective's own units and sign."""
+
+    objective: str = "expected value"
+    sign: float = 1.0
+    """−1 for a portfolio's risk, which is solved as the maximum of its negative."""
+    is_return: bool = False
+    has_weights: bool = False
+    period: str = "period"
+    horizon: int = 1
+    """The periods that a shown value spans."""
+    sure_return: Callable[[float], float] | None = None
+    """From an expected utility."""
+
+    @property
+    def span(self) -> str:
+        """What follows a value."""
+        if not self.is_return:
+            return ""
+        return f" a {self.period}" if self.horizon == 1 else f" over {self.horizon} {self.period}s"
+
+    def shown(self, value: float) -> float:
+        return self.sign * value if self.sure_return is None else self.sure_return(value)
+
+    def number(self, shown: float, error: float = 0.0) -> str:
+        if self.is_return and math.isfinite(shown):
+            return to_error(100 * shown, 100 * error, _PERCENT_DIGITS) + "%"
+        return to_error(shown, error)
+
+    def value(self, value: float, error: float = 0.0) -> str:
+        """Both are in the objective's units."""
+        return self.number(self.shown(value), abs(self.shown(value) - self.shown(value - error)) if error else 0.0)
+
+    def between(self, ends: tuple[float, float], error: float) -> str:
+        """An interval of values, each with this error."""
+        return " to ".join(self.value(end, error) for end in (ends if self.sign > 0 else ends[::-1]))
+
+    def gap(self, gap: float, basis_points: float | None = None, digits: int = 3) -> str:
+        """No gap is shown below zero."""
+        if basis_points is not None and math.isfinite(basis_points):
+            return f"{to_digits(max(basis_points, 0), digits)} basis points a {self.period}"
+        return to_digits(max(gap, 0), digits) + " in expected utility" * (self.sure_return is not None)
+
+    def variable(self, value: float) -> str:
+        if not self.has_weights:
+            return to_digits(value, 5)
+        return f"{value:.1%}" if abs(value) >= 0.001 else percent(value, 1)
+
+    def decision(self, named: Mapping[str, float]) -> str:
+        return show_decision(list(named), list(named.values()), self.variable)

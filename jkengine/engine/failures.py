@@ -1,0 +1,71 @@
+"""Scenarios in which a decision has no value, as where it has no recourse or is ruined, and how common they are."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jkengine._errors import InputError, NoRecourse, NoValue
+from jkengine._types import Bools, Decision, Floats, ScenarioRows
+from jkengine._wording import percent
+from jkengine.problems.model import Model
+from jkengine.sampling.samplers import Design
+
+_MOST_LISTED, _DRAWS = 5_000, 1_000
+
+
+def _fails(function: Callable[[ScenarioRows], Floats], rows: ScenarioRows) -> Bools:
+    try:
+        with np.errstate(all="ignore"):
+            return ~np.isfinite(function(rows))
+    except NoValue:
+        if len(rows) == 1:
+            return np.ones(1, bool)
+    return np.concatenate([_fails(function, half) for half in np.array_split(rows, 2)])
+
+
+class Failures(NamedTuple):
+    share: float
+    draws: int = 0
+    """The independent scenarios that it was counted on; 0 if it is exact."""
+
+    @classmethod
+    def of(cls, model: Model, x: Floats, rows: ScenarioRows | None = None) -> "Failures":
+        """On these rows, or else on scenarios that no seed changes, so that every procedure tells the same share.
+
+        ``x`` is feasible, and needs no auxiliary variables.
+        """
+        law, valuation = model.scenarios.law, model.require_valuation("Valuing a decision")
+        function = valuation.values if valuation.measure is None else valuation.losses
+        if rows is None and law.support_size <= _MOST_LISTED:
+            listed, chances = law.support()
+            return cls(float(chances @ _fails(lambda some: function(x, some), listed)))
+        rows = law.pilot(Design(_DRAWS)) if rows is None else rows
+        return cls(float(_fails(lambda some: function(x, some), rows).mean()), len(rows))
+
+    def upper(self, confidence: float) -> float:
+        """Clopper and Pearson's bound."""
+        count = round(self.share * self.draws)
+        if count == self.draws:
+            return self.share
+        return float(special.betaincinv(count + 1, self.draws - count, confidence))
+
+    @property
+    def text(self) -> str:
+        if not self.draws:
+            return f"That happens in {percent(self.share)} of scenarios, by probability."
+        if not self.share:
+            return f"That is rare: it happened in none of {self.draws:,} other scenarios."
+        return f"That happened in {percent(self.share)} of {self.draws:,} scenarios."
+
+
+@contextmanager
+def telling_the_share(model: Model, candidate: Decision) -> Iterator[None]:
+    """If the candidate has no recourse in some scenario, the error also says in how many."""
+    try:
+        yield
+    except NoRecourse as error:
+        x = model.decisions.feasible("candidate", model.decisions.read("candidate", candidate)[0])[0]
+        raise InputError(f"{error} {Failures.of(model, x).text}") from None

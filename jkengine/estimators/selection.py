@@ -1,0 +1,96 @@
+"""Which of several decisions may be the best, and how far each may be from it (Gupta 1965; Hsu 1984).
+
+Let b be the true best. With the stated confidence, no decision's lead over b is overstated by more than that pair's
+margin. Then b is beaten by none, and no decision is further behind b than it looks, plus the margin.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jkengine._types import Bools, Floats
+
+_PAIRS_AT_ONCE = 2**16
+_CANCELLATION = 1e-10
+"""Of two decisions' variances: the least that their difference's can be told from rounding."""
+_MOST_RESAMPLED = 32
+"""So many leaders get a level from resamples. The others keep Bonferroni's, so the work stays linear."""
+_DEGREE_GRID = 24
+
+
+class Selection(NamedTuple):
+    """For each decision."""
+
+    is_contender: Bools
+    upper: Floats
+    """On how far it is behind the true best."""
+
+
+class _Pairs:
+    """The shape of each pair's difference, from products of matrices."""
+
+    def __init__(self, losses: Floats) -> None:
+        self.means, self.count = losses.mean(axis=1), losses.shape[1]
+        centred = losses - losses[self.means.argmin()]
+        centred -= centred.mean(axis=1, keepdims=True)
+        self.unit = float(np.abs(centred).max()) or 1.0
+        self.first = centred / self.unit
+        self._second = self.first * self.first
+        self._third = self._second * self.first
+        self._sums = [power.sum(axis=1) for power in (self._second, self._third, self._second**2)]
+
+    def shapes(self, some: slice) -> tuple[Floats, Floats, Floats]:
+        """Of these decisions' losses less each other's: standard error, skewness and the variance's freedom."""
+        (first, second, third), (two, three, four) = (self.first, self._second, self._third), self._sums
+        squares = two[some, None] + two
+        squares = np.maximum(squares - 2 * first[some] @ first.T, _CANCELLATION * squares)
+        cubes = three[some, None] - three + 3 * (first[some] @ second.T - second[some] @ first.T)
+        fourths = four[some, None] + four + 6 * second[some] @ second.T
+        fourths -= 4 * (third[some] @ first.T + first[some] @ third.T)
+        stderr, count = self.unit * np.sqrt(squares / (self.count * (self.count - 1))), self.count
+        squares = np.maximum(squares, _CANCELLATION**10)
+        skewness = np.clip(cubes / (squares * np.sqrt(squares)), -1, 1) * np.sqrt(count)
+        degrees = 2 / np.clip(fourths / (squares * squares) - 1 / count, 2 / (count - 1), 2)
+        return stderr, skewness, degrees
+
+
+def _resampled_level(pairs: _Pairs, best: int, errors: Floats, alpha: float) -> float:
+    """The level for each pair at which the largest standardised difference is exceeded with chance alpha."""
+    stderr = pairs.shapes(slice(best, best + 1))[0][0]
+    standardised = (errors[best] - errors) / np.where(stderr > 0, stderr, np.inf)[:, None]
+    level = special.ndtr(-np.quantile(standardised.max(axis=0), 1 - alpha, method="higher"))
+    return float(np.clip(level, alpha / (len(errors) - 1), alpha))
+
+
+def _quantiles(levels: Floats, degrees: Floats, count: int) -> Floats:
+    """Student's, with a level for each row. They are convex in 1/degrees, so interpolation errs on the safe side."""
+    grid, found = np.geomspace(1 / count, 1, _DEGREE_GRID), np.empty_like(degrees)
+    for level in np.unique(levels):
+        found[levels == level] = np.interp(1 / degrees[levels == level], grid, -special.stdtrit(1 / grid, level))
+    return found
+
+
+def select(losses: Floats, alpha: float, slack: Floats, counts: Floats | None = None) -> Selection:
+    """``losses`` has a row for each decision, of independent observations on common scenarios.
+
+    A pair's margin gains the ``slack`` of both. ``counts`` has a row for each resample, with how often it takes each
+    observation; without it, alpha is divided among the pairs.
+    """
+    pairs, size = _Pairs(losses), len(losses)
+    levels = np.full(size, alpha / max(size - 1, 1))
+    if counts is not None and size > 2:
+        errors = pairs.first @ counts.T * (pairs.unit / np.sqrt(pairs.count * (pairs.count - 1)))
+        for best in np.argsort(pairs.means)[:_MOST_RESAMPLED]:
+            levels[best] = _resampled_level(pairs, best, errors, alpha)
+    is_contender, upper, step = np.empty(size, bool), np.zeros(size), max(1, _PAIRS_AT_ONCE // size)
+    for some in (slice(start, start + step) for start in range(0, size, step)):
+        stderr, skewness, degrees = pairs.shapes(some)
+        quantiles = _quantiles(levels[some], degrees, pairs.count)
+        # Johnson's correction, as in Shape.widened: a sample that lacks the rival's rare losses flatters the rival.
+        quantiles += np.maximum(-skewness, 0) * (2 * quantiles**2 + 1) / (6 * np.sqrt(pairs.count))
+        behind = pairs.means - pairs.means[some, None] + quantiles * stderr + slack[some, None] + slack
+        behind[np.arange(len(behind)), np.arange(size)[some]] = 0
+        is_contender[some] = (behind >= 0).all(axis=1)
+        upper = np.maximum(upper, behind[is_contender[some]].max(axis=0, initial=0))
+    return Selection(is_contender, upper)

@@ -1,0 +1,47 @@
+"""How a portfolio's results are shown."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from jkengine._wording import Wording
+from jkengine.problems.portfolio.expected_utility import ExpectedUtility
+from jkengine.problems.utilities import Expansion
+from jkengine.solvers.risk_measure import Measure
+
+_DAYS_APART = {"day": (0.9, 3.5), "week": (6, 8), "month": (27, 32), "quarter": (88, 94), "year": (360, 370)}
+
+
+def _sure_return(expansion: Expansion, wealth: float, horizon: int, utility: float) -> float:
+    """The return in each period that has this expected utility."""
+    final = float(wealth * expansion.growth(np.array((utility - expansion.level) / expansion.slope)))
+    if math.isnan(final):  # An interval's end may be a utility that no wealth reaches.
+        return math.inf if utility > expansion.level else -1.0
+    return float(final if horizon == 1 else max(final, 0.0) ** (1 / horizon)) - 1
+
+
+def utility_wording(objective: ExpectedUtility) -> Wording:
+    if objective.penalty:
+        return Wording("expected utility less the penalty", has_weights=True)
+    sure = functools.partial(_sure_return, objective.expansion, objective.wealth, objective.law.periods)
+    return Wording("certainty-equivalent return", is_return=True, has_weights=True, sure_return=sure)
+
+
+def risk_wording(measure: Measure, has_penalty: bool, horizon: int) -> Wording:
+    if measure.mean_weight:
+        name, sign = "mean return" + f" less {measure.aversion:g} × {measure.name}" * bool(measure.aversion), 1.0
+    else:
+        name, sign = measure.name, -1.0
+    return Wording(name + " with the penalty" * has_penalty, sign, not measure.is_square, True, horizon=horizon)
+
+
+def period_of(table: Any) -> str:
+    """From the usual spacing of its dates, unless a reader had to guess those."""
+    is_dated = hasattr(table, "columns") and hasattr(getattr(table, "index", None), "freqstr")
+    if not (is_dated and len(table) > 1 and table.attrs.get("dates_certain", True)):
+        return "period"
+    dates = table.index.to_timestamp() if hasattr(table.index, "to_timestamp") else table.index
+    days = np.median(np.diff(np.sort(dates.values)) / np.timedelta64(1, "D"))
+    return next((name for name, (low, high) in _DAYS_APART.items() if low <= days <= high), "period")

@@ -1,0 +1,1 @@
+"""Choosing between several decisions."""

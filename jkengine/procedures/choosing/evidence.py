@@ -1,0 +1,178 @@
+"""What the decisions of a comparison are valued on: the true distribution, common scenarios, or fixed rows.
+
+Scenarios are summed into a few hundred batches at most, so memory and the work on pairs do not grow with n.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jkengine._errors import NoValue
+from jkengine._progress import progress_bar
+from jkengine._types import DecisionVector, Floats, Ints, ScenarioRows
+from jkengine.engine.rare import RareOutcomes
+from jkengine.engine.resampling import Resampler
+from jkengine.engine.sampler_choice import sampling_for
+from jkengine.engine.settings import Settings
+from jkengine.engine.tails import heavy_tail_doubts
+from jkengine.engine.values import checked_values, require_finite
+from jkengine.problems.model import Model
+from jkengine.procedures.blocks import RIVALS, Blocks, series_of_model
+from jkengine.procedures.comparison import losses_against
+from jkengine.procedures.fitting.doubts import AS_BEFORE
+from jkengine.sampling.samplers import Design
+from jkengine.sampling.stream import Purpose, Stream, replication_ids
+
+_DESIGNS, _PAGE_BYTES, _MOST_IN_A_PAGE, _PROBE = 64, 2**25, 2**16, 256
+_MOST_BATCHES, _FEWEST_BATCHES, _RESAMPLES = 256, 8, 1_000
+_BLOCKS_A_BATCH = 2
+"""Batches of one block each would cut through half of the dependence that a block keeps."""
+_LEAST_ROWS, _ENOUGH_ROWS = 16, 100
+_ROUNDING = 1e-11
+
+Named = dict[str, DecisionVector]
+
+
+class Evidence(NamedTuple):
+    losses: dict[str, Floats]
+    """Of each decision that has a value: independent observations, or the one exact number."""
+    failed: dict[str, str]
+    """Why each of the others has none."""
+    slack: Floats
+    """For each in ``losses``: a margin for errors that no standard error shows."""
+    n: int = 0
+    sampler: str | None = None
+    block: int | None = None
+    counts: Floats | None = None
+    """How often each resample takes each observation."""
+    assumptions: str = "the scenarios follow the model's distribution"
+    notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+
+
+def of_each(decisions: Named, function: Callable[[DecisionVector], Floats], failed: dict[str, str]) -> Named:
+    """A decision that has no value is added to ``failed``, and left out from then on."""
+    found = {}
+    for name, x in decisions.items():
+        try:
+            if name not in failed:
+                found[name] = function(x)
+        except NoValue as error:
+            failed[name] = str(error)
+    return found
+
+
+def _rounding(losses: dict[str, Floats]) -> Floats:
+    return np.array([_ROUNDING * np.abs(one).mean() for one in losses.values()])
+
+
+def _extremes(decisions: Named) -> list[DecisionVector]:
+    """A few that differ, whatever order they came in."""
+    ordered = sorted(decisions.values(), key=lambda x: x.ravel().tolist())
+    return [ordered[j] for j in np.unique(np.linspace(0, len(ordered) - 1, RIVALS).round().astype(int))]
+
+
+def exactly(model: Model, decisions: Named) -> Evidence:
+    def loss(x: DecisionVector) -> Floats:
+        if not math.isfinite(value := model.require_truth().value(x)):
+            raise NoValue("The objective is NaN or infinite in some scenario.")
+        return np.array([model.sign * value])
+
+    failed: dict[str, str] = {}
+    losses = of_each(decisions, loss, failed)
+    return Evidence(losses, failed, _rounding(losses))
+
+
+def _pages(model: Model, stream: Stream, design: Design, count: int) -> Iterator[ScenarioRows]:
+    step = max(1, _page(model) // design.n)
+    for start in range(0, count, step):
+        rows = model.scenarios.law.draw(stream, design, replication_ids(np.arange(start, min(start + step, count))))
+        yield rows.reshape(-1, rows.shape[-1])
+
+
+def _page(model: Model) -> int:
+    return int(np.clip(_PAGE_BYTES // model.scenarios.law.bytes_each, 1, _MOST_IN_A_PAGE))
+
+
+def by_sampling(model: Model, decisions: Named, n: int, sampler: str, seed: int, settings: Settings) -> Evidence:
+    first, *others = _extremes(decisions)
+    sampling = sampling_for(model, sampler, first, of_gap=False, rival=others[-1] if others else None)
+    design = Design(int(np.clip(n // _DESIGNS, 1, _page(model))), 1, sampling.design)
+    count, failed, pages, probes = n // design.n, dict[str, str](), list[Named](), dict[bytes, Floats]()
+    settings.require_room(min(n, _page(model)), model.scenarios.law.bytes_each)
+    settings.require_room_for_result("decisions", len(decisions), 6 * count)
+
+    def means(rows: ScenarioRows, x: DecisionVector) -> Floats:
+        losses = model.sign * checked_values(sampling.model, x, rows)
+        probes.setdefault(x.tobytes(), losses[:_PROBE].copy())
+        advance(len(rows))
+        return losses.reshape(-1, design.n).mean(axis=1)
+
+    with progress_bar(settings.progress, "Valuing", count * design.n * len(decisions)) as advance:
+        for rows in _pages(sampling.model, Stream.of(seed, Purpose.COMPARE), design, count):
+            pages.append(of_each(decisions, functools.partial(means, rows), failed))
+    losses, n = {name: np.concatenate([page[name] for page in pages]) for name in pages[-1]}, count * design.n
+    if not losses:
+        return Evidence(losses, failed, np.empty(0), n, sampling.name)
+    leader = min(losses, key=lambda name: losses[name].mean())
+    best, rare = decisions[leader], RareOutcomes(model.scenarios.law, n, listed=sampling.listed)
+    steps, doubts = list[float](), list[str]()
+    for name, own in losses.items():
+        deviation = float(np.std(probes[decisions[name].tobytes()] - probes[best.tobytes()]))
+        steps.append(sampling.granularity(deviation, n))
+        if name != leader and not doubts:
+            lag = own - losses[leader]
+            unseen = rare.on_mean(functools.partial(losses_against, model, decisions[name], best), float(lag.mean()))
+            doubts = unseen.doubts(2 * lag.std() / math.sqrt(count) + steps[-1])
+    if rivals := [x for x in _extremes({name: decisions[name] for name in losses}) if x is not best]:
+        doubts += heavy_tail_doubts(model, best, rivals[0])
+    slack = _rounding(losses) + steps
+    return Evidence(losses, failed, slack, n, sampling.name, notes=sampling.notes, doubts=tuple(doubts))
+
+
+def _batch_losses(model: Model, rows: ScenarioRows, starts: Ints, x: DecisionVector) -> Floats:
+    """Their mean is the loss on all the rows, and their standard error is its own."""
+    valuation, n, count = model.require_valuation("compare"), len(rows), len(starts)
+    if model.is_expectation:
+        losses = model.sign * checked_values(model, valuation.retuned(x, rows), rows)
+        return np.asarray(losses.mean() + np.add.reduceat(losses - losses.mean(), starts) * count / n)
+    # For a nonlinear function of a mean, the jackknife's pseudo-values stand in for batch means.
+    ends = np.append(starts, n)
+    kept = (np.r_[: ends[j], ends[j + 1] : n][None] for j in range(count))
+    whole, *without = model.sign * valuation.on_resamples(x, rows, [np.arange(n)[None], *kept])
+    return require_finite(whole + (count - 1) * (np.mean(without) - np.array(without)), rows[ends[:-1]])
+
+
+def on_fixed_rows(model: Model, decisions: Named, rows: ScenarioRows, block: int | str, seed: int) -> Evidence:
+    valuation, n, failed = model.require_valuation("compare"), len(rows), dict[str, str]()
+    resampler = Resampler.of(seed, Purpose.COMPARE, n, _LEAST_ROWS)
+
+    def tuned(x: DecisionVector) -> DecisionVector:
+        x = valuation.retuned(x, rows)
+        if model.is_expectation:
+            checked_values(model, x, rows)
+        return x
+
+    if not (valued := of_each(decisions, tuned, failed)):
+        return Evidence({}, failed, np.empty(0), n)
+    first, *others = _extremes(valued)
+    blocks = Blocks.of(block, series_of_model(model, rows, first, others))
+    length = 1 if blocks.length == 1 else _BLOCKS_A_BATCH * blocks.length
+    count = int(np.clip(n // length, min(_FEWEST_BATCHES, n // blocks.length), _MOST_BATCHES))
+    ordered = rows[resampler.shuffled()] if block == 1 else rows  # Independent rows may have been sorted.
+    losses = of_each(valued, functools.partial(_batch_losses, model, ordered, np.arange(count) * n // count), failed)
+    few = f"{n} rows are few. They may lack the rare losses that decide between the decisions."
+    return Evidence(
+        losses,
+        failed,
+        _rounding(losses),
+        n,
+        block=blocks.length,
+        counts=Resampler(resampler.stream, count).counts(1, 1 + _RESAMPLES).astype(float),
+        assumptions=blocks.assumption + AS_BEFORE + "; and no decision was fitted on these rows",
+        notes=blocks.notes,
+        doubts=blocks.doubts + (few,) * (n < _ENOUGH_ROWS),
+    )

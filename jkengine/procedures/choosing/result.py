@@ -1,0 +1,85 @@
+"""What ``compare`` gives."""
+
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from jkengine._results import DETAIL, Result, Rows
+from jkengine._wording import Wording, percent, sure
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_SHOWN, _MOST_NAMED = 20, 4
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison(Result):
+    """Several decisions side by side. The contenders and all the bounds hold together at the given confidence."""
+
+    _title = "Comparison of decisions"
+
+    table: "pd.DataFrame"
+    """A row for each decision, in the order given and indexed by its ``name``: its ``value`` with a ``stderr``; its
+    ``gap`` to the best of them, with the bound ``upper``; those two as ``gap_bp`` and ``upper_bp`` for a portfolio; and
+    whether it is a ``contender``. One that has no value has NaN for those numbers, and a ``reason``. If it fails in
+    some scenarios, ``failure_share`` is their share and ``failure_upper`` a bound on it."""
+    best: str | None
+    """The decision that did best. None if no decision has a value."""
+    contenders: tuple[str, ...]
+    """Those that may be the true best, from the best looking on."""
+    exact: bool
+    confidence: float
+    n: int
+    """The scenarios or rows. 0 if the values are exact."""
+    sampler: str | None
+    block: int | None
+    """For fixed rows, how many were kept together."""
+    seed: int
+    assumptions: str
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    _wording: Wording = field(metadata=DETAIL)
+
+    def _answer(self) -> str:
+        if self.best is None:
+            return "None of these decisions has a value."
+        lead = f"“{self.best}” has the best {self._wording.objective}"
+        others = [f"“{name}”" for name in self.contenders if name != self.best]
+        if not others:
+            return f"{lead}, {'by an exact calculation' if self.exact else 'with ' + sure(self.confidence)}."
+        named = ", ".join(others) if len(others) <= _MOST_NAMED else f"{len(others):,} others"
+        if self.exact:
+            return f"{lead}, tied with {named}."
+        row = self.table.loc[self.best]
+        return (
+            f"“{self.best}” did best in {self._wording.objective}, but {named} may be better. With "
+            f"{sure(self.confidence)}, it is at most {self._wording.gap(row['upper'], row['upper_bp'])} behind."
+        )
+
+    def _describe(self, row: Any) -> str:
+        words = self._wording
+        if row["reason"]:
+            bound = f" The share is at most {percent(row['failure_upper'])}."
+            return row["reason"] + bound * bool(row["failure_upper"] > row["failure_share"])
+        parts = [words.value(row["value"], row["stderr"]) + words.span]
+        if self.exact:
+            return f"{parts[0]}; " + (
+                "best" if row["contender"] else f"behind by {words.gap(row['gap'], row['gap_bp'])}"
+            )
+        parts.append("a contender" if row["contender"] else "ruled out")
+        if row["upper"] > 0:
+            parts.append(f"behind by at most {words.gap(row['upper'], row['upper_bp'])}")
+        return "; ".join(parts)
+
+    def _rows(self) -> Rows:
+        ranked = self.table.sort_values("gap", kind="stable")
+        rows = [(row["name"], self._describe(row)) for _, row in ranked[:_MOST_SHOWN].iterrows()]
+        if len(ranked) > _MOST_SHOWN:
+            failed = sum(map(math.isnan, ranked["value"]))
+            rows.append((f"{len(ranked) - _MOST_SHOWN:,} more", f"see .table or the JSON; {failed:,} have no value"))
+        if self.exact:
+            return rows
+        drawn = f"{self.n:,} common scenarios ({self.sampler})" if self.sampler else f"{self.n:,} rows"
+        blocks = f" in blocks of {self.block}" * ((self.block or 1) > 1)
+        return [*rows, ("sample", f"{drawn}{blocks}, seed {self.seed}"), ("assumes", self.assumptions)]

@@ -1,0 +1,327 @@
+"""What it is worth to model the uncertainty, and what it would be worth to know the future.
+
+As losses: RP is the optimal value, WS the mean of each scenario's own optimum, and EEV the mean loss of the plan that
+solves the mean scenario. The value of the stochastic solution is EEV − RP, and that of perfect information is RP − WS.
+"""
+
+import contextlib
+import functools
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jkengine import _checks, _limits
+from jkengine._docstrings import with_shared_arguments
+from jkengine._errors import InputError, NoValue, Unbounded, warn
+from jkengine._front import inner_of
+from jkengine._progress import progress_bar, wanting_progress
+from jkengine._results import DETAIL, Result, Rows
+from jkengine._types import DecisionVector, Floats, ScenarioBatch, ScenarioRows
+from jkengine._wording import Wording, sure, to_error
+from jkengine.engine.assurance import guarantee_of, unconverged_doubt, weakest
+from jkengine.engine.failures import Failures
+from jkengine.engine.rare import RareOutcomes, unseen_in_gap
+from jkengine.engine.samples import Samples
+from jkengine.engine.settings import Settings
+from jkengine.engine.solutions import solve_whole
+from jkengine.engine.tails import heavy_tail_doubts
+from jkengine.engine.values import checked_values
+from jkengine.estimators.shape import Shape
+from jkengine.problems.model import Model, ProblemFront, model_of
+from jkengine.sampling.samplers import Design
+from jkengine.sampling.stream import Purpose, Stream, replication_ids
+from jkengine.solvers.batch import where_proven
+
+_MOST_DEFAULT_N = 500
+"""Each scenario is also solved by itself, so a sample costs more than in ``gap``."""
+_LISTED_SAMPLES, _LARGER = 8, 4
+_NUMBERS_AT_ONCE = 2**20
+
+Interval = tuple[float, float]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Information(Result):
+    """``vss`` and ``evpi`` are gains, so they are never negative. JSON shows an infinite one as null."""
+
+    _title = "Value of information"
+
+    vss: float | None
+    """The value of the stochastic solution: its gain over planning for the mean scenario. None if that has no plan."""
+    vss_interval: Interval | None
+    evpi: float
+    """The expected value of perfect information: the gain from knowing the scenario before deciding."""
+    evpi_interval: Interval
+    """Each interval is two-sided, and holds by itself at the given confidence."""
+    reasons: tuple[str, ...]
+    """Why one of the two is infinite or missing."""
+    rp: float
+    """The optimal value of the stochastic problem."""
+    eev: float | None
+    """The expected objective of the plan for the mean scenario."""
+    ws: float
+    """The expected objective with perfect information: the wait-and-see value."""
+    mean_value_x: Floats | None
+    """The plan for the mean scenario."""
+    x: Floats
+    """The stochastic solution: exact, or that of a sample."""
+    names: tuple[str, ...]
+    exact: bool
+    confidence: float
+    n: int
+    m: int
+    seed: int
+    guarantee: str
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    _wording: Wording = field(metadata=DETAIL)
+    _stderr: float = field(metadata=DETAIL)
+    """Of ``rp``. It is shared with ``eev`` and ``ws``, and so cancels in their differences."""
+
+    def _amount(self, estimate: float, interval: Interval) -> str:
+        if math.isinf(estimate):
+            return "an unlimited amount"
+        error = 0.0 if self.exact else min(interval[1] - interval[0], 2 * (estimate - interval[0]) or math.inf) / 4
+        middle, low, high = (to_error(number, error) for number in (estimate, *interval))
+        ends = f"between {low} and {high}" if math.isfinite(interval[1]) else f"and at least {low}"
+        return middle if self.exact else f"about {middle}, {ends}"
+
+    def _answer(self) -> str:
+        text = f"Perfect information (EVPI) would gain {self._amount(self.evpi, self.evpi_interval)}."
+        if self.vss is not None and self.vss_interval is not None:
+            gain = self._amount(self.vss, self.vss_interval)
+            text = f"Over planning for the mean scenario, the stochastic solution (VSS) gains {gain}. {text}"
+        return " ".join([text, *[f"The intervals have {sure(self.confidence)}."] * (not self.exact), *self.reasons])
+
+    def _rows(self) -> Rows:
+        words, error = self._wording, self._stderr
+        rows = []
+        for label, value, x in (
+            ("plan for the mean (EEV)", self.eev, self.mean_value_x),
+            ("stochastic solution (RP)", self.rp, self.x),
+            ("perfect information (WS)", self.ws, None),
+        ):
+            plan = "" if x is None else ", with " + words.decision(dict(zip(self.names, x.ravel(), strict=True)))
+            rows += [] if value is None else [(label, words.value(value, error) + words.span + plan)]
+        drawn = f"all {self.n:,} scenarios" if self.exact else f"n = {self.n:,}, m = {self.m:,}, seed {self.seed}"
+        return [*rows, ("sample", drawn), ("solves", self.guarantee)]
+
+
+class _Work:
+    """Solves and valuations, as losses. It keeps what there is to say about them."""
+
+    def __init__(self, model: Model, settings: Settings) -> None:
+        self.model, self.settings = model, settings
+        self.guarantees, self.doubts, self.reasons = list[str](), list[str](), dict[str, str]()
+
+    def solved(self, samples: ScenarioBatch, model: Model | None = None) -> tuple[Floats, Floats, Floats]:
+        """The solutions, their losses, and by how much the true optima may be lower."""
+        found = solve_whole(model or self.model, Samples.given(samples), self.settings)
+        self.guarantees.append(found.guarantee)
+        self.doubts += found.warnings
+        if inner_of(found):
+            raise Unbounded("The problem is unbounded. Add a penalty, or give the domain finite bounds.")
+        return found.x, self.model.sign * found.value, where_proven(found.certificate)
+
+    def plan_for_the_mean(self) -> DecisionVector | None:
+        try:  # A pilot's start would settle a tie in favour of the stochastic solution.
+            return np.asarray(
+                self.solved(self.model.scenarios.law.expectation()[None, None], self.model.blinded())[0][0]
+            )
+        except InputError as error:
+            self.reasons["vss"] = f"There is no VSS, because the mean scenario has no best plan. {error}"
+            return None
+
+    def with_foresight(self, rows: ScenarioRows) -> tuple[Floats, Floats]:
+        """Each scenario's own least loss, and its certificate."""
+        if "evpi" not in self.reasons:
+            distinct, places = np.unique(rows, axis=0, return_inverse=True)
+            if not self.model.scenarios.law.support_size < math.inf:  # One shape then serves every call.
+                distinct, places = rows, np.arange(len(rows))
+            told = len(self.doubts)
+            try:
+                _, losses, certificates = self.solved(distinct[:, None])
+                return losses[places.ravel()], certificates[places.ravel()]
+            except Unbounded:
+                del self.doubts[told:]
+                self.reasons["evpi"] = "The EVPI is infinite: in some scenario, knowing it allows an unlimited gain."
+        return np.full(len(rows), -math.inf), np.zeros(len(rows))
+
+    def losses(self, x: DecisionVector | None, rows: ScenarioRows, is_mean_plan: bool = False) -> Floats:
+        """Infinite if x has no value in some row."""
+        if x is not None and not (is_mean_plan and "vss" in self.reasons):
+            try:
+                return self.model.sign * checked_values(self.model, x, rows)
+            except NoValue as error:
+                if is_mean_plan:
+                    share = Failures.of(self.model, x).text
+                    self.reasons["vss"] = (
+                        f"The VSS is infinite, because the plan for the mean can fail. {error} {share}"
+                    )
+        return np.full(len(rows), math.inf)
+
+
+class _Found(NamedTuple):
+    x: DecisionVector
+    rp: float
+    eev: float
+    ws: float
+    vss_interval: Interval
+    evpi_interval: Interval
+    stderr: float = 0.0
+
+
+def _exactly(work: _Work, plan: DecisionVector | None) -> _Found:
+    model = work.model
+    (rows, chances), best = model.scenarios.law.support(), model.require_truth().optimum()
+    rows, chances = rows[chances > 0], chances[chances > 0]
+    work.guarantees.append(guarantee_of(model, int(not best.converged), 1))
+    work.doubts += [] if best.converged else [unconverged_doubt(model, 1, 1, best.certificate)]
+    rp, eev = model.sign * best.value, float(chances @ work.losses(plan, rows, is_mean_plan=True))
+    ws, ws_error = (float(chances @ part) for part in work.with_foresight(rows))
+    vss, evpi = eev - rp, rp - ws
+    return _Found(best.x, rp, eev, ws, (vss, vss + best.certificate), (evpi - best.certificate, evpi + ws_error))
+
+
+def _bound(gains: Floats, confidence: float, side: int) -> float:
+    """On their mean: from above, or from below for side −1."""
+    if not np.isfinite(gains).all():
+        return math.inf if side > 0 or np.isposinf(gains).any() else -math.inf
+    quantile = Shape.of(gains).widened(float(special.stdtrit(len(gains) - 1, (1 + confidence) / 2)), side)
+    return float(gains.mean() + side * quantile * gains.std(ddof=1) / math.sqrt(len(gains)))
+
+
+def _sampled(work: _Work, plan: DecisionVector | None, n: int, m: int, confidence: float, seed: int) -> _Found:
+    """RP lies between the mean of sampled optima, which is too good, and the value of any one decision."""
+    model, law, stream = work.model, work.model.scenarios.law, Stream.of(seed, Purpose.INFORMATION)
+    work.settings.require_room(_LARGER * n, law.bytes_each)
+    x = np.asarray(work.solved(law.draw(stream, Design(_LARGER * n), replication_ids(0, 1)))[0][0])
+    step, parts = max(1, _NUMBERS_AT_ONCE // (n * law.dim)), []
+    with progress_bar(work.settings.progress and step < m, "Replications", m) as advance:
+        for start in range(0, m, step):
+            samples = law.draw(stream, Design(n), replication_ids(np.arange(start, min(start + step, m))))
+            rows = samples.reshape(-1, samples.shape[-1])
+            by_row = work.losses(plan, rows, is_mean_plan=True), work.losses(x, rows), *work.with_foresight(rows)
+            parts.append([*work.solved(samples)[1:], *(one.reshape(-1, n).mean(axis=1) for one in by_row)])
+            advance(len(samples))
+    optima, certificates, eev, own, ws, ws_certificates = np.concatenate(parts, axis=1)
+    least = optima - certificates
+    with np.errstate(invalid="ignore"):
+        vss = _bound(eev - own, confidence, -1), _bound(eev - least, confidence, 1)
+        evpi = _bound(least - ws, confidence, -1), _bound(own - ws + ws_certificates, confidence, 1)
+    if is_fragile := not np.isfinite(own).all():
+        work.doubts.append(
+            "The solution of one sample has no value in some scenarios of another, as where it lacks recourse. So the "
+            "VSS has no bound from below, the EVPI has none from above, and their estimates are rough. Raise n."
+        )
+    # With a bias of 1/n, the two ends are off in the ratio of their samples' sizes.
+    rp = optima.mean() if is_fragile else (optima.mean() + _LARGER * own.mean()) / (1 + _LARGER)
+    work.doubts += unseen_in_gap(model, x, n * m, work.settings).doubts((evpi[1] - evpi[0]) / 2)
+    work.doubts += heavy_tail_doubts(model, x)
+    mean_loss = float(eev.mean())
+    if plan is not None and math.isfinite(mean_loss):
+        rare = RareOutcomes(law, n * m)
+        unseen = rare.on_mean(functools.partial(work.losses, plan, is_mean_plan=True), mean_loss)
+        mean_loss = math.inf if "vss" in work.reasons else mean_loss
+        work.doubts += unseen.doubts((vss[1] - vss[0]) / 2 if math.isfinite(mean_loss) else math.inf)
+    return _Found(x, float(rp), mean_loss, float(ws.mean()), vss, evpi, float(optima.std() / math.sqrt(m)))
+
+
+def _gain(estimate: float, interval: Interval) -> tuple[float, Interval]:
+    if math.isinf(estimate):
+        return math.inf, (math.inf, math.inf)
+    low, high = (max(0.0, end) for end in interval)
+    return float(np.clip(estimate, low, high)), (low, high)
+
+
+@with_shared_arguments
+def value_of_information(
+    problem: ProblemFront,
+    *,
+    n: int | None = None,
+    m: int = 30,
+    confidence: float = 0.95,
+    seed: int = 0,
+    backend: str = "auto",
+    dtype: str = "float64",
+    max_memory: int | str | None = None,
+    progress: bool = False,
+) -> Information:
+    """Find the value of the stochastic solution (VSS), and the expected value of perfect information (EVPI).
+
+    The VSS is what you gain by solving the stochastic problem, over planning for the mean scenario. The EVPI is what
+    you would gain on top of that by knowing the scenario before you decide. If several plans are best for the mean
+    scenario, the VSS is that of the one which the solver finds.
+
+    Parameters
+    ----------
+    problem : TwoStageLP, Problem or another model
+        Its objective must be an expectation, with no risk measure.
+    n : int, optional
+        Scenarios in each sample. By default the answer is exact if the scenarios are listed and few enough, and
+        otherwise n is at most 500.
+    m : int
+        The number of samples.
+    {two_sided}
+    {seed}
+    {engine}
+
+    Returns
+    -------
+    Information
+        ``vss`` and ``evpi``, with ``vss_interval`` and ``evpi_interval``; whether they are ``exact``; and the plan for
+        the mean, ``mean_value_x``. The intervals allow for the bias of a sampled optimum. If a value is infinite,
+        ``reasons`` says why.
+
+    Raises
+    ------
+    {raises}
+
+    Examples
+    --------
+    >>> result = jk.value_of_information(jk.examples.farmer())
+    >>> round(result.vss), round(result.evpi, 1)
+    (1150, 7015.6)
+    """
+    model, confidence = model_of(problem), _checks.probability("confidence", confidence)
+    if model.require_expectation("value_of_information").measure is not None:
+        raise InputError(
+            "The VSS and the EVPI are defined for an expected value, and this problem has a risk measure, which a "
+            "single scenario does not have. Leave out the risk, or compare decisions under it with jk.compare."
+        )
+    m, seed = _checks.integer("m", m, 2, _limits.MAX_M), _checks.integer("seed", seed, 0)
+    work, law = _Work(model, Settings.of(backend, dtype, max_memory, progress)), model.scenarios.law
+    is_small = model.has_cheap_truth or law.support_size <= _LISTED_SAMPLES * model.solver.default_n
+    is_exact = n is None and model.truth is not None and law.support_size < math.inf and is_small
+    n = min(model.solver.default_n, _MOST_DEFAULT_N) if n is None else _checks.integer("n", n, 2, _limits.MAX_N)
+    plan = work.plan_for_the_mean()
+    with wanting_progress(progress) if is_exact else contextlib.nullcontext():
+        found = _exactly(work, plan) if is_exact else _sampled(work, plan, n, m, confidence, seed)
+    vss, vss_interval = (None, None) if plan is None else _gain(found.eev - found.rp, found.vss_interval)
+    evpi, evpi_interval = _gain(found.rp - found.ws, found.evpi_interval)
+    return Information(
+        vss=vss,
+        vss_interval=vss_interval,
+        evpi=evpi,
+        evpi_interval=evpi_interval,
+        reasons=tuple(work.reasons.values()),
+        rp=model.sign * found.rp,
+        eev=None if plan is None else model.sign * found.eev,
+        ws=model.sign * found.ws,
+        mean_value_x=plan,
+        x=found.x,
+        names=model.decisions.names_of(found.x),
+        exact=is_exact,
+        confidence=confidence,
+        n=int(law.support_size) if is_exact else n,
+        m=1 if is_exact else m,
+        seed=seed,
+        guarantee=weakest(model, work.guarantees),
+        notes=("The mean scenario was estimated from a large sample.",) * (not law.has_known_mean),
+        warnings=warn([*work.doubts, *model.doubts]),
+        _wording=model.wording,
+        _stderr=found.stderr,
+    )
