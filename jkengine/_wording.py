@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 from jkengine._results import show_decision
 
-_MOST_DIGITS, _PERCENT_DIGITS = 7, 4
+_MOST_DIGITS, _PERCENT_DIGITS, _DIGITS = 7, 4, 3
+_VARIABLE_DIGITS, _FINEST_PERCENT = 5, 0.3
 _TWO_DIGITS_BELOW = 3
 """An error whose first digit is below this keeps a second one."""
-_LARGEST_PLAIN, _SMALLEST_PLAIN = 1e15, 1e-5
+_LARGEST_PLAIN, _SMALLEST_PLAIN = 1e15, 1e-7
 
 
 def to_digits(value: float, digits: int) -> str:
@@ -54,6 +55,10 @@ class Wording(NamedTuple):
     """The periods that a shown value spans."""
     sure_return: Callable[[float], float] | None = None
     """From an expected utility."""
+    basis_points: Callable[[float], float] | None = None
+    """From a gap, of one decision."""
+    explanation: str = ""
+    """What the objective is, for someone who did not choose it."""
 
     @property
     def span(self) -> str:
@@ -74,20 +79,41 @@ class Wording(NamedTuple):
         """Both are in the objective's units."""
         return self.number(self.shown(value), abs(self.shown(value) - self.shown(value - error)) if error else 0.0)
 
+    def change(self, value: float, difference: float, error: float) -> str:
+        """A difference from this value, in the units that values are shown in."""
+        size, error = (self.shown(value) - self.shown(value - one) for one in (difference, error))
+        return self.number(self.sign * size, abs(error))
+
     def between(self, ends: tuple[float, float], error: float) -> str:
         """An interval of values, each with this error."""
         return " to ".join(self.value(end, error) for end in (ends if self.sign > 0 else ends[::-1]))
 
-    def gap(self, gap: float, basis_points: float | None = None, digits: int = 3) -> str:
+    def gap(self, gap: float, basis_points: float | None = None) -> str:
         """No gap is shown below zero."""
+        if basis_points is None and self.basis_points is not None:
+            basis_points = self.basis_points(gap)
         if basis_points is not None and math.isfinite(basis_points):
-            return f"{to_digits(max(basis_points, 0), digits)} basis points a {self.period}"
-        return to_digits(max(gap, 0), digits) + " in expected utility" * (self.sure_return is not None)
+            return f"{to_digits(max(basis_points, 0), _DIGITS)} basis points a {self.period}"
+        return to_digits(max(gap, 0), _DIGITS) + f" in {self.units}" * self.has_weights
 
-    def variable(self, value: float) -> str:
+    @property
+    def units(self) -> str:
+        return self.objective if self.sure_return is None else "expected utility"
+
+    def amount(self, difference: float, error: float = 0.0, basis_points: float | None = None) -> str:
+        """Between two values, for a table. It keeps its sign."""
+        if self.basis_points is not None:
+            points = self.basis_points(difference) if basis_points is None else basis_points
+            if math.isfinite(points):
+                return to_error(points, abs(self.basis_points(-error)), _DIGITS) + " bp"
+        return to_error(difference, error, _DIGITS)
+
+    def variable(self, value: float, error: float = 0.0) -> str:
         if not self.has_weights:
-            return to_digits(value, 5)
-        return f"{value:.1%}" if abs(value) >= 0.001 else percent(value, 1)
+            return to_error(value, error, _VARIABLE_DIGITS)
+        if error:
+            return to_error(100 * value, max(100 * error, _FINEST_PERCENT)) + "%"
+        return f"{value:.1%}" if abs(100 * value) >= _FINEST_PERCENT / 3 else percent(value, 1)
 
     def decision(self, named: Mapping[str, float]) -> str:
         return show_decision(list(named), list(named.values()), self.variable)

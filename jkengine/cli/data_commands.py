@@ -52,7 +52,7 @@ def fit(
     )
     if out is not None:
         write_decision(out, result.names, result.x)
-    write_page(html, result, (*loaded.remarks, f"Model: {loaded.problem!r}."))
+    write_page(html, result, loaded.remarks)
 
 
 @takes_source
@@ -65,6 +65,7 @@ def frontier(
     block: flag.Block = "auto",
     resamples: flag.Resamples = 500,
     confidence: flag.Confidence = 0.95,
+    out: Annotated[Path | None, Option(help="Write each point, with its weights, to this CSV file.")] = None,
     plot: flag.Plot = None,
     html: flag.Html = None,
     as_json: flag.Json = False,
@@ -72,6 +73,9 @@ def frontier(
     scheduler: flag.Scheduler = None,
 ) -> None:
     """Find the efficient frontier of a table, and what its portfolios can be expected to deliver."""
+    from jkengine.io.decisions import write_points
+
+    require_writable("--out", out)
     require_picture(plot)
     require_writable("--html", html)
     result = jk.frontier(
@@ -80,5 +84,7 @@ def frontier(
         workers=workers, scheduler=scheduler, **loaded.engine,
     )  # fmt: skip
     print_result(result, as_json)
+    if out is not None:
+        write_points(out, result.table, result.weights)
     write_picture(plot, "frontier", result)
     write_page(html, result, loaded.remarks)

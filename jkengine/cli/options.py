@@ -15,8 +15,8 @@ Source = Annotated[
     str,
     Argument(
         metavar="SOURCE",
-        help="An example such as etf14, a table of returns or prices (- for standard input), SMPS files, or "
-        "a folder of scenarios.",
+        help="An example such as etf14 or example-returns, a table of returns or prices (- for standard "
+        "input), SMPS files, or a folder of scenarios.",
     ),
 ]
 MoreFiles = Annotated[

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jkengine._errors import InputError
-from jkengine._results import Result, as_text, plain, printable, show, view_of
+from jkengine._results import Result, as_text, plain, printable, view_of, wording_of
 
 
 def tell(lines: Iterable[str], prefix: str = "") -> None:
@@ -24,14 +24,15 @@ def print_json(data: Any) -> None:
 
 
 def print_result(result: Result, as_json: bool, **extra: Any) -> None:
-    """``extra`` adds keys to the JSON and rows to the table."""
+    """``extra`` adds keys to the JSON. The table shows where a candidate came from, and its exact gap."""
     tell(getattr(result, "notes", ()), "note: ")
     if as_json:
         print_json({**result.to_dict(), **extra})
         tell(getattr(result, "warnings", ()), "warning: ")
         return
-    shown = {key: value for key, value in extra.items() if isinstance(value, str | float)}
-    rows = [(key.replace("_", " "), value if isinstance(value, str) else show(value)) for key, value in shown.items()]
+    rows = [("candidate from", extra["candidate_from"])] if "candidate_from" in extra else []
+    if "exact_gap" in extra:  # To a thousandth of the bound, so that rounding does not pass for a gap.
+        rows.append(("exact gap", wording_of(result).amount(extra["exact_gap"], abs(vars(result)["upper"]) / 1000)))
     print(as_text(result, view_of(result)[1] + rows + [("warning", text) for text in getattr(result, "warnings", ())]))
 
 

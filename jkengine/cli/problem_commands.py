@@ -27,7 +27,7 @@ def _candidate(problem: "ProblemFront", text: str | None, n: int | None, **engin
         tell(solution.warnings, "warning: ")
         return (
             solution.x,
-            f"the SAA solution of an independent sample ({solution.method.removeprefix('a sample of ')})",
+            f"the solution of an independent {solution.method.removeprefix('a ')}",
         )
     with wanting_progress(True):
         x, notes = load_candidate(problem, text)
@@ -102,6 +102,7 @@ def gap(
         bool, Option("--from-data", help="Bound the gap under the unknown distribution behind the rows.")
     ] = False,
     method: Annotated[str | None, Option(help="With --from-data: bagging (default), bootstrap or batches.")] = None,
+    resamples: Annotated[int | None, Option(help="With --from-data: their number.")] = None,
     block: Annotated[
         str | None, Option(metavar="ROWS|auto", help="With --from-data: resample runs of rows, for a time series.")
     ] = None,
@@ -129,12 +130,13 @@ def gap(
         if sampler != "iid" or any(value is not None for value in (plot, workers, scheduler)):
             raise InputError("--workers, --scheduler, --sampler and --plot do not apply to --from-data.")
         x, origin = _candidate(problem, candidate, n)
-        study |= {"method": method or "bagging", "block": flag.block_length(block or "1")}
+        study |= {"method": method or "bagging", "resamples": resamples, "block": flag.block_length(block or "1")}
         bound = jk.gap_from_data(problem, x, progress=True, **study, **engine)
         print_result(bound, as_json, candidate_from=origin)
         return write_page(html, bound, loaded.remarks)
-    if method is not None or block is not None:
-        raise InputError(f"{'--block' if method is None else '--method'} goes with --from-data.")
+    for name, value in (("method", method), ("resamples", resamples), ("block", block)):
+        if value is not None:
+            raise InputError(f"--{name} goes with --from-data.")
     tell(_hindsight(problem), "note: ")
     x, origin = _candidate(problem, candidate, n, sampler=sampler, **engine)
     with wanting_partial_answer():
@@ -147,7 +149,7 @@ def gap(
         raise Exit(INTERRUPTED)
     print_result(result, as_json, candidate_from=origin, **_exact_gap(problem, x))
     write_picture(plot, "result", result)
-    write_page(html, result, (*loaded.remarks, f"Model: {problem!r}.", *_hindsight(problem)))
+    write_page(html, result, (*loaded.remarks, *_hindsight(problem)))
 
 
 @takes_source
@@ -191,4 +193,4 @@ def certify(
     print_result(result, as_json, better=better, candidate_from=origin, **_exact_gap(problem, x))
     if out is not None and result.better is not None:
         write_decision(out, problem.names, result.better)
-    write_page(html, result, (*loaded.remarks, f"Model: {problem!r}.", *_hindsight(problem)))
+    write_page(html, result, (*loaded.remarks, *_hindsight(problem)))

@@ -12,10 +12,14 @@ from jkengine._errors import InputError, warn
 from jkengine._front import inner_of
 from jkengine._results import Result, Rows, show
 from jkengine._types import Floats, LevelRows, Sense
+from jkengine._wording import to_error
 from jkengine.estimators import diagnostics
 from jkengine.estimators.formulas import DEFAULT, DeleteOne, Estimator
 from jkengine.estimators.moments import Moments
 from jkengine.estimators.parse import as_estimator
+
+_NOTABLE_TERM = 0.25
+"""Of the bias removed. A smaller second-order term is not shown."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -51,22 +55,29 @@ class Estimate(Result):
     def _rows(self) -> Rows:
         return self._numbers() + ([] if self.guarantee is None else [("solves", self.guarantee)])
 
+    @property
+    def _side(self) -> str:
+        return "upper" if self.sense == "max" else "lower"
+
+    def _level(self, value: Any) -> str:
+        return to_error(value, self.stderr) if np.ndim(value) == 0 else show(value, 6)
+
+    def _amount(self, difference: Any) -> str:
+        return Estimate._level(self, difference)
+
     def _numbers(self) -> Rows:
         side = "upper" if self.sense == "max" else "lower"
-        # Enough digits to see the sampling error, also on an optimal value far from zero.
-        error = np.max(np.nan_to_num(np.array(self.stderr, float)))
-        digits = int(np.clip(np.log10(np.max(np.abs(self.estimate)) / error + 1) + 3, 4, 10)) if error > 0 else 10
         rows = [
-            (f"{side} bound ({100 * self.confidence:g}%)", show(getattr(self, side), digits)),
-            ("estimate", f"{show(self.estimate, digits)} ({self.estimator})"),
-            ("standard error", show(self.stderr, 3)),
-            ("bias removed", show(self.bias, 3)),
-            ("naive bound", show(getattr(self, "naive_" + side), digits)),
+            (f"{self._side} bound ({100 * self.confidence:g}%)", self._level(getattr(self, side))),
+            ("estimate", f"{self._level(self.estimate)} ({self.estimator})"),
+            ("standard error", self._amount(self.stderr)),
+            ("bias removed", self._amount(self.bias)),
+            ("naive bound", self._level(getattr(self, "naive_" + side))),
         ]
         if self.order is not None:
             rows.append(("bias order", f"{show(self.order, 2)} ± {show(self.order_stderr, 2)}"))
-        if np.any(self.second_order):
-            rows.append(("second-order term", show(self.second_order, 2)))
+        if self.second_order is not None and np.any(np.abs(self.second_order) > _NOTABLE_TERM * np.abs(self.bias)):
+            rows.append(("second-order term", self._amount(self.second_order)))
         return rows
 
 

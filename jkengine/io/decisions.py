@@ -57,6 +57,13 @@ def write_decision(path: str | os.PathLike[str], names: Sequence[str], x: Floats
         csv.writer(file).writerows([("name", "value"), *zip(map(inert, names), x.tolist(), strict=True)])
 
 
+def write_points(path: str | os.PathLike[str], table: Any, weights: Any) -> None:
+    """A row for each point of a frontier: its figures, and then its weights."""
+    rows = ([point, *row] for point, row in enumerate(np.hstack([table, weights]).tolist()))
+    with Path(path).open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([["point", *table.columns, *map(inert, weights.columns)], *rows])
+
+
 def read_decision(
     source: Any, names: Sequence[str], weights: bool, keeps_cash: bool = False
 ) -> tuple[Pairs | list[Any], list[str]]:

@@ -1,6 +1,7 @@
 """A problem and a candidate from the words of a command line or of a sweep's spec."""
 
 import inspect
+import io
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -27,11 +28,13 @@ PORTFOLIO = (
     "previous",
 )
 _BRANCHING = ("integer_gap", "solve_seconds")
+_MADE_UP = "example-returns"
+_EXAMPLES = [name for name in examples.__all__ if name != "returns"]
 SMPS = ("relax", "method", "risk", "aversion", *_BRANCHING)
 
 
 def is_example(source: str) -> bool:
-    return source.partition(":")[0].strip().lower() in examples.__all__
+    return source.partition(":")[0].strip().lower() in _EXAMPLES
 
 
 def _smps_files(source: str, folder: Path) -> list[Path]:
@@ -59,9 +62,12 @@ def load_source(source: str, options: dict[str, Any], folder: Path = Path()) -> 
         return _two_stage(files, options)
     path = source if source == "-" else folder / Path(source).expanduser()
     if isinstance(path, Path) and not path.exists():
+        if source.strip().lower() == _MADE_UP:
+            _checks.known_keys(f"The source {source}", options, READING + PORTFOLIO)
+            return _portfolio(None, options, folder)
         raise InputError(
-            f"{source} is neither a file nor an example ({', '.join(examples.__all__)})."
-            + _checks.nearest(source, examples.__all__)
+            f"{source} is neither a file nor an example ({', '.join([*_EXAMPLES, _MADE_UP])})."
+            + _checks.nearest(source, [*_EXAMPLES, _MADE_UP])
         )
     _checks.known_keys(f"The source {source}", options, option_names(source, folder))
     return _portfolio(path, options, folder)
@@ -80,7 +86,7 @@ def _two_stage(files: list[Path], options: dict[str, Any]) -> tuple[ProblemFront
     return problem, list(problem.notes)
 
 
-def _portfolio(path: str | Path, options: dict[str, Any], folder: Path) -> tuple[ProblemFront, list[str]]:
+def _portfolio(path: str | Path | None, options: dict[str, Any], folder: Path) -> tuple[ProblemFront, list[str]]:
     from jkengine.io.groups import read_groups
     from jkengine.io.tables.returns import read_returns
     from jkengine.problems.portfolio.front import Portfolio
@@ -91,8 +97,12 @@ def _portfolio(path: str | Path, options: dict[str, Any], folder: Path) -> tuple
         settings["bounds"] = (least, _checks.number("max_weight", options.get("max_weight", 1.0), above=0))
     given = (options.get(name, []) for name in ("constraint", "constraints"))
     settings["constraints"] = [one for part in given for one in (part if isinstance(part, list | tuple) else [part])]
-    table = read_returns(path, **{name: options[name] for name in READING if name in options})
-    notes = [*table.attrs["notes"], *(f"warning: {text}" for text in table.attrs["warnings"])]
+    text = None if path else io.StringIO(examples.returns().to_csv())  # As a file, so that every flag works.
+    table = read_returns(path or text, **{name: options[name] for name in READING if name in options})
+    notes = [
+        *(table if path else examples.returns()).attrs["notes"],
+        *(f"warning: {text}" for text in table.attrs["warnings"]),
+    ]
     notes += _likely_slips(settings)
     assets = [str(name) for name in table.columns]
     settings |= {name: options[name] for name in ("groups", "previous") if name in options}

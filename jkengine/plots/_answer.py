@@ -6,16 +6,17 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.ticker import PercentFormatter
 
 from jkengine._errors import InputError
-from jkengine._results import Result, answer_of, show, view_of
+from jkengine._results import Result, answer_of, view_of, wording_of
 from jkengine.plots import _html, _single
 from jkengine.plots._decisions import MOST_DECISIONS, comparison, information
 from jkengine.plots._frontier import frontier
-from jkengine.plots._style import COLOURS, axes, short
+from jkengine.plots._style import COLOURS, axes, gap_axis, legend, short
 from jkengine.procedures.bounds import Gap
 from jkengine.procedures.certification.verdict import Verdict
-from jkengine.procedures.choosing.result import Comparison
+from jkengine.procedures.choosing.result import Comparison, decision_rows
 from jkengine.procedures.fitting.frontier import Frontier
 from jkengine.procedures.fitting.result import Fitted
 from jkengine.procedures.from_data import DataGap
@@ -24,70 +25,49 @@ from jkengine.procedures.information import Information
 _MOST_BARS, _MOST_POINTS = 25, 7
 _NEGLIGIBLE_WEIGHT = 5e-4
 _PAGE_WIDTH = 52
+_SHOWN_ABOVE = ("decision", "candidate", "better decision", "assumes")
 _GAP_MEANING = "The gap is how much better the best possible decision would do than this one."
 _MODEL_IS_TRUE = "The scenarios come from the model that was chosen. Errors in that model are not counted."
 
 
 class _Answer(NamedTuple):
     title: str
-    sentence: str
     ax: Any
     decision: str
     """A table."""
     assumptions: list[str]
 
 
-def _sure(result: Any) -> str:
-    return f"{100 * result.confidence:g}% confidence"
-
-
-def _amount(value: float, basis_points: float | None) -> str:
-    if basis_points is not None and math.isfinite(basis_points):
-        return f"{max(basis_points, 0):.3g} basis points a period"
-    return f"{max(value, 0):.3g}"
-
-
-def _sentence(clause: str) -> str:
-    return clause[0].upper() + clause[1:] + "."
-
-
-def _decisions(columns: dict[str, dict[str, float]]) -> str:
+def _decisions(result: Result, columns: dict[str, dict[str, float]]) -> str:
     """Side by side, without the variables that are zero in all."""
     names = [name for name in next(iter(columns.values())) if any(one[name] for one in columns.values())]
-    return _html.table(["", *columns], ([name, *(show(one[name]) for one in columns.values())] for name in names))
+    each = wording_of(result).variable
+    return _html.table(["", *columns], ([name, *(each(one[name]) for one in columns.values())] for name in names))
 
 
-def _on_a_line(ends: tuple[float, float], estimate: float, tolerance: float | None = None) -> Any:
-    ax = axes(_html.new_axes(1.9))
-    high = ends[1] if math.isfinite(ends[1]) else 2 * max(estimate, ends[0], tolerance or 0)
-    ax.plot(
-        [ends[0], high],
-        [0, 0],
-        color=COLOURS[0],
-        linewidth=10,
-        alpha=0.35,
-        solid_capstyle="butt",
-        label="where the gap lies",
+def _on_a_line(result: Result, ends: tuple[float, float], estimate: float, tolerance: float | None = None) -> Any:
+    ax, high = (
+        axes(_html.new_axes(1.9)),
+        ends[1] if math.isfinite(ends[1]) else 2 * max(estimate, ends[0], tolerance or 0),
     )
-    ax.plot(max(estimate, 0), 0, "o", color=COLOURS[0], label="estimate")
+    scale, unit = gap_axis(result, max(high, tolerance or 0))
+    band = {"linewidth": 10, "alpha": 0.35, "solid_capstyle": "butt"}
+    ax.plot([scale(ends[0]), scale(high)], [0, 0], color=COLOURS[0], label="where the gap lies", **band)  # type: ignore[arg-type]
+    ax.plot(scale(max(estimate, 0)), 0, "o", color=COLOURS[0], label="estimate")
     if tolerance is not None:
-        ax.axvline(tolerance, color=COLOURS[1], label="tolerance")
-    ax.set(yticks=[], xlabel="gap", xlim=(0, 1.1 * max(high, tolerance or 0) or 1))
-    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+        ax.axvline(scale(tolerance), color=COLOURS[1], label="tolerance")
+    ax.set(yticks=[], xlabel="gap" + unit, xlim=(0, 1.1 * scale(max(high, tolerance or 0)) or 1))
+    legend(ax)
     return ax
 
 
 def _of_gap(result: Gap) -> _Answer:
-    most = _amount(result.upper, result.upper_bp)
-    sentence = f"With {_sure(result)}, this decision is at most {most} from the best possible."
-    corrected = (
-        f"The bound is corrected for bias, which is a heuristic. The proven bound is {show(result.naive_upper)}."
-    )
+    proven = wording_of(result).gap(result.naive_upper)
+    corrected = f"The bound is corrected for bias, which is a heuristic. The proven bound is {proven}."
     return _Answer(
         "How far from optimal is this decision?",
-        sentence,
         _single.result(result, ax=_html.new_axes()),
-        _decisions({"decision": result.candidate}),
+        _decisions(result, {"decision": result.candidate}),
         [_GAP_MEANING, _MODEL_IS_TRUE, *[corrected] * (result.upper != result.naive_upper)],
     )
 
@@ -95,44 +75,26 @@ def _of_gap(result: Gap) -> _Answer:
 def _of_data_gap(result: DataGap) -> _Answer:
     return _Answer(
         "How far from optimal is this decision?",
-        f"With {_sure(result)}, this decision is at most {_amount(result.upper, None)} from the best possible.",
-        _on_a_line(result.interval, result.estimate),
-        _decisions({"decision": result.candidate}),
-        [_GAP_MEANING, _sentence(result.assumptions)],
+        _on_a_line(result, result.interval, result.estimate),
+        _decisions(result, {"decision": result.candidate}),
+        [_GAP_MEANING],
     )
 
 
 def _of_verdict(result: Verdict) -> _Answer:
-    tolerance = _amount(result.tolerance, result.tolerance_bp)
-    basis = "by an exact calculation" if result.exact else f"with {_sure(result)}"
-    sentences = {
-        "within": f"Yes: {basis}, this decision is within {tolerance} of the best possible.",
-        "outside": f"No: {basis}, this decision is more than {tolerance} from the best possible.",
-        "undecided": f"It is not settled whether this decision is within {tolerance} of the best possible.",
-    }
-    better = (
-        {}
-        if result.better is None
-        else {"a better one": dict(zip(result.candidate, np.ravel(result.better).tolist(), strict=True))}
-    )
+    columns = {"decision": result.candidate}
+    if result.better is not None:
+        columns["a better one"] = dict(zip(result.candidate, np.ravel(result.better).tolist(), strict=True))
     return _Answer(
         "Is this decision good enough?",
-        sentences[result.verdict],
-        _on_a_line((result.lower, result.upper), result.estimate, result.tolerance),
-        _decisions({"decision": result.candidate, **better}),
+        _on_a_line(result, (result.lower, result.upper), result.estimate, result.tolerance),
+        _decisions(result, columns),
         [_GAP_MEANING, _MODEL_IS_TRUE],
     )
 
 
 def _of_fit(result: Fitted) -> _Answer:
-    sentence = (
-        f"The decision from these {result.rows:,} rows is about {_amount(result.gap, result.gap_bp)} from the best "
-        f"possible, and at most {_amount(result.upper, result.upper_bp)} with {_sure(result)}."
-    )
-    if result.advantage_interval is not None:
-        low, high = result.advantage_interval
-        verdict = "It beats" if low > 0 else "It is worse than" if high < 0 else "The rows do not show that it beats"
-        sentence += f" {verdict} {result.rival}."
+    words = wording_of(result)
     moving = result.stability[result.stability["held"] + result.stability["x"].abs() > 0]
     bars = moving.loc[moving["x"].abs().add(moving["stderr"]).nlargest(_MOST_BARS).index]
     ax, places = axes(_html.new_axes(1.3 + 0.25 * len(bars))), np.arange(len(bars))
@@ -148,33 +110,32 @@ def _of_fit(result: Fitted) -> _Answer:
     ax.set_yticks(places, [short(name) for name in bars["name"]])
     ax.invert_yaxis()
     ax.set_title("The decision, and how much it would change with other data", fontsize="medium")
-    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    if words.has_weights:
+        ax.xaxis.set_major_formatter(PercentFormatter(1))
+    legend(ax)
     lines = (
-        [one["name"], *(show(one[column], 3) for column in ("x", "low", "high")), f"{one['held']:.0%}"]
+        [
+            one["name"],
+            *(words.variable(one[column], one["stderr"]) for column in ("x", "low", "high")),
+            f"{one['held']:.0%}",
+        ]
         for _, one in moving.iterrows()
     )
-    decision = _html.table(["", "fitted", "from", "to", "resamples that hold it"], lines)
-    return _Answer(
-        "How good is the fitted decision?", sentence, ax, decision, [_GAP_MEANING, _sentence(result.assumptions)]
+    decision = _html.table(["", "fitted", "from", "to", "held in"], lines)
+    meaning = (
+        f"“From” and “to” span {100 * result.confidence:g}% of the fits on resampled rows. “Held in” is the share of "
+        "those in which it is not zero."
     )
+    return _Answer("How good is the fitted decision?", ax, decision + _html.element("small", meaning), [_GAP_MEANING])
 
 
 def _of_frontier(result: Frontier) -> _Answer:
-    table, middle = result.table, result.table.iloc[len(result.table) // 2]
-    sentence = (
-        f"Halfway along the frontier, the sample promises {middle['promised_return']:.2%} a period, and that portfolio "
-        f"can be expected to deliver {middle['delivered_return']:.2%}: from {middle['return_low']:.2%} to "
-        f"{middle['return_high']:.2%} with {_sure(result)}."
-    )
-    if result.candidate is not None:
-        sentence += " Your portfolio " + (
-            "is not efficient." if result.distinguishable else "cannot be told from an efficient one."
-        )
+    table = result.table
     shown = np.unique(np.linspace(0, len(table) - 1, _MOST_POINTS).round().astype(int))
     weights = result.weights.iloc[shown].T
     if result.candidate is not None:
         weights["yours"] = list(result.candidate.values())
-    headings = ["promised return", *(f"{value:.2%}" for value in table["promised_return"].iloc[shown])]
+    headings = ["return in sample", *(f"{value:.2%}" for value in table["promised_return"].iloc[shown])]
     lines = (
         [name, *(f"{weight:.1%}" if abs(weight) > _NEGLIGIBLE_WEIGHT else "" for weight in row)]
         for name, row in weights.iterrows()
@@ -182,13 +143,9 @@ def _of_frontier(result: Frontier) -> _Answer:
     )
     return _Answer(
         "What will the efficient frontier deliver?",
-        sentence,
         frontier(result, ax=_html.new_axes(5)),
         _html.table(headings + ["yours"] * (result.candidate is not None), lines),
-        [
-            "A fitted portfolio looks better on its own rows than it is. Resampling the rows shows by how much.",
-            _sentence(result.assumptions),
-        ],
+        ["A fitted portfolio looks better on its own rows than it is. Resampling the rows shows by how much."],
     )
 
 
@@ -196,19 +153,21 @@ def _of_comparison(result: Comparison) -> _Answer:
     shown = min(len(result.table), MOST_DECISIONS)
     return _Answer(
         "Which of these decisions is best?",
-        answer_of(result),
         comparison(result, ax=_html.new_axes(1.3 + 0.3 * shown)),
-        "",
+        _html.table([], decision_rows(result, len(result.table)), "words"),
         ["Each decision is measured against the best of these, which may itself be far from optimal."],
     )
 
 
 def _of_information(result: Information) -> _Answer:
+    plans = {"stochastic solution": result.x, "plan for the mean": result.mean_value_x}
     return _Answer(
         "Was the stochastic model worth it?",
-        answer_of(result),
         information(result, ax=_html.new_axes(2.2)),
-        "",
+        _decisions(
+            result,
+            {name: dict(zip(result.names, x.ravel(), strict=True)) for name, x in plans.items() if x is not None},
+        ),
         [_MODEL_IS_TRUE, "If several plans are best for the mean scenario, the VSS is that of the one shown."],
     )
 
@@ -230,7 +189,7 @@ def page(result: Result, path: str | os.PathLike[str], *, remarks: tuple[str, ..
     Parameters
     ----------
     result : result
-        Of ``gap``, ``gap_from_data``, ``certify``, ``fit`` or ``frontier``.
+        Of ``gap``, ``gap_from_data``, ``certify``, ``fit``, ``frontier``, ``compare`` or ``value_of_information``.
     path : path
         Where the page goes.
     remarks : tuple of str
@@ -247,19 +206,26 @@ def page(result: Result, path: str | os.PathLike[str], *, remarks: tuple[str, ..
     """
     if type(result) not in _ANSWERS:
         raise InputError(
-            f"page takes a result of gap, gap_from_data, certify, fit or frontier, not {type(result).__name__}."
+            "page takes a result of gap, gap_from_data, certify, fit, frontier, compare or value_of_information, not "
+            f"{type(result).__name__}."
         )
     answer, lines = _ANSWERS[type(result)](result), (remarks,) if isinstance(remarks, str) else remarks
+    sentence, words, rows = answer_of(result), wording_of(result), view_of(result)[1]
+    assumed = [text[0].upper() + text[1:] + "." for label, text in rows if label == "assumes"]
+    assumed = [words.explanation, *answer.assumptions, *assumed, *lines, *getattr(result, "notes", ())]
+    rows = rows[-2:] * (not result.exact) if isinstance(result, Comparison) else rows
+    details = [row for row in rows if row[0] not in _SHOWN_ABOVE and not row[0].startswith(" ")]
     body = [
-        _html.element("p", answer.sentence, "answer"),
+        _html.element("p", sentence, "answer"),
         *(_html.element("p", f"Warning: {doubt}", "warning") for doubt in getattr(result, "warnings", ())),
-        _html.image(answer.ax.figure, answer.sentence),
-        _html.element("h2", "The weights" if isinstance(result, Frontier) else "The decision") * bool(answer.decision),
+        _html.image(answer.ax.figure, sentence),
+        _html.element(
+            "h2", "The decisions" if isinstance(result, Comparison | Information | Frontier) else "The decision"
+        ),
         answer.decision,
         _html.element("h2", "Assumptions"),
-        _html.bullets([*answer.assumptions, *lines, *getattr(result, "notes", ())]),
-        _html.element("h2", "Details"),
-        _html.table([], view_of(result)[1], "words"),
+        _html.bullets(filter(None, assumed)),
+        *[_html.element("h2", "Details") + _html.table([], details, "words")] * bool(details),
     ]
     target = Path(path).expanduser()
     target.write_text(_html.document(answer.title, body, _PAGE_WIDTH), encoding="utf-8")

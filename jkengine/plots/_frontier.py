@@ -5,6 +5,7 @@ from matplotlib.ticker import PercentFormatter
 
 from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError
+from jkengine._results import wording_of
 from jkengine.plots._style import COLOURS, axes, literal, short
 from jkengine.procedures.fitting.frontier import Frontier
 
@@ -36,13 +37,13 @@ def frontier(result: Frontier, *, ax: Axes | None = None) -> Axes:
         raise InputError(f"frontier plots what jk.frontier returns, not {type(result).__name__}.")
     ax, table, assets = axes(ax, 5), result.table, result.assets
     band = f"{100 * result.confidence:g}% band for their return"
-    ax.plot(table["promised_risk"], table["promised_return"], ".--", color=COLOURS[1], label="promised by the sample")
+    ax.plot(table["promised_risk"], table["promised_return"], ".--", color=COLOURS[1], label="in sample")
     ax.plot(
         table["delivered_risk"],
         table["delivered_return"],
         ".-",
         color=COLOURS[0],
-        label="expected from those portfolios",
+        label="expected out of sample",
     )
     ax.fill_between(
         table["delivered_risk"],
@@ -69,6 +70,6 @@ def frontier(result: Frontier, *, ax: Axes | None = None) -> Axes:
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     if result.is_risk_a_return:
         ax.xaxis.set_major_formatter(PercentFormatter(1))
-    ax.set(xlabel=literal(result.risk), ylabel="mean return a period")
+    ax.set(xlabel=literal(wording_of(result).objective), ylabel="mean return" + wording_of(result).span)
     ax.legend(frameon=False, fontsize="small", ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.14))
     return ax

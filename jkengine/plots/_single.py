@@ -2,13 +2,16 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
 
 from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError
-from jkengine._results import view_of
-from jkengine.plots._style import COLOURS, axes, legend, literal
-from jkengine.procedures.bounds import Bound
+from jkengine._results import view_of, wording_of
+from jkengine.plots._style import COLOURS, axes, gap_axis, legend, literal
+from jkengine.procedures.bounds import Bound, Gap
 from jkengine.procedures.stratification.result import Stratified
+
+_MOST_LINES = 60
 
 
 @with_shared_arguments
@@ -33,33 +36,45 @@ def result(bound: Bound, *, ax: Axes | None = None) -> Axes:
     Examples
     --------
     >>> jk.plots.result(jk.gap(jk.examples.etf14(), "equal", n=400)).get_ylabel()
-    'optimality gap'
+    'optimality gap, in basis points a period'
     """
     if not isinstance(bound, Bound):
         raise InputError(f"result plots what gap or optimal_value returns, not {type(bound).__name__}.")
-    ax, levels = axes(ax), bound.replications.levels
+    ax, levels, words = axes(ax), bound.replications.levels, wording_of(bound)
     solved = np.flatnonzero(~np.isnan(levels[0]))
-    ax.plot(
-        solved, levels[:60, solved].T, color="0.82", linewidth=0.6, marker="." if len(solved) == 1 else "", zorder=1
-    )
-    ax.plot([], [], color="0.82", linewidth=0.6, label="replications")
-    ax.plot(solved, levels[:, solved].mean(axis=0), "o-", color="black", label="their mean")
+    if isinstance(bound, Gap):
+        (scale, unit), name = (
+            gap_axis(bound, max(levels[:, solved].max(), bound.naive_upper, bound.upper)),
+            "optimality gap",
+        )
+    else:
+        scale, unit, name = (
+            np.vectorize(words.shown),
+            words.span,
+            "optimal value" if not words.is_return else words.objective,
+        )
+        if words.is_return:
+            ax.yaxis.set_major_formatter(PercentFormatter(1))
+    lines = scale(levels[:_MOST_LINES, solved]).T
+    ax.plot(solved, lines, color="0.82", linewidth=0.6, marker="." if len(solved) == 1 else "", zorder=1)
+    ax.plot([], [], color="0.82", linewidth=0.6, label="samples")
+    ax.plot(solved, scale(levels[:, solved].mean(axis=0)), "o-", color="black", label="their mean")
     side = "upper" if bound.sense == "max" else "lower"
-    for place, prefix, name, colour in ((2.6, "naive_", "naive", COLOURS[1]), (3.2, "", bound.estimator, COLOURS[0])):
-        estimate, end = getattr(bound, prefix + "estimate"), getattr(bound, prefix + side)
+    for place, prefix, label, colour in ((2.6, "naive_", "naive", COLOURS[1]), (3.2, "", "corrected", COLOURS[0])):
+        estimate, end = scale([getattr(bound, prefix + "estimate"), getattr(bound, prefix + side)])
         ax.plot(
             [place, place],
             [estimate, end],
             color=colour,
             marker="o",
             markevery=[0],
-            label=f"{literal(name)}\n{side} bound {end:.6g}",
+            label=f"{label} estimate\nand bound",
         )
         ax.plot([place - 0.12, place + 0.12], [end, end], color=colour)
     sizes = [f"n = {bound.n // bound.k ** (2 - level):,}" for level in solved]
     ax.set_xticks([*solved, 2.6, 3.2], [*sizes, "naive", "corrected"])
     title = view_of(bound)[0]
-    ax.set(ylabel=title.lower(), title=f"{title}: estimates and {100 * bound.confidence:g}% bounds")
+    ax.set(ylabel=literal(name + unit), title=f"{title}: estimates and {100 * bound.confidence:g}% bounds")
     legend(ax)
     return ax
 

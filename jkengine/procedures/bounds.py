@@ -12,8 +12,9 @@ from jkengine import _checks
 from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError, warn
 from jkengine._front import inner_of
-from jkengine._results import DETAIL, Rows, show, show_decision
+from jkengine._results import DETAIL, Rows
 from jkengine._types import Decision, DecisionVector
+from jkengine._wording import Wording, sure
 from jkengine.compute.cluster import cluster_for
 from jkengine.engine.failures import telling_the_share
 from jkengine.engine.partitions import delete_one_partition, nested_partition
@@ -23,6 +24,7 @@ from jkengine.estimators.estimate import Estimate, apply_estimator, naive_margin
 from jkengine.estimators.formulas import DEFAULT, DeleteOne, Estimator, Naive
 from jkengine.estimators.parse import as_estimator
 from jkengine.problems.model import Model, ProblemFront, model_of
+from jkengine.procedures.gap_result import GapResult, gap_fields
 from jkengine.solvers.batch import Partition
 
 _DISTORTING = 0.01
@@ -52,36 +54,49 @@ class Bound(Estimate):
     guarantee: str
     notes: tuple[str, ...]
     replications: Replications = field(metadata=DETAIL)
+    _wording: Wording = field(metadata=DETAIL, kw_only=True)
+
+    @property
+    def _side(self) -> str:
+        return "upper" if (self.sense == "max") == (self._wording.sign > 0) else "lower"
+
+    def _level(self, value: float) -> str:
+        return self._wording.value(value, self.stderr)
+
+    def _amount(self, difference: float) -> str:
+        return self._wording.change(self.estimate, difference, self.stderr)
+
+    def _answer(self) -> str:
+        words, bound = self._wording, self.upper if self.sense == "max" else self.lower
+        where = f"at {'most' if self._side == 'upper' else 'least'} {self._level(bound)}"
+        if self.replications.opposite is not None:
+            where = f"from {words.between(self.interval, self.stderr)}"
+        return f"With {sure(self.confidence)}, the best possible {words.objective} is {where}{words.span}."
 
     def _rows(self) -> Rows:
-        rows = self._numbers()
-        if self.replications.opposite is not None:
-            rows.insert(
-                0, (f"interval ({100 * self.confidence:g}%)", " to ".join(show(end, 6) for end in self.interval))
-            )
-        return [*rows, *run_rows(self.replications)]
+        return [*self._numbers(), *run_rows(self.replications)]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Gap(Bound):
+class Gap(Bound, GapResult):
     """An estimate of a candidate's optimality gap. ``upper`` is the raw bound, and may be negative."""
 
     _title = "Optimality gap"
+    _side = "upper"
 
     candidate: dict[str, float]
-    estimate_bp: float | None
-    """For a portfolio, the estimate in basis points a period: for a utility, of the certainty-equivalent return."""
-    upper_bp: float | None
-    """The same for the bound. It is infinite, with a note, where no return is worth that much utility."""
-    _bp_meaning: str = field(default="", metadata=DETAIL)
+
+    def _level(self, value: float) -> str:
+        return self._wording.amount(value, self.stderr, self.upper_bp if value == self.upper else None)
+
+    def _amount(self, difference: float) -> str:
+        return self._wording.amount(difference, self.stderr)
+
+    def _answer(self) -> str:
+        return self._at_most(self.upper, self.confidence)
 
     def _rows(self) -> Rows:
-        rows = super()._rows()
-        if self.upper_bp is not None:
-            bound = f"at most {max(self.upper_bp, 0):.3g}" if math.isfinite(self.upper_bp) else "no bound in"
-            text = f"{bound} basis points a period (estimate {self.estimate_bp:.3g})"
-            rows.insert(1, (self._bp_meaning, text))
-        return [("candidate", show_decision(list(self.candidate), list(self.candidate.values()))), *rows]
+        return [("candidate", self._wording.decision(self.candidate)), *super()._rows()]
 
 
 class _Request(NamedTuple):
@@ -136,6 +151,7 @@ def _bound(
         backend=replications.backend,
         notes=(*replications.notes, *_note_on_agreement(model, result, replications)),
         replications=replications,
+        _wording=model.wording,
     )
 
 
@@ -219,9 +235,9 @@ def gap(
     Returns
     -------
     Gap
-        ``upper`` is the bound and ``estimate`` the estimate, in the objective's units; ``naive_upper`` is the
+        ``upper`` is the bound and ``gap`` the estimate, in the objective's units; ``naive_upper`` is the
         bound with no bias removed. A portfolio has them in basis points too, as ``upper_bp`` and
-        ``estimate_bp``. Read ``warnings``.
+        ``gap_bp``. Read ``warnings``.
 
     Raises
     ------
@@ -245,14 +261,9 @@ def gap(
         x, notes = model.decisions.admit("candidate", candidate)
         request = _Request.of(model, estimator, n, m, k, rotation, sampler, seed)
         bound = _bound(model, x, notes, request, confidence, Settings.of(backend, dtype, max_memory, progress, cluster))
-    points = model.valuation.basis_points(x, bound.seed) if model.valuation else None
-    estimate_bp = None if points is None else points.estimate(bound.estimate)
-    upper_bp = None if points is None else points.bound(bound.upper)
-    fields = {**vars(bound), "notes": bound.notes + (_NO_BASIS_POINTS,) * (upper_bp == math.inf)}
-    meaning = "" if points is None else points.meaning
-    return Gap(
-        **fields, candidate=model.decisions.named(x), estimate_bp=estimate_bp, upper_bp=upper_bp, _bp_meaning=meaning
-    )
+    fields = vars(bound) | gap_fields(model, x, bound.seed, bound.estimate, bound.upper)
+    fields["notes"] += (_NO_BASIS_POINTS,) * (fields["upper_bp"] == math.inf)
+    return Gap(**fields, candidate=model.decisions.named(x))
 
 
 @with_shared_arguments

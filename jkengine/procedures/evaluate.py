@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import special
@@ -11,8 +11,9 @@ from scipy import special
 from jkengine import _checks
 from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError, warn
-from jkengine._results import Result, Rows, show
+from jkengine._results import DETAIL, Result, Rows
 from jkengine._types import Decision
+from jkengine._wording import Wording, sure
 from jkengine.engine.rare import RareOutcomes, Unseen
 from jkengine.engine.sampler_choice import Sampling, sampling_for
 from jkengine.engine.settings import Settings
@@ -38,7 +39,7 @@ _FOR_SKEWNESS = 60
 class Evaluation(Result):
     """A simulated mean with its two-sided interval."""
 
-    _title = "Expected value"
+    _title = "Evaluation"
 
     estimate: float
     stderr: float
@@ -57,12 +58,18 @@ class Evaluation(Result):
     dtype: str
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    _wording: Wording = field(metadata=DETAIL)
+
+    def _answer(self) -> str:
+        words, error = self._wording, self.stderr
+        return (
+            f"The {words.objective} is about {words.value(self.estimate, error)}{words.span}: from "
+            f"{words.between(self.interval, error)}, with {sure(self.confidence)}."
+        )
 
     def _rows(self) -> Rows:
         return [
-            ("estimate", show(self.estimate, 8)),
-            ("standard error", show(self.stderr, 3)),
-            (f"interval ({100 * self.confidence:g}%)", f"{show(self.lower, 8)} to {show(self.upper, 8)}"),
+            ("standard error", self._wording.change(self.estimate, self.stderr, self.stderr)),
             ("sample", f"n = {self.n:,} ({self.method}, {self.sampler}), seed {self.seed}"),
         ]
 
@@ -310,4 +317,5 @@ def evaluate(
         dtype=drawn.dtype,
         notes=notes,
         warnings=warn(doubts),
+        _wording=model.wording,
     )

@@ -97,6 +97,7 @@ def exact(problem: ProblemFront, *, progress: bool = False) -> Solution:
         notes=tuple(model.decisions.remarks(best.x[None])),
         warnings=warn(_doubts(model, best)),
         binding=model.decisions.binding(best.x[None]),
+        _wording=model.wording,
     )
 
 

@@ -12,7 +12,7 @@ from jkengine import _checks, _limits
 from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError, warn
 from jkengine._front import inner_of
-from jkengine._results import Result, Rows, show, show_decision
+from jkengine._results import Rows
 from jkengine._types import Decision, DecisionVector, Floats, ScenarioRows
 from jkengine.engine.assurance import weakest
 from jkengine.engine.chunks import WHOLE
@@ -30,6 +30,7 @@ from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.procedures.blocks import Blocks, series_of_model
 from jkengine.procedures.comparison import losses_against
+from jkengine.procedures.gap_result import GapResult, gap_fields
 from jkengine.sampling.stream import Purpose
 from jkengine.solvers.batch import Partition
 
@@ -44,7 +45,7 @@ _FITTED = 0.05
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class DataGap(Result):
+class DataGap(GapResult):
     _title = "Optimality gap behind the data"
 
     estimate: float
@@ -63,8 +64,11 @@ class DataGap(Result):
     method: str
     rows: int
     n: int
+    """The size of a resample or batch."""
+    resamples: int
+    """Their number."""
     m: int
-    """n is the size of a resample or batch, and m their number."""
+    """Another name for ``resamples``."""
     k: int | None
     seed: int
     block: int
@@ -75,16 +79,22 @@ class DataGap(Result):
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
+    def _answer(self) -> str:
+        return self._at_most(self.upper, self.confidence)
+
     def _rows(self) -> Rows:
+        words, error = self._wording, self.stderr
+        optimum = words.value(self.in_sample_value, error) + words.span
+        count = f"{self.m:,} {'batches' if self.method == 'batches' else 'resamples'}"
         return [
-            ("candidate", show_decision(list(self.candidate), list(self.candidate.values()))),
-            (f"upper bound ({100 * self.confidence:g}%)", show(self.upper)),
-            ("estimate", f"{show(self.estimate)} ({self.method})"),
-            ("standard error", show(self.stderr, 3)),
-            *([] if self.naive_upper is None else [("naive bound", show(self.naive_upper))]),
-            ("in-sample gap", show(self.in_sample_gap)),
-            ("in-sample optimum", f"{show(self.in_sample_value, 8)}, optimistic by about {show(self.optimism, 3)}"),
-            ("sample", f"{self.rows:,} rows, n = {self.n:,}, m = {self.m:,}, seed {self.seed}"),
+            ("candidate", words.decision(self.candidate)),
+            (f"upper bound ({100 * self.confidence:g}%)", words.amount(self.upper, error, self.upper_bp)),
+            ("estimate", f"{words.amount(self.estimate, error)} ({self.method})"),
+            ("standard error", words.amount(error, error)),
+            *([] if self.naive_upper is None else [("naive bound", words.amount(self.naive_upper, error))]),
+            ("in-sample gap", words.amount(self.in_sample_gap, error)),
+            ("in-sample optimum", f"{optimum}, optimistic by about {words.amount(self.optimism, error)}"),
+            ("sample", f"{self.rows:,} rows, {count} of {self.n:,}, seed {self.seed}"),
             ("solves", self.guarantee),
             ("assumes", self.assumptions),
         ]
@@ -195,6 +205,7 @@ def gap_from_data(
     *,
     method: str = "bagging",
     n: int | None = None,
+    resamples: int | None = None,
     m: int | None = None,
     estimator: Estimator | str = DEFAULT,
     k: int = 2,
@@ -223,8 +234,8 @@ def gap_from_data(
         takes disjoint batches as the replications of ``gap``.
     n : int, optional
         The size of a resample or batch. Bagging takes half the rows by default.
-    m : int, optional
-        The number of resamples or batches.
+    resamples, m : int, optional
+        Two names for the number of resamples or batches.
     estimator, k, rotation
         For 'batches', as in ``gap``.
     plain : bool
@@ -251,7 +262,9 @@ def gap_from_data(
     >>> result.in_sample_gap < result.upper
     True
     """
-    model = model_of(problem)
+    if resamples is not None and m is not None:
+        raise InputError("resamples and m are two names for one number. Give only resamples.")
+    model, m = model_of(problem), m if resamples is None else _checks.integer("resamples", resamples, 2, _limits.MAX_M)
     x, notes = model.decisions.admit("candidate", candidate)
     model.solver.require_bound(of_gap=True)
     rows, data_notes = model.scenarios.admit_rows(data)
@@ -286,6 +299,7 @@ def gap_from_data(
             "Use jk.fit."
         )
     return DataGap(
+        **gap_fields(model, x, seed, found.estimate, found.upper, is_law_known=False),
         estimate=found.estimate,
         stderr=found.stderr,
         upper=found.upper,
@@ -299,6 +313,7 @@ def gap_from_data(
         method=method,
         rows=total,
         n=found.samples.n,
+        resamples=found.samples.count,
         m=found.samples.count,
         k=found.k,
         seed=seed,

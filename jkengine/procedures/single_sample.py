@@ -10,7 +10,7 @@ from scipy import special
 from jkengine import _checks, _limits
 from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError, warn
-from jkengine._results import Result, Rows, show, show_decision
+from jkengine._results import Rows
 from jkengine._types import Decision, DecisionVector, Floats
 from jkengine.engine.rare import unseen_in_gap
 from jkengine.engine.sampler_choice import Sampling, sampling_for
@@ -21,6 +21,7 @@ from jkengine.engine.tails import heavy_tail_doubts
 from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.procedures.comparison import losses_against
+from jkengine.procedures.gap_result import GapResult, gap_fields
 from jkengine.procedures.sequential import Budget, Request, grow
 from jkengine.procedures.tolerance import Tolerance
 from jkengine.sampling.samplers import Design
@@ -36,7 +37,7 @@ _SCENARIOS_A_LOOK = 3
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class SampleGap(Result):
+class SampleGap(GapResult):
     """A decision and a bound on its gap."""
 
     _title = "Optimality gap"
@@ -60,12 +61,16 @@ class SampleGap(Result):
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
+    def _answer(self) -> str:
+        return self._at_most(self.upper, self.confidence)
+
     def _rows(self) -> Rows:
+        words, error = self._wording, self.stderr
         return [
-            ("candidate", show_decision(list(self.candidate), self.x)),
-            (f"upper bound ({100 * self.confidence:g}%)", show(self.upper)),
-            ("estimate", f"{show(self.estimate)} ({self.method})"),
-            ("standard error", show(self.stderr, 3)),
+            ("candidate", words.decision(self.candidate)),
+            (f"upper bound ({100 * self.confidence:g}%)", words.amount(self.upper, error, self.upper_bp)),
+            ("estimate", f"{words.amount(self.estimate, error)} ({self.method})"),
+            ("standard error", words.amount(error, error)),
             ("sample", f"n = {self.n:,}, {self.scenarios:,} scenarios in all, seed {self.seed}"),
             ("solves", self.guarantee),
         ]
@@ -160,6 +165,7 @@ def _result(
         sampler=sampling.name,
         guarantee=last.guarantee,
         warnings=warn(doubts),
+        **gap_fields(model, x, fields["seed"], last.gap, upper),
         **fields,
     )
 

@@ -1,14 +1,15 @@
 """Solving sampled problems: one, or a batch."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import warn
-from jkengine._results import Result, Rows, show, show_decision
+from jkengine._results import DETAIL, Result, Rows
 from jkengine._types import Floats
+from jkengine._wording import Wording
 from jkengine.engine.sampler_choice import sampling_for
 from jkengine.engine.samples import Samples, sample_size
 from jkengine.engine.settings import Settings
@@ -35,13 +36,17 @@ class Solution(Result):
     warnings: tuple[str, ...]
     binding: tuple[str, ...]
     """For a portfolio with a risk or constraints, those that hold with equality. A note names them too."""
+    _wording: Wording = field(metadata=DETAIL)
+
+    def _answer(self) -> str:
+        words, found = self._wording, "best" if self.converged else "best found"
+        return f"The {found} {words.objective} is {words.value(self.value)}{words.span}, from {self.method}."
 
     def _rows(self) -> Rows:
         accuracy = "" if np.isnan(self.certificate) else f", certificate {self.certificate:.2g}"
+        named = dict(zip(self.names, self.x.ravel(), strict=True))
         return [
-            ("x", show_decision(self.names, self.x) if self.x.size else "none"),
-            ("value", show(self.value, 10)),
-            ("from", self.method),
+            ("decision", self._wording.decision(named) if named else "none"),
             ("solve", self.guarantee + accuracy),
         ]
 
@@ -140,4 +145,5 @@ def solve(
         notes=tuple(model.decisions.remarks(batch.x)),
         warnings=warn(batch.warnings),
         binding=model.decisions.binding(batch.x),
+        _wording=model.wording,
     )

@@ -85,7 +85,6 @@ class _OfReturn(NamedTuple):
     """The objective is in units of return already."""
 
     periods: int
-    meaning: str = "as a return"
 
     def estimate(self, gap: float) -> float:
         return 1e4 * gap / self.periods

@@ -30,8 +30,6 @@ _STANDARD_ERRORS = 4
 class CertaintyEquivalent:
     """The rise in the candidate's certainty-equivalent return, in basis points a period, that a gap stands for."""
 
-    meaning = "certainty equivalent"
-
     def __init__(self, x: Floats, objective: ExpectedUtility, seed: int, cost: float = 0.0) -> None:
         self._wealth, self._expansion, self._horizon = objective.wealth, objective.expansion, objective.law.periods
         loss, region = objective.loss()._replace(penalty=0.0), objective.region

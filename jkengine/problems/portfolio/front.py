@@ -19,7 +19,7 @@ from jkengine.problems.portfolio.limits import Mandate
 from jkengine.problems.portfolio.stale_prices import stale_price_doubts
 from jkengine.problems.portfolio.tradeoff import MeanAgainstRisk
 from jkengine.problems.portfolio.utility_roles import utility_model
-from jkengine.problems.portfolio.wording import period_of, risk_wording, utility_wording
+from jkengine.problems.portfolio.wording import period_name, risk_wording, utility_wording
 from jkengine.problems.risks import Risk, StandardDeviation, Variance, measure_of
 from jkengine.problems.roles.decisions import Decisions
 from jkengine.problems.roles.names import check_names
@@ -209,7 +209,7 @@ class Portfolio(ProblemFront):
             rows = rows[:, _labels.permutation(columns, names) or slice(None)]
         problem = cls(return_models.fit(rows, model, horizon), **{**options, "names": names})
         own = inner_of(problem)
-        vars(problem)["_inner"] = replace(own, own_wording=own.wording._replace(period=period_of(table)))
+        vars(problem)["_inner"] = replace(own, own_wording=own.wording._replace(period=period_name(table)))
         told = getattr(table, "attrs", {}).get("warnings", ())
         stale = stale_price_doubts(rows, problem.names, getattr(table, "axes", [None])[0])
         add_doubts(problem, [doubt for doubt in stale if doubt not in told])

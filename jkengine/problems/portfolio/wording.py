@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jkengine._wording import Wording
+from jkengine._wording import Wording, percent
 from jkengine.problems.portfolio.expected_utility import ExpectedUtility
 from jkengine.problems.utilities import Expansion
 from jkengine.solvers.risk_measure import Measure
@@ -23,10 +23,15 @@ def _sure_return(expansion: Expansion, wealth: float, horizon: int, utility: flo
 
 
 def utility_wording(objective: ExpectedUtility) -> Wording:
+    kind = type(objective.utility).__name__
+    settings = "".join(f" with {name.replace('_', ' ')} {value:g}" for name, value in vars(objective.utility).items())
+    utility = f"{kind if kind.isupper() else kind.lower()} utility{settings}"
     if objective.penalty:
-        return Wording("expected utility less the penalty", has_weights=True)
+        text = f"The objective is the expected {utility}, less a penalty on the distance from a target portfolio."
+        return Wording("expected utility", has_weights=True, explanation=text)
+    text = f"The certainty-equivalent return is the sure return that is as good as the portfolio, under {utility}."
     sure = functools.partial(_sure_return, objective.expansion, objective.wealth, objective.law.periods)
-    return Wording("certainty-equivalent return", is_return=True, has_weights=True, sure_return=sure)
+    return Wording("certainty-equivalent return", is_return=True, has_weights=True, sure_return=sure, explanation=text)
 
 
 def risk_wording(measure: Measure, has_penalty: bool, horizon: int) -> Wording:
@@ -34,10 +39,14 @@ def risk_wording(measure: Measure, has_penalty: bool, horizon: int) -> Wording:
         name, sign = "mean return" + f" less {measure.aversion:g} × {measure.name}" * bool(measure.aversion), 1.0
     else:
         name, sign = measure.name, -1.0
-    return Wording(name + " with the penalty" * has_penalty, sign, not measure.is_square, True, horizon=horizon)
+    name += " with the penalty" * has_penalty
+    text = f"The objective is the {'least' if sign < 0 else 'greatest'} {name}."
+    if measure.tail_share < 1:
+        text += f" The {measure.name} is the mean loss in the worst {percent(measure.tail_share)} of outcomes."
+    return Wording(name, sign, not measure.is_square, has_weights=True, horizon=horizon, explanation=text)
 
 
-def period_of(table: Any) -> str:
+def period_name(table: Any) -> str:
     """From the usual spacing of its dates, unless a reader had to guess those."""
     is_dated = hasattr(table, "columns") and hasattr(getattr(table, "index", None), "freqstr")
     if not (is_dated and len(table) > 1 and table.attrs.get("dates_certain", True)):

@@ -24,10 +24,6 @@ class Valuer(NamedTuple):
 class BasisPoints(Protocol):
     """Turns a candidate's gap into basis points a period."""
 
-    @property
-    def meaning(self) -> str:
-        """What they measure, as a result's table labels it."""
-
     def estimate(self, gap: float) -> float: ...
 
     def bound(self, gap: float) -> float:

@@ -7,8 +7,9 @@ from typing import Any
 from jkengine import _checks
 from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError, warn
-from jkengine._results import Result, Rows, show, show_decision
+from jkengine._results import Rows
 from jkengine._types import Decision, DecisionVector, Floats
+from jkengine._wording import sure
 from jkengine.compute.cluster import cluster_for
 from jkengine.engine.assurance import weakest
 from jkengine.engine.failures import telling_the_share
@@ -20,6 +21,7 @@ from jkengine.engine.values import checked_values
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.procedures.certification.looks import ROUNDING, SMALLEST_LOOK, Looks
 from jkengine.procedures.exact import TrueGap
+from jkengine.procedures.gap_result import GapResult, gap_fields
 from jkengine.procedures.sequential import Budget, grow
 from jkengine.procedures.tolerance import Tolerance
 from jkengine.sampling.samplers import Design
@@ -31,7 +33,7 @@ _NOTABLE = 0.05
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Verdict(Result):
+class Verdict(GapResult):
     """Each of ``upper`` and ``lower`` holds at the given confidence, however many looks were taken."""
 
     _title = "Certification"
@@ -64,24 +66,30 @@ class Verdict(Result):
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
+    def _answer(self) -> str:
+        tolerance = self._wording.gap(self.tolerance, self.tolerance_bp)
+        basis = "by an exact calculation" if self.exact else f"with {sure(self.confidence)}"
+        return {
+            "within": f"Yes: {basis}, this decision is within {tolerance} of the best possible.",
+            "outside": f"No: {basis}, this decision is more than {tolerance} from the best possible.",
+            "undecided": f"It is not settled whether this decision is within {tolerance} of the best possible.",
+        }[self.verdict]
+
     def _rows(self) -> Rows:
-        meaning = {
-            "within": "the gap is at most",
-            "outside": "the gap is above",
-            "undecided": "the budget ended with the gap near",
-        }
-        basis = "by the exact gap" if self.exact else f"{100 * self.confidence:g}% confidence"
-        bounds = f"from {show(self.lower)} to {show(self.upper)}, estimate " * (not self.exact)
-        rows = [
-            ("verdict", f"{self.verdict}: {meaning[self.verdict]} {self.tolerance:g} ({basis})"),
-            ("gap", bounds + show(self.estimate)),
-            ("candidate", show_decision(list(self.candidate), list(self.candidate.values()))),
-        ]
-        if self.tolerance_bp is not None:
-            rows.insert(1, ("tolerance", f"worth {self.tolerance_bp:.3g} basis points a period"))
+        words, error = self._wording, 0.0 if self.exact else (self.upper - self.lower) / 4
+        gap = words.amount(self.estimate, error)
+        if not self.exact:
+            low, high = words.amount(self.lower, error), words.amount(self.upper, error, self.upper_bp)
+            gap = f"about {gap}, from {low} to {high}"
+        rows = [("verdict", self.verdict), ("gap", gap), ("candidate", words.decision(self.candidate))]
         if self.better is not None:
-            rows.append(("better decision", show_decision(list(self.candidate), self.better)))
-        sampled = f"{self.looks} look(s), {self.scenarios:,} scenarios, {self.solves:,} solves, " * (not self.exact)
+            rows.append(
+                ("better decision", words.decision(dict(zip(self.candidate, self.better.ravel(), strict=True))))
+            )
+        sampled = (
+            f"{self.looks} look{'s' * (self.looks != 1)}, {self.scenarios:,} scenarios, {self.solves:,} solves, "
+            * (not self.exact)
+        )
         return [*rows, ("solves", self.guarantee), ("work", f"{sampled}{self.seconds:.2g} s")]
 
 
@@ -249,6 +257,7 @@ def certify(
     points = valuation.basis_points(x, seed)
     return Verdict(
         **found,
+        **gap_fields(model, x, seed, found["estimate"], found["upper"]),
         tolerance=tolerance,
         tolerance_bp=None if points is None else points.estimate(tolerance),
         candidate=model.decisions.named(x),

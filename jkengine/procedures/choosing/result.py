@@ -1,16 +1,15 @@
 """What ``compare`` gives."""
 
-import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from jkengine._results import DETAIL, Result, Rows
+from jkengine._results import DETAIL, Result, Rows, wording_of
 from jkengine._wording import Wording, percent, sure
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_SHOWN, _MOST_NAMED = 20, 4
+_MOST_SHOWN, _MOST_NAMED = 20, 3
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,7 +47,8 @@ class Comparison(Result):
         others = [f"“{name}”" for name in self.contenders if name != self.best]
         if not others:
             return f"{lead}, {'by an exact calculation' if self.exact else 'with ' + sure(self.confidence)}."
-        named = ", ".join(others) if len(others) <= _MOST_NAMED else f"{len(others):,} others"
+        named = (" and " if self.exact else " or ").join(others)
+        named = named if len(others) <= _MOST_NAMED else f"{len(others):,} others"
         if self.exact:
             return f"{lead}, tied with {named}."
         row = self.table.loc[self.best]
@@ -57,29 +57,34 @@ class Comparison(Result):
             f"{sure(self.confidence)}, it is at most {self._wording.gap(row['upper'], row['upper_bp'])} behind."
         )
 
-    def _describe(self, row: Any) -> str:
-        words = self._wording
-        if row["reason"]:
-            bound = f" The share is at most {percent(row['failure_upper'])}."
-            return row["reason"] + bound * bool(row["failure_upper"] > row["failure_share"])
-        parts = [words.value(row["value"], row["stderr"]) + words.span]
-        if self.exact:
-            return f"{parts[0]}; " + (
-                "best" if row["contender"] else f"behind by {words.gap(row['gap'], row['gap_bp'])}"
-            )
-        parts.append("a contender" if row["contender"] else "ruled out")
-        if row["upper"] > 0:
-            parts.append(f"behind by at most {words.gap(row['upper'], row['upper_bp'])}")
-        return "; ".join(parts)
-
     def _rows(self) -> Rows:
-        ranked = self.table.sort_values("gap", kind="stable")
-        rows = [(row["name"], self._describe(row)) for _, row in ranked[:_MOST_SHOWN].iterrows()]
-        if len(ranked) > _MOST_SHOWN:
-            failed = sum(map(math.isnan, ranked["value"]))
-            rows.append((f"{len(ranked) - _MOST_SHOWN:,} more", f"see .table or the JSON; {failed:,} have no value"))
+        rows = decision_rows(self, _MOST_SHOWN)
+        if (more := len(self.table) - _MOST_SHOWN) > 0:
+            rows.append(
+                (f"{more:,} more", f"see .table or the JSON; {self.table['value'].isna().sum():,} have no value")
+            )
         if self.exact:
             return rows
         drawn = f"{self.n:,} common scenarios ({self.sampler})" if self.sampler else f"{self.n:,} rows"
         blocks = f" in blocks of {self.block}" * ((self.block or 1) > 1)
         return [*rows, ("sample", f"{drawn}{blocks}, seed {self.seed}"), ("assumes", self.assumptions)]
+
+
+def _describe(result: Comparison, row: Any) -> str:
+    words = wording_of(result)
+    if row["reason"]:
+        bound = f" The share is at most {percent(row['failure_upper'])}."
+        return row["reason"] + bound * bool(row["failure_upper"] > row["failure_share"])
+    parts = [words.value(row["value"], row["stderr"]) + words.span]
+    if result.exact:
+        return f"{parts[0]}; " + ("best" if row["contender"] else f"behind by {words.gap(row['gap'], row['gap_bp'])}")
+    parts.append("a contender" if row["contender"] else "ruled out")
+    if row["upper"] > 0:
+        parts.append(f"behind by at most {words.gap(row['upper'], row['upper_bp'])}")
+    return "; ".join(parts)
+
+
+def decision_rows(result: Comparison, most: int) -> Rows:
+    """From the best on."""
+    ranked = result.table.sort_values("gap", kind="stable")[:most]
+    return [(row["name"], _describe(result, row)) for _, row in ranked.iterrows()]

@@ -23,6 +23,7 @@ from jkengine.procedures.fitting.estimated_limits import allowance, rests_on
 from jkengine.procedures.fitting.held_out import Folds, HeldOut, held_out_losses
 from jkengine.procedures.fitting.refits import SHRINK, Refits, whole_optimism
 from jkengine.procedures.fitting.result import Fitted
+from jkengine.procedures.gap_result import gap_fields
 from jkengine.solvers.batch import where_proven
 
 _GAP_ORDERS = (0.25, 1.0)
@@ -133,12 +134,14 @@ def _doubts(model: Model, own: Solutions, errors: _Errors, is_settled: bool) -> 
         )
     if is_settled:
         doubts.append(
-            "Every resample gives the same decision, so the bound has no width. It cannot know of a rarer event."
+            "Every resample gives the same decision, so the bound on its gap is 0. That does not allow for losses "
+            "rarer than any in your rows."
         )
     if not model.is_expectation:
         doubts.append("The bound's coverage has been measured only for objectives that are expectations or risks.")
     doubts += [
-        f"The constraint {label} binds, and rests on the rows' own means. The decision may break it in truth."
+        f"The constraint {label} is met exactly at the rows' mean returns, which are estimates. Out of sample, "
+        "the decision may break it."
         for label in model.decisions.estimated(own.x)
     ]
     return doubts
@@ -245,7 +248,8 @@ def fit(
     True
     """
     model, seed = model_of(problem), _checks.integer("seed", seed, 0)
-    valuation, confidence = model.require_valuation("fit"), _checks.probability("confidence", confidence)
+    model.require_valuation("fit")
+    confidence = _checks.probability("confidence", confidence)
     rows, notes = model.scenarios.admit_rows(data)
     label, other = model.decisions.plain_rival() if rival is None else ("the rival", None)
     if rival is not None:
@@ -265,8 +269,6 @@ def fit(
         errors, delivery, gap, upper, more_rows, guarantees, doubts = _judge(model, own, refits, confidence)
         lead = None if other is None else _against(model, other, x, errors, delivery, refits)
     low, high = sorted(model.sign * end for end in delivery.interval(refits))
-    points = valuation.basis_points(x, seed)
-    points = None if points is None else points.for_unknown_law()
     return Fitted(
         x=model.decisions.visible(x),
         names=model.decisions.names_of(x),
@@ -274,10 +276,8 @@ def fit(
         value=model.sign * delivery.estimate,
         interval=(low, high),
         held_out_value=None if delivery.held is None else model.sign * float(delivery.held.held.mean()),
-        gap=gap,
+        **gap_fields(model, x, seed, gap, upper, is_law_known=False),
         upper=upper,
-        gap_bp=None if points is None else points.estimate(gap),
-        upper_bp=None if points is None else points.bound(upper),
         stability=_stability(model, x, errors.solved.x, confidence),
         more_rows=more_rows,
         rival=label,
@@ -294,5 +294,4 @@ def fit(
         guarantee=weakest(model, guarantees),
         notes=(*notes, *blocks.notes, *model.decisions.remarks(own.x)),
         warnings=warn([*doubts, *blocks.doubts, *refits.doubts]),
-        _bp_meaning="" if points is None else points.meaning,
     )

@@ -1,7 +1,7 @@
 """The efficient frontier that fixed rows promise, and the one that its portfolios will deliver."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -11,8 +11,9 @@ from jkengine import _checks, _limits
 from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError, warn
 from jkengine._progress import progress_bar
-from jkengine._results import Result, Rows, show, show_decision
+from jkengine._results import DETAIL, Result, Rows
 from jkengine._types import Decision, Floats
+from jkengine._wording import Wording, percent, sure
 from jkengine.compute.cluster import cluster_for
 from jkengine.engine.assurance import weakest
 from jkengine.engine.settings import Settings
@@ -70,19 +71,43 @@ class Frontier(Result):
     """What the solves behind it prove."""
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    _wording: Wording = field(metadata=DETAIL)
+
+    def _risk(self, risk: float, error: float) -> str:
+        return self._wording._replace(is_return=self.is_risk_a_return).number(risk, error)
+
+    def _point(self, point: int) -> dict[str, str]:
+        """Its returns and risks, to the digits that their errors support."""
+        one = self.table.iloc[point]
+        returns, risks = ((one[f"{kind}_high"] - one[f"{kind}_low"]) / 4 for kind in ("return", "risk"))
+        return {
+            name: self._risk(value, risks) if "risk" in name else self._wording.number(value, returns)
+            for name, value in one.items()
+        }
+
+    def _answer(self) -> str:
+        one, span = self._point(len(self.table) // 2), self._wording.span
+        text = (
+            f"Halfway along the frontier, the mean return is {one['promised_return']}{span} in sample. Out of sample, "
+            f"expect about {one['delivered_return']}: from {one['return_low']} to {one['return_high']}, with "
+            f"{sure(self.confidence)}."
+        )
+        verdict = "Your portfolio is not" if self.distinguishable else "The rows cannot tell whether your portfolio is"
+        return text + f" {verdict} efficient." * (self.candidate is not None)
 
     def _rows(self) -> Rows:
-        rows = [("risk", self.risk)]
+        rows = [("risk", self._wording.objective)]
         for point in np.unique(np.linspace(0, len(self.table) - 1, _ROWS_SHOWN).round().astype(int)):
-            one = {name: show(value, 3) for name, value in self.table.iloc[point].items()}
-            promised = f"promises {one['promised_return']} at risk {one['promised_risk']}"
-            delivered = f"{one['delivered_return']} ({one['return_low']} to {one['return_high']})"
-            rows.append((f"point {point}", f"{promised}; delivers about {delivered} at risk {one['delivered_risk']}"))
-        if self.candidate is not None:
-            verdict = "shown not to be efficient" if self.distinguishable else "not distinguishable from efficient"
-            place = f"{show(self.candidate_return, 3)} at risk {show(self.candidate_risk, 3)}"
-            rows.append(("candidate", show_decision(list(self.candidate), list(self.candidate.values()))))
-            rows.append(("it gave", f"{place}: {verdict} ({100 * self.confidence:g}%)"))
+            text = (
+                "in sample {promised_return} at risk {promised_risk}; "
+                "expect {delivered_return} ({return_low} to {return_high}) at risk {delivered_risk}"
+            )
+            rows.append((f"point {point}", text.format(**self._point(point))))
+        if self.candidate is not None and self.candidate_return is not None and self.candidate_risk is not None:
+            place = (
+                f"{percent(self.candidate_return)} at risk {self._risk(self.candidate_risk, self.candidate_risk / 20)}"
+            )
+            rows += [("candidate", self._wording.decision(self.candidate)), ("its return", f"in sample {place}")]
         sample = describe_sample(self.rows, self.block, self.resamples, self.seed)
         return [*rows, ("sample", sample), ("solves", self.guarantee), ("assumes", self.assumptions)]
 
@@ -317,4 +342,5 @@ def frontier(
         guarantee=weakest(middle, study.guarantees),
         notes=(*notes, *own_notes, *tradeoff.notes, *blocks.notes),
         warnings=warn([*model.input_doubts, *doubts, *study.doubts, *blocks.doubts, *refits.doubts]),
+        _wording=Wording(tradeoff.measure.name, is_return=True, has_weights=True, period=model.wording.period),
     )

@@ -1,11 +1,11 @@
 """What ``fit`` gives."""
 
-import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from jkengine._results import DETAIL, Result, Rows, show, show_decision
+from jkengine._results import Rows
 from jkengine._types import Floats
+from jkengine.procedures.gap_result import GapResult
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -14,7 +14,7 @@ _MOST_SHOWN = 12
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fitted(Result):
+class Fitted(GapResult):
     """The decision that some rows give, and how good it is under the distribution behind them."""
 
     _title = "Fitted decision"
@@ -29,13 +29,8 @@ class Fitted(Result):
     """For that, two-sided."""
     held_out_value: float | None
     """The cross-validated objective: each row counts under a solution that lacked it. None for a Composite."""
-    gap: float
-    """An estimate of how far the decision is from the true optimum."""
     upper: float
-    """A one-sided bound on that."""
-    gap_bp: float | None
-    upper_bp: float | None
-    """For a portfolio, both in basis points a period."""
+    """A one-sided bound on the ``gap``, which is how far the decision is from the true optimum."""
     stability: "pd.DataFrame"
     """For each variable: its ``name``, ``x``, ``stderr``, the range ``low`` to ``high`` over resamples, and the share
     of those in which it is ``held``."""
@@ -58,51 +53,65 @@ class Fitted(Result):
     """What the solves behind it prove."""
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
-    _bp_meaning: str = field(default="", metadata=DETAIL)
+
+    def _lead(self) -> list[str]:
+        """Over the rival: the estimate, and its interval's ends."""
+        assert self.advantage is not None and self.advantage_interval is not None
+        words, (low, high) = self._wording, self.advantage_interval
+        points = words.basis_points  # They run from this decision on, and the rival lies behind it.
+        return [words.amount(lead, (high - low) / 4, points and -points(-lead)) for lead in (self.advantage, low, high)]
+
+    def _answer(self) -> str:
+        words, subject = self._wording, "portfolio" if self._wording.has_weights else "decision"
+        expected, promised = (words.value(value, self._error) for value in (self.value, self.in_sample_value))
+        sentences = [
+            f"Out of sample, expect the fitted {subject}'s {words.objective} to be about {expected}{words.span}; in "
+            f"sample it is {promised}.",
+            self._at_most(self.upper, self.confidence, "it"),
+        ]
+        if self.advantage_interval is not None:
+            low, high = self.advantage_interval
+            verdict = (
+                "It beats" if low > 0 else "It is worse than" if high < 0 else "The rows do not show that it beats"
+            )
+            sentences.append(f"{verdict} {self.rival} in {words.objective}.")
+        return " ".join(sentences)
+
+    @property
+    def _error(self) -> float:
+        return (self.interval[1] - self.interval[0]) / 4
 
     def _rows(self) -> Rows:
-        level = f"{100 * self.confidence:g}%"
+        words, level, error = self._wording, f"{100 * self.confidence:g}%", self._error
+        ends, spread = words.between(self.interval, error), (self.upper - self.gap) / 2
         rows = [
-            ("decision", show_decision(self.names, self.x)),
-            ("in-sample value", show(self.in_sample_value, 6)),
-            *([] if self.held_out_value is None else [("held-out value", show(self.held_out_value, 6))]),
-            ("delivered value", f"about {show(self.value, 6)}, from {_span(self.interval, 6)} ({level})"),
-            ("true gap", f"about {show(self.gap, 3)}, at most {show(self.upper, 3)} ({level})"),
+            ("decision", words.decision(dict(zip(self.names, self.x.ravel(), strict=True)))),
+            ("out of sample", f"about {words.value(self.value, error)}{words.span}, from {ends} ({level})"),
+            *([] if self.held_out_value is None else [("cross-validated", words.value(self.held_out_value, error))]),
+            ("in sample", words.value(self.in_sample_value, error)),
+            (
+                "gap",
+                f"about {words.amount(self.gap, spread)}, at most {words.amount(self.upper, spread, self.upper_bp)}",
+            ),
         ]
-        if self.upper_bp is not None:
-            bound = f"at most {self.upper_bp:.3g}" if math.isfinite(self.upper_bp) else "with no bound"
-            rows.append((self._bp_meaning, f"about {self.gap_bp:.3g} basis points a period, {bound}"))
         if self.more_rows is not None:
             rows.append(("to halve the gap", f"roughly {self.more_rows:,} more rows"))
         if self.advantage_interval is not None:
-            rows.append(
-                (
-                    f"lead over {self.rival}",
-                    f"about {show(self.advantage, 3)}, from {_span(self.advantage_interval, 3)}",
-                )
-            )
+            rows.append((f"lead over {self.rival}", "about {}, from {} to {}".format(*self._lead())))
         table = self.stability
         shown = table[(table["high"] > table["low"]) | (table["x"] != 0)]
         for _, one in (
             shown.loc[(shown["x"].abs() + shown["stderr"]).nlargest(_MOST_SHOWN).index].sort_index().iterrows()
         ):
-            span = _span((one["low"], one["high"]), 3)
-            rows.append(
-                (
-                    f"  {one['name']}",
-                    f"{show(one['x'], 3)}; {span} in {level} of resamples, and held in {one['held']:.0%}",
-                )
-            )
+            x, low, high = (words.variable(one[column], one["stderr"]) for column in ("x", "low", "high"))
+            held = f", and held in {one['held']:.0%}" * bool(words.has_weights or one["held"] < 1)
+            rows.append((f"  {one['name']}", f"{x}; {low} to {high} in {level} of resamples{held}"))
         return [
             *rows,
             ("sample", describe_sample(self.rows, self.block, self.resamples, self.seed)),
             ("solves", self.guarantee),
             ("assumes", self.assumptions),
         ]
-
-
-def _span(ends: tuple[float, float], digits: int) -> str:
-    return " to ".join(show(end, digits) for end in ends)
 
 
 def describe_sample(rows: int, block: int, resamples: int, seed: int) -> str:
