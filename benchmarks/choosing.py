@@ -18,6 +18,8 @@ import jkengine as jk
 from benchmarks.timing import seconds
 
 ASSETS, ROWS, SCENARIOS = 8, 500, 1_000
+FRESH_SEEDS = 2_000
+"""No constant was chosen on these."""
 CASES = ("utility", "cvar", "program", "utility on garch", "cvar on garch", "program on garch")
 
 
@@ -134,7 +136,7 @@ def main(runs: str = "1000") -> None:
     scaling()
     for name in CASES if int(runs) else ():
         for count in (2, 10, 50):
-            print(name, count, contenders(name, count, int(runs)), flush=True)
+            print(name, count, contenders(name, count, int(runs), FRESH_SEEDS), flush=True)
     for name in ("farmer", "apl1p", "pgp2", "lognormal newsvendor") if int(runs) else ():
         print(name, information(name, int(runs)), flush=True)
 

@@ -1,74 +1,37 @@
-"""Seconds to a verdict, beside another checkout. Usage: python -m benchmarks.verdict [FOLDER [CASE...]]
+"""Seconds to a verdict, with and without a pilot's choice of sampler: ``python -m benchmarks.verdict``.
 
-Each checkout has a process of its own, and they take turns. Every run has a new problem, so it pays for its pilot.
+Every run has a new problem, so it pays for its pilot.
 """
 
 import statistics
-import subprocess
-import sys
+import warnings
+from typing import Any
 
-from tests.helpers import ROOT, outside_data
+import jkengine as jk
+from tests.helpers import outside_data
 
-WORKER = """
-import inspect, sys, time, warnings
-import numpy as np, jkengine as jk
-warnings.simplefilter("ignore")
-table = jk.read_returns(sys.argv[1])
-lognormal = lambda: (jk.Portfolio.from_returns(table, "lognormal", utility=jk.CRRA(5)), "equal")
-yearly = lambda: (jk.Portfolio.from_returns(table, horizon=12, utility=jk.CRRA(5)), "equal")
-storm = lambda: (jk.read_smps(sys.argv[2]), np.array(X))
-sampled = {"exact": False} if "exact" in inspect.signature(jk.certify).parameters else {}
-for line in sys.stdin:
-    make, tolerance, seed, X, budget = eval(line)
-    problem, candidate = make()
-    started = time.perf_counter()
-    result = jk.certify(problem, candidate, tolerance=tolerance, max_scenarios=budget, seed=seed, **sampled)
-    seconds = time.perf_counter() - started
-    print(seconds, result.scenarios, result.verdict, getattr(result, "sampler", "iid"), flush=True)
-"""
+SEEDS, GAPS = range(1, 6), 1.02
 
 
-def cases() -> dict[str, tuple[str, float, list[float], int]]:
-    """The problem, the tolerance, the candidate if it needs one, and the number of seeds."""
-    import jkengine as jk
+def main() -> None:
+    warnings.simplefilter("ignore", jk.JKWarning)
+    table = jk.read_returns(outside_data("industries12.csv"))
+    for model in ({"model": "lognormal"}, {"horizon": 12}):
 
-    table, storm = jk.read_returns(outside_data("industries12.csv")), jk.read_smps(outside_data("smps/storm"))
-    monthly, yearly = (
-        jk.gap(jk.Portfolio.from_returns(table, utility=jk.CRRA(5), **model), "equal", n=2**16, sampler="auto").estimate
-        for model in ({"model": "lognormal"}, {"horizon": 12})
-    )
-    return {
-        "lognormal, 1.02 gaps": ("lognormal", 1.02 * monthly, [], 3),
-        "lognormal, 1.005 gaps": ("lognormal", 1.005 * monthly, [], 1),
-        "horizon 12, 1.02 gaps": ("yearly", 1.02 * yearly, [], 5),
-        "storm, 1.5 gaps": ("storm", 900.0, jk.solve(storm, n=32).x.tolist(), 1),
-    }
+        def problem(model: dict[str, Any] = model) -> Any:
+            return jk.Portfolio.from_returns(table, utility=jk.CRRA(5), **model)
 
-
-def main(baseline: str = str(ROOT), *chosen: str) -> None:
-    command = [sys.executable, "-c", WORKER, outside_data("industries12.csv"), outside_data("smps/storm")]
-    workers = [subprocess.Popen(command, cwd=folder, stdin=-1, stdout=-1, text=True) for folder in (baseline, ROOT)]
-
-    def run(worker: subprocess.Popen, *question: object) -> list[str]:
-        print(*question, sep=",", file=worker.stdin, flush=True)
-        return worker.stdout.readline().split()
-
-    for name, (problem, tolerance, x, seeds) in cases().items():
-        if chosen and not any(word in name for word in chosen):
-            continue
-        for worker in workers:  # So that compiling is not timed.
-            run(worker, problem, tolerance, 0, x, 256)
-        runs = [
-            [run(worker, problem, tolerance, seed, x, 10**10) for worker in workers] for seed in range(1, seeds + 1)
-        ]
-        medians = [
-            [statistics.median(float(pair[side][field]) for pair in runs) for field in (0, 1)] for side in (0, 1)
-        ]
-        (before, drawn_before), (now, drawn) = medians
-        verdicts = {one[2] for pair in runs for one in pair}
-        print(f"{name}: {now:.3g} s and {drawn:,.0f} scenarios ({runs[0][1][3]}) against {before:.3g} s and", end=" ")
-        print(f"{drawn_before:,.0f}: {before / now:.1f} times faster; {verdicts}", flush=True)
+        tolerance = GAPS * jk.gap(problem(), "equal", n=2**16, sampler="auto").gap
+        for sampler in ("auto", "iid"):
+            settings = {"tolerance": tolerance, "sampler": sampler, "exact": False, "max_scenarios": 10**10}
+            _, *runs = (jk.certify(problem(), "equal", seed=seed, **settings) for seed in (0, *SEEDS))
+            seconds, drawn = (
+                statistics.median(getattr(run, name) for run in runs) for name in ("seconds", "scenarios")
+            )
+            print(
+                f"{model}, {runs[0].sampler}: {seconds:.3g} s, {drawn:,} scenarios, { ({run.verdict for run in runs}) }"
+            )
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

@@ -20,11 +20,14 @@ autodoc_typehints = "none"  # The docstrings say the types in words.
 napoleon_use_rtype = False
 
 _SECTIONS = {
-    "Portfolios": ["portfolios", "fixed-data", "files"],
-    "Stochastic programs": ["linear-programs", "your-own-problem", "without-tuning", "stratified", "simulation-bias"],
-    "Estimators and JAX": ["estimators", "methods", "sweeps", "clusters", "sources", "jax"],
+    "Start here": ["tutorial-portfolio", "tutorial-program", "tutorial-estimators", "choosing", "bias"],
+    "Your problem": ["portfolios", "fixed-data", "linear-programs", "your-own-problem", "files"],
+    "Your question": ["without-tuning", "comparing", "stratified", "simulation-bias"],
+    "Large studies and JAX": ["estimators", "sweeps", "clusters", "jax"],
+    "Help": ["warnings", "glossary", "limits"],
+    "How well it works": ["evidence", "performance", "methods", "sources"],
     "Notebooks": ["../notebooks/*"],
-    "Reference": ["api", "reference", "command-line", "performance", "limits", "sweep-format", "architecture"],
+    "Reference": ["api", "reference", "command-line", "sweep-format", "architecture"],
 }
 
 

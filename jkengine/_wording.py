@@ -82,7 +82,7 @@ class Wording(NamedTuple):
     def change(self, value: float, difference: float, error: float) -> str:
         """A difference from this value, in the units that values are shown in."""
         size, error = (self.shown(value) - self.shown(value - one) for one in (difference, error))
-        return self.number(self.sign * size, abs(error))
+        return self.number(size, abs(error))
 
     def between(self, ends: tuple[float, float], error: float) -> str:
         """An interval of values, each with this error."""

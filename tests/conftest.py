@@ -1,6 +1,8 @@
 import os
 import re
 import sys
+import types
+import warnings
 from pathlib import Path
 
 # Test processes run side by side, and BLAS threads that spin would starve each other.
@@ -28,6 +30,22 @@ def room_for_executables():
     """JAX keeps all that the tests compile through ``functional``, which is more than a process can map."""
     if "jkengine.compute.programs" in sys.modules and sys.modules["jkengine.compute.programs"].is_short_of_mappings():
         sys.modules["jax"].clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def every_warning_is_in_the_manual(monkeypatch):
+    """The page quotes some words of each in its first column."""
+    page, issued = Path(__file__).parent.parent / "docs" / "warnings.md", set()
+
+    def recording(text, kind, stacklevel):
+        issued.add(text)
+        warnings.warn(text, kind, stacklevel=stacklevel + 1)
+
+    monkeypatch.setattr("jkengine._errors.warnings", types.SimpleNamespace(warn=recording))
+    yield
+    if issued and page.exists():
+        cells = " ".join(re.findall(r"^\| (“.*?) \|", page.read_text(), re.M))
+        assert not {text for text in issued if not any(words in text for words in re.findall("“(.*?)”", cells))}
 
 
 def pytest_collection_modifyitems(items):

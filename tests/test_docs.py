@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import jkengine as jk
-from tests.examples import run_page, write_users_files
+from tests.examples import assert_same_output, run_page, write_users_files
 from tests.helpers import ROOT
 from tests.io.test_scenario_models import write_stock_folder
 from tests.io.test_smps import write
@@ -37,6 +37,8 @@ def marked(value, name):
         "your-own-problem.md",
         "sweeps.md",
         "clusters.md",
+        "tutorial-estimators.md",
+        "fixed-data.md",
         "jk.simulation_bias",
         "jk.Composite",
         "jax.md",
@@ -48,8 +50,16 @@ def marked(value, name):
 
 @pytest.mark.may_warn("faster than a power", "listed outcome", "unchecked")
 @pytest.mark.parametrize("page", [marked(page, page.name) for page in PAGES])
-def test_examples_run(page, users_files):
-    run_page(page, users_files)
+def test_examples_run_as_pasted_and_print_what_is_shown(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_page(page, tmp_path)
+
+
+@pytest.mark.parametrize("printed", ["gap 1.27 bp", "gap 1.25", "the gap 1.25 bp", ""])
+def test_other_output_is_noticed(printed):
+    assert_same_output("gap 1.25 bp", "gap  1.26 bp")
+    with pytest.raises(AssertionError):
+        assert_same_output("gap 1.25 bp", printed)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -58,7 +68,7 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.M)
-            assert anchor in [heading.lower().replace(" ", "-").rstrip("?") for heading in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
 def documented():

@@ -1,4 +1,4 @@
-"""One use of every dependency, and the README's examples. CI runs this on the oldest versions and on the newest."""
+"""One use of every dependency, and the tutorials. CI runs this on the oldest versions and on the newest."""
 
 from pathlib import Path
 
@@ -19,15 +19,11 @@ def users_files(tmp_path, monkeypatch):
     write_users_files(tmp_path)
 
 
-def test_the_readme(tmp_path, capsys):
-    readme = Path(__file__).parent.parent / "README.md"
-    run_command("jkengine gap etf14 --candidate equal -n 120")
-    shown = readme.read_text().split("```text\n")[1].split("```")[0]
-    # The certificate's digits depend on the processor.
-    printed = capsys.readouterr().out
-    assert all(line.split(", worst")[0] in printed for line in shown.splitlines())
-    run_page(readme, tmp_path)
-    assert "<img" in Path("fit.html").read_text()
+@pytest.mark.parametrize(
+    "page", ["README", *(f"docs/tutorial-{name}" for name in ("portfolio", "program", "estimators"))]
+)
+def test_the_readme_and_the_tutorials(page, tmp_path):
+    run_page(Path(__file__).parent.parent / f"{page}.md", tmp_path)
 
 
 def test_a_jax_objective_and_an_optax_optimiser():

@@ -15,6 +15,7 @@ import numpy as np
 from jkengine._errors import JKError
 from jkengine._memo import LastAnswers
 from jkengine._types import DecisionVector, Floats, Ints, ScenarioBatch, ScenarioRows
+from jkengine._wording import to_digits
 from jkengine.engine.chunks import Run
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
@@ -43,7 +44,7 @@ class Unseen(NamedTuple):
 
     @property
     def doubt(self) -> str:
-        effect = "without limit" if math.isinf(self.effect) else f"by up to {self.effect:.2g}"
+        effect = "without limit" if math.isinf(self.effect) else f"by up to {to_digits(self.effect, 2)}"
         return (
             f"The listed outcome {self.outcome} has probability {self.probability:.2g}, so {self.draws:,} scenarios "
             f"may well lack it. Such rare outcomes could change the answer {effect}. Draw at least "

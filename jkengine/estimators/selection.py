@@ -17,6 +17,8 @@ _CANCELLATION = 1e-10
 _MOST_RESAMPLED = 32
 """So many leaders get a level from resamples. The others keep Bonferroni's, so the work stays linear."""
 _DEGREE_GRID = 24
+_DEGREES_A_SWING = 1.5
+"""Over 1, since the plain margin is a floor where the swings happen to be small. It was set on GARCH rows."""
 
 
 class Selection(NamedTuple):
@@ -40,6 +42,11 @@ class _Pairs:
         self._third = self._second * self.first
         self._sums = [power.sum(axis=1) for power in (self._second, self._third, self._second**2)]
 
+    def waves(self, count: int) -> Floats:
+        """The lowest cosine coefficients. Each varies as the mean does, even for dependent rows (Müller 2007)."""
+        angles = np.pi * np.outer(np.arange(self.count) + 0.5, np.arange(1, count + 1)) / self.count
+        return np.asarray(self.first @ np.cos(angles) * (self.unit * np.sqrt(2) / self.count))
+
     def shapes(self, some: slice) -> tuple[Floats, Floats, Floats]:
         """Of these decisions' losses less each other's: standard error, skewness and the variance's freedom."""
         (first, second, third), (two, three, four) = (self.first, self._second, self._third), self._sums
@@ -53,6 +60,16 @@ class _Pairs:
         skewness = np.clip(cubes / (squares * np.sqrt(squares)), -1, 1) * np.sqrt(count)
         degrees = 2 / np.clip(fourths / (squares * squares) - 1 / count, 2 / (count - 1), 2)
         return stderr, skewness, degrees
+
+
+def _slow_stderr(waves: Floats, some: slice, stderr: Floats) -> Floats:
+    """Of each pair's difference, from its slowest swings alone. ``waves`` are their sizes for each decision.
+
+    Where those exceed the plain ``stderr``, slower ones that the rows cannot show are taken to add as much again.
+    """
+    squares = (waves * waves).sum(axis=1)
+    variance = np.maximum(squares[some, None] + squares - 2 * waves[some] @ waves.T, 0) / waves.shape[1]
+    return np.asarray(np.sqrt(variance + np.maximum(variance - stderr**2, 0)))
 
 
 def _resampled_level(pairs: _Pairs, best: int, errors: Floats, alpha: float) -> float:
@@ -71,11 +88,12 @@ def _quantiles(levels: Floats, degrees: Floats, count: int) -> Floats:
     return found
 
 
-def select(losses: Floats, alpha: float, slack: Floats, counts: Floats | None = None) -> Selection:
+def select(losses: Floats, alpha: float, slack: Floats, counts: Floats | None = None, swings: int = 0) -> Selection:
     """``losses`` has a row for each decision, of independent observations on common scenarios.
 
     A pair's margin gains the ``slack`` of both. ``counts`` has a row for each resample, with how often it takes each
-    observation; without it, alpha is divided among the pairs.
+    observation; without it, alpha is divided among the pairs. With ``swings``, the observations are in time order
+    and may have a memory too faint to detect. Each margin is then at least the one from so many of their slowest waves.
     """
     pairs, size = _Pairs(losses), len(losses)
     levels = np.full(size, alpha / max(size - 1, 1))
@@ -83,13 +101,23 @@ def select(losses: Floats, alpha: float, slack: Floats, counts: Floats | None = 
         errors = pairs.first @ counts.T * (pairs.unit / np.sqrt(pairs.count * (pairs.count - 1)))
         for best in np.argsort(pairs.means)[:_MOST_RESAMPLED]:
             levels[best] = _resampled_level(pairs, best, errors, alpha)
+    waves = pairs.waves(swings)
     is_contender, upper, step = np.empty(size, bool), np.zeros(size), max(1, _PAIRS_AT_ONCE // size)
     for some in (slice(start, start + step) for start in range(0, size, step)):
         stderr, skewness, degrees = pairs.shapes(some)
-        quantiles = _quantiles(levels[some], degrees, pairs.count)
         # Johnson's correction, as in Shape.widened: a sample that lacks the rival's rare losses flatters the rival.
-        quantiles += np.maximum(-skewness, 0) * (2 * quantiles**2 + 1) / (6 * np.sqrt(pairs.count))
-        behind = pairs.means - pairs.means[some, None] + quantiles * stderr + slack[some, None] + slack
+        lean, quantiles = (
+            np.maximum(-skewness, 0) / (6 * np.sqrt(pairs.count)),
+            _quantiles(levels[some], degrees, pairs.count),
+        )
+        margins = (quantiles + lean * (2 * quantiles**2 + 1)) * stderr
+        if swings:
+            slow, normal = (
+                -special.stdtrit(_DEGREES_A_SWING * swings, levels[some, None]),
+                special.ndtri(levels[some, None]),
+            )
+            margins = np.maximum(margins, (slow + lean * (2 * normal**2 + 1)) * _slow_stderr(waves, some, stderr))
+        behind = pairs.means - pairs.means[some, None] + margins + slack[some, None] + slack
         behind[np.arange(len(behind)), np.arange(size)[some]] = 0
         is_contender[some] = (behind >= 0).all(axis=1)
         upper = np.maximum(upper, behind[is_contender[some]].max(axis=0, initial=0))

@@ -45,10 +45,11 @@ def frontier(result: Frontier, *, ax: Axes | None = None) -> Axes:
         color=COLOURS[0],
         label="expected out of sample",
     )
+    ordered = table.sort_values("delivered_risk")  # Out of sample, the points need not keep their order.
     ax.fill_between(
-        table["delivered_risk"],
-        table["return_low"],
-        table["return_high"],
+        ordered["delivered_risk"],
+        ordered["return_low"],
+        ordered["return_high"],
         color=COLOURS[0],
         alpha=0.13,
         linewidth=0,

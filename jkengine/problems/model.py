@@ -51,11 +51,11 @@ class Model:
     def wording(self) -> Wording:
         if self.own_wording is not None:
             return self.own_wording
-        measure = None if self.valuation is None else self.valuation.measure
-        name = "expected value" if self.is_expectation else "value"
+        noun, measure = ("value", None) if self.valuation is None else (self.valuation.noun, self.valuation.measure)
+        name = f"expected {noun}" if self.is_expectation else noun
         if measure is not None:
-            name = "shortfall" if measure.traits.has_target else measure.name
-            name = name if self.sense == "min" and not measure.mean_weight else f"value adjusted for {name}"
+            risk = "shortfall" if measure.traits.has_target else measure.name
+            name = risk if self.sense == "min" and not measure.mean_weight else f"{noun} adjusted for {risk}"
         return Wording(name, has_weights=self.decisions.has_weights)
 
     @property

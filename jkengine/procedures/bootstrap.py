@@ -14,6 +14,7 @@ from jkengine._front import inner_of
 from jkengine._progress import progress_bar
 from jkengine._results import DETAIL, Result, Rows, show
 from jkengine._types import Array, Floats
+from jkengine._wording import Wording
 from jkengine.engine.assurance import weakest
 from jkengine.engine.resampling import Resampler
 from jkengine.engine.samples import Samples
@@ -58,24 +59,26 @@ class Bootstrap(Result):
     guarantee: str | None
     """For a problem, what its solves prove."""
     replicates: Floats = field(metadata=DETAIL)
+    _wording: Wording = field(default=Wording(), metadata=DETAIL)
 
     def _rows(self) -> Rows:
-        level = f"({100 * self.confidence:g}%)"
-        rows = [
-            ("estimate", show(self.estimate, 7)),
-            ("bias", show(self.bias)),
-            ("standard error", show(self.stderr)),
-            ("mse", show(self.mse)),
-        ]
-        rows += [
-            (f"{name} {level}", " to ".join(show(end, 7) for end in getattr(self, name)))
-            for name in ("interval", "basic", "percentile")
-        ]
+        level, words, error = f"({100 * self.confidence:g}%)", self._wording, self.stderr
+        if np.ndim(self.estimate):
+            estimate, bias, stderr = show(self.estimate, 7), show(self.bias), show(error)
+        else:
+            estimate = words.value(self.estimate, error) + words.span
+            bias, stderr = (words.change(self.estimate, size, error) for size in (self.bias, words.sign * error))
+        rows = [("estimate", estimate), ("bias", bias), ("standard error", stderr), ("mse", show(self.mse, 2))]
+        for name in ("interval", "basic", "percentile"):
+            ends = getattr(self, name)
+            text = " to ".join(show(end, 7) for end in ends) if np.ndim(error) else words.between(ends, error)
+            rows.append((f"{name} {level}", text))
         parts = self.x or (self if self.names else None)
         if parts is not None:
             x, (low, high) = np.ravel(parts.estimate), map(np.ravel, parts.percentile)
             for j in np.sort(np.argsort(low - high, kind="stable")[:_MOST_SHOWN]):
-                rows.append((self.names[j], f"{show(x[j])}, percentile {show(low[j])} to {show(high[j])}"))
+                shown = (words.variable(one[j], (high[j] - low[j]) / 4) for one in (x, low, high))
+                rows.append((self.names[j], "{}, percentile {} to {}".format(*shown)))
         rows += [] if self.guarantee is None else [("solves", self.guarantee)]
         return [*rows, ("resamples", f"{self.resamples:,}, seed {self.seed}")]
 
@@ -138,6 +141,7 @@ def _of_model(
             model.decisions.visible(own.x)[0], model.decisions.visible(solved.x), confidence, seed, block=blocks.length
         ),
         names=model.decisions.names_of(own.x[0, ...]),
+        _wording=model.wording,
         block=blocks.length,
         guarantee=weakest(model, [solved.guarantee, own.guarantee]),
         notes=(*notes, *blocks.notes),

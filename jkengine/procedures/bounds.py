@@ -64,7 +64,7 @@ class Bound(Estimate):
         return self._wording.value(value, self.stderr)
 
     def _amount(self, difference: float) -> str:
-        return self._wording.change(self.estimate, difference, self.stderr)
+        return self._wording.change(self.estimate, self._wording.sign * difference, self.stderr)
 
     def _answer(self) -> str:
         words, bound = self._wording, self.upper if self.sense == "max" else self.lower

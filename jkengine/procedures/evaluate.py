@@ -69,7 +69,7 @@ class Evaluation(Result):
 
     def _rows(self) -> Rows:
         return [
-            ("standard error", self._wording.change(self.estimate, self.stderr, self.stderr)),
+            ("standard error", self._wording.change(self.estimate, self._wording.sign * self.stderr, self.stderr)),
             ("sample", f"n = {self.n:,} ({self.method}, {self.sampler}), seed {self.seed}"),
         ]
 

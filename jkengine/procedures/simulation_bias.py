@@ -11,6 +11,7 @@ from jkengine._errors import InputError, warn
 from jkengine._front import inner_of
 from jkengine._results import Result, Rows, show
 from jkengine._types import Decision, Floats
+from jkengine._wording import to_error
 from jkengine.engine.assurance import weakest
 from jkengine.engine.resampling import Resampler
 from jkengine.engine.samples import Samples, sample_size
@@ -63,7 +64,7 @@ class SimulationBias(Result):
             return f"{show(bias.improved)} (plain estimate {show(bias.plain)})"
 
         return [
-            ("objective", f"{show(self.value, 8)} ± {show(self.variance**0.5, 2)}"),
+            ("objective", f"{to_error(self.value, self.variance**0.5)} ± {show(self.variance**0.5, 2)}"),
             ("Taylor correction", f"{show(self.correction)} ± {show(self.correction_variance**0.5, 2)}"),
             ("bias before it", both(self.bias)),
             ("bias after it", both(self.corrected_bias)),

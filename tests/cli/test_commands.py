@@ -84,7 +84,7 @@ def test_solve_writes_what_gap_reads_and_names_stay_text(run, table, tmp_path):
 def test_standard_input_typed_weights_and_from_data(run, table, monkeypatch):
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(table.read_bytes())))
     out, _ = run("gap", "-", "--candidate", "60%, 40%, 0%", "--from-data")
-    assert "independent" in out and "not fitted" in out and "[red]A 0.6" in out
+    assert "independent" in out and "not fitted" in out and "[red]A 60.0%" in out
 
 
 def test_certify_on_smps_hands_over_a_better_decision(run, tmp_path):

@@ -140,4 +140,4 @@ def test_a_wide_box_does_not_admit_a_candidate_far_outside():
 
 @pytest.mark.may_warn("faster than a power")
 def test_a_small_entry_is_printed_beside_a_large_one():
-    assert "x0 2, x1 2e+09" in str(jk.gap(mixed_units(1e9), [2, 2e9], n=8, m=2))
+    assert "x0 2, x1 2,000,000,000" in str(jk.gap(mixed_units(1e9), [2, 2e9], n=8, m=2))

@@ -278,7 +278,7 @@ def test_a_sweep_tells_mandates_apart(table, tmp_path):
 
 def test_gaps_are_in_basis_points_where_they_are_returns(table):
     result = jk.gap(table, "equal", n=400)
-    assert result.upper_bp == pytest.approx(1e4 * result.upper) and "as a return" in str(result)
+    assert result.upper_bp == pytest.approx(1e4 * result.upper) and "basis points" in str(result)
     assert jk.gap(jk.Portfolio(NORMAL, risk=jk.Variance()), "equal", n=40).upper_bp is None
     assert jk.gap(jk.Portfolio(NORMAL, risk=jk.MeanRisk(jk.Variance(), 2)), "equal", n=40).upper_bp > 0
 

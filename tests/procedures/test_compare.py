@@ -94,6 +94,7 @@ def test_no_recourse_is_listed_with_its_share_and_gap_says_the_same(more):
             call(problem, [3])
 
 
+@pytest.mark.slow
 def test_a_sampled_share_has_a_binomial_bound():
     problem = must_meet(stats.uniform(0, 10))
     short = jk.compare(problem, {"short": [7], "enough": [8]}, seed=5).table.loc["short"]
@@ -174,7 +175,9 @@ def test_bad_input_names_its_cause(decisions, keywords, text):
 
 @pytest.mark.slow
 @pytest.mark.may_warn("")
-@pytest.mark.parametrize(("case", "count"), [("utility", 10), ("cvar", 2), ("cvar on garch", 10), ("program", 2)])
+@pytest.mark.parametrize(
+    ("case", "count"), [("utility", 10), ("cvar", 2), ("cvar on garch", 10), ("program on garch", 2)]
+)
 def test_the_true_best_stays_and_a_clearly_worse_one_goes(case, count):
     runs = 300
     measured = choosing.contenders(case, count, runs, first_seed=10**6)

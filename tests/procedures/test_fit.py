@@ -87,10 +87,10 @@ def test_fit_takes_constraints_costs_and_labels_in_any_order():
     assert result.advantage == pytest.approx(jk.exact_gap(problem, held) - (result.in_sample_value - result.value))
 
 
-@pytest.mark.may_warn("own means", "rows are few")
+@pytest.mark.may_warn("mean returns", "rows are few")
 @pytest.mark.parametrize(
     ("options", "rows", "warning"),
-    [({"min_return": 0.007, "risk": jk.Variance()}, 400, "rests on the rows' own means"), ({}, 40, "40 rows are few")],
+    [({"min_return": 0.007, "risk": jk.Variance()}, 400, "rows' mean returns"), ({}, 40, "40 rows are few")],
 )
 def test_fit_warns(options, rows, warning):
     assert warning in " ".join(jk.fit(jk.Portfolio.from_returns(returns(rows), **options), resamples=20).warnings)

@@ -89,6 +89,7 @@ def test_foresight_without_limit_and_a_mean_scenario_without_a_plan():
     assert result.vss is None and result.mean_value_x is None and "no VSS" in str(result)
 
 
+@pytest.mark.slow
 def test_a_sampled_solution_without_recourse_leaves_one_side_open():
     with pytest.warns(jk.JKWarning, match="none from above"):
         result = jk.value_of_information(must_meet(stats.uniform(0, 10)), n=20)

@@ -124,7 +124,7 @@ def test_each_fold_meets_a_least_return_on_its_own_means():
 
     least, parts = np.sort(rows.mean(axis=0))[-6], np.split(np.arange(100), 10)
     held = np.concatenate([rows[part] @ jk.exact(make(np.delete(rows, part, axis=0), least)).x for part in parts])
-    with pytest.warns(jk.JKWarning, match="own means"):
+    with pytest.warns(jk.JKWarning, match="mean returns"):
         result = jk.fit(make(rows, least), resamples=20)
     eased = jk.exact(make(rows, least - 1.64 * (rows @ result.x).std() / 10))
     assert (

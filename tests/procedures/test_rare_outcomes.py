@@ -33,7 +33,11 @@ def true_gap(chance, noisy, stock):
 def test_certify_uses_a_cheap_exact_gap_and_says_so():
     result = jk.certify(stocking(1e-4, False), [120], tolerance=60)
     assert (result.verdict, result.exact, result.better.tolist()) == ("outside", True, [300])
-    assert result.estimate == pytest.approx(612) and "by the exact gap" in str(result) and "exact" in result.notes[0]
+    assert (
+        result.estimate == pytest.approx(612)
+        and "by an exact calculation" in str(result)
+        and "exact" in result.notes[0]
+    )
 
 
 def false_and_unwarned(chance, noisy, stock, runs, **budget):

@@ -48,6 +48,8 @@ class Valuation:
     simulated: Simulated | None = None
     measure: Measure | None = None
     """The risk whose terms the values are, if any."""
+    noun = "value"
+    """What results call one of them."""
 
     def __init__(self, values: Values, backend: str = "python") -> None:
         self.values, self.backend = values, backend

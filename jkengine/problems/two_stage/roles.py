@@ -144,7 +144,7 @@ def _backend(lp: ScaledProgram) -> str:
 class TotalCosts(Valuation):
     def __init__(self, lp: ScaledProgram) -> None:
         super().__init__(lp.values)
-        self._lp, self.measure = lp, lp.measure
+        self._lp, self.measure, self.noun = lp, lp.measure, "cost" if lp.sign > 0 else "profit"
 
     @property
     def doubts(self) -> tuple[str, ...]:

@@ -98,7 +98,7 @@ def _padded(model: Model, x: Floats) -> Floats:
 def _selection(evidence: Evidence, alpha: float) -> Selection:
     losses = np.array(list(evidence.losses.values()))
     if evidence.n:
-        return select(losses, alpha, evidence.slack, evidence.counts)
+        return select(losses, alpha, evidence.slack, evidence.counts, evidence.swings)
     gaps = losses[:, 0] - losses.min()
     return Selection(gaps <= 2 * evidence.slack, gaps)
 

@@ -30,6 +30,7 @@ _DESIGNS, _PAGE_BYTES, _MOST_IN_A_PAGE, _PROBE = 64, 2**25, 2**16, 256
 _MOST_BATCHES, _FEWEST_BATCHES, _RESAMPLES = 256, 8, 1_000
 _BLOCKS_A_BATCH = 2
 """Batches of one block each would cut through half of the dependence that a block keeps."""
+_ROWS_A_SWING_SQUARED = 5
 _LEAST_ROWS, _ENOUGH_ROWS = 16, 100
 _ROUNDING = 1e-11
 
@@ -48,6 +49,8 @@ class Evidence(NamedTuple):
     block: int | None = None
     counts: Floats | None = None
     """How often each resample takes each observation."""
+    swings: int = 0
+    """How many of the observations' slowest waves must also fit within a margin."""
     assumptions: str = "the scenarios follow the model's distribution"
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
@@ -172,6 +175,9 @@ def on_fixed_rows(model: Model, decisions: Named, rows: ScenarioRows, block: int
         n,
         block=blocks.length,
         counts=Resampler(resampler.stream, count).counts(1, 1 + _RESAMPLES).astype(float),
+        swings=min(max(round(math.sqrt(n / _ROWS_A_SWING_SQUARED)), _FEWEST_BATCHES), count) - 1
+        if block == "auto"
+        else 0,
         assumptions=blocks.assumption + AS_BEFORE + "; and no decision was fitted on these rows",
         notes=blocks.notes,
         doubts=blocks.doubts + (few,) * (n < _ENOUGH_ROWS),
