@@ -7,7 +7,7 @@ from typing import NamedTuple
 from jkengine._results import show_decision
 
 _MOST_DIGITS, _PERCENT_DIGITS, _DIGITS = 7, 4, 3
-_VARIABLE_DIGITS, _FINEST_PERCENT = 5, 0.3
+_VARIABLE_DIGITS, _SMALL_WEIGHT = 5, 0.001
 _TWO_DIGITS_BELOW = 3
 """An error whose first digit is below this keeps a second one."""
 _LARGEST_PLAIN, _SMALLEST_PLAIN = 1e15, 1e-7
@@ -111,9 +111,8 @@ class Wording(NamedTuple):
     def variable(self, value: float, error: float = 0.0) -> str:
         if not self.has_weights:
             return to_error(value, error, _VARIABLE_DIGITS)
-        if error:
-            return to_error(100 * value, max(100 * error, _FINEST_PERCENT)) + "%"
-        return f"{value:.1%}" if abs(100 * value) >= _FINEST_PERCENT / 3 else percent(value, 1)
+        is_tiny = 0 < abs(value) < _SMALL_WEIGHT and not error
+        return percent(value, 1) if is_tiny else f"{round(value, 3) + 0.0:.1%}"
 
     def decision(self, named: Mapping[str, float]) -> str:
         return show_decision(list(named), list(named.values()), self.variable)

@@ -31,8 +31,8 @@ def print_result(result: Result, as_json: bool, **extra: Any) -> None:
         tell(getattr(result, "warnings", ()), "warning: ")
         return
     rows = [("candidate from", extra["candidate_from"])] if "candidate_from" in extra else []
-    if "exact_gap" in extra:  # To a thousandth of the bound, so that rounding does not pass for a gap.
-        rows.append(("exact gap", wording_of(result).amount(extra["exact_gap"], abs(vars(result)["upper"]) / 1000)))
+    if "exact_gap" in extra:  # To a thirtieth of the bound, so that rounding does not pass for a gap.
+        rows.append(("exact gap", wording_of(result).amount(extra["exact_gap"], abs(vars(result)["upper"]) / 30)))
     print(as_text(result, view_of(result)[1] + rows + [("warning", text) for text in getattr(result, "warnings", ())]))
 
 

@@ -111,7 +111,7 @@ class UserFunction:
         """Runs only while JAX traces."""
         if self._trace().digest != self._digest:
             raise InputError(
-                f"The function {getattr(self._function, '__name__', '')} computes something else than when it was "
+                f"The function {getattr(self._function, '__name__', '')} no longer computes what it did when it was "
                 "given: a variable that it reads has changed. Make the problem anew, or pass such values as parameters."
             )
         return self._function(*arguments)

@@ -92,7 +92,7 @@ def _from_numpy(data: bytes, label: str) -> list[float]:
     try:
         return list(np.load(io.BytesIO(data), allow_pickle=False).astype(float, casting="same_kind").ravel())
     except (ValueError, TypeError, EOFError, MemoryError) as error:
-        raise InputError(f"{label} is no NumPy array of numbers: {error}.") from None
+        raise InputError(f"{label} is not a NumPy array of numbers: {error}.") from None
 
 
 def _with_quoted_indices(data: bytes) -> bytes:

@@ -62,12 +62,13 @@ def findings(report: Any, confidence: float) -> Iterator[str]:
             " at " + ", ".join(f"{name} = {worst[name]}" for name in names) if names and worst["coverage"] < 1 else ""
         )
         verdict = (
-            f"covers too little in {rows['is_short'].sum()} of {len(rows)} cell(s)"
+            f"covers too little in {rows['is_short'].sum()} of {len(rows)} settings"
             if rows["is_short"].any()
             else "covers"
         )
         least = _measure(worst, "coverage")
-        yield f"{estimator} {verdict}. Its least coverage is {least}{where}, for a nominal {confidence:g}."
+        lowest = "Its bound held in every run" if worst["coverage"] == 1 else f"Its lowest coverage is {least}{where}"
+        yield f"{estimator} {verdict}. {lowest}, against a nominal {confidence:g}."
     if known["estimator"].nunique() > 1:
         for measure, rows, claim in (
             ("width", known[~known["is_short"]], "The narrowest bound that covers"),
@@ -76,7 +77,11 @@ def findings(report: Any, confidence: float) -> Iterator[str]:
             ordered = rows.sort_values(measure, kind="stable")
             winners = (ordered.drop_duplicates(names) if names else ordered.head(1))["estimator"].value_counts()
             if len(winners):
-                yield f"{claim}: " + "; ".join(f"{name} in {count} cell(s)" for name, count in winners.items()) + "."
+                yield (
+                    f"{claim}: "
+                    + "; ".join(f"{name}, in {count} setting{'s' * (count > 1)}" for name, count in winners.items())
+                    + "."
+                )
 
 
 def _panels(heading: str, draw: Callable[..., Any], table: Any, *together: str) -> Iterator[str]:

@@ -145,9 +145,7 @@ def _of_model(
         block=blocks.length,
         guarantee=weakest(model, [solved.guarantee, own.guarantee]),
         notes=(*notes, *blocks.notes),
-        warnings=warn(
-            [*own.warnings, *solved.warnings, *blocks.doubts, *shape.doubts("Only more rows can mend that.")]
-        ),
+        warnings=warn([*own.warnings, *solved.warnings, *blocks.doubts, *shape.doubts("Only more rows will help.")]),
     )
 
 
@@ -242,7 +240,7 @@ def bootstrap(
     settings.require_room_for_result("resamples", count, 4 * (1 + len(getattr(statistic, "names", ()))))
     if isinstance(statistic, Fit):
         if block not in (1, "auto"):
-            raise InputError("A fit resamples its people, who are independent. Leave out block.")
+            raise InputError("A logit fit is resampled by person, and people are independent. Leave out block.")
         return _of_fit(statistic, count, confidence, seed, settings)
     if isinstance(statistic, ProblemFront):
         return _of_model(model_of(statistic), data, block, count, confidence, seed, settings)

@@ -49,7 +49,9 @@ class TrueGap(NamedTuple):
     @property
     def doubts(self) -> list[str]:
         if self.is_refuted:
-            return ["The candidate beats the solver's optimum, so that is no optimum, and the gap may be above 0."]
+            return [
+                "The candidate beats the solver's optimum, so the solver missed the optimum, and the gap may be above 0."
+            ]
         best, unsolved = self.best, self.best.certificate - self.best.error
         is_coarse = best.converged and unsolved > max(_NOTABLE * self.gap, _COARSE * abs(best.value), _NEAR_ZERO)
         if not (is_coarse or self.error > max(_NOTABLE * self.gap, best.negligible)):

@@ -280,7 +280,7 @@ def gap_from_data(
     blocks = Blocks.of(block, series_of_model(model, rows, best.x[0, ...], [x])[-1:])
     question = replace(question, resampler=resampler.in_blocks(blocks.length))
     shape = question.shape(best.x[0, ...])
-    doubts += [*shape.doubts("Only more rows can mend that."), *blocks.doubts]
+    doubts += [*shape.doubts("Only more rows will help."), *blocks.doubts]
     if _checks.choice("method", method, METHODS) == "batches":
         found = question.by_batches(n, m, as_estimator(estimator), _checks.integer("k", k, 2, _limits.MAX_K), rotation)
     else:

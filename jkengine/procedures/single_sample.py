@@ -387,7 +387,7 @@ def solve_sequential(
     converged = grow(search, budget, progress)
     if not search.looks:
         raise InputError(
-            f"The first look needs {_SCENARIOS_A_LOOK * search.next_size():,} scenarios, over the budget of "
+            f"The first sample needs {_SCENARIOS_A_LOOK * search.next_size():,} scenarios, over the budget of "
             f"{budget.max_scenarios:,}. Raise max_scenarios."
         )
     ended = [] if converged else ["The budget of scenarios or memory ended before the tolerance was met."]

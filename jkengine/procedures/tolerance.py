@@ -42,7 +42,7 @@ class Tolerance(NamedTuple):
         points = model.require_expectation("A tolerance").basis_points(x, seed)
         if points is None:
             raise InputError(
-                f"The gaps of this {model.kind} are no returns, so the tolerance cannot be {self}. Give a number."
+                f"This {model.kind}'s gaps are not returns, so the tolerance cannot be {self}. Give a number."
             )
         # The greatest gap that is surely worth no more, by bisection on its logarithm.
         low, high = -700.0, 700.0

@@ -202,7 +202,7 @@ def _checked_grid(grid: Any, parameter_names: tuple[str, ...]) -> dict[str, list
     if not isinstance(grid, Mapping):
         raise InputError(f"grid must map names to lists of values, not {grid!r}.")
     if misplaced := [key for key in grid if key in DEFAULTS]:
-        raise InputError(f"{misplaced[0]} is no axis of the grid. In a TOML file, put it above [grid].")
+        raise InputError(f"{misplaced[0]} is not an axis of the grid. In a TOML file, put it above [grid].")
     _checks.known_keys("The grid", grid, [*AXES, *parameter_names])
     checked = {}
     for name, given in grid.items():

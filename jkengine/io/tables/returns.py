@@ -200,7 +200,7 @@ def _as_returns(numbers: Numbers, frame: Any, kind: str, label: str) -> Any:
     complete = frame.dropna() if np.isnan(frame.to_numpy()).any() else frame
     if kind == "prices":
         _refuse(
-            numbers, frame <= 0, label, "is not a positive price", "Mend it, or give --kind if these are not prices."
+            numbers, frame <= 0, label, "is not a positive price", "Correct it, or give --kind if these are not prices."
         )
         # Rows go before returns are taken, so that the move across a gap is kept.
         prices = complete.to_numpy()
@@ -209,7 +209,7 @@ def _as_returns(numbers: Numbers, frame: Any, kind: str, label: str) -> Any:
         return np.expm1(complete)
     total_loss = {"returns": -1, "percent": -100, "gross": 0}[kind]
     problem = f"is a loss of over 100% in {KINDS[kind]}"
-    _refuse(numbers, frame < total_loss, label, problem, "Mend it, or give another --kind.")
+    _refuse(numbers, frame < total_loss, label, problem, "Correct it, or give another --kind.")
     return complete / 100 if kind == "percent" else complete - 1 if kind == "gross" else complete
 
 

@@ -176,7 +176,7 @@ class _Reader:
                 raise self.fail(
                     position,
                     name,
-                    f"the cell {self.text(column)[position]!r} is not a number. Mend it, or use --columns.",
+                    f"the cell {self.text(column)[position]!r} is not a number. Correct it, or use --columns.",
                 )
             if parsed.percent.any() and (bare := _lacks_percent_sign(parsed)).any():
                 position = int(bare.argmax())
@@ -252,7 +252,7 @@ def _without_side_columns(reader: _Reader, named: list[tuple[str, int]]) -> list
         named = [(name, column) for name, column in named if name not in aside]
     if volume := next((name for name, _ in named if "volume" in name_key(name).split()), None):
         raise InputError(
-            f"{reader.grid.label} has the column {volume}, which is no asset. Name the assets with --columns."
+            f"{reader.grid.label} has the column {volume}, which is not an asset. Name the assets with --columns."
         )
     return named
 

@@ -124,7 +124,7 @@ class ConstraintParser:
     def _unknown(self, name: str) -> InputError:
         known = [one for one, meaning in self._meanings.items() if not meaning.needs_quotes]
         shown = ", ".join(known[:12]) + (", ..." if len(known) > 12 else "")
-        return self._error(f"{name!r:.80} is no asset or group ({shown}).{_checks.nearest(name, known)}")
+        return self._error(f"{name!r:.80} is not an asset or a group ({shown}).{_checks.nearest(name, known)}")
 
     def _next_is(self, *operators: str) -> bool:
         return bool(self._tokens) and self._tokens[-1].operator in operators

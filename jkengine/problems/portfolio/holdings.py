@@ -118,7 +118,7 @@ class Holdings(Decisions):
             if (inside := self.polytope.nearest(x, unit=max(miss, FEASIBLE**2 * 100))) is None:
                 inside = self.polytope.nearest(x)
             if inside is None:
-                raise SolverError(f"{name} is a hair outside the constraints, and no way inside was found.")
+                raise SolverError(f"{name} is just outside the constraints, and could not be moved inside them.")
             x = self.polytope.weights(inside)
         return x, notes
 

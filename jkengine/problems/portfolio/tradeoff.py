@@ -19,8 +19,7 @@ class MeanAgainstRisk:
         self._risk = StandardDeviation() if risk is None else risk.risk if isinstance(risk, MeanRisk) else risk
         self.measure = measure_of(self._risk)
         self.notes = (
-            *["A frontier has no use for a utility. With no risk given, its risk is the standard deviation."]
-            * (risk is None),
+            *["No risk was given, so this is the frontier of the standard deviation."] * (risk is None),
             *["The frontier leaves out the penalty."] * bool(penalty),
             *["The frontier leaves out min_return, and spans all returns."] * (len(known) < len(mandate.limits)),
         )

@@ -142,7 +142,7 @@ class Looks:
         self._wants_more |= not (has_spread or self._is_large)
         if self._is_large and not has_spread:
             self.doubts.append(
-                f"A look at {scenarios:,} scenarios showed no variation, so its bound has no margin. It cannot know "
+                f"A sample of {scenarios:,} scenarios showed no variation, so its bound has no margin. It cannot know "
                 "of an event that is rarer than that."
             )
         return has_spread or self._is_large
@@ -153,7 +153,7 @@ class Looks:
             self._wants_more = True
             self.tail_doubts = [
                 f"{scenarios:,} scenarios hold too little of this risk's tail to bound the gap. That takes at least "
-                f"{needed:,} in one look. Raise the budget, and max_memory if that limits a look."
+                f"{needed:,} in one round. Raise max_scenarios, and max_memory if that is the limit."
             ]
         return scenarios >= needed
 

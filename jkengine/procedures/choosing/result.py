@@ -51,10 +51,10 @@ class Comparison(Result):
         named = named if len(others) <= _MOST_NAMED else f"{len(others):,} others"
         if self.exact:
             return f"{lead}, tied with {named}."
-        row = self.table.loc[self.best]
+        most = self._wording.gap(*self.table.loc[self.best, ["upper", "upper_bp"]])
         return (
             f"“{self.best}” did best in {self._wording.objective}, but {named} may be better. With "
-            f"{sure(self.confidence)}, it is at most {self._wording.gap(row['upper'], row['upper_bp'])} behind."
+            f"{sure(self.confidence)}, “{self.best}” is at most {most} behind the best of them."
         )
 
     def _rows(self) -> Rows:

@@ -16,8 +16,8 @@ AS_BEFORE = ", and the future is like them, with no crash or slow drift that the
 def perfect_fit_doubts(model: Model, held: HeldOut) -> list[str]:
     remedies = "fewer assets, no short sales" if model.decisions.has_weights else "fewer variables, a penalty"
     text = (
-        "The rows can be fitted almost perfectly, so what they promise means little: the decision will do far worse "
-        f"on new rows. Go by the held-out figures. What helps: more rows, {remedies}, or tighter bounds."
+        "The rows can be fitted almost perfectly, so the in-sample figures mean little: the decision will do far worse "
+        f"on new rows. Go by the cross-validated ones. What helps: more rows, {remedies}, or tighter bounds."
     )
     return [text] * held.is_perfect
 
@@ -28,7 +28,7 @@ def kurtosis_doubts(losses: Floats, measure: Measure | None) -> list[str]:
     kurtosis = len(losses) / Shape.of(losses).carriers
     text = (
         f"The losses have a heavy tail: their kurtosis is {kurtosis:.0f}, where normal ones have 3. A few rows decide "
-        "the result, so the intervals may miss more often than they should. Only more rows can mend that."
+        "the result, so the intervals may miss more often than they should. Only more rows will help."
     )
     return [text] * bool(kurtosis > (_KURTOSIS_FOR_SQUARES if is_square else _KURTOSIS))
 

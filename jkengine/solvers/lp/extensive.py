@@ -78,7 +78,7 @@ def _scenarios_at_fault(program: TwoStageProgram, scenarios: Floats) -> str:
     """A sentence that names a few which are infeasible together; empty if that takes too many."""
     kept = _conflict(len(scenarios), lambda some: _whole(program, scenarios[some], np.zeros(len(some))))
     named = " and ".join(map(program.describe, scenarios[kept[:_MOST_NAMED]]))
-    return f" None has it in the scenario{'s' * (len(kept) > 1)} {named}." * (len(kept) <= _MOST_NAMED)
+    return f" No decision has recourse in the scenario{'s' * (len(kept) > 1)} {named}." * (len(kept) <= _MOST_NAMED)
 
 
 @highs.in_own_thread
@@ -181,7 +181,7 @@ def _recourse_costs(program: TwoStageProgram, x: Floats, scenarios: Floats, cloc
     scenario = program.describe(scenarios[0])
     if outcome == highs.INFEASIBLE:
         raise NoRecourse(f"The decision has no feasible recourse in the scenario {scenario}, so its cost is infinite.")
-    raise Unbounded(f"The problem is unbounded: so is its second stage in the scenario {scenario}.")
+    raise Unbounded(f"The problem is unbounded, because its second stage is unbounded in the scenario {scenario}.")
 
 
 @highs.in_own_thread
