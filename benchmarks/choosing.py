@@ -18,7 +18,7 @@ import jkengine as jk
 from benchmarks.timing import seconds
 
 ASSETS, ROWS, SCENARIOS = 8, 500, 1_000
-FRESH_SEEDS = 2_000
+FRESH_SEEDS = 4_000
 """No constant was chosen on these."""
 CASES = ("utility", "cvar", "program", "utility on garch", "cvar on garch", "program on garch")
 

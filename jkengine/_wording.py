@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jkengine._results import show_decision
 
@@ -10,6 +12,10 @@ _MOST_DIGITS, _PERCENT_DIGITS, _DIGITS = 7, 4, 3
 _VARIABLE_DIGITS, _SMALL_WEIGHT = 5, 0.001
 _TWO_DIGITS_BELOW = 3
 """An error whose first digit is below this keeps a second one."""
+_DAYS_APART = {"day": (0.9, 3.5), "week": (6, 8), "month": (27, 32), "quarter": (88, 94), "year": (360, 370)}
+_LEAST_BASIS_POINTS = 1e-5
+"""Less is rounding."""
+_ROUNDING = 1e-11
 _LARGEST_PLAIN, _SMALLEST_PLAIN = 1e15, 1e-7
 
 
@@ -24,7 +30,7 @@ def to_digits(value: float, digits: int) -> str:
 
 def to_error(value: float, error: float, exact_digits: int = _MOST_DIGITS) -> str:
     """With the digits that this error supports."""
-    if not (0 < error < math.inf and math.isfinite(value)):
+    if not (_ROUNDING * abs(value) < error < math.inf):
         return to_digits(value, exact_digits)
     decimals = -math.floor(math.log10(error / _TWO_DIGITS_BELOW))
     size = max(abs(value), error)
@@ -40,6 +46,16 @@ def percent(share: float, digits: int = 3) -> str:
 
 def sure(confidence: float) -> str:
     return f"{100 * confidence:g}% confidence"
+
+
+def period_name(table: Any) -> str | None:
+    """From the usual spacing of its dates, unless a reader had to guess those."""
+    is_dated = hasattr(table, "columns") and hasattr(getattr(table, "index", None), "freqstr")
+    if not (is_dated and len(table) > 1 and table.attrs.get("dates_certain", True)):
+        return None
+    dates = table.index.to_timestamp() if hasattr(table.index, "to_timestamp") else table.index
+    days = np.median(np.diff(np.sort(dates.values)) / np.timedelta64(1, "D"))
+    return next((name for name, (low, high) in _DAYS_APART.items() if low <= days <= high), None)
 
 
 class Wording(NamedTuple):
@@ -93,8 +109,9 @@ class Wording(NamedTuple):
         if basis_points is None and self.basis_points is not None:
             basis_points = self.basis_points(gap)
         if basis_points is not None and math.isfinite(basis_points):
-            return f"{to_digits(max(basis_points, 0), _DIGITS)} basis points a {self.period}"
-        return to_digits(max(gap, 0), _DIGITS) + f" in {self.units}" * self.has_weights
+            shown = basis_points if basis_points > _LEAST_BASIS_POINTS else 0
+            return f"{to_digits(shown, _DIGITS)} basis points a {self.period}"
+        return to_digits(max(gap, 0), _DIGITS) + f" (in {self.units})" * self.has_weights
 
     @property
     def units(self) -> str:

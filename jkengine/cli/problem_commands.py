@@ -174,6 +174,7 @@ def certify(
     require_writable("--out", out)
     require_writable("--html", html)
     problem, engine = loaded.problem, loaded.engine
+    tell(_hindsight(problem), "note: ")
     x, origin = _candidate(problem, candidate, None, **engine)
     result = jk.certify(
         problem,

@@ -48,7 +48,10 @@ def takes_source(command: Callable[..., None]) -> Callable[..., None]:
         problem, notes = load_source(source, options)
         tell(notes)
         keywords = {name: given.pop(name) for name in engine}
-        command(Loaded(problem, (_described(source, options), *notes), keywords), **given)
+        command(
+            Loaded(problem, (_described(source, options), *(note[:1].upper() + note[1:] for note in notes)), keywords),
+            **given,
+        )
 
     first, *own = inspect.signature(command).parameters.values()
     more = first.replace(name="more_files", annotation=flag.MoreFiles, default=None)

@@ -11,9 +11,11 @@ from jkengine._errors import InputError, NoRecourse, NoValue
 from jkengine._types import Bools, Decision, Floats, ScenarioRows
 from jkengine._wording import percent
 from jkengine.problems.model import Model
+from jkengine.sampling.laws import Law
 from jkengine.sampling.samplers import Design
 
 _MOST_LISTED, _DRAWS = 5_000, 1_000
+_SURELY_DRAWN = 20
 
 
 def _fails(function: Callable[[ScenarioRows], Floats], rows: ScenarioRows) -> Bools:
@@ -24,6 +26,14 @@ def _fails(function: Callable[[ScenarioRows], Floats], rows: ScenarioRows) -> Bo
         if len(rows) == 1:
             return np.ones(1, bool)
     return np.concatenate([_fails(function, half) for half in np.array_split(rows, 2)])
+
+
+def unlikely_scenarios(law: Law, draws: int) -> ScenarioRows:
+    """Those of a short list that so many draws may lack. A decision must have a value in them too."""
+    if law.support_size > _MOST_LISTED:
+        return np.empty((0, law.dim))
+    rows, chances = law.support()
+    return np.asarray(rows[(chances > 0) & (chances * draws < _SURELY_DRAWN)])
 
 
 class Failures(NamedTuple):

@@ -48,7 +48,8 @@ class Unseen(NamedTuple):
         return (
             f"The listed outcome {self.outcome} has probability {self.probability:.2g}, so {self.draws:,} scenarios "
             f"may well lack it. Such rare outcomes could change the answer {effect}. Draw at least "
-            f"{10 / self.probability:,.0f} scenarios, or use jk.exact_gap if all can be listed."
+            f"{10 / self.probability:,.0f} scenarios, or, if all can be listed, use the exact "
+            "calculation: jk.exact_gap, or compare and value_of_information without n."
         )
 
     def doubts(self, margin: float) -> list[str]:

@@ -14,8 +14,11 @@ from jkengine._types import Bools, Floats
 _PAIRS_AT_ONCE = 2**16
 _CANCELLATION = 1e-10
 """Of two decisions' variances: the least that their difference's can be told from rounding."""
-_MOST_RESAMPLED = 32
-"""So many leaders get a level from resamples. The others keep Bonferroni's, so the work stays linear."""
+_MOST_RESAMPLED, _CLOSE_CALL = 64, 3
+"""So many decisions get a level from resamples: those nearest to this many standard errors behind the leader. The
+others keep Bonferroni's, which is safe, so the work stays linear."""
+_CAUTION = 2
+"""Divides that level, because resamples hold the standard errors fixed."""
 _DEGREE_GRID = 24
 _DEGREES_A_SWING = 1.5
 """Over 1, since the plain margin is a floor where the swings happen to be small. It was set on GARCH rows."""
@@ -77,7 +80,7 @@ def _resampled_level(pairs: _Pairs, best: int, errors: Floats, alpha: float) -> 
     stderr = pairs.shapes(slice(best, best + 1))[0][0]
     standardised = (errors[best] - errors) / np.where(stderr > 0, stderr, np.inf)[:, None]
     level = special.ndtr(-np.quantile(standardised.max(axis=0), 1 - alpha, method="higher"))
-    return float(np.clip(level, alpha / (len(errors) - 1), alpha))
+    return float(np.clip(level / _CAUTION, alpha / (len(errors) - 1), alpha))
 
 
 def _quantiles(levels: Floats, degrees: Floats, count: int) -> Floats:
@@ -99,7 +102,10 @@ def select(losses: Floats, alpha: float, slack: Floats, counts: Floats | None = 
     levels = np.full(size, alpha / max(size - 1, 1))
     if counts is not None and size > 2:
         errors = pairs.first @ counts.T * (pairs.unit / np.sqrt(pairs.count * (pairs.count - 1)))
-        for best in np.argsort(pairs.means)[:_MOST_RESAMPLED]:
+        leader = int(pairs.means.argmin())
+        stderr = pairs.shapes(slice(leader, leader + 1))[0][0]
+        lags = (pairs.means - pairs.means[leader]) / np.where(stderr > 0, stderr, np.inf)
+        for best in np.argsort(np.abs(lags - _CLOSE_CALL))[:_MOST_RESAMPLED]:
             levels[best] = _resampled_level(pairs, best, errors, alpha)
     waves = pairs.waves(swings)
     is_contender, upper, step = np.empty(size, bool), np.zeros(size), max(1, _PAIRS_AT_ONCE // size)

@@ -17,7 +17,7 @@ MOST_DECISIONS = 25
 
 @with_shared_arguments
 def comparison(result: Comparison, *, ax: Axes | None = None) -> Axes:
-    """How far each decision is behind the best of them: the estimate as a dot, and its bound as a bar.
+    """How far each decision is behind the best of them: the estimate as a dot, and a bar from there to its bound.
 
     Parameters
     ----------
@@ -42,7 +42,7 @@ def comparison(result: Comparison, *, ax: Axes | None = None) -> Axes:
     gaps, uppers = (table[column + "_bp" * bool(in_points)].to_numpy() for column in ("gap", "upper"))
     places, contends = np.arange(len(table)), table["contender"].to_numpy()
     for chosen, colour, label in ((contends, COLOURS[0], "may be the best"), (~contends, COLOURS[7], "ruled out")):
-        ax.barh(places[chosen], uppers[chosen], 0.5, color=colour, alpha=0.35)
+        ax.barh(places[chosen], (uppers - gaps)[chosen], 0.5, left=gaps[chosen], color=colour, alpha=0.35)
         ax.plot(gaps[chosen], places[chosen], "o", color=colour, label=label, clip_on=False)
     for place in places[np.isnan(gaps)]:
         ax.text(0, place, " has no value", color=COLOURS[1], verticalalignment="center")

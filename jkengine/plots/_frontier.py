@@ -55,7 +55,7 @@ def frontier(result: Frontier, *, ax: Axes | None = None) -> Axes:
         linewidth=0,
         label=band,
     )
-    ax.plot(assets["risk"], assets["return"], "o", color="0.45", markersize=4, label="assets")
+    ax.plot(assets["risk"], assets["return"], "o", color="0.45", markersize=4, label="assets, in sample")
     for name, mean, risk in assets.itertuples(index=False) if len(assets) <= _MOST_NAMED else ():
         ax.annotate(short(name), (risk, mean), (4, -3), textcoords="offset points", fontsize="x-small", color="0.3")
     if result.candidate_risk is not None and result.candidate_return is not None:
@@ -66,7 +66,7 @@ def frontier(result: Frontier, *, ax: Axes | None = None) -> Axes:
             "*",
             color="black",
             markersize=13,
-            label=f"your portfolio: {verdict}",
+            label=f"yours, in sample: {verdict}",
         )
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     if result.is_risk_a_return:

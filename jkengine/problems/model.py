@@ -8,7 +8,7 @@ from jkengine import _checks
 from jkengine._errors import InputError, warn
 from jkengine._front import Front, inner_of
 from jkengine._types import DecisionVector, Floats, ScenarioRows, ScenarioValues, Sense
-from jkengine._wording import Wording
+from jkengine._wording import Wording, period_name
 from jkengine.problems.roles.decisions import Decisions
 from jkengine.problems.roles.identity import Identity
 from jkengine.problems.roles.scenarios import Scenarios
@@ -101,6 +101,12 @@ class Model:
         solver = copy.copy(self.solver)
         solver.starts_from_pilot = False
         return replace(self, solver=solver)
+
+    def dated_by(self, table: object) -> "Model":
+        """The same problem, whose results name the period of this table's dates, if it has any."""
+        if self.own_wording is None or (period := period_name(table)) is None:
+            return self
+        return replace(self, own_wording=self.own_wording._replace(period=period))
 
     def on_rows(self, rows: ScenarioRows) -> "Model":
         """The same problem, with scenarios drawn from these rows."""

@@ -50,7 +50,7 @@ class TrueGap(NamedTuple):
     def doubts(self) -> list[str]:
         if self.is_refuted:
             return [
-                "The candidate beats the solver's optimum, so the solver missed the optimum, and the gap may be above 0."
+                "The candidate beats the solver's optimum, so the solver stopped short, and the gap may be above 0."
             ]
         best, unsolved = self.best, self.best.certificate - self.best.error
         is_coarse = best.converged and unsolved > max(_NOTABLE * self.gap, _COARSE * abs(best.value), _NEAR_ZERO)

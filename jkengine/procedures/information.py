@@ -15,20 +15,20 @@ from scipy import special
 
 from jkengine import _checks, _limits
 from jkengine._docstrings import with_shared_arguments
-from jkengine._errors import InputError, NoValue, Unbounded, warn
+from jkengine._errors import InputError, JKError, NoValue, Unbounded, warn
 from jkengine._front import inner_of
 from jkengine._progress import progress_bar, wanting_progress
 from jkengine._results import DETAIL, Result, Rows
 from jkengine._types import DecisionVector, Floats, ScenarioBatch, ScenarioRows
 from jkengine._wording import Wording, sure, to_error
 from jkengine.engine.assurance import guarantee_of, unconverged_doubt, weakest
-from jkengine.engine.failures import Failures
+from jkengine.engine.failures import Failures, unlikely_scenarios
 from jkengine.engine.rare import RareOutcomes, unseen_in_gap
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
 from jkengine.engine.solutions import solve_whole
 from jkengine.engine.tails import heavy_tail_doubts
-from jkengine.engine.values import checked_values
+from jkengine.engine.values import RunningMoments, checked_values
 from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.sampling.samplers import Design
@@ -39,6 +39,12 @@ _MOST_DEFAULT_N = 500
 """Each scenario is also solved by itself, so a sample costs more than in ``gap``."""
 _LISTED_SAMPLES, _LARGER = 8, 4
 _NUMBERS_AT_ONCE = 2**20
+_TIE_BREAKERS, _COPIES_OF_THE_MEAN = Design(6), 255
+_DIFFERENT, _AS_GOOD = 0.02, 1e-3
+_TIED = (
+    "Several plans are best for the mean scenario, and they differ in other scenarios. The VSS is that of the plan "
+    "shown. To value another, pass it to jk.gap."
+)
 
 Interval = tuple[float, float]
 
@@ -110,6 +116,18 @@ class Information(Result):
         return [*rows, ("sample", drawn), ("solves", self.guarantee)]
 
 
+def _is_tied(model: Model, plan: DecisionVector, mean: ScenarioRows, settings: Settings) -> bool:
+    """Whether one other scenario, among many copies of the mean, picks another plan that is as good for the mean."""
+    others = model.scenarios.law.pilot(_TIE_BREAKERS)
+    own = checked_values(model, plan, rows := np.vstack([mean, others]))
+    samples = np.concatenate([np.tile(mean, (len(others), _COPIES_OF_THE_MEAN, 1)), others[:, None]], axis=1)
+    for x in solve_whole(model, Samples.given(samples), settings).x:
+        change = np.abs(checked_values(model, x, rows) - own)
+        if change[1:].max() > _DIFFERENT * np.ptp(own) and change[0] < _AS_GOOD * change[1:].max():
+            return True
+    return False
+
+
 class _Work:
     """Solves and valuations, as losses. It keeps what there is to say about them."""
 
@@ -127,13 +145,18 @@ class _Work:
         return found.x, self.model.sign * found.value, where_proven(found.certificate)
 
     def plan_for_the_mean(self) -> DecisionVector | None:
-        try:  # A pilot's start would settle a tie in favour of the stochastic solution.
-            return np.asarray(
-                self.solved(self.model.scenarios.law.expectation()[None, None], self.model.blinded())[0][0]
-            )
+        # A pilot's start would settle a tie in favour of the stochastic solution.
+        mean, blind = self.model.scenarios.law.expectation()[None], self.model.blinded()
+        try:
+            plan = np.asarray(self.solved(mean[None], blind)[0][0])
         except InputError as error:
-            self.reasons["vss"] = f"There is no VSS, because the mean scenario has no best plan. {error}"
+            fault = "has no limit on its gain" if isinstance(error, Unbounded) else f"has no plan. {error}"
+            fault = "has no feasible plan" if "infeasible" in str(error) else fault
+            self.reasons["vss"] = f"There is no VSS, because the mean scenario by itself {fault.rstrip('.')}."
             return None
+        with contextlib.suppress(JKError):
+            self.doubts += [_TIED] * _is_tied(blind, plan, mean, self.settings)
+        return plan
 
     def with_foresight(self, rows: ScenarioRows) -> tuple[Floats, Floats]:
         """Each scenario's own least loss, and its certificate."""
@@ -199,29 +222,34 @@ def _sampled(work: _Work, plan: DecisionVector | None, n: int, m: int, confidenc
     model, law, stream = work.model, work.model.scenarios.law, Stream.of(seed, Purpose.INFORMATION)
     work.settings.require_room(_LARGER * n, law.bytes_each)
     x = np.asarray(work.solved(law.draw(stream, Design(_LARGER * n), replication_ids(0, 1)))[0][0])
-    step, parts = max(1, _NUMBERS_AT_ONCE // (n * law.dim)), []
+    step, parts, regrets = max(1, _NUMBERS_AT_ONCE // (n * law.dim)), [], RunningMoments()
     with progress_bar(work.settings.progress and step < m, "Replications", m) as advance:
         for start in range(0, m, step):
             samples = law.draw(stream, Design(n), replication_ids(np.arange(start, min(start + step, m))))
             rows = samples.reshape(-1, samples.shape[-1])
             by_row = work.losses(plan, rows, is_mean_plan=True), work.losses(x, rows), *work.with_foresight(rows)
+            if np.isfinite(regret := by_row[1] - by_row[2]).all():
+                regrets.add(regret)
             parts.append([*work.solved(samples)[1:], *(one.reshape(-1, n).mean(axis=1) for one in by_row)])
             advance(len(samples))
     optima, certificates, eev, own, ws, ws_certificates = np.concatenate(parts, axis=1)
     least = optima - certificates
+    if len(unlikely := unlikely_scenarios(law, n * m)):
+        work.losses(plan, unlikely, is_mean_plan=True)
+        own = own if np.isfinite(work.losses(x, unlikely)).all() else np.full(m, math.inf)
     with np.errstate(invalid="ignore"):
         vss = _bound(eev - own, confidence, -1), _bound(eev - least, confidence, 1)
         evpi = _bound(least - ws, confidence, -1), _bound(own - ws + ws_certificates, confidence, 1)
     if is_fragile := not np.isfinite(own).all():
         work.doubts.append(
             "The solution of one sample has no value in some scenarios of another, as where it lacks recourse. So the "
-            "VSS has no bound from below, the EVPI has none from above, and their estimates are rough. Raise n."
+            "EVPI has no upper bound, and the estimates are rough. Allow a shortfall at a high price."
         )
     # With a bias of 1/n, the two ends are off in the ratio of their samples' sizes.
     rp = optima.mean() if is_fragile else (optima.mean() + _LARGER * own.mean()) / (1 + _LARGER)
     work.doubts += unseen_in_gap(model, x, n * m, work.settings).doubts((evpi[1] - evpi[0]) / 2)
-    work.doubts += heavy_tail_doubts(model, x)
-    mean_loss = float(eev.mean())
+    work.doubts += heavy_tail_doubts(model, x) + Shape.of_sums(*regrets.sums).doubts("Raise n or m.")
+    mean_loss = math.inf if "vss" in work.reasons else float(eev.mean())
     if plan is not None and math.isfinite(mean_loss):
         rare = RareOutcomes(law, n * m)
         unseen = rare.on_mean(functools.partial(work.losses, plan, is_mean_plan=True), mean_loss)

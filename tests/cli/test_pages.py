@@ -58,7 +58,7 @@ def test_a_page_stands_alone_and_keeps_names_as_text(command, tmp_path, capsys):
     output, text = capsys.readouterr(), (tmp_path / "page.html").read_text()
     assert_names_are_text(Parsed(text))
     assert re.search("<p class=answer>[A-Z“].*?\\.</p>", text) and "Assumptions" in text and str(tmp_path) not in text
-    assert json.loads(output.out) and ("hindsight" in output.err) == (command in ("gap", "compare"))
+    assert json.loads(output.out) and ("hindsight" in output.err) == (command in ("gap", "certify", "compare"))
 
 
 def test_a_fitted_model_is_no_hindsight(tmp_path, capsys):

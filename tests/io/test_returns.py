@@ -136,7 +136,7 @@ AMBIGUOUS_DATES = (
         ("", "no rows"),
         (RETURNS.T.to_csv(), "Transpose"),
         (RETURNS.assign(Level=PRICES["Ab"]).to_csv(), "Level looks like prices"),
-        (PRICES.assign(Volume=1000).to_csv(), "Volume, which is no asset"),
+        (PRICES.assign(Volume=1000).to_csv(), "Volume, which is not an asset"),
         ((8 * RETURNS).set_axis(pd.bdate_range("2020-01-01", periods=30)).to_csv(), "--kind returns or --kind percent"),
         ((1 + RETURNS.iloc[:5]).to_csv(), "--kind gross or --kind prices"),
         (AMBIGUOUS_DATES, "--day-first"),

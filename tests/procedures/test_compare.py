@@ -114,10 +114,24 @@ def test_ruin_in_a_row_does_not_stop_the_others():
     assert table.loc["levered", "failure_share"] == 1 / 200 and table["value"].notna().sum() == 2
 
 
-def test_a_rare_listed_disaster_warns():
-    problem = must_meet(jk.Discrete([1, 2, 9], [0.5, 0.5 - 1e-6, 1e-6]))
+def test_a_listed_scenario_too_rare_to_draw_still_counts():
+    demand = jk.Discrete([1, 2, 9], [0.5, 0.5 - 1e-6, 1e-6])
+    result = jk.compare(must_meet(demand), {"lean": [2], "safe": [7]}, n=200, sampler="iid")
+    assert result.best == "safe" and result.table.loc["lean", "failure_share"] == pytest.approx(1e-6)
+    costly = jk.TwoStageLP([1], [1e7], [[1]], [[1]], [0], demand, [("h", 0)])
     with pytest.warns(jk.JKWarning, match="listed outcome 9"):
-        jk.compare(problem, {"lean": [2], "safe": [7]}, n=200, sampler="iid")
+        jk.compare(costly, {"lean": [2], "safe": [9]}, n=200, sampler="iid")
+
+
+@pytest.mark.parametrize("offset", [0, 1e11])
+def test_only_true_ties_are_ties(offset):
+    demand = jk.Discrete([2, 5, 9], [1 / 3] * 3)
+    problem = jk.TwoStageLP([1], [3], [[1]], [[1]], [0], demand, [("h", 0)], offset=offset)
+    result = jk.compare(problem, {"a": [5], "b": [6.1], "c": [4.9], "d": [5]})
+    assert set(result.contenders) == set("abd") and result.table["gap"].tolist() == pytest.approx(
+        [0, 0, 0.1, 0], abs=1e-4
+    )
+    assert "“a” and “d” are the same decision." in result.notes
 
 
 def test_fixed_rows_give_each_decisions_own_cvar_and_a_fitted_one_warns():
@@ -137,7 +151,7 @@ def test_own_objectives_composites_and_outside_solvers():
     law, points = jk.Normal(1, 1), {"low": [0.0], "right": [1.0], "high": [1.5]}
     problems = {
         1: jk.Problem(lambda x, y: (x[0] - y[0]) ** 2, law, jk.Box(-5, 5)),
-        0: jk.Composite(lambda x, y: y - x, lambda x, mean: jnp.sum(mean**2), law, jk.Box(-5, 5)),
+        0: jk.Composite(lambda x, y: y - x, lambda mean: jnp.sum(mean**2), law, jk.Box(-5, 5)),
         2: jk.ExternalProblem(law, lambda y: (y.mean(), y.var() + 1), lambda x, y: (y[:, 0] - x) ** 2 + 1),
     }
     for least, problem in problems.items():

@@ -61,10 +61,23 @@ def test_an_infinite_vss_has_its_reason(n):
     assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["vss"] is None
 
 
-@pytest.mark.may_warn("listed outcome")
+@pytest.mark.may_warn("listed outcome", "no upper bound")
 def test_a_listed_outcome_too_rare_to_draw_still_makes_the_vss_infinite():
     problem = must_meet(jk.Discrete([1, 2, 9], [0.5, 0.5 - 1e-7, 1e-7]))
-    assert jk.value_of_information(problem, n=20).vss == math.inf
+    result = jk.value_of_information(problem, n=20)
+    assert result.vss == math.inf and result.evpi_interval[0] < 7 - 1.5 < result.evpi_interval[1]
+
+
+def test_a_tie_in_the_mean_scenario_warns():
+    problem = jk.TwoStageLP([1, 1], [3], [[1, 1]], [[1]], [10], jk.Discrete([0, 2], [0.5, 0.5]), [("T", 0, 0)])
+    with pytest.warns(jk.JKWarning, match="Several plans"):
+        result = jk.value_of_information(problem)
+    assert result.vss == pytest.approx(1.5 * result.mean_value_x[0], abs=1e-6)
+
+
+def test_a_very_skewed_regret_warns():
+    with pytest.warns(jk.JKWarning, match="rests on about"):
+        jk.value_of_information(jk.TwoStageLP([1], [3], [[1]], [[1]], [0], jk.LogNormal(0, 6.25), [("h", 0)]), n=100)
 
 
 def test_foresight_without_limit_and_a_mean_scenario_without_a_plan():
@@ -91,7 +104,7 @@ def test_foresight_without_limit_and_a_mean_scenario_without_a_plan():
 
 @pytest.mark.slow
 def test_a_sampled_solution_without_recourse_leaves_one_side_open():
-    with pytest.warns(jk.JKWarning, match="none from above"):
+    with pytest.warns(jk.JKWarning, match="no upper bound"):
         result = jk.value_of_information(must_meet(stats.uniform(0, 10)), n=20)
     assert result.evpi_interval[0] < 8.6 - 5 < result.evpi_interval[1] == math.inf and "at least" in str(result)
 
@@ -102,6 +115,7 @@ def test_a_risk_is_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.may_warn("rests on about")
 def test_own_objectives_in_closed_form():
     law = jk.Discrete([0, 1, 5], [0.5, 0.3, 0.2])
     problem = jk.Problem(lambda x, y: -jnp.abs(x[0] - y[0]), law, jk.Box(-9, 9), sense="max")

@@ -16,6 +16,8 @@ from jkengine.sampling.distributions import AnyDistribution, DistributionLike, a
 from jkengine.sampling.laws import Law
 from jkengine.solvers.domains.fronts import Simplex
 
+_FEW_BELOW_ZERO = 0.02
+"""Gross returns are seldom negative, and those in percent often are."""
 _LEAST_GROSS = 0.5
 """Typical returns below this are net ones: nothing that is held loses half its value every period."""
 
@@ -83,6 +85,13 @@ class Returns(Scenarios):
         rows = self.admit("data", data, 2)
         if np.median(rows) < _LEAST_GROSS:
             return 1 + return_models.net_returns(data)[0], ["Took data as net returns."]
+        if (losses := (rows < 0).mean()) > _FEW_BELOW_ZERO and losses > 3 * (
+            self.law.light_pilot(_SPREAD_PILOT) < 0
+        ).mean():
+            raise InputError(
+                f"data looks like returns in percent: its typical value is {np.median(rows):.2g}, and {losses:.0%} of "
+                "its values are negative. Divide it by 100."
+            )
         if not 0.5 < np.median(rows) / typical_return(self.law) < 2:
             raise InputError(
                 f"data has typical values of {np.median(rows):.3g}, which are neither net nor gross returns."

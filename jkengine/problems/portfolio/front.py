@@ -19,7 +19,7 @@ from jkengine.problems.portfolio.limits import Mandate
 from jkengine.problems.portfolio.stale_prices import stale_price_doubts
 from jkengine.problems.portfolio.tradeoff import MeanAgainstRisk
 from jkengine.problems.portfolio.utility_roles import utility_model
-from jkengine.problems.portfolio.wording import period_name, risk_wording, utility_wording
+from jkengine.problems.portfolio.wording import risk_wording, utility_wording
 from jkengine.problems.risks import Risk, StandardDeviation, Variance, measure_of
 from jkengine.problems.roles.decisions import Decisions
 from jkengine.problems.roles.names import check_names
@@ -68,7 +68,8 @@ class Portfolio(ProblemFront):
     previous : array_like, dict, Series or 'equal', optional
         The weights that are held now. Cash is spent, and holdings that are not among the assets are sold.
     costs : float, array_like, dict or Series
-        The share of each amount traded that is paid: costs·abs(x − previous) comes off the return.
+        The share of each amount traded that is paid: costs·abs(x − previous) comes off the return of each scenario.
+        To spread it over the periods that you will hold for, divide it by their number.
     turnover : float, optional
         The most that the sum of abs(x − previous) may be. It counts both buying and selling.
     leverage : float, optional
@@ -208,8 +209,7 @@ class Portfolio(ProblemFront):
             columns, names = names, list(check_names(options["names"], rows.shape[1]))
             rows = rows[:, _labels.permutation(columns, names) or slice(None)]
         problem = cls(return_models.fit(rows, model, horizon), **{**options, "names": names})
-        own = inner_of(problem)
-        vars(problem)["_inner"] = replace(own, own_wording=own.wording._replace(period=period_name(table)))
+        vars(problem)["_inner"] = inner_of(problem).dated_by(table)
         told = getattr(table, "attrs", {}).get("warnings", ())
         stale = stale_price_doubts(rows, problem.names, getattr(table, "axes", [None])[0])
         add_doubts(problem, [doubt for doubt in stale if doubt not in told])

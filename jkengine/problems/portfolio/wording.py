@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
@@ -10,8 +9,6 @@ from jkengine._wording import Wording, percent
 from jkengine.problems.portfolio.expected_utility import ExpectedUtility
 from jkengine.problems.utilities import Expansion
 from jkengine.solvers.risk_measure import Measure
-
-_DAYS_APART = {"day": (0.9, 3.5), "week": (6, 8), "month": (27, 32), "quarter": (88, 94), "year": (360, 370)}
 
 
 def _sure_return(expansion: Expansion, wealth: float, horizon: int, utility: float) -> float:
@@ -44,13 +41,3 @@ def risk_wording(measure: Measure, has_penalty: bool, horizon: int) -> Wording:
     if measure.tail_share < 1:
         text += f" The {measure.name} is the mean loss in the worst {percent(measure.tail_share)} of outcomes."
     return Wording(name, sign, not measure.is_square, has_weights=True, horizon=horizon, explanation=text)
-
-
-def period_name(table: Any) -> str:
-    """From the usual spacing of its dates, unless a reader had to guess those."""
-    is_dated = hasattr(table, "columns") and hasattr(getattr(table, "index", None), "freqstr")
-    if not (is_dated and len(table) > 1 and table.attrs.get("dates_certain", True)):
-        return "period"
-    dates = table.index.to_timestamp() if hasattr(table.index, "to_timestamp") else table.index
-    days = np.median(np.diff(np.sort(dates.values)) / np.timedelta64(1, "D"))
-    return next((name for name, (low, high) in _DAYS_APART.items() if low <= days <= high), "period")

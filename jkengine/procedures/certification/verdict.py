@@ -27,6 +27,7 @@ from jkengine.procedures.tolerance import Tolerance
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
 
+_HUGE_BASIS_POINTS = 5_000
 _LEAST_FOR_A_SHARE = 256
 _NOTABLE = 0.05
 """Rare outcomes are named as a reason for no verdict if they are worth this share of the tolerance."""
@@ -255,6 +256,9 @@ def certify(
             grow(looks, budget, progress)
             found = {**_from_looks(model, looks, tolerance, [*notes, *sampling.notes]), "sampler": sampling.name}
     points = valuation.basis_points(x, seed)
+    if points is not None and not written.unit and points.estimate(tolerance) > _HUGE_BASIS_POINTS:
+        slip = f"This tolerance is in the objective's units, and is huge. For basis points, write '{tolerance:g}bp'."
+        found["notes"] += (slip,)
     return Verdict(
         **found,
         **gap_fields(model, x, seed, found["estimate"], found["upper"]),

@@ -49,6 +49,9 @@ def _feasible(model: Model, decisions: Any) -> tuple[list[str], Named, dict[str,
             notes += read_notes + more_notes
         except InputError as error:
             broken[name] = str(error)
+    firsts: dict[bytes, str] = {}
+    twins = [(firsts.setdefault(x.tobytes(), name), name) for name, x in feasible.items()]
+    notes += [f"“{first}” and “{name}” are the same decision." for first, name in twins if first != name]
     return names, feasible, broken, notes
 
 
@@ -61,7 +64,8 @@ def _fitted_doubts(model: Model, decisions: Named, rows: ScenarioRows, settings:
                 f"“{name}” is almost the best portfolio on these very rows. If it was fitted on them, this comparison "
                 "flatters it. Compare on other rows, or use fit with a rival."
                 for name, x in decisions.items()
-                if fitted.max() < 1 - 2 * _ROUNDED_WEIGHT
+                if not np.array_equal(x, model.decisions.held)  # type: ignore[arg-type]
+                and fitted.max() < 1 - 2 * _ROUNDED_WEIGHT
                 and np.abs(x - fitted).max() <= _ROUNDED_WEIGHT * fitted.max() ** 0.5
             ][:1]
     return []
@@ -100,7 +104,8 @@ def _selection(evidence: Evidence, alpha: float) -> Selection:
     if evidence.n:
         return select(losses, alpha, evidence.slack, evidence.counts, evidence.swings)
     gaps = losses[:, 0] - losses.min()
-    return Selection(gaps <= 2 * evidence.slack, gaps)
+    is_best = gaps <= 2 * evidence.slack
+    return Selection(is_best, np.where(is_best, 0.0, gaps))
 
 
 def _numbers(model: Model, feasible: Named, evidence: Evidence, alpha: float, seed: int) -> dict[str, dict[str, Any]]:
@@ -109,7 +114,9 @@ def _numbers(model: Model, feasible: Named, evidence: Evidence, alpha: float, se
         return {}
     found, least = {}, min(losses.mean() for losses in evidence.losses.values())
     for (name, losses), contends, upper in zip(evidence.losses.items(), *_selection(evidence, alpha), strict=True):
-        gap, stderr = losses.mean() - least, losses.std(ddof=1) / math.sqrt(len(losses)) if evidence.n else 0.0
+        gap, stderr = (
+            (losses.mean() - least, losses.std(ddof=1) / math.sqrt(len(losses))) if evidence.n else (upper, 0.0)
+        )
         row = {"value": model.sign * losses.mean(), "stderr": stderr, "gap": gap, "upper": upper}
         if (points := model.require_valuation("compare").basis_points(feasible[name], seed)) is not None:
             points = points if evidence.block is None else points.for_unknown_law()
@@ -181,7 +188,7 @@ def compare(
     """
     import pandas as pd
 
-    model, settings = model_of(problem), Settings.of(backend, dtype, max_memory, progress)
+    model, settings = model_of(problem).dated_by(data), Settings.of(backend, dtype, max_memory, progress)
     valuation, alpha = model.require_valuation("compare"), 1 - _checks.probability("confidence", confidence)
     seed, n = _checks.integer("seed", seed, 0), n if n is None else _checks.integer("n", n, _LEAST_N, _limits.MAX_N)
     check_sampler(sampler)

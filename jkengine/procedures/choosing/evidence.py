@@ -3,6 +3,7 @@
 Scenarios are summed into a few hundred batches at most, so memory and the work on pairs do not grow with n.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -13,6 +14,7 @@ import numpy as np
 from jkengine._errors import NoValue
 from jkengine._progress import progress_bar
 from jkengine._types import DecisionVector, Floats, Ints, ScenarioRows
+from jkengine.engine.failures import unlikely_scenarios
 from jkengine.engine.rare import RareOutcomes
 from jkengine.engine.resampling import Resampler
 from jkengine.engine.sampler_choice import sampling_for
@@ -32,7 +34,7 @@ _BLOCKS_A_BATCH = 2
 """Batches of one block each would cut through half of the dependence that a block keeps."""
 _ROWS_A_SWING_SQUARED = 5
 _LEAST_ROWS, _ENOUGH_ROWS = 16, 100
-_ROUNDING = 1e-11
+_OF_A_VALUE, _OF_A_SPREAD, _FOR_A_SPREAD = 1e-14, 1e-10, Design(16)
 
 Named = dict[str, DecisionVector]
 
@@ -51,7 +53,7 @@ class Evidence(NamedTuple):
     """How often each resample takes each observation."""
     swings: int = 0
     """How many of the observations' slowest waves must also fit within a margin."""
-    assumptions: str = "the scenarios follow the model's distribution"
+    assumptions: str = "the scenarios follow the model, and no event that is too rare to be drawn matters"
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
 
@@ -68,8 +70,14 @@ def of_each(decisions: Named, function: Callable[[DecisionVector], Floats], fail
     return found
 
 
-def _rounding(losses: dict[str, Floats]) -> Floats:
-    return np.array([_ROUNDING * np.abs(one).mean() for one in losses.values()])
+def _rounding(model: Model, decisions: Named, losses: dict[str, Floats]) -> Floats:
+    """A constant in the objective counts only for its own last digits, and not as a scale for solvers' errors."""
+    spread = 0.0
+    if losses and model.is_expectation:
+        with contextlib.suppress(NoValue), np.errstate(all="ignore"):
+            x = _extremes({name: decisions[name] for name in losses})[0]
+            spread = float(np.nan_to_num(np.ptp(model.values(x, model.scenarios.law.pilot(_FOR_A_SPREAD))), posinf=0))
+    return np.array([_OF_A_VALUE * np.abs(one).mean() + _OF_A_SPREAD * spread for one in losses.values()])
 
 
 def _extremes(decisions: Named) -> list[DecisionVector]:
@@ -86,7 +94,7 @@ def exactly(model: Model, decisions: Named) -> Evidence:
 
     failed: dict[str, str] = {}
     losses = of_each(decisions, loss, failed)
-    return Evidence(losses, failed, _rounding(losses))
+    return Evidence(losses, failed, _rounding(model, decisions, losses))
 
 
 def _pages(model: Model, stream: Stream, design: Design, count: int) -> Iterator[ScenarioRows]:
@@ -114,6 +122,8 @@ def by_sampling(model: Model, decisions: Named, n: int, sampler: str, seed: int,
         advance(len(rows))
         return losses.reshape(-1, design.n).mean(axis=1)
 
+    if len(unlikely := unlikely_scenarios(model.scenarios.law, n)):
+        of_each(decisions, lambda x: checked_values(model, x, unlikely), failed)
     with progress_bar(settings.progress, "Valuing", count * design.n * len(decisions)) as advance:
         for rows in _pages(sampling.model, Stream.of(seed, Purpose.COMPARE), design, count):
             pages.append(of_each(decisions, functools.partial(means, rows), failed))
@@ -132,7 +142,7 @@ def by_sampling(model: Model, decisions: Named, n: int, sampler: str, seed: int,
             doubts = unseen.doubts(2 * lag.std() / math.sqrt(count) + steps[-1])
     if rivals := [x for x in _extremes({name: decisions[name] for name in losses}) if x is not best]:
         doubts += heavy_tail_doubts(model, best, rivals[0])
-    slack = _rounding(losses) + steps
+    slack = _rounding(model, decisions, losses) + steps
     return Evidence(losses, failed, slack, n, sampling.name, notes=sampling.notes, doubts=tuple(doubts))
 
 
@@ -171,7 +181,7 @@ def on_fixed_rows(model: Model, decisions: Named, rows: ScenarioRows, block: int
     return Evidence(
         losses,
         failed,
-        _rounding(losses),
+        _rounding(model.on_rows(rows), valued, losses),
         n,
         block=blocks.length,
         counts=Resampler(resampler.stream, count).counts(1, 1 + _RESAMPLES).astype(float),

@@ -45,6 +45,8 @@ class Comparison(Result):
             return "None of these decisions has a value."
         lead = f"“{self.best}” has the best {self._wording.objective}"
         others = [f"“{name}”" for name in self.contenders if name != self.best]
+        if self.table["value"].count() == 1:
+            return f"“{self.best}” is the only one of these decisions that is feasible and has a value."
         if not others:
             return f"{lead}, {'by an exact calculation' if self.exact else 'with ' + sure(self.confidence)}."
         named = (" and " if self.exact else " or ").join(others)
@@ -70,21 +72,25 @@ class Comparison(Result):
         return [*rows, ("sample", f"{drawn}{blocks}, seed {self.seed}"), ("assumes", self.assumptions)]
 
 
-def _describe(result: Comparison, row: Any) -> str:
+def _describe(result: Comparison, row: Any, error: float) -> str:
     words = wording_of(result)
     if row["reason"]:
         bound = f" The share is at most {percent(row['failure_upper'])}."
-        return row["reason"] + bound * bool(row["failure_upper"] > row["failure_share"])
-    parts = [words.value(row["value"], row["stderr"]) + words.span]
+        return str(row["reason"]) + bound * bool(row["failure_upper"] > row["failure_share"])
+    value, gap = words.value(row["value"], error) + words.span, words.gap(row["gap"], row["gap_bp"])
     if result.exact:
-        return f"{parts[0]}; " + ("best" if row["contender"] else f"behind by {words.gap(row['gap'], row['gap_bp'])}")
-    parts.append("a contender" if row["contender"] else "ruled out")
-    if row["upper"] > 0:
-        parts.append(f"behind by at most {words.gap(row['upper'], row['upper_bp'])}")
-    return "; ".join(parts)
+        return f"{value}; " + ("best" if row["contender"] else f"behind by {gap}")
+    most = words.gap(row["upper"], row["upper_bp"])
+    if result.contenders == (row["name"],):
+        return f"{value}; best"
+    if row["contender"]:
+        return f"{value}; a contender" + f"; behind by at most {most}" * bool(row["upper"] > 0)
+    about = gap.partition(" ")[0] if gap.partition(" ")[2] == most.partition(" ")[2] else gap
+    return f"{value}; ruled out; behind by about {about}, and at most {most}"
 
 
 def decision_rows(result: Comparison, most: int) -> Rows:
     """From the best on."""
     ranked = result.table.sort_values("gap", kind="stable")[:most]
-    return [(row["name"], _describe(result, row)) for _, row in ranked.iterrows()]
+    error = ranked["stderr"].min()  # One for all, so that their digits can be compared.
+    return [(row["name"], _describe(result, row, error)) for _, row in ranked.iterrows()]

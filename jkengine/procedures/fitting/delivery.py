@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from jkengine.solvers.risk_measure import Measure
 _BATCHES, _QUANTILE_IN_MEANS = 5, 2
 _SQUARE_LIKE = 5
 """The kurtosis above which terms grow with the volatility, as those of a variance or a tail do."""
-_LEAST_SPELLS = 8
+_LEAST_SPELLS, _NOTABLY_WIDER = 8, 1.2
 _MOST_MEMORY = 5
 """So many rows may be worth one. Calm and wild spells can do that unseen."""
 
@@ -67,6 +68,15 @@ class Delivery(NamedTuple):
     @property
     def estimate(self) -> float:
         return float(self.in_sample + (self.optimism if self.held is None else self.held.checked(self.optimism)))
+
+    def notes(self, refits: Refits) -> tuple[str, ...]:
+        """If the allowance for spells makes up much of the interval."""
+        width, plain = (np.ptp(self.interval(one)) for one in (refits, replace(refits, may_depend=False)))
+        text = (
+            "The ranges are widened in case the future is more volatile than these rows. If you know that the rows "
+            "are independent, block=1 (--block 1) turns that off."
+        )
+        return (text,) * bool(width > _NOTABLY_WIDER * plain)
 
     def interval(self, refits: Refits) -> Ends:
         held, count = self.held, len(refits.rows)

@@ -247,7 +247,7 @@ def fit(
     >>> result.value < result.in_sample_value and 0 < result.gap < result.upper
     True
     """
-    model, seed = model_of(problem), _checks.integer("seed", seed, 0)
+    model, seed = model_of(problem).dated_by(data), _checks.integer("seed", seed, 0)
     model.require_valuation("fit")
     confidence = _checks.probability("confidence", confidence)
     rows, notes = model.scenarios.admit_rows(data)
@@ -292,6 +292,6 @@ def fit(
         seed=seed,
         assumptions=blocks.assumption + AS_BEFORE,
         guarantee=weakest(model, guarantees),
-        notes=(*notes, *blocks.notes, *model.decisions.remarks(own.x)),
+        notes=(*notes, *blocks.notes, *delivery.notes(refits), *model.decisions.remarks(own.x)),
         warnings=warn([*doubts, *blocks.doubts, *refits.doubts]),
     )

@@ -80,10 +80,11 @@ class Frontier(Result):
         """Its returns and risks, to the digits that their errors support."""
         one = self.table.iloc[point]
         returns, risks = ((one[f"{kind}_high"] - one[f"{kind}_low"]) / 4 for kind in ("return", "risk"))
-        return {
+        shown = {
             name: self._risk(value, risks) if "risk" in name else self._wording.number(value, returns)
             for name, value in one.items()
         }
+        return shown | {"promised_return": percent(one["promised_return"])}  # It has no error, and tells points apart.
 
     def _answer(self) -> str:
         one, span = self._point(len(self.table) // 2), self._wording.span
@@ -291,7 +292,7 @@ def frontier(
     """
     import pandas as pd
 
-    model, seed = model_of(problem), _checks.integer("seed", seed, 0)
+    model, seed = model_of(problem).dated_by(data), _checks.integer("seed", seed, 0)
     if (tradeoff := model.tradeoff) is None:
         raise InputError(f"frontier needs a jk.Portfolio, not a {model.kind}.")
     points, names = _checks.integer("points", points, 2, _limits.MAX_POINTS), list(model.decisions.names)
@@ -340,7 +341,7 @@ def frontier(
         seed=seed,
         assumptions=blocks.assumption + AS_BEFORE,
         guarantee=weakest(middle, study.guarantees),
-        notes=(*notes, *own_notes, *tradeoff.notes, *blocks.notes),
+        notes=(*notes, *own_notes, *tradeoff.notes, *blocks.notes, *found[0].risk.notes(refits)),
         warnings=warn([*model.input_doubts, *doubts, *study.doubts, *blocks.doubts, *refits.doubts]),
         _wording=Wording(tradeoff.measure.name, is_return=True, has_weights=True, period=model.wording.period),
     )
