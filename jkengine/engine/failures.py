@@ -31,7 +31,7 @@ def _fails(function: Callable[[ScenarioRows], Floats], rows: ScenarioRows) -> Bo
 def unlikely_scenarios(law: Law, draws: int) -> ScenarioRows:
     """Those of a short list that so many draws may lack. A decision must have a value in them too."""
     if law.support_size > _MOST_LISTED:
-        return np.empty((0, law.dim))
+        return np.empty((0, 0))
     rows, chances = law.support()
     return np.asarray(rows[(chances > 0) & (chances * draws < _SURELY_DRAWN)])
 

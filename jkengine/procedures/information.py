@@ -38,9 +38,9 @@ from jkengine.solvers.batch import where_proven
 _MOST_DEFAULT_N = 500
 """Each scenario is also solved by itself, so a sample costs more than in ``gap``."""
 _LISTED_SAMPLES, _LARGER = 8, 4
-_NUMBERS_AT_ONCE = 2**20
+_BYTES_AT_ONCE = 2**26
 _TIE_BREAKERS, _COPIES_OF_THE_MEAN = Design(6), 255
-_DIFFERENT, _AS_GOOD = 0.02, 1e-3
+_DIFFERENT, _AS_GOOD = 1e-3, 1e-5
 _TIED = (
     "Several plans are best for the mean scenario, and they differ in other scenarios. The VSS is that of the plan "
     "shown. To value another, pass it to jk.gap."
@@ -100,6 +100,7 @@ class Information(Result):
         if self.vss is not None and self.vss_interval is not None:
             gain = self._amount(self.vss, self.vss_interval)
             text = f"Over planning for the mean scenario, the stochastic solution (VSS) gains {gain}. {text}"
+        text += f" Gains are in {self._wording.units}." * self._wording.has_weights
         return " ".join([text, *[f"The intervals have {sure(self.confidence)}."] * (not self.exact), *self.reasons])
 
     def _rows(self) -> Rows:
@@ -119,8 +120,8 @@ class Information(Result):
 def _is_tied(model: Model, plan: DecisionVector, mean: ScenarioRows, settings: Settings) -> bool:
     """Whether one other scenario, among many copies of the mean, picks another plan that is as good for the mean."""
     others = model.scenarios.law.pilot(_TIE_BREAKERS)
-    own = checked_values(model, plan, rows := np.vstack([mean, others]))
-    samples = np.concatenate([np.tile(mean, (len(others), _COPIES_OF_THE_MEAN, 1)), others[:, None]], axis=1)
+    own = checked_values(model, plan, rows := np.concatenate([mean, others]))
+    samples = np.array([np.concatenate([mean.repeat(_COPIES_OF_THE_MEAN, axis=0), other[None]]) for other in others])
     for x in solve_whole(model, Samples.given(samples), settings).x:
         change = np.abs(checked_values(model, x, rows) - own)
         if change[1:].max() > _DIFFERENT * np.ptp(own) and change[0] < _AS_GOOD * change[1:].max():
@@ -161,9 +162,9 @@ class _Work:
     def with_foresight(self, rows: ScenarioRows) -> tuple[Floats, Floats]:
         """Each scenario's own least loss, and its certificate."""
         if "evpi" not in self.reasons:
-            distinct, places = np.unique(rows, axis=0, return_inverse=True)
-            if not self.model.scenarios.law.support_size < math.inf:  # One shape then serves every call.
-                distinct, places = rows, np.arange(len(rows))
+            distinct, places = rows, np.arange(len(rows))
+            if self.model.scenarios.law.support_size < math.inf:
+                distinct, places = np.unique(rows, axis=0, return_inverse=True)
             told = len(self.doubts)
             try:
                 _, losses, certificates = self.solved(distinct[:, None])
@@ -222,11 +223,11 @@ def _sampled(work: _Work, plan: DecisionVector | None, n: int, m: int, confidenc
     model, law, stream = work.model, work.model.scenarios.law, Stream.of(seed, Purpose.INFORMATION)
     work.settings.require_room(_LARGER * n, law.bytes_each)
     x = np.asarray(work.solved(law.draw(stream, Design(_LARGER * n), replication_ids(0, 1)))[0][0])
-    step, parts, regrets = max(1, _NUMBERS_AT_ONCE // (n * law.dim)), [], RunningMoments()
+    step, parts, regrets = max(1, _BYTES_AT_ONCE // (n * law.bytes_each)), [], RunningMoments()
     with progress_bar(work.settings.progress and step < m, "Replications", m) as advance:
         for start in range(0, m, step):
             samples = law.draw(stream, Design(n), replication_ids(np.arange(start, min(start + step, m))))
-            rows = samples.reshape(-1, samples.shape[-1])
+            rows = samples.reshape(-1, *samples.shape[2:])
             by_row = work.losses(plan, rows, is_mean_plan=True), work.losses(x, rows), *work.with_foresight(rows)
             if np.isfinite(regret := by_row[1] - by_row[2]).all():
                 regrets.add(regret)

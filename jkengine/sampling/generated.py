@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jkengine._errors import InputError
-from jkengine._types import ReplicationIds, ScenarioBatch
+from jkengine._types import Floats, ReplicationIds, ScenarioBatch
 from jkengine.compute.plain_function import call_named
 from jkengine.sampling.laws import Law
 from jkengine.sampling.samplers import Design
@@ -18,6 +18,7 @@ IGNORES_GENERATOR = (
     "returns the same ones each time, no bound is valid."
 )
 _ASSUMED_BYTES = 1024
+_FOR_A_MEAN = Design(2**14)
 
 
 class Generated(Law):
@@ -42,6 +43,12 @@ class Generated(Law):
                 f"sample must return {design.n} scenarios along its first axis, not shape {samples[0].shape}."
             )
         return np.stack(samples)
+
+    def expectation(self) -> Floats:
+        rows = self.pilot(_FOR_A_MEAN)
+        if rows.dtype.kind not in "biuf":
+            raise InputError(f"These scenarios have no mean, because they hold {rows.dtype} and not numbers.")
+        return np.asarray(rows.mean(axis=0))
 
     @property
     def bytes_each(self) -> int:

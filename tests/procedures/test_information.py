@@ -109,6 +109,19 @@ def test_a_sampled_solution_without_recourse_leaves_one_side_open():
     assert result.evpi_interval[0] < 8.6 - 5 < result.evpi_interval[1] == math.inf and "at least" in str(result)
 
 
+@pytest.mark.may_warn("unchecked")
+@pytest.mark.parametrize("shape", [(), (1, 1)])
+def test_an_outside_solver_with_scenarios_of_any_shape(shape):
+    problem = jk.ExternalProblem(
+        lambda rng, n: rng.uniform(size=(n, *shape)),
+        lambda y: (y.mean(), y.var()),
+        lambda x, y: (y.reshape(len(y)) - x) ** 2,
+    )
+    result = jk.value_of_information(problem, n=20, confidence=0.999)
+    assert result.evpi_interval[0] < 1 / 12 < result.evpi_interval[1] < 0.12 and result.vss_interval[0] == 0
+    assert jk.compare(problem, {"middle": 0.5, "low": 0.2}, n=500).contenders == ("middle",)
+
+
 def test_a_risk_is_refused():
     with pytest.raises(jk.InputError, match="risk measure"):
         jk.value_of_information(must_meet(jk.Discrete([1, 2], [0.5, 0.5]), risk=jk.CVaR(0.5)))

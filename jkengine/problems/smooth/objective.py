@@ -45,14 +45,14 @@ def traced(
     except InputError:
         raise
     except Exception as error:
-        reason = (str(error).splitlines() or [""])[0]
+        reason = (str(error).splitlines() or [""])[0].rstrip(".")
         advice = (
             "Write it with jax.numpy, with jnp.where for branches; for code that cannot be, use jk.ExternalProblem."
         )
         if _ABOUT_SHAPES.search(reason) and not isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
             advice = "Check the lengths of the decision and of the scenario." + shape_hint
         raise InputError(
-            f"{name} failed when JAX traced it as {call}. {type(error).__name__}: {reason} {advice}"
+            f"{name} failed when JAX traced it as {call}. {type(error).__name__}: {reason}. {advice}"
         ) from error
 
 

@@ -101,7 +101,7 @@ def _pages(model: Model, stream: Stream, design: Design, count: int) -> Iterator
     step = max(1, _page(model) // design.n)
     for start in range(0, count, step):
         rows = model.scenarios.law.draw(stream, design, replication_ids(np.arange(start, min(start + step, count))))
-        yield rows.reshape(-1, rows.shape[-1])
+        yield rows.reshape(-1, *rows.shape[2:])
 
 
 def _page(model: Model) -> int:
