@@ -58,7 +58,7 @@ def test_a_chain_is_two_rows():
         ("7203 + B <= 1", "both a name and a number"),
         ("B <= 1e999", "too large"),
         ("(" * 500 + "B <= 1", "missing before"),
-        ("__import__('os').getcwd() <= 1", "no asset or group"),
+        ("__import__('os').getcwd() <= 1", "not an asset or a group"),
     ],
 )
 def test_faulty_text_is_explained(text, words):

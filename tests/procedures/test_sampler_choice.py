@@ -132,7 +132,7 @@ def test_tolerances_in_basis_points_and_per_cent(etf14):
     assert jk.certify(farmer, [170, 80, 250], tolerance="1%", exact=False).tolerance == pytest.approx(1083.9, rel=0.02)
     found = jk.solve_sequential(farmer, tolerance="0.5%")
     assert found.converged and jk.exact_gap(farmer, found.x) <= found.upper == pytest.approx(542, rel=0.03)
-    for given, words in (("2bp", "no returns"), ("two", "look like"), ("-1%", "greater than 0")):
+    for given, words in (("2bp", "not returns"), ("two", "look like"), ("-1%", "greater than 0")):
         with pytest.raises(jk.InputError, match=words):
             jk.certify(farmer, [170, 80, 250], tolerance=given)
 
