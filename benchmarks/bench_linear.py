@@ -1,4 +1,4 @@
-"""Two-stage programs. Most of the half hour goes to the extensive forms."""
+"""Two-stage programs. Most of the time goes to the extensive forms."""
 
 import highspy
 import numpy as np
@@ -29,10 +29,10 @@ def extensive_form(program, scenarios, **options):
     )
 
 
-def highs_seconds(problem, scenarios, time_limit=np.inf):
+def highs_seconds(problem, scenarios, time_limit=np.inf, **options):
     """HiGHS with its usual tolerances and our gap. Returns its time, and its value if it finished."""
     usual = {"primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7, "mip_rel_gap": 1e-6}
-    model = extensive_form(problem._lp.given, scenarios, time_limit=time_limit, **usual)
+    model = extensive_form(problem._lp.given, scenarios, time_limit=time_limit, **usual, **options)
     elapsed = seconds(highs.in_own_thread(model.run))
     return elapsed, model.getObjectiveValue() if model.getModelStatus() == highspy.HighsModelStatus.kOptimal else None
 
@@ -67,6 +67,7 @@ def test_exact_against_the_extensive_form(benchmark, record, one_core, name):
     record(seconds=elapsed, extensive=peer, ratio=peer / elapsed, finished=float(value is not None))
 
 
+@pytest.mark.filterwarnings("ignore:The bias seems to fall faster")
 def test_an_integer_gap_against_a_loop_of_extensive_forms(benchmark, record, one_core):
     """The loop's time is that of two replications, times 15. It does not even value the candidate."""
     path, x = outside_data("smps/sslp_5_25_50"), [1, 1, 0, 0, 0]
@@ -127,13 +128,14 @@ def test_ssn_shares_its_work(benchmark, record):
     record(one=one, seven=seven, ratio=seven / one)
 
 
-def test_ssn_against_the_extensive_form(benchmark, record):
-    fast, general = (jk.read_smps(outside_data("smps/ssn"), method=method) for method in ("lshaped", "extensive"))
-    jk.solve(fast, n=4)
-    elapsed, ours = best_of(benchmark, lambda: jk.solve(fast, n=1000), 1)
-    theirs = []
-    peer = seconds(lambda: theirs.append(jk.solve(general, n=1000)))
-    assert ours.value == pytest.approx(theirs[0].value, rel=1e-8)
+def test_ssn_against_the_extensive_form(benchmark, record, one_core):
+    """By HiGHS's interior-point method, which is a little quicker here than its simplex."""
+    problem = jk.read_smps(outside_data("smps/ssn"))
+    jk.solve(problem, n=4)
+    scenarios = problem.scenarios.sample(1000)
+    elapsed, ours = best_of(benchmark, lambda: jk.solve_batch(problem, scenarios[None]), 1)
+    peer, value = highs_seconds(problem, scenarios, solver="ipm", run_crossover="off")
+    assert ours.value[0] == pytest.approx(value, rel=1e-6)
     record(seconds=elapsed, extensive=peer, ratio=peer / elapsed)
 
 

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import pytest
 from threadpoolctl import threadpool_limits
 
@@ -20,6 +21,7 @@ def _pin(cores: set[int]) -> None:
 @pytest.fixture
 def one_core() -> Iterator[None]:
     """For a ratio to a peer. It binds every thread, XLA's and BLAS's too, and any process that starts."""
+    jax.devices()  # XLA sizes its pool once, and later benchmarks need every core.
     cores = os.sched_getaffinity(0)
     _pin({min(cores)})
     with threadpool_limits(1):  # BLAS threads that share a core would only wait for each other.
