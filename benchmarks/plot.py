@@ -17,7 +17,7 @@ SOLVERS = {
 }
 
 if __name__ == "__main__":
-    runs = [run for run in json.loads(Path(sys.argv[1]).read_text())["benchmarks"] if "test_peers" in run["name"]]
+    runs = [run for run in json.loads(Path(sys.argv[1]).read_text())["benchmarks"] if "numba_us" in run["extra_info"]]
     figure = Figure(figsize=(9, 2.6), layout="constrained")
     for ax, run in zip(np.atleast_1d(figure.subplots(1, len(runs), sharey=True)), runs, strict=True):
         times = [run["extra_info"][f"{key}_us"] for key in SOLVERS]
