@@ -18,9 +18,10 @@ import jkengine as jk
 from benchmarks.timing import seconds
 
 ASSETS, ROWS, SCENARIOS = 8, 500, 1_000
-FRESH_SEEDS = 4_000
+FRESH_SEEDS, INFORMATION_SEEDS = 4_000, 6_000
 """No constant was chosen on these."""
 CASES = ("utility", "cvar", "program", "utility on garch", "cvar on garch", "program on garch")
+INFORMATION_CASES = ("farmer", "apl1p", "pgp2", "cep1", "lognormal newsvendor", "very skewed newsvendor")
 
 
 class Case(NamedTuple):
@@ -105,6 +106,14 @@ def information_case(name: str) -> tuple[Any, float, float]:
         problem = jk.Problem(lambda x, y: x[0] + 4 * jnp.maximum(y[0] - x[0], 0), jk.LogNormal(0, 0.64), jk.Box(0, 500))
         rp, eev = (x + 4 * demand.expect(lambda y, x=x: y - x, lb=x) for x in (demand.ppf(0.75), demand.mean()))
         return problem, eev - rp, rp - demand.mean()
+    if name == "very skewed newsvendor":
+        sigma, law = 2.5, jk.LogNormal(0, 2.5**2)
+        mean, best = np.exp(sigma**2 / 2), np.exp(sigma * stats.norm.ppf(2 / 3))
+        rp, eev = (
+            x + 3 * (mean * stats.norm.cdf(sigma - np.log(x) / sigma) - x * stats.norm.sf(np.log(x) / sigma))
+            for x in (best, mean)
+        )
+        return jk.TwoStageLP([1], [3], [[1]], [[1]], [0], law, [("h", 0)], recourse_senses=">="), eev - rp, rp - mean
     problem = getattr(jk.examples, name)()
     exact = jk.value_of_information(problem)
     assert exact.exact
@@ -137,8 +146,8 @@ def main(runs: str = "1000") -> None:
     for name in CASES if int(runs) else ():
         for count in (2, 10, 50):
             print(name, count, contenders(name, count, int(runs), FRESH_SEEDS), flush=True)
-    for name in ("farmer", "apl1p", "pgp2", "lognormal newsvendor") if int(runs) else ():
-        print(name, information(name, int(runs)), flush=True)
+    for name in INFORMATION_CASES if int(runs) else ():
+        print(name, information(name, int(runs), INFORMATION_SEEDS), flush=True)
 
 
 if __name__ == "__main__":

@@ -49,6 +49,15 @@ def _edges(law: Law) -> dict[int, Floats]:
     return {j: ends for j, ends in edges.items() if np.diff(ends).min() < _RARE}
 
 
+def with_more_rare_outcomes(law: Law) -> Weighted | None:
+    """Without a pilot: a share of each uniform's draws is spread equally over its cells. No weight is above 4."""
+    if law.is_only_iid or not (edges := _edges(law)):
+        return None
+    share = min(1 - _PLAIN_SHARE, 1 / len(edges))
+    drawn = {j: (1 - share) * ends + share * np.linspace(0, 1, len(ends)) for j, ends in edges.items()}
+    return Weighted(law, {j: Cells(edges[j], drawn[j]) for j in edges})
+
+
 def _mean_squares(law: Law, j: int, edges: Floats, measures: Sequence[Measure]) -> Floats:
     """Shape (measures, cells): how far each cell moves a measure from its mean, with the other uniforms held."""
     stream, widths = Stream.of(0, Purpose.CHOICE), np.diff(edges)

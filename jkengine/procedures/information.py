@@ -7,6 +7,7 @@ solves the mean scenario. The value of the stochastic solution is EEV − RP, an
 import contextlib
 import functools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ from jkengine._types import DecisionVector, Floats, ScenarioBatch, ScenarioRows
 from jkengine._wording import Wording, sure, to_error
 from jkengine.engine.assurance import guarantee_of, unconverged_doubt, weakest
 from jkengine.engine.failures import Failures, unlikely_scenarios
+from jkengine.engine.importance import with_more_rare_outcomes
 from jkengine.engine.rare import RareOutcomes, unseen_in_gap
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
@@ -31,6 +33,7 @@ from jkengine.engine.tails import heavy_tail_doubts
 from jkengine.engine.values import RunningMoments, checked_values
 from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model, ProblemFront, model_of
+from jkengine.sampling.laws import Law
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
 from jkengine.solvers.batch import where_proven
@@ -38,6 +41,8 @@ from jkengine.solvers.batch import where_proven
 _MOST_DEFAULT_N = 500
 """Each scenario is also solved by itself, so a sample costs more than in ``gap``."""
 _LISTED_SAMPLES, _LARGER = 8, 4
+_PLAIN, _FOR_A_SOLUTION, _WEIGHTED = range(3)
+"""The repetitions of the stream, one for each use."""
 _BYTES_AT_ONCE = 2**26
 _TIE_BREAKERS, _COPIES_OF_THE_MEAN = Design(6), 255
 _DIFFERENT, _AS_GOOD = 1e-3, 1e-5
@@ -218,38 +223,95 @@ def _bound(gains: Floats, confidence: float, side: int) -> float:
     return float(gains.mean() + side * quantile * gains.std(ddof=1) / math.sqrt(len(gains)))
 
 
+def _interval(below: Floats, above: Floats, confidence: float) -> Interval:
+    """From gains whose means lie on either side of the truth. Being from separate samples, the ends can cross."""
+    ends = _bound(below, confidence, -1), _bound(above, confidence, 1)
+    return min(ends), max(ends)
+
+
+def _samples(work: _Work, law: Law, stream: Stream, n: int, m: int, repetition: int) -> Iterator[ScenarioBatch]:
+    step = max(1, _BYTES_AT_ONCE // (n * law.bytes_each))
+    with progress_bar(work.settings.progress and step < m, "Replications", m) as advance:
+        for start in range(0, m, step):
+            ids = replication_ids(np.arange(start, min(start + step, m)), repetition)
+            yield law.draw(stream, Design(n), ids)
+            advance(len(ids))
+
+
+class _Gains(NamedTuple):
+    """Means of each sample, which bound the VSS from below and the EVPI from above."""
+
+    over_the_plan: Floats
+    """Of the sampled solution."""
+    of_foresight: Floats
+    """Over the sampled solution."""
+    regrets: RunningMoments
+    """The second of those, scenario by scenario."""
+
+
+def _with_rare_outcomes(
+    work: _Work, plain: _Gains, plan: DecisionVector | None, x: DecisionVector, stream: Stream, n: int
+) -> _Gains:
+    """The same means, from scenarios that hold more rare outcomes and are weighted for it.
+
+    Foresight gains most in just those, so a plain mean is usually too low. It is kept where a gain is not finite.
+    """
+    law, trial = with_more_rare_outcomes(work.model.scenarios.law), _Work(work.model, work.settings)
+    if law is None or not np.isfinite(plain.of_foresight).all():
+        return plain
+    # Only distances from the plain means are weighted, or the weights' own noise would widen the bounds.
+    centres, parts, regrets = np.array([[one.mean()] for one in plain[:2]]), [], RunningMoments()
+    for samples in _samples(work, law, stream, n, len(plain.of_foresight), _WEIGHTED):
+        rows, weights = np.hsplit(samples.reshape(-1, law.dim), [-1])
+        try:
+            own, (ws, certificates) = trial.losses(x, rows), trial.with_foresight(rows)
+        except InputError:
+            return plain
+        with np.errstate(invalid="ignore"):
+            gains = centres + weights.T * ([trial.losses(plan, rows) - own, own - ws + certificates] - centres)
+        if trial.doubts or not np.isfinite(gains[1]).all():
+            return plain
+        regrets.add(gains[1])
+        parts.append(gains.reshape(2, -1, n).mean(axis=-1))
+    work.guarantees += trial.guarantees
+    over_the_plan, of_foresight = np.concatenate(parts, axis=1)
+    return _Gains(over_the_plan if np.isfinite(over_the_plan).all() else plain.over_the_plan, of_foresight, regrets)
+
+
 def _sampled(work: _Work, plan: DecisionVector | None, n: int, m: int, confidence: float, seed: int) -> _Found:
     """RP lies between the mean of sampled optima, which is too good, and the value of any one decision."""
     model, law, stream = work.model, work.model.scenarios.law, Stream.of(seed, Purpose.INFORMATION)
     work.settings.require_room(_LARGER * n, law.bytes_each)
-    x = np.asarray(work.solved(law.draw(stream, Design(_LARGER * n), replication_ids(0, 1)))[0][0])
-    step, parts, regrets = max(1, _BYTES_AT_ONCE // (n * law.bytes_each)), [], RunningMoments()
-    with progress_bar(work.settings.progress and step < m, "Replications", m) as advance:
-        for start in range(0, m, step):
-            samples = law.draw(stream, Design(n), replication_ids(np.arange(start, min(start + step, m))))
-            rows = samples.reshape(-1, *samples.shape[2:])
-            by_row = work.losses(plan, rows, is_mean_plan=True), work.losses(x, rows), *work.with_foresight(rows)
-            if np.isfinite(regret := by_row[1] - by_row[2]).all():
-                regrets.add(regret)
-            parts.append([*work.solved(samples)[1:], *(one.reshape(-1, n).mean(axis=1) for one in by_row)])
-            advance(len(samples))
+    x = np.asarray(work.solved(law.draw(stream, Design(_LARGER * n), replication_ids(0, _FOR_A_SOLUTION)))[0][0])
+    parts, regrets = [], RunningMoments()
+    for samples in _samples(work, law, stream, n, m, _PLAIN):
+        rows = samples.reshape(-1, *samples.shape[2:])
+        by_row = work.losses(plan, rows, is_mean_plan=True), work.losses(x, rows), *work.with_foresight(rows)
+        if np.isfinite(regret := by_row[1] - by_row[2]).all():
+            regrets.add(regret)
+        parts.append([*work.solved(samples)[1:], *(one.reshape(-1, n).mean(axis=1) for one in by_row)])
     optima, certificates, eev, own, ws, ws_certificates = np.concatenate(parts, axis=1)
     least = optima - certificates
     if len(unlikely := unlikely_scenarios(law, n * m)):
         work.losses(plan, unlikely, is_mean_plan=True)
         own = own if np.isfinite(work.losses(x, unlikely)).all() else np.full(m, math.inf)
     with np.errstate(invalid="ignore"):
-        vss = _bound(eev - own, confidence, -1), _bound(eev - least, confidence, 1)
-        evpi = _bound(least - ws, confidence, -1), _bound(own - ws + ws_certificates, confidence, 1)
+        plain = _Gains(eev - own, own - ws + ws_certificates, regrets)
+        gains = _with_rare_outcomes(work, plain, plan, x, stream, n)
+        vss = _interval(gains.over_the_plan, eev - least, confidence)
+        evpi = _interval(least - ws, gains.of_foresight, confidence)
     if is_fragile := not np.isfinite(own).all():
         work.doubts.append(
             "The solution of one sample has no value in some scenarios of another, as where it lacks recourse. So the "
             "EVPI has no upper bound, and the estimates are rough. Allow a shortfall at a high price."
         )
+    if gains is not plain:  # What the plain samples lack in regret, every plan's loss lacks too.
+        lacking = gains.of_foresight.mean() - plain.of_foresight.mean()
+        optima, own, eev = optima + lacking, own + lacking, eev + lacking
     # With a bias of 1/n, the two ends are off in the ratio of their samples' sizes.
     rp = optima.mean() if is_fragile else (optima.mean() + _LARGER * own.mean()) / (1 + _LARGER)
     work.doubts += unseen_in_gap(model, x, n * m, work.settings).doubts((evpi[1] - evpi[0]) / 2)
-    work.doubts += heavy_tail_doubts(model, x) + Shape.of_sums(*regrets.sums).doubts("Raise n or m.")
+    work.doubts += heavy_tail_doubts(model, x) + Shape.of_sums(*gains.regrets.sums).doubts("Raise n or m.")
     mean_loss = math.inf if "vss" in work.reasons else float(eev.mean())
     if plan is not None and math.isfinite(mean_loss):
         rare = RareOutcomes(law, n * m)

@@ -75,9 +75,19 @@ def test_a_tie_in_the_mean_scenario_warns():
     assert result.vss == pytest.approx(1.5 * result.mean_value_x[0], abs=1e-6)
 
 
-def test_a_very_skewed_regret_warns():
+def test_a_very_skewed_regret_warns_where_rare_outcomes_cannot_be_drawn_on_purpose():
+    demand = jk.Simulator(lambda rng, n: rng.lognormal(0, 2.5, (n, 1)), 1)
     with pytest.warns(jk.JKWarning, match="rests on about"):
-        jk.value_of_information(jk.TwoStageLP([1], [3], [[1]], [[1]], [0], jk.LogNormal(0, 6.25), [("h", 0)]), n=100)
+        jk.value_of_information(jk.TwoStageLP([1], [3], [[1]], [[1]], [0], demand, [("h", 0)]), n=100)
+
+
+@pytest.mark.may_warn("The listed outcome")
+def test_the_evpi_holds_an_outcome_too_rare_to_draw():
+    """A stock of 3 meets all demands but the last, which adds 2 to the EVPI. A plain sample gives 0.9."""
+    demand = jk.Discrete([1, 2, 3, 10_003], [0.3, 0.3, 0.3999, 0.0001])
+    problem = jk.TwoStageLP([1], [3], [[1]], [[1]], [0], demand, [("h", 0)], recourse_senses=">=")
+    result = jk.value_of_information(problem, n=40, confidence=0.999)
+    assert result.evpi > 2 and result.evpi_interval[0] <= 2.9 <= result.evpi_interval[1] < 4
 
 
 def test_foresight_without_limit_and_a_mean_scenario_without_a_plan():
@@ -142,7 +152,8 @@ def test_own_objectives_in_closed_form():
 
 @pytest.mark.slow
 @pytest.mark.may_warn("")
-def test_sampled_intervals_cover():
+@pytest.mark.parametrize("name", ["apl1p", "pgp2", "very skewed newsvendor"])
+def test_sampled_intervals_cover(name):
     runs = 300
-    measured = choosing.information("apl1p", runs, first_seed=10**6)
+    measured = choosing.information(name, runs, first_seed=10**6)
     assert min(measured["VSS"], measured["EVPI"]) >= 0.95 - 2.5 * math.sqrt(0.05 * 0.95 / runs)
