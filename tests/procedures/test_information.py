@@ -75,6 +75,7 @@ def test_a_tie_in_the_mean_scenario_warns():
     assert result.vss == pytest.approx(1.5 * result.mean_value_x[0], abs=1e-6)
 
 
+@pytest.mark.may_warn("tail is so heavy")
 def test_a_very_skewed_regret_warns_where_rare_outcomes_cannot_be_drawn_on_purpose():
     demand = jk.Simulator(lambda rng, n: rng.lognormal(0, 2.5, (n, 1)), 1)
     with pytest.warns(jk.JKWarning, match="rests on about"):
