@@ -186,7 +186,8 @@ def test_levels_take_a_threshold_from_the_callers_scenarios():
 @pytest.mark.parametrize("risk", [jk.MeanRisk(jk.Variance(), 2), jk.CVaR(0.9)], ids=["variance", "cvar"])
 def test_a_constrained_portfolio_in_single_precision(risk):
     problem = mandated(risk)
-    weights, direction = np.arange(4.0) * isinstance(risk, jk.MeanRisk), RNG.standard_normal(GROSS.shape)
+    weights = np.arange(4.0) * isinstance(risk, jk.MeanRisk)
+    direction = np.random.default_rng(0).standard_normal(GROSS.shape)
 
     def score(rows):
         solved = functional.solve(problem, rows)
@@ -197,7 +198,8 @@ def test_a_constrained_portfolio_in_single_precision(risk):
     assert solved.converged.all() and solved.x.dtype == np.float32
     np.testing.assert_allclose(solved.x[0], reference.x[0], atol=2e-3)
     ahead, behind = (reference.value + reference.x @ weights)[1:]
-    assert np.vdot(gradients[0], direction) == pytest.approx((ahead - behind) / 2e-5, rel=0.03)
+    usual = float(np.linalg.norm(gradients[0]))  # The deviation of a random direction's slope, which may be near 0.
+    assert np.vdot(gradients[0], direction) == pytest.approx((ahead - behind) / 2e-5, abs=0.01 * usual)
 
 
 @pytest.mark.slow
