@@ -67,9 +67,6 @@ class JaxProgram:
         # With unused arguments kept, a program's text says which argument is which.
         self._jitted = jax.jit(function, static_argnums=tuple(range(static)), keep_unused=True)
         self._static = static
-        import os
-
-        is_brief = is_brief or (has_small_sums and "OLD" in os.environ)
         self._options = [_WIDE_VECTORS, _FEW_MODULES, *[_OWN_SUMS] * has_small_sums, *[_OLDER_EMITTER] * is_brief]
         self._executables: OrderedDict[Hashable, _Built] = OrderedDict()
         _programs.add(self)
