@@ -34,11 +34,18 @@ _HOST_COPIES = 4
 _AXIS = "replications"
 
 
+def _solve_tile(function: Callable[[Any, Any], Solves], arguments: Any, tile: Array) -> Solves:
+    if len(tile) == 1:
+        # Under vmap every loop would select between each state and the next, which costs most to compile.
+        return jax.tree.map(lambda part: part[None], function(arguments, tile[0]))
+    return jax.vmap(function, in_axes=(None, 0))(arguments, tile)
+
+
 def solve_tiles(function: Callable[[Any, Any], Solves], arguments: Any, tiles: Array, used: Array) -> Solves:
     """Solve the first ``used`` tiles of items, each as one batch. That count is data, so any m fits one
     compilation."""
     # Jitted, so that it is traced once for its shapes and for the loop.
-    solve = functools.partial(jax.jit(jax.vmap(function, in_axes=(None, 0))), arguments)
+    solve = functools.partial(jax.jit(functools.partial(_solve_tile, function)), arguments)
 
     def step(index: Array, out: Solves) -> Solves:
         return jax.tree.map(lambda whole, part: whole.at[index].set(part), out, solve(tiles[index]))
@@ -60,6 +67,7 @@ def solve_sharded(function: Any, mesh: Mesh | None, arguments: Any, tiles: Array
 
 compiled_solver = JaxProgram(solve_sharded, static=2)
 _for_small_sums = JaxProgram(solve_sharded, static=2, has_small_sums=True)
+_one_at_a_time = JaxProgram(solve_sharded, static=2, has_small_sums=True, is_brief=True)
 
 
 def _power_of_two_within(count: float) -> int:
@@ -88,7 +96,8 @@ class _Tiles:
 
     def __init__(self, kernel: DeviceKernel, devices: list[Any], size: int, capacity: int, room: float) -> None:
         self._kernel, self._devices, self.size, self._capacity, self._room = kernel, devices, size, capacity, room
-        self._program = _for_small_sums if kernel.has_small_sums else compiled_solver
+        batched = _for_small_sums if kernel.has_small_sums else compiled_solver
+        self._program = batched if kernel.is_batched else _one_at_a_time
         self._mesh = Mesh(np.array(devices), (_AXIS,)) if len(devices) > 1 else None
         with scope():
             self._arguments = jax.device_put(
@@ -136,7 +145,7 @@ def _in_tiles(kernel: DeviceKernel, settings: Settings, count: int, item_bytes: 
     if on_cpu:
         room = settings.host_memory / max(len(devices), settings.threads or thread_count())
         budget = min(_CPU_TILE_BYTES, settings.host_memory // (2 * len(devices)))
-        size = int(np.clip(budget // kernel.bytes_each, 1, _MAX_CPU_TILE))
+        size = int(np.clip(budget // kernel.bytes_each, 1, _MAX_CPU_TILE if kernel.is_batched else 1))
         call_bytes = min(_CPU_CALL_BYTES, settings.host_memory // 4)
         capacity = int(np.clip(call_bytes // (size * kernel.bytes_each), 1, _MAX_TILES))
     else:

@@ -190,6 +190,8 @@ class DeviceKernel:
     """What the host makes of a chunk of items first."""
     has_small_sums: bool = False
     """Whether most of its work is products of small matrices, which compile differently."""
+    is_batched: bool = True
+    """False where a CPU is quicker to compile and to solve one item at a time."""
     stronger: "Callable[[], DeviceKernel] | None" = None
     """A kernel for the items that this one leaves unconverged. It is compiled only if there are any."""
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jkengine._errors import InputError
 from jkengine._types import DecisionVector, Floats, ScenarioRows
+from jkengine.compute import accelerators
 from jkengine.problems.integrated import IntegratedTruth
 from jkengine.problems.model import Model, ProblemFront
 from jkengine.problems.roles.identity import Identity
@@ -33,6 +34,8 @@ _AT_A_KINK = (
     "wider than it need be. A jk.TwoStageLP or a jk.ExternalProblem may suit the objective better."
 )
 _SCENARIO_COPIES, _CUT_COPIES = 3, 8
+_FILLS_A_CORE = 4000
+"""With so many scenarios, cutting planes gain little from a batch on a CPU, and it doubles the time to compile them."""
 
 
 def _numbers_a_scenario(objective: MeanObjective) -> int:
@@ -75,8 +78,9 @@ class GradientSolver(Solver):
         loss, units = self.sample_loss(job, found.scaling(job.dtype, method)), Units(0.0, model.sign)
         is_costly = method in (cuts.cut_down, newton)
         start = found.start if self.starts_from_pilot or not found.convex else found.inset.anchor
+        is_batched = method is not cuts.cut_down or job.design.n < _FILLS_A_CORE or accelerators.accelerator_present()
         kernel = nested_kernel(
-            job, law.transform, law.dim, loss, found.region, start, units, self.may_pad, side_by_side=is_costly
+            job, law.transform, law.dim, loss, found.region, start, units, self.may_pad, is_costly, is_batched
         )
         by_scenario = _SCENARIO_COPIES * (dim if method is newton else 1) * job.design.n
         numbers = (by_scenario + _CUT_COPIES * cuts.cut_slots(dim) * dim) * min(

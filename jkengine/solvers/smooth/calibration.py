@@ -128,7 +128,7 @@ def _enclose(loss: MeanLoss, region: Region, sides: Bools, data: Floats) -> Cali
     reach, first = np.maximum(np.abs(origin), 1.0), None
 
     def pilot(reach: Floats) -> Calibration | None:
-        return _Pilot(loss, region.within(reach, sides), data).calibrate()
+        return _Pilot(loss, region.within(reach, sides), data, is_domain_given=False).calibrate()
 
     for _ in range(_ENCLOSURES):
         found = pilot(reach)
@@ -149,7 +149,9 @@ def _enclose(loss: MeanLoss, region: Region, sides: Bools, data: Floats) -> Cali
 
 
 class _Pilot:
-    def __init__(self, loss: MeanLoss, region: Region, data: Floats) -> None:
+    def __init__(self, loss: MeanLoss, region: Region, data: Floats, is_domain_given: bool = True) -> None:
+        self._is_domain_given = is_domain_given
+        """If not, the pilot's solution sizes it."""
         self._loss, self._region, self._data, self._domain = loss, region, data, region.as_set()
         self._equal = np.full(data.shape[1], 1 / data.shape[1])
         self._width = np.maximum(self._domain.upper - self._domain.lower, 1e-100)
@@ -226,7 +228,17 @@ class _Pilot:
             return found._replace(methods=(plain_steps, *between, *cutting))
         if may_bend and not (cutting and self._is_piecewise_linear()) and self._solves_pilots(found, newton.newton):
             return self._polished(found, (newton.newton, rescaled_steps, *cutting))
-        return self._polished(found, (cuts.cut_down,)) if cutting else found._replace(methods=(rescaled_steps,))
+        if not cutting:
+            return found._replace(methods=(rescaled_steps,))
+        if self._is_domain_given and self._is_balanced(found):
+            return found._replace(methods=(cuts.cut_down,))
+        return self._polished(found, (cuts.cut_down,))
+
+    def _is_balanced(self, found: Calibration) -> bool:
+        """Whether the start's slope is within the pilot's own noise. A better one is then not worth a compilation."""
+        slope, size, _ = self._gradients_at(found.start, found.inset)
+        is_held = found.start == np.where(slope > 0, self._domain.lower, self._domain.upper)
+        return bool((is_held | (np.abs(slope) <= size / np.sqrt(len(self._equal)))).all())
 
     def _is_easy(self, found: Calibration) -> bool:
         """Whether a few rounds of plain gradient steps solve every pilot."""

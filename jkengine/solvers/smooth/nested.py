@@ -64,6 +64,7 @@ class _Replication:
     blocks: int
     dtype: type
     is_weighted: bool
+    is_batched: bool
 
     def __call__(self, arguments: _Arguments, item: Array) -> Solves:
         xp, objective = jax_arrays.xp, arguments.objective
@@ -100,7 +101,10 @@ class _Replication:
             solved = jax.tree.map(lambda *parts: jnp.concatenate(parts), *levels)
         else:
             weighted = functools.partial(solve, data, baseline, ratios, arguments.start)
-            solved = _in_batches(weighted, arguments.shares, -(-len(arguments.shares) // SIDE_BY_SIDE))
+            if self.is_batched:
+                solved = _in_batches(weighted, arguments.shares, -(-len(arguments.shares) // SIDE_BY_SIDE))
+            else:
+                solved = lax.map(weighted, arguments.shares)
         offset, gain = arguments.units
         return Solves(
             statistic=offset + gain * solved.value.astype(np.float64),
@@ -160,12 +164,13 @@ def _room_for(size: int) -> int:
 
 def nested_kernel(
     job: Job, transform: Transform, dim: int, objective: Objective, domain: Region, start: Floats, units: Units,
-    may_pad: bool = True, side_by_side: bool = False,
+    may_pad: bool = True, side_by_side: bool = False, is_batched: bool = True,
 ) -> DeviceKernel:  # fmt: skip
     """``may_pad`` says that the objective heeds weights.
 
     ``side_by_side`` then solves each subsample as a weighting of the whole sample. That evaluates more scenarios, but
-    compiles one solver and not three, and gives a solver with costly steps a larger batch.
+    compiles one solver and not three, and gives a solver with costly steps a larger batch. Unless it ``is_batched``,
+    that one solver takes them in turn.
     """
     dtype, partition = np.dtype(job.dtype).type, job.partition
     size = job.design.n // partition.blocks
@@ -193,7 +198,8 @@ def nested_kernel(
         arguments = arguments._replace(members=(), parents=(), shares=np.array(shares, dtype))
     copies = _COPIES + (2 * _PASSES_AT_ONCE if any(level is not None for level in arguments.members) else 0)
     floats = design.n * (copies * dim + transform.width + 8) + 8 * len(partition.subsamples) * domain.dim
-    kernel = DeviceKernel(_Replication(design, partition.blocks, dtype, job.is_weighted), arguments, 8 * floats)
+    replication = _Replication(design, partition.blocks, dtype, job.is_weighted, is_batched)
+    kernel = DeviceKernel(replication, arguments, 8 * floats, is_batched=is_batched)
     if job.stream is None and room > size:
         return replace(kernel, prepare=lambda batch: batch[:, _padded_rows(partition.blocks, size, room, np)])
     return kernel
