@@ -43,6 +43,19 @@ class _Namespace:
         zeros = tuple(np.zeros((), vector.dtype) for vector in vectors)
         return lax.reduce(vectors, zeros, lambda left, right: tuple(map(lax.add, left, right)), (0,))
 
+    def joined(self, top: Array, bottom: Array) -> Array:
+        """One matrix of uniforms above another, where one costly computation gives both."""
+
+        def on_cpu() -> Array:
+            # XLA would do that computation for each, and join them in a scalar loop. A complex array holds both,
+            # and XLA must store it to pass it to a branch. The first branch is always taken.
+            is_positive = loops.for_any_member(top[..., :1, :1] > 0)
+            both = lax.cond(is_positive, lambda pairs: pairs, jnp.zeros_like, lax.complex(top, bottom))[..., None, :, :]
+            halves = jnp.where(np.array([True, False])[:, None, None], both.real, both.imag)
+            return halves.reshape(*top.shape[:-2], 2 * top.shape[-2], top.shape[-1])
+
+        return self.by_platform(on_cpu, lambda: jnp.concatenate([top, bottom], axis=-2))
+
     def matmul(self, shared: Array, own: Array) -> Array:
         """On a CPU each member of a batch gets a copy of the shared matrix.
 

@@ -88,11 +88,7 @@ def uniform_pair(
 def uniforms(stream: Stream, ids: Array, width: int, rows: Array, lane: int, xp: Namespace) -> Array:
     """Uniforms of shape (..., width, rows) for ``ids`` of shape (..., 2). ``rows`` is a count, or lists them."""
     ids = ids.astype(np.uint64)[..., None, None]
-    pairs, places = (width + 1) // 2, np.arange(width)[:, None]
-    # XLA computes each half on its own anyway, and vectorises a choice between them but not their concatenation.
-    chooses = xp.__name__ != "numpy"
-    slots = stream.slot + (lane << LANE_SHIFT) + (places % pairs if chooses else places[:pairs]).astype(np.uint64)
+    slots = stream.slot + (lane << LANE_SHIFT) + np.arange((width + 1) // 2, dtype=np.uint64)[:, None]
     row = rows.astype(np.uint64) if np.ndim(rows) else xp.arange(rows, dtype=np.uint64)
     keys = xp.reshape(stream.key0, (1, 1)), xp.reshape(stream.key1, (1, 1))
-    halves = uniform_pair(*keys, row, slots, ids[..., 1, :, :], ids[..., 0, :, :])
-    return xp.where(places < pairs, *halves) if chooses else xp.concatenate(halves, axis=-2)[..., :width, :]
+    return xp.joined(*uniform_pair(*keys, row, slots, ids[..., 1, :, :], ids[..., 0, :, :]))[..., :width, :]

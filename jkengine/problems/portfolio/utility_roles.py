@@ -75,11 +75,13 @@ class UtilitySolver(Solver):
             from jkengine.solvers.smooth.nested import Objective, nested_kernel
 
             start = region.centre() if job.candidate is None else job.candidate
-            loss: Objective = objective.loss(job.dtype)
+            plain = objective.loss(job.dtype)
+            # In float32 an error as large as the tolerance would show in a small gap.
+            if plain.penalty > 0 and job.dtype == "float64" and len(job.partition.levels) > 1:
+                plain = plain._replace(convexity=2 * plain.penalty)
+            loss: Objective = plain
             if self._control is not None:
-                loss = ControlledLoss(
-                    objective.loss(job.dtype), Control(*(part.astype(job.dtype) for part in self._control))
-                )
+                loss = ControlledLoss(plain, Control(*(part.astype(job.dtype) for part in self._control)))
             return nested_kernel(job, law.transform, law.dim, loss, region, start, objective.units)
         from jkengine.solvers.portfolio.utility.fused_kernel import portfolio_kernel
 

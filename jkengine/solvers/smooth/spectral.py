@@ -68,16 +68,28 @@ def minimise(
     magnitude: Array = 0.0,
     aim: Array = None,
     compiles_once: bool = False,
+    convexity: Array = None,
 ) -> Minimum:
     """Iterate until the certificate is within ``tolerance(value)``, or has stopped falling.
 
     ``metric`` scales each coordinate's step, like an inverse diagonal Hessian. ``magnitude`` is the
     size of terms that cancel in the value, and so sets its rounding. A smaller certificate
     than the tolerance, the ``aim``, is pursued while it keeps falling.
+
+    ``convexity`` is a curvature that the objective has in every direction, on a box or a simplex. It proves the value
+    in about half the turns, and leaves x with half the digits.
     """
     eps = float(np.finfo(start.dtype).eps)
     # A step this long, over the certificate, already crosses the domain. Longer ones only lose digits.
     reach = 10 * ((domain.upper - domain.lower) ** 2 / metric).max()
+
+    def assess(x: Array, gradient: Array) -> tuple[Array, Array]:
+        reduced, certificate = domain.assess(x, gradient, xp)
+        if convexity is None:
+            return reduced, certificate
+        # A parabola lies under the objective too. This is its fall within the bounds.
+        move = xp.clip(reduced / convexity, x - domain.upper, x - domain.lower)
+        return reduced, xp.minimum(certificate, (move * (reduced - convexity / 2 * move)).sum())
 
     def unfinished(state: _State) -> Array:
         return (state.certificate > (tolerance(state.value) if aim is None else aim)) & (
@@ -90,7 +102,7 @@ def minimise(
         step = xp.where(unfinished(state), xp.minimum(state.step, reach / state.certificate), 0.0)
         trial = domain.project(state.x - step * metric * state.reduced, metric, xp)
         value, gradient = value_and_gradient(trial)
-        reduced, certificate = domain.assess(trial, gradient, xp)
+        reduced, certificate = assess(trial, gradient)
         move = trial - state.x
         length, slope, curvature = xp.sums(move * move / metric, move * state.reduced, move * (reduced - state.reduced))
         rounding = 16 * eps * (xp.abs(state.ceiling) + magnitude) + 0.01 * tolerance(state.value)
@@ -120,7 +132,7 @@ def minimise(
     # The first turn takes no step, and evaluates the start. So a user's objective is compiled once.
     if not compiles_once:
         value, gradient = value_and_gradient(start)
-        reduced, certificate = domain.assess(start, gradient, xp)
+        reduced, certificate = assess(start, gradient)
         state = _State(start, value, reduced, certificate, state.step, value, certificate, zero, deadline)
     state = xp.while_loop(unfinished, iterate, state)
     return Minimum(state.x, state.value, state.certificate, state.certificate <= tolerance(state.value))

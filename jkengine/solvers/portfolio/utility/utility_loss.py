@@ -71,6 +71,8 @@ class UtilityLoss(NamedTuple):
     target: Array
     short: Array
     rtol: Array
+    convexity: Array = None
+    """The penalty's curvature, where solves are wanted for their values and not for every digit of x."""
 
     def prepare(self, scenarios: Array, xp: Namespace) -> tuple[Array, Array, Array]:
         returns = (scenarios - self.wealth) * (1 / self.wealth)
@@ -119,6 +121,7 @@ class UtilityLoss(NamedTuple):
             lambda value: tolerance_for(self.rtol, spread, self.exponent, value + shift),
             1 / curvature,
             xp,
+            convexity=self.convexity,
         )
 
 
