@@ -1,5 +1,6 @@
 import os
 import re
+import signal
 import sys
 import types
 import warnings
@@ -17,6 +18,8 @@ from jkengine.compute import turns
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+# A shell's background job ignores Ctrl-C, and so would the searches that tests must stop with it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session", autouse=True)

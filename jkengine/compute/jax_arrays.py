@@ -1,5 +1,6 @@
 """JAX as the namespace ``xp`` of formulas that several backends share."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -83,10 +84,25 @@ def blank_like(function: Callable[[], Any]) -> Any:
     return jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), jax.eval_shape(function))
 
 
-def inverse(matrix: Array) -> Array:
-    """On a CPU a batch of matrices is inverted one by one.
+def linear_solver(matrix: Array) -> Callable[[Array], Array]:
+    """The solution for any right side. An accelerator uses the inverse, as a product takes it the fewest launches.
 
-    A batched LAPACK call waits in XLA's pool for the pool's other threads, and two at once can wait for ever.
+    A CPU takes a batch one by one: a batched LAPACK call waits in XLA's pool for the pool's other threads, and two at
+    once can wait for ever.
     """
-    one_by_one = jax.custom_batching.sequential_vmap(jnp.linalg.inv)
-    return lax.platform_dependent(matrix, cpu=one_by_one, default=jnp.linalg.inv)
+    one_by_one = jax.custom_batching.sequential_vmap
+
+    def by_factors(factors: Array, order: Array, side: Array) -> Array:
+        lower = lax.linalg.triangular_solve(factors, side[order], left_side=True, lower=True, unit_diagonal=True)
+        return lax.linalg.triangular_solve(factors, lower, left_side=True)
+
+    def by_inverse(inverse: Array, order: Array, side: Array) -> Array:
+        solution = inverse @ side
+        return solution + inverse @ (side - matrix @ solution)  # An inverse alone leaves a large residual.
+
+    prepared = lax.platform_dependent(
+        matrix,
+        cpu=one_by_one(lambda matrix: tuple(lax.linalg.lu(matrix)[::2])),
+        default=lambda matrix: (jnp.linalg.inv(matrix), jnp.arange(len(matrix), dtype=np.int32)),
+    )
+    return functools.partial(lax.platform_dependent, *prepared, cpu=one_by_one(by_factors), default=by_inverse)

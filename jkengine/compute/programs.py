@@ -1,6 +1,7 @@
 """JAX functions that are compiled once for each shape, whichever threads call them, and kept on disk."""
 
 import functools
+import re
 import threading
 import weakref
 from collections import OrderedDict
@@ -30,6 +31,7 @@ _OLDER_EMITTER = ("xla_cpu_use_fusion_emitters", False)
 _compiling = threading.RLock()
 _in_lapack = threading.RLock()
 """On a CPU a batched LAPACK call waits in XLA's pool for the pool's other threads. Two at once can wait for ever."""
+_BATCHED_LAPACK = re.compile(r"@lapack.*tensor<(\d+x){3}")
 
 
 class _Built(NamedTuple):
@@ -107,6 +109,7 @@ class JaxProgram:
                 executable = program_cache.compiled(lowered, text, options)
                 memory = executable.memory_analysis()
                 size = 0 if memory is None else memory.temp_size_in_bytes + memory.output_size_in_bytes
-                self._executables[key] = _Built(executable, _in_lapack if "lapack" in text else None, size)
+                lock = _in_lapack if _BATCHED_LAPACK.search(text) else None
+                self._executables[key] = _Built(executable, lock, size)
                 self.builds += 1
             return self._executables[key]

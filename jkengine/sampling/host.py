@@ -31,9 +31,6 @@ class _Namespace:
     def by_platform(self, on_cpu: Callable[[], Array], elsewhere: Callable[[], Array]) -> Array:
         return on_cpu()
 
-    def joined(self, top: Array, bottom: Array) -> Array:
-        return np.concatenate([top, bottom], axis=-2)
-
     def sums(self, *vectors: Array) -> list[Array]:
         return [vector.sum() for vector in vectors]
 

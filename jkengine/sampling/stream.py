@@ -91,4 +91,5 @@ def uniforms(stream: Stream, ids: Array, width: int, rows: Array, lane: int, xp:
     slots = stream.slot + (lane << LANE_SHIFT) + np.arange((width + 1) // 2, dtype=np.uint64)[:, None]
     row = rows.astype(np.uint64) if np.ndim(rows) else xp.arange(rows, dtype=np.uint64)
     keys = xp.reshape(stream.key0, (1, 1)), xp.reshape(stream.key1, (1, 1))
-    return xp.joined(*uniform_pair(*keys, row, slots, ids[..., 1, :, :], ids[..., 0, :, :]))[..., :width, :]
+    halves = uniform_pair(*keys, row, slots, ids[..., 1, :, :], ids[..., 0, :, :])
+    return (xp.joined(*halves) if hasattr(xp, "joined") else xp.concatenate(halves, axis=-2))[..., :width, :]

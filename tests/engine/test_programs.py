@@ -10,6 +10,7 @@ import pytest
 
 import jkengine as jk
 from jkengine.compute import program_cache, programs, vectorised
+from jkengine.compute.jax_arrays import linear_solver
 from jkengine.compute.jax_scope import scope
 from jkengine.compute.programs import JaxProgram
 from jkengine.engine.devices import compiled_solver
@@ -74,6 +75,17 @@ def test_batched_lapack_calls_from_two_threads_end():
     identities, pool = np.tile(np.eye(60), (64, 1, 1)), ThreadPoolExecutor(2)
     for future in [pool.submit(program, identities) for _ in range(4)]:
         assert np.array_equal(future.result(timeout=120), identities)
+
+
+def test_threads_wait_for_each_other_only_where_lapack_takes_a_batch():
+    rng = np.random.default_rng(0)
+    matrices, sides = rng.normal(size=(64, 60, 60)), rng.normal(size=(64, 60))
+    expected, pool = np.linalg.solve(matrices, sides[..., None])[..., 0], ThreadPoolExecutor(2)
+    for solve, waits in ((lambda a, b: linear_solver(a)(b), False), (jnp.linalg.solve, True)):
+        program = JaxProgram(jax.vmap(solve))
+        for future in [pool.submit(program, matrices, sides) for _ in range(8)]:
+            np.testing.assert_allclose(future.result(timeout=120), expected, atol=1e-8)
+        assert [built.lock is not None for built in program._executables.values()] == [waits]
 
 
 @pytest.mark.slow

@@ -155,3 +155,21 @@ def test_the_lanes_certificates_hold_where_they_are_coarse(seed, monkeypatch):
     coarse = jk.replicate(problem, "equal", n=80, m=200)
     errors = np.abs(exact.levels - coarse.levels).max(axis=1)
     assert errors.max() > 1e-9 and (errors <= coarse.certificate + exact.certificate).all()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_penaltys_certificates_on_jax_hold_where_they_are_coarse(seed, monkeypatch):
+    """Numba's Newton steps at the usual tolerance are the reference."""
+    rng = np.random.default_rng(seed)
+    table = 0.01 + 0.04 * rng.standard_normal((2000, 1)) + 0.04 * rng.standard_normal((2000, 9))
+    options = {
+        "utility": [jk.CRRA(4), jk.Exponential(2)][seed % 2],
+        "bounds": [(0, 1), (0, 0.2), (-0.1, 0.6)][seed // 2],
+        "target": rng.dirichlet(np.ones(9)),
+        "penalty": [0.002, 0.05, 0.5][seed % 3],
+    }
+    exact = jk.replicate(jk.Portfolio.from_returns(table, **options), "equal", n=80, m=100)
+    monkeypatch.setitem(RELATIVE_TOLERANCE, "float64", 1e-5)
+    coarse = jk.replicate(jk.Portfolio.from_returns(table, **options), "equal", n=80, m=100, backend="jax")
+    errors = np.abs(exact.levels - coarse.levels).max(axis=1)
+    assert errors.max() > 1e-9 and (errors <= coarse.certificate + exact.certificate).all()

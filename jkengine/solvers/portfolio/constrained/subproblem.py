@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from jkengine._types import Array
-from jkengine.compute.jax_arrays import inverse, xp
+from jkengine.compute.jax_arrays import linear_solver, xp
 from jkengine.compute.loops import for_any_member
 from jkengine.solvers.domains.pivoting import Limits
 from jkengine.solvers.portfolio.constrained.program import FEASIBLE, Loss, SegmentProgram, curve_terms
@@ -119,6 +119,8 @@ class Subproblem:
 
         Those others count as average scenarios, unless ties put many more on a kink.
         """
+        if self.measure.kind in (VARIANCE, DEVIATION):  # Every scenario has the same.
+            return curvatures[0] * self._moments
         if not self.has_kinks:
             return self._summed(curvatures)
         if self.n <= _FEW_A_FEATURE * len(self.losses):
@@ -153,15 +155,13 @@ class Subproblem:
         top = jnp.where(np.eye(count, dtype=bool), 1.0, hessian * unit * unit[:, None])
         system = jnp.block([[top, scaled_rows.T], [scaled_rows, -jnp.diag(jnp.minimum(give, 1e100) + _RIDGE)]])
         drift = jnp.where(self.is_equality[count:], self.program.row_lower - rows @ z, 0)
-        inverted, held = inverse(system), self.held(sides)
+        solve, held = linear_solver(system), self.held(sides)
 
         def step(slopes: Array, products: Array) -> Step:
             push = jnp.subtract(*jnp.where(self.has_side, products / sides.slacks, 0))
             # The equalities' last multipliers come off first, so that the ridge acts on their change alone.
             gradient = self.gradient(z, slopes) - push[:count] - (push[count:] + held) @ rows
-            side = jnp.concatenate([-gradient * unit, drift * row_unit])
-            solution = inverted @ side
-            solution += inverted @ (side - system @ solution)  # An inverse alone leaves a large residual.
+            solution = solve(jnp.concatenate([-gradient * unit, drift * row_unit]))
             move, change = solution[:count] * unit, solution[count:] * row_unit
             slacks = jnp.where(self.has_side, jnp.outer(np.array([1, -1]), self.limits.positions(move)), 0)
             return Step(move, self.lift @ move @ self.losses, slacks, held + push[count:] - change, gradient @ move)
