@@ -121,10 +121,8 @@ class Run:
 
         with closing(cluster.results(calls())) as results:
             for place, solves, seconds in results:
-                size, waiting[place.start] = (
-                    next_size(place.stop - place.start, seconds, _TASK_SECONDS),
-                    (place, solves),
-                )
+                size = next_size(place.stop - place.start, seconds, _TASK_SECONDS)
+                waiting[place.start] = (place, solves)
                 while reached in waiting:
                     place, solves = waiting.pop(reached)
                     reached = place.stop

@@ -135,9 +135,13 @@ class _Ledger:
         ]
 
 
+def _never() -> bool:
+    return False
+
+
 def solve_levels(
     model: Model, samples: Samples, settings: Settings, partition: Partition, candidate: DecisionVector | None,
-    may_stop: Callable[[], bool] = bool,
+    may_stop: Callable[[], bool] = _never,
 ) -> Levels:  # fmt: skip
     """Solve every subsample of every sample. Doubts are kept and not issued.
 
@@ -147,7 +151,7 @@ def solve_levels(
     return levels_of(run, run.chunks(), may_stop)
 
 
-def levels_of(run: Run, chunks: Iterable[tuple[slice, Solves]], may_stop: Callable[[], bool] = bool) -> Levels:
+def levels_of(run: Run, chunks: Iterable[tuple[slice, Solves]], may_stop: Callable[[], bool] = _never) -> Levels:
     """From a run's chunks, in order."""
     model, ledger = run.model, _Ledger(run.model, run, run.job.count)
     try:

@@ -174,10 +174,8 @@ def unseen_in_gap(
     """A gap is convex in the distribution, so an outcome adds at most its probability times its own gap."""
     if not (model.scenarios.law.listed_parts() and model.is_expectation):
         return Unseen()
-    rare, values = (
-        RareOutcomes(model.scenarios.law, draws, expected, listed),
-        functools.partial(model.values, candidate),
-    )
+    rare = RareOutcomes(model.scenarios.law, draws, expected, listed)
+    values = functools.partial(model.values, candidate)
 
     def regrets(samples: ScenarioBatch) -> Floats:
         try:

@@ -112,16 +112,12 @@ def select(losses: Floats, alpha: float, slack: Floats, counts: Floats | None = 
     for some in (slice(start, start + step) for start in range(0, size, step)):
         stderr, skewness, degrees = pairs.shapes(some)
         # Johnson's correction, as in Shape.widened: a sample that lacks the rival's rare losses flatters the rival.
-        lean, quantiles = (
-            np.maximum(-skewness, 0) / (6 * np.sqrt(pairs.count)),
-            _quantiles(levels[some], degrees, pairs.count),
-        )
+        lean = np.maximum(-skewness, 0) / (6 * np.sqrt(pairs.count))
+        quantiles = _quantiles(levels[some], degrees, pairs.count)
         margins = (quantiles + lean * (2 * quantiles**2 + 1)) * stderr
         if swings:
-            slow, normal = (
-                -special.stdtrit(_DEGREES_A_SWING * swings, levels[some, None]),
-                special.ndtri(levels[some, None]),
-            )
+            slow = -special.stdtrit(_DEGREES_A_SWING * swings, levels[some, None])
+            normal = special.ndtri(levels[some, None])
             margins = np.maximum(margins, (slow + lean * (2 * normal**2 + 1)) * _slow_stderr(waves, some, stderr))
         behind = pairs.means - pairs.means[some, None] + margins + slack[some, None] + slack
         behind[np.arange(len(behind)), np.arange(size)[some]] = 0

@@ -97,8 +97,8 @@ def _portfolio(path: str | Path | None, options: dict[str, Any], folder: Path) -
         settings["bounds"] = (least, _checks.number("max_weight", options.get("max_weight", 1.0), above=0))
     given = (options.get(name, []) for name in ("constraint", "constraints"))
     settings["constraints"] = [one for part in given for one in (part if isinstance(part, list | tuple) else [part])]
-    text = None if path else io.StringIO(examples.returns().to_csv())  # As a file, so that every flag works.
-    table = read_returns(path or text, **{name: options[name] for name in READING if name in options})
+    source = path or io.StringIO(examples.returns().to_csv())  # As a file, so that every flag works.
+    table = read_returns(source, **{name: options[name] for name in READING if name in options})
     notes = [
         *(table if path else examples.returns()).attrs["notes"],
         *(f"warning: {text}" for text in table.attrs["warnings"]),

@@ -46,10 +46,8 @@ def _decisions(result: Result, columns: dict[str, dict[str, float]]) -> str:
 
 
 def _on_a_line(result: Result, ends: tuple[float, float], estimate: float, tolerance: float | None = None) -> Any:
-    ax, high = (
-        axes(_html.new_axes(1.9)),
-        ends[1] if math.isfinite(ends[1]) else 2 * max(estimate, ends[0], tolerance or 0),
-    )
+    ax = axes(_html.new_axes(1.9))
+    high = ends[1] if math.isfinite(ends[1]) else 2 * max(estimate, ends[0], tolerance or 0)
     scale, unit = gap_axis(result, max(high, tolerance or 0))
     band = {"linewidth": 10, "alpha": 0.35, "solid_capstyle": "butt"}
     ax.plot([scale(ends[0]), scale(high)], [0, 0], color=COLOURS[0], label="where the gap lies", **band)  # type: ignore[arg-type]

@@ -113,10 +113,8 @@ def _plots(sweep: Any, report: Any, truth: float | None) -> Iterator[str]:
 
 
 def report_page(sweep: Any, report: Any, truth: float | None, confidence: float | None = None) -> str:
-    labels, shown = (
-        [*varying_axes(report), "estimator", "repetitions"],
-        [name for name in SHOWN if report[name].notna().any()],
-    )
+    labels = [*varying_axes(report), "estimator", "repetitions"]
+    shown = [name for name in SHOWN if report[name].notna().any()]
     rows = ([*row[labels], *(_measure(row, name) for name in shown)] for _, row in report.iterrows())
     body = [
         *(_html.element("p", text, "warning") for text in sweep.warnings),

@@ -43,16 +43,12 @@ def result(bound: Bound, *, ax: Axes | None = None) -> Axes:
     ax, levels, words = axes(ax), bound.replications.levels, wording_of(bound)
     solved = np.flatnonzero(~np.isnan(levels[0]))
     if isinstance(bound, Gap):
-        (scale, unit), name = (
-            gap_axis(bound, max(levels[:, solved].max(), bound.naive_upper, bound.upper)),
-            "optimality gap",
-        )
+        (scale, unit) = gap_axis(bound, max(levels[:, solved].max(), bound.naive_upper, bound.upper))
+        name = "optimality gap"
     else:
-        scale, unit, name = (
-            np.vectorize(words.shown),
-            words.span,
-            "optimal value" if not words.is_return else words.objective,
-        )
+        scale = np.vectorize(words.shown)
+        unit = words.span
+        name = "optimal value" if not words.is_return else words.objective
         if words.is_return:
             ax.yaxis.set_major_formatter(PercentFormatter(1))
     lines = scale(levels[:_MOST_LINES, solved]).T

@@ -156,11 +156,9 @@ def _of_function(
     from jkengine.engine.statistics import Statistic
 
     table = _checks.finite_array("data", data, 1, 2, 3)
-    function, size, resampler = (
-        Statistic(statistic, table),
-        len(table),
-        Resampler.of(seed, Purpose.BOOTSTRAP, len(table), 2),
-    )
+    function = Statistic(statistic, table)
+    size = len(table)
+    resampler = Resampler.of(seed, Purpose.BOOTSTRAP, len(table), 2)
     blocks, step, parts = Blocks.of(block, series_of_table(table)), function.batch_size(size), []
     resampler = resampler.in_blocks(blocks.length)
     with progress_bar(settings.progress, "Resamples", count) as advance:

@@ -264,10 +264,8 @@ def gap_from_data(
     """
     if resamples is not None and m is not None:
         raise InputError("resamples and m are two names for one number. Give only resamples.")
-    model, m = (
-        model_of(problem).dated_by(data),
-        m if resamples is None else _checks.integer("resamples", resamples, 2, _limits.MAX_M),
-    )
+    model = model_of(problem).dated_by(data)
+    m = m if resamples is None else _checks.integer("resamples", resamples, 2, _limits.MAX_M)
     x, notes = model.decisions.admit("candidate", candidate)
     model.solver.require_bound(of_gap=True)
     rows, data_notes = model.scenarios.admit_rows(data)

@@ -133,11 +133,9 @@ def _assess(
         means = losses.reshape(parts, batches, -1).mean(axis=2)
         stderr, degrees = math.sqrt(means.var(axis=1, ddof=1).mean() / means.size), means.size - parts
         stderr = max(stderr, sampling.granularity(deviation, n) / 2)
-    gap, best, shape = (
-        max(float(losses.mean()), 0.0) + error,
-        float(solved.value.mean()),
-        Shape.of(losses - losses.mean(axis=1, keepdims=True)),
-    )
+    gap = max(float(losses.mean()), 0.0) + error
+    best = float(solved.value.mean())
+    shape = Shape.of(losses - losses.mean(axis=1, keepdims=True))
     around = best, best + model.sign * gap
     return _Assessment(gap, deviation, n, error, doubts, stderr, degrees, shape, around, solved.guarantee)
 
@@ -285,10 +283,8 @@ class _GrowingSolves:
         self.x = solve_whole(sampling.model, samples, self.settings).x[0, ...]
         self.latest = last = _assess(self.model, sampling, self.x, n, 2, self._stream, repetition + 1, self.settings)
         self.budget.spend(_SCENARIOS_A_LOOK * n)
-        bound, tolerance = (
-            last.upper(self.confidence, self.is_plain),
-            self.tolerance.in_units(self.model, self.x, self.seed, last.around_optimum),
-        )
+        bound = last.upper(self.confidence, self.is_plain)
+        tolerance = self.tolerance.in_units(self.model, self.x, self.seed, last.around_optimum)
         if self.relative:
             slack = 2 * last.solver_error + 1e-12 * abs(last.gap)
             self.is_met = last.gap <= tolerance / 2 * last.deviation + slack

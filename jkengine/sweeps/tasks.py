@@ -49,10 +49,8 @@ def _run_of(problem: ProblemFront, task: Task, settings: Settings) -> Iterator[R
     candidate = None if task.candidate is None else model.decisions.completed(task.candidate)
     try:
         drawn = sampling_for(model, study.sampler, candidate, of_gap=candidate is not None).model
-        samples, partition = (
-            study.samples(span.first, span.stop - span.first),
-            nested_partition(study.k, study.rotation),
-        )
+        samples = study.samples(span.first, span.stop - span.first)
+        partition = nested_partition(study.k, study.rotation)
         yield Run(drawn, samples, settings, partition, candidate, is_part=True)
     except SolverError as error:
         raise SolverError(f"At n = {study.n}, counting from repetition {span.first}: {error}") from error.__cause__

@@ -110,10 +110,8 @@ class _TwoStageTable:
 
     def __init__(self, catalogue: _Catalogue, scenarios: list[_Numbers]) -> None:
         self.table, self.count = _Table(scenarios), len(scenarios)
-        self.senses, self._row_names = (
-            [sense for _, sense in catalogue.rows],
-            [f"{name} ({sense})" for name, sense in catalogue.rows],
-        )
+        self.senses = [sense for _, sense in catalogue.rows]
+        self._row_names = [f"{name} ({sense})" for name, sense in catalogue.rows]
         self.decisions = len(catalogue.first.first_stage)
         self.variables = [Variable(0.0, 0.0, catalogue.is_integer.get(name, False)) for name in catalogue.columns]
         self._read_bounds(scenarios)

@@ -103,12 +103,10 @@ class ProgramSolver(Solver):
         return Promise("certified by duality", counts_certificate=self._lp.method == "extensive")
 
     def kernel(self, job: Job, model: Posed) -> Kernel:
-        lp, path, n, unit = (
-            self._lp,
-            self._lp.path(is_blind=not self.starts_from_pilot),
-            job.design.n,
-            self._lp.scales.cost,
-        )
+        lp = self._lp
+        path = self._lp.path(is_blind=not self.starts_from_pilot)
+        n = job.design.n
+        unit = self._lp.scales.cost
         backend = _backend(lp)
         job.require(model.kind, backend)
         candidate = None if job.candidate is None else job.candidate / lp.units

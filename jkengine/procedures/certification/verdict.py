@@ -155,10 +155,8 @@ def _around_optimum(
     if may_be_exact and model.has_cheap_truth:
         with contextlib.suppress(InputError):
             return (model.require_truth().optimum().value,) * 2
-    sampling, stream = (
-        sampling_for(model, "auto" if "+" in sampler else sampler, of_gap=False),
-        Stream.of(seed, Purpose.TOLERANCE),
-    )
+    sampling = sampling_for(model, "auto" if "+" in sampler else sampler, of_gap=False)
+    stream = Stream.of(seed, Purpose.TOLERANCE)
     n = max(model.solver.default_n, _LEAST_FOR_A_SHARE)
     solved = solve_whole(sampling.model, Samples.drawn(stream, n, sampler=sampling.design), settings)
     rows = sampling.model.scenarios.law.draw(stream, Design(n, 1, sampling.design), replication_ids(1))[0]
@@ -240,10 +238,8 @@ def certify(
     written, confidence = Tolerance.of(tolerance), _checks.probability("confidence", confidence)
     check_sampler(sampler)
     with telling_the_share(model, candidate), cluster_for(workers, scheduler) as cluster:
-        stream, settings = (
-            Stream.of(seed, Purpose.CERTIFY),
-            Settings.of(backend, dtype, max_memory, progress=False, cluster=cluster),
-        )
+        stream = Stream.of(seed, Purpose.CERTIFY)
+        settings = Settings.of(backend, dtype, max_memory, progress=False, cluster=cluster)
 
         around = _around_optimum(model, sampler, exact, seed, settings) if written.unit == "%" else (0.0, 0.0)
         if (tolerance := written.in_units(model, x, seed, around)) == 0:

@@ -108,11 +108,9 @@ class Fill:
         self.blind, self.screened = blind, Tally(blind.boundaries, blind.origin)
         self._stages, self._rounds = Stages(), 0
         if filtering:
-            self._tail, self._cost, self._variances = (
-                filtering.screen.filtered,
-                filtering.screen.cost,
-                filtering.variances,
-            )
+            self._tail = filtering.screen.filtered
+            self._cost = filtering.screen.cost
+            self._variances = filtering.variances
         else:
             self._tail, self._cost = (design.tails_of(blind) or [np.zeros(len(blind.counts), bool)])[-1], 1.0
             self._variances = design.pooled_variances(blind, self.screened, self._tail)

@@ -139,10 +139,8 @@ def stratified(
         notes += ("No filter would have saved evaluations, so every scenario was evaluated.",)
 
     filtered = filtering.screen.filtered if filtering else np.zeros(len(blind.counts), bool)
-    plan, screened_in_tail = (
-        plan_table(pilot_sums, blind, screened, filtered, target),
-        screened.sums[1, 0, filtered].sum(),
-    )
+    plan = plan_table(pilot_sums, blind, screened, filtered, target)
+    screened_in_tail = screened.sums[1, 0, filtered].sum()
     paper_estimate, paper_stderr = papers_estimate(plan)
     screened_outside = max(screened.draws - screened_in_tail, 1)
     return Stratified(

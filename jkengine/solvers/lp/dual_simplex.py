@@ -85,10 +85,8 @@ class DualSimplex:
         places = np.append(fixed.row, w.rows), np.append(fixed.col, w.columns)
         # Entries are numbered from 1, to see where each lands in the two layouts.
         numbered = sparse.coo_array((np.arange(1, len(places[0]) + 1), places), shape=(height, width))
-        entries, layouts = (
-            np.concatenate([[0.0], fixed.data, np.zeros(len(w.rows))]),
-            (numbered.tocsc(), numbered.tocsr()),
-        )
+        entries = np.concatenate([[0.0], fixed.data, np.zeros(len(w.rows))])
+        layouts = (numbered.tocsc(), numbered.tocsr())
         arrays = [(one.indptr.astype(np.int64), one.indices.astype(np.int64), entries[one.data]) for one in layouts]
         landed = [_random(w.coordinates, np.argsort(one.data)[fixed.nnz :]) for one in layouts]
         lower, upper = np.array(np.hstack([program.y_bounds, -program.slack_bounds[::-1]]), order="C")

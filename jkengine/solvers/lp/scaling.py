@@ -170,10 +170,8 @@ def _fit_levels(tails: Ints, heads: Ints, bits: Floats, weights: Floats, nodes: 
     """Levels with level[head] − level[tail] close to each edge's bits, under Huber's loss."""
     # Only differences count, so one node of each component is tied to zero.
     anchors = np.unique(_components(tails, heads, nodes), return_index=True)[1]
-    rows, columns = (
-        np.concatenate([tails, heads, tails, heads, anchors]),
-        np.concatenate([tails, heads, heads, tails, anchors]),
-    )
+    rows = np.concatenate([tails, heads, tails, heads, anchors])
+    columns = np.concatenate([tails, heads, heads, tails, anchors])
     entries = np.concatenate([weights, weights, -weights, -weights, np.ones(len(anchors))])
     laplacian = linalg.splu(sparse.csc_array((entries, (rows, columns)), shape=(nodes, nodes)), "MMD_AT_PLUS_A")
     level, limit = np.zeros(nodes), np.inf

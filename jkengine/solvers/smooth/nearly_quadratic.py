@@ -1,7 +1,7 @@
-"""Newton steps with one Hessian H, for an objective that is quadratic or nearly so.
+"""Newton steps with one Hessian H, for an objective that is quadratic but for rounding.
 
-Let the objective keep a share c of H everywhere. At a distance e it lies above its tangent by c·eᵀHe/2, which is at
-least dᵀHe − dᵀHd/2c for any d. With Newton's step as d, that proves a bound which is quadratic in the step.
+At a distance e the objective lies above its tangent by eᵀHe/2, which is at least dᵀHe − dᵀHd/2 for any d.
+With Newton's step as d, that proves a bound which is quadratic in the step.
 """
 
 from collections.abc import Callable
@@ -30,9 +30,9 @@ class _State(NamedTuple):
 
 def minimise(
     objective: Callable[[Array], tuple[Array, Array]], hessian: Array, limits: Limits, start: Array,
-    tolerance: Callable[[Array], Array], size: Array, flattest: Array = 1.0,
+    tolerance: Callable[[Array], Array], size: Array,
 ) -> Minimum:  # fmt: skip
-    """``objective`` gives the value and the gradient, whose usual ``size`` is given. ``flattest`` is the share c."""
+    """``objective`` gives the value and the gradient, whose usual ``size`` is given."""
     count, slack = len(start), _ROUNDINGS * np.finfo(start.dtype).eps
 
     def advance(state: _State) -> _State:
@@ -41,9 +41,7 @@ def minimise(
         table = step(state.table, limits, gradient, _OF_TOLERANCE * tolerance(value))
         move = table.positions[:count] - z
         change = hessian @ move
-        certificate = limits.fall(z, gradient + change, table.multipliers(count)) + jnp.abs(move @ change) / (
-            2 * flattest
-        )
+        certificate = limits.fall(z, gradient + change, table.multipliers(count)) + jnp.abs(move @ change) / 2
         is_feasible = limits.violation(z) <= slack * jnp.abs(z).sum() + slack
         return _State(table, value, jnp.where(is_feasible, certificate, jnp.inf), state.steps + 1)
 

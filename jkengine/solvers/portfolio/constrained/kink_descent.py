@@ -290,10 +290,8 @@ def descend(state: State, basis: Directions, z: Pointer, tolerance: float, sprea
     for v in range(variables.size):
         scratch.is_free[v] = 0
     for r in range(variables.row_count):
-        scratch.activity[r], scratch.row_side[r] = (
-            dot(advance(variables.rows, r * variables.size), z, variables.size),
-            0,
-        )
+        scratch.activity[r] = dot(advance(variables.rows, r * variables.size), z, variables.size)
+        scratch.row_side[r] = 0
     is_settled = True
     for steps in range(most_steps + 1):
         _restrict(scratch.slopes, state, basis, state.quadratic.gradient)

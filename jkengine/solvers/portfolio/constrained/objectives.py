@@ -111,11 +111,9 @@ def solve_hinge(state: State, basis: Directions, terms: Terms, z: Pointer, safe:
         _choose_sides(state, terms)
         _hinge_gradient(state, terms, kept == 0)
         front = widen(state, kept, wanted)
-        kept, wanted, restarts = (
-            front.sample.n,
-            2 * max(wanted, front.sample.n),
-            restarts + (front.sample.n == state.sample.n),
-        )
+        kept = front.sample.n
+        wanted = 2 * max(wanted, front.sample.n)
+        restarts = restarts + (front.sample.n == state.sample.n)
         descend(front, basis, z, _PRICING * terms.scale, terms.spread, terms.most_steps)
         for s in range(0, state.sample.padded, LANES):
             store(kinks.moves, s, simd.maximum(load(kinks.sides, s), 0.0))

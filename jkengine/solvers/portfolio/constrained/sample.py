@@ -36,11 +36,9 @@ def gather(sample: Sample, source: Source, chosen: Pointer, origin: Pointer, wea
     assets, inverse = sample.features - 1, 1 / wealth
     for start in range(0, sample.n, _GATHERED_AT_ONCE):
         for j in range(assets):
-            out, returns, base = (
-                advance(sample.losses, j * sample.stride),
-                advance(source.returns, j * source.asset_step),
-                origin[j],
-            )
+            out = advance(sample.losses, j * sample.stride)
+            returns = advance(source.returns, j * source.asset_step)
+            base = origin[j]
             for s in range(start, min(start + _GATHERED_AT_ONCE, sample.n)):
                 out[s] = (base - returns[chosen[s] * source.scenario_step]) * inverse
     fill(advance(sample.losses, assets * sample.stride), 1.0, sample.n)
@@ -62,12 +60,10 @@ def combine(out: Pointer, sample: Sample, amounts: Pointer, held: Pointer) -> No
         store(out, s, splat(0.0))
     for first in range(0, count, 4):
         # Four rows a pass; the last pass repeats a row with the amount zero.
-        i, j, k, m = (
-            held[first],
-            held[min(first + 1, count - 1)],
-            held[min(first + 2, count - 1)],
-            held[min(first + 3, count - 1)],
-        )
+        i = held[first]
+        j = held[min(first + 1, count - 1)]
+        k = held[min(first + 2, count - 1)]
+        m = held[min(first + 3, count - 1)]
         a, b = amounts[i], amounts[j] * (first + 1 < count)
         c, d = amounts[k] * (first + 2 < count), amounts[m] * (first + 3 < count)
         for s in range(0, sample.padded, LANES):
@@ -119,16 +115,12 @@ def second_moments(out: Pointer, width: int, sample: Sample) -> None:
                 a = b = c = d = e = f = g = h = splat(0.0)
                 left, right = advance(sample.losses, i * step), advance(sample.losses, j * step)
                 for s in range(start, min(start + _SUMMED_AT_ONCE, sample.padded), LANES):
-                    upper, lower = (
-                        load(sample.weights, s) * load(left, s),
-                        load(sample.weights, s) * load(left, step + s),
-                    )
-                    p, q, r, t = (
-                        load(right, s),
-                        load(right, step + s),
-                        load(right, 2 * step + s),
-                        load(right, 3 * step + s),
-                    )
+                    upper = load(sample.weights, s) * load(left, s)
+                    lower = load(sample.weights, s) * load(left, step + s)
+                    p = load(right, s)
+                    q = load(right, step + s)
+                    r = load(right, 2 * step + s)
+                    t = load(right, 3 * step + s)
                     a, b, c, d = a + upper * p, b + upper * q, c + upper * r, d + upper * t
                     e, f, g, h = e + lower * p, f + lower * q, g + lower * r, h + lower * t
                 for place, result in enumerate((a, b, c, d, e, f, g, h)):

@@ -314,12 +314,10 @@ def solve_lanes(
         dim, pointer(bounds[0]), pointer(bounds[1]), pointer(memory.matrix), pointer(by_asset[2]),
         pointer(by_asset[3]), pointer(by_asset[4]), pointer(by_asset[5]), pointer(by_asset[6]),
     )  # fmt: skip
-    centre, solutions, moments, lanes = (
-        pointer(by_asset[7]),
-        pointer(memory.solutions),
-        pointer(memory.moments),
-        work.weighted,
-    )
+    centre = pointer(by_asset[7])
+    solutions = pointer(memory.solutions)
+    moments = pointer(memory.moments)
+    lanes = work.weighted
     own_penalty, spacing, is_plain = 0.0, memory.moments.shape[1], True
     for j in range(dim):
         is_plain &= bounds[0, j] == 0 and bounds[1, j] >= 1
@@ -343,10 +341,8 @@ def solve_lanes(
             _block_moments(work, block, centre, advance(moments, block * spacing))
 
         for index in range(len(schedule.parents)):
-            members, count = (
-                advance(pointer(schedule.blocks), schedule.first_block[index]),
-                schedule.first_block[index + 1] - schedule.first_block[index],
-            )
+            members = advance(pointer(schedule.blocks), schedule.first_block[index])
+            count = schedule.first_block[index + 1] - schedule.first_block[index]
             x = advance(solutions, (index + 1) * dim * LANES)
             if is_plain:
                 _steepest_asset(work, moments, members, count, x)
@@ -364,10 +360,8 @@ def solve_lanes(
             for offset, result in enumerate((value, certificate, is_running)):
                 store(lanes, offset * LANES, result)
             for lane in range(used):
-                out.statistic[first + lane, index], out.certificate[first + lane, index] = (
-                    lanes[lane],
-                    lanes[LANES + lane],
-                )
+                out.statistic[first + lane, index] = lanes[lane]
+                out.certificate[first + lane, index] = lanes[LANES + lane]
                 out.converged[first + lane, index] = lanes[2 * LANES + lane] == 0
         for lane in range(used):
             for j in range(dim):

@@ -87,10 +87,8 @@ def begin(table: Tableau, x: Pointer) -> None:
         for j in range(table.dim):
             is_held = below(table.lower[j], load(x, j * LANES))
             is_within = is_held * below(load(x, j * LANES), table.upper[j])
-            index, held = (
-                select(is_within - load(table.is_free, j * LANES), float(j), index),
-                select(is_held, float(j), held),
-            )
+            index = select(is_within - load(table.is_free, j * LANES), float(j), index)
+            held = select(is_held, float(j), held)
         if turn == 0:
             index = select(below(index, 0.0), held, index)
         if simd.greatest(index) < 0:
@@ -131,11 +129,9 @@ def step(table: Tableau, x: Pointer, gradient: Pointer, scale: Any, tolerance: A
             size, moves_now = simd.maximum(pull, 0.0 - pull), is_free * may_move
             store(moves, j * LANES, select(moves_now, pull, 0.0))
             blocks = moves_now * below(own_room * speed, room * size)
-            room, speed, blocker = (
-                select(blocks, own_room, room),
-                select(blocks, size, speed),
-                select(blocks, float(j), blocker),
-            )
+            room = select(blocks, own_room, room)
+            speed = select(blocks, size, speed)
+            blocker = select(blocks, float(j), blocker)
             enters = (1.0 - is_free) * below(0.0, own_room) * below(urge, size)
             urge, entering = select(enters, size, urge), select(enters, float(j), entering)
 
