@@ -18,6 +18,7 @@ html_theme, html_show_copyright = "furo", False
 myst_heading_anchors, nb_execution_mode = 3, "off"
 autodoc_typehints = "none"  # The docstrings say the types in words.
 napoleon_use_rtype = False
+html_static_path, html_css_files = ["style"], ["tables.css"]
 
 _SECTIONS = {
     "Start here": ["tutorial-portfolio", "tutorial-program", "tutorial-estimators", "choosing", "bias"],

@@ -15,7 +15,7 @@ _STYLE = """body{font:16px/1.5 system-ui,sans-serif;margin:2rem auto;padding:0 1
 h1{font-size:1.5rem}h2{font-size:1.15rem;margin-top:2rem}.answer{font-size:1.25rem;border-left:4px solid #0072B2;
 padding-left:1rem}table{border-collapse:collapse;font-size:14px;font-variant-numeric:tabular-nums}
 td,th{padding:.2rem .6rem;text-align:right;border-bottom:1px solid #ddd;white-space:nowrap}
-td:first-child,th:first-child,.words td{text-align:left}.words td{white-space:normal}small{color:#666}
+td:first-child,th:first-child,.words td{text-align:left}.words td,th{white-space:normal}small{color:#666}
 img{max-width:100%}
 .wide{overflow-x:auto}.panels{display:grid;grid-template-columns:repeat(auto-fill,minmax(min(26rem,100%),1fr));gap:1rem;
 align-items:start}pre{white-space:pre-wrap}.warning{background:#fff3e0;padding:.5rem}"""
