@@ -20,7 +20,7 @@ from jkengine.procedures.choosing.result import Comparison, decision_rows
 from jkengine.procedures.fitting.frontier import Frontier
 from jkengine.procedures.fitting.result import Fitted
 from jkengine.procedures.from_data import DataGap
-from jkengine.procedures.information import Information
+from jkengine.procedures.information_result import Information
 
 _MOST_BARS, _MOST_POINTS = 25, 7
 _NEGLIGIBLE_WEIGHT = 5e-4

@@ -10,7 +10,7 @@ from jkengine._errors import InputError
 from jkengine._results import wording_of
 from jkengine.plots._style import COLOURS, axes, short
 from jkengine.procedures.choosing.result import Comparison
-from jkengine.procedures.information import Information
+from jkengine.procedures.information_result import Information
 
 MOST_DECISIONS = 25
 
