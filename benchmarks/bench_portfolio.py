@@ -12,6 +12,7 @@ import jkengine as jk
 from benchmarks import peers
 from benchmarks.timing import CANDIDATE, REFERENCE, best_of, in_fresh_process, seconds, yardstick
 from jkengine.cli.throughput import factor_market
+from jkengine.solvers.portfolio.utility import lane_kernel
 
 
 @pytest.mark.parametrize(("backend", "dtype"), [("numba", "float64"), ("jax", "float64"), ("jax", "float32")])
@@ -38,6 +39,16 @@ jk.replicate(problem, {CANDIDATE}, **{REFERENCE}, **{engine})
         megabytes=memory,
     )
     assert result.converged.all() and (dtype == "float32" or result.certificate.max() <= 1e-9)
+
+
+def test_eight_replications_at_once_against_one_by_one(benchmark, record, monkeypatch):
+    def run():
+        return jk.replicate(jk.examples.etf14(), CANDIDATE, **REFERENCE, backend="numba")
+
+    together, result = best_of(benchmark, run, 4)
+    monkeypatch.setattr(lane_kernel, "suits", lambda *_: False)
+    record(ratio=seconds(run, 4) / together)
+    assert np.abs(run().levels - result.levels).max() < 1e-9
 
 
 @pytest.mark.parametrize(("assets", "n", "m", "peer_m"), [(14, 120, 10_000, 20), (100, 1200, 200, 1)])

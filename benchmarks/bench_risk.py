@@ -48,10 +48,11 @@ def mean_variance(assets):
     )
 
 
-def ours(problem, samples):
+def ours(problem, samples, backend="numba"):
     """Seconds a replication, and the levels."""
     model, started = model_of(problem), time.perf_counter()
-    levels = solve_levels(model, Samples.given(samples), Settings(threads=1), nested_partition(2, "none"), None)
+    settings = Settings(backend=backend, threads=1)
+    levels = solve_levels(model, Samples.given(samples), settings, nested_partition(2, "none"), None)
     assert levels.converged.all()
     return (time.perf_counter() - started) / len(samples), levels.values
 
@@ -225,6 +226,16 @@ def test_ten_times_the_scenarios(benchmark, record, make, assets, n, m):
     with threadpool_limits(1):
         benchmark.pedantic(ours, (problem, small), rounds=1)
         record(ratio=np.median([ours(problem, large)[0] / ours(problem, small)[0] for _ in range(5)]))
+
+
+@pytest.mark.parametrize(("assets", "n", "m"), SIZES)
+@pytest.mark.parametrize("make", [cvar, mean_variance])
+def test_jax_against_numba(benchmark, record, one_core, make, assets, n, m):
+    problem = make(assets)
+    samples = problem.scenarios.sample(m * n).reshape(m, n, assets)
+    on_jax, (_, levels) = best_of(benchmark, lambda: ours(problem, samples, "jax"))
+    on_numba, expected = min((ours(problem, samples) for _ in range(3)), key=lambda run: run[0])
+    record(ratio=on_jax / m / on_numba, difference=np.abs(levels - expected).max())
 
 
 def test_a_frontier_against_skfolio(benchmark, record, one_core):
