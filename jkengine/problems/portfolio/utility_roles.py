@@ -77,7 +77,7 @@ class UtilitySolver(Solver):
             start = region.centre() if job.candidate is None else job.candidate
             plain = objective.loss(job.dtype)
             # In float32 an error as large as the tolerance would show in a small gap.
-            if plain.penalty > 0 and job.dtype == "float64" and len(job.partition.levels) > 1:
+            if job.dtype == "float64" and len(job.partition.levels) > 1:
                 plain = plain._replace(convexity=2 * plain.penalty)
             loss: Objective = plain
             if self._control is not None:

@@ -77,7 +77,7 @@ def minimise(
     than the tolerance, the ``aim``, is pursued while it keeps falling.
 
     ``convexity`` is a curvature that the objective has in every direction, on a box or a simplex. It proves the value
-    in about half the turns, and leaves x with half the digits.
+    in about half the turns, and leaves x with half the digits. At zero it proves nothing.
     """
     eps = float(np.finfo(start.dtype).eps)
     # A step this long, over the certificate, already crosses the domain. Longer ones only lose digits.
@@ -88,8 +88,10 @@ def minimise(
         if convexity is None:
             return reduced, certificate
         # A parabola lies under the objective too. This is its fall within the bounds.
-        move = xp.clip(reduced / convexity, x - domain.upper, x - domain.lower)
-        return reduced, xp.minimum(certificate, (move * (reduced - convexity / 2 * move)).sum())
+        is_curved = convexity > 0
+        move = xp.clip(reduced / xp.where(is_curved, convexity, 1.0), x - domain.upper, x - domain.lower)
+        fall = (move * (reduced - convexity / 2 * move)).sum()
+        return reduced, xp.where(is_curved, xp.minimum(certificate, fall), certificate)
 
     def unfinished(state: _State) -> Array:
         return (state.certificate > (tolerance(state.value) if aim is None else aim)) & (
