@@ -58,12 +58,12 @@ if TYPE_CHECKING:
     from jkengine.procedures.fitting.fit import fit as fit
     from jkengine.procedures.fitting.frontier import frontier as frontier
     from jkengine.procedures.from_data import gap_from_data as gap_from_data
+    from jkengine.procedures.growing_solves import solve_sequential as solve_sequential
     from jkengine.procedures.information import value_of_information as value_of_information
     from jkengine.procedures.jackknife import jackknife as jackknife
     from jkengine.procedures.replicate import replicate as replicate
     from jkengine.procedures.simulation_bias import simulation_bias as simulation_bias
     from jkengine.procedures.single_sample import gap_single as gap_single
-    from jkengine.procedures.single_sample import solve_sequential as solve_sequential
     from jkengine.procedures.solve import solve as solve
     from jkengine.procedures.solve import solve_batch as solve_batch
     from jkengine.procedures.stratification.search import stratified as stratified
@@ -114,7 +114,8 @@ _EXPORTS = {
     "procedures.information": ["value_of_information"],
     "procedures.jackknife": ["jackknife"],
     "procedures.simulation_bias": ["simulation_bias"],
-    "procedures.single_sample": ["gap_single", "solve_sequential"],
+    "procedures.single_sample": ["gap_single"],
+    "procedures.growing_solves": ["solve_sequential"],
     "procedures.stratification.search": ["stratified"],
     "sampling.distributions": [
         "Discrete",

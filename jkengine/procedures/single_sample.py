@@ -1,4 +1,4 @@
-"""Gap bounds from one or two solves, and the sequential procedures that are built on them."""
+"""A gap bound from one or two solves."""
 
 import math
 from dataclasses import dataclass
@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from jkengine import _checks, _limits
+from jkengine import _checks
 from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError, warn
 from jkengine._results import Rows
 from jkengine._types import Decision, DecisionVector, Floats
 from jkengine.engine.rare import unseen_in_gap
-from jkengine.engine.sampler_choice import Sampling, sampling_for
+from jkengine.engine.sampler_choice import Sampling
 from jkengine.engine.samples import Samples, sample_size
 from jkengine.engine.settings import Settings
 from jkengine.engine.solutions import solve_whole
@@ -22,18 +22,12 @@ from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.procedures.comparison import losses_against
 from jkengine.procedures.gap_result import GapResult, gap_fields
-from jkengine.procedures.sequential import Budget, Request, grow
-from jkengine.procedures.tolerance import Tolerance
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
 from jkengine.solvers.batch import where_proven
 
 _PARTS = {"srp": 1, "a2rp": 2}
-_SCHEDULE_EXPONENT = 0.191
-_BATCHES = 8
-_MOST_GROWTH_FOR_SHAPE = 16
-_SCENARIOS_A_LOOK = 3
-"""In units of its n: two to find a candidate, and one to assess it."""
+BATCHES = 8
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -76,7 +70,7 @@ class SampleGap(GapResult):
         ]
 
 
-class _Assessment(NamedTuple):
+class Assessment(NamedTuple):
     gap: float
     deviation: float
     n: int
@@ -97,7 +91,7 @@ class _Assessment(NamedTuple):
         return self.gap + (quantile if is_plain else self.shape.widened(quantile)) * self.stderr
 
 
-def _assess(
+def assess(
     plain: Model,
     sampling: Sampling,
     x: DecisionVector,
@@ -106,13 +100,13 @@ def _assess(
     stream: Stream,
     repetition: int,
     settings: Settings,
-) -> _Assessment:
+) -> Assessment:
     """The mean of the parts' gaps, and the root of the mean of their variances.
 
     Under a design each part is made of independent batches, and their means give the standard error.
     ``plain`` is the model without the sampler's aids, whose weights would hide its tails.
     """
-    model, batches = sampling.model, 1 if sampling.design == "iid" else _BATCHES
+    model, batches = sampling.model, 1 if sampling.design == "iid" else BATCHES
     settings.require_room(n, model.scenarios.law.bytes_each)
     samples = model.scenarios.law.draw(
         stream, Design(n // parts, batches, sampling.design), replication_ids(np.arange(parts), repetition)
@@ -137,13 +131,13 @@ def _assess(
     best = float(solved.value.mean())
     shape = Shape.of(losses - losses.mean(axis=1, keepdims=True))
     around = best, best + model.sign * gap
-    return _Assessment(gap, deviation, n, error, doubts, stderr, degrees, shape, around, solved.guarantee)
+    return Assessment(gap, deviation, n, error, doubts, stderr, degrees, shape, around, solved.guarantee)
 
 
-def _result(
+def sample_gap(
     model: Model,
     x: DecisionVector,
-    last: _Assessment,
+    last: Assessment,
     upper: float,
     doubts: list[str],
     settings: Settings,
@@ -224,181 +218,8 @@ def gap_single(
         raise InputError(f"n must be even for 'a2rp', not {size}.")
     settings = Settings.of(backend, dtype, max_memory, progress)
     sampling = Sampling("iid", model)
-    found = _assess(model, sampling, x, size, parts, Stream.of(seed, Purpose.SINGLE_SAMPLE), 0, settings)
+    found = assess(model, sampling, x, size, parts, Stream.of(seed, Purpose.SINGLE_SAMPLE), 0, settings)
     fields = {"confidence": confidence, "method": method, "converged": True, "scenarios": size, "seed": int(seed)}
-    return _result(
+    return sample_gap(
         model, x, found, found.upper(confidence), found.doubts, settings, sampling, notes=tuple(notes), **fields
-    )
-
-
-def relative_width_size(look: int, spread: float, confidence: float) -> float:
-    """Bayraksan and Morton's (2011) least sample size at a look, for h − h′ = ``spread``."""
-    looks = np.arange(1, 100_000)
-    total = np.exp(-_SCHEDULE_EXPONENT * np.log(looks) ** 2).sum()
-    constant = max(1.0, 2 * math.log(total / (math.sqrt(2 * math.pi) * (1 - confidence))))
-    return (constant + 2 * _SCHEDULE_EXPONENT * math.log(look) ** 2) / spread**2
-
-
-@dataclass
-class _GrowingSolves:
-    """Each look solves a fresh sample for a candidate, and assesses it on another."""
-
-    model: Model
-    sampling: Sampling
-    tolerance: Tolerance
-    relative: bool
-    is_plain: bool
-    first: int
-    confidence: float
-    seed: int
-    budget: Budget
-    settings: Settings
-
-    def __post_init__(self) -> None:
-        self._stream, self.looks, self.is_met = Stream.of(self.seed, Purpose.SEQUENTIAL), 0, False
-        self._extra_growth = 1
-        """What is added while the standard error rests on few scenarios."""
-        self.x: DecisionVector
-        self.latest: _Assessment
-        self.upper: float
-
-    def next_size(self) -> int:
-        size, unit = float(self.first << self.looks), 2 if self.sampling.design == "iid" else 2 * _BATCHES
-        if self.relative:  # Rounded up to a few sizes, so that looks share compilations.
-            least = max(relative_width_size(self.looks + 1, self.tolerance.amount / 2, self.confidence), self.first)
-            size = self._extra_growth * 2 ** (math.ceil(4 * math.log2(least)) / 4)
-        return unit * math.ceil(size / unit)
-
-    def request(self) -> Request | None:
-        if self.is_met:
-            return None
-        size = self.next_size()
-        fits = not self.looks or 2 * size * self.model.scenarios.law.bytes_each <= self.settings.host_memory
-        return Request(size, least=size if fits else math.inf, scenarios_each=_SCENARIOS_A_LOOK)
-
-    def look(self, size: float) -> None:
-        self.looks += 1
-        n, repetition, sampling = int(size), 2 * self.looks, self.sampling
-        samples = Samples.drawn(self._stream, 2 * n, 1, repetition, sampling.design)
-        self.x = solve_whole(sampling.model, samples, self.settings).x[0, ...]
-        self.latest = last = _assess(self.model, sampling, self.x, n, 2, self._stream, repetition + 1, self.settings)
-        self.budget.spend(_SCENARIOS_A_LOOK * n)
-        bound = last.upper(self.confidence, self.is_plain)
-        tolerance = self.tolerance.in_units(self.model, self.x, self.seed, last.around_optimum)
-        if self.relative:
-            slack = 2 * last.solver_error + 1e-12 * abs(last.gap)
-            self.is_met = last.gap <= tolerance / 2 * last.deviation + slack
-            promised = tolerance * last.deviation + 2 * slack
-        else:  # The paper's inflation 1/√n has the objective's units; this one is scaled to the tolerance.
-            self.is_met, promised = bound + tolerance * math.sqrt(self.first / n) <= tolerance, tolerance
-        if (
-            self.is_met
-            and not self.is_plain
-            and self._extra_growth < _MOST_GROWTH_FOR_SHAPE
-            and self._lacks_tail(promised)
-        ):
-            self.is_met, self._extra_growth = False, 2 * self._extra_growth
-        self.upper = promised if self.is_met else bound
-
-    def _lacks_tail(self, promised: float) -> bool:
-        """Whether a sample of twice the size is affordable, and this one has too little of what is rare."""
-        last = self.latest
-        if self.budget.affordable(_SCENARIOS_A_LOOK) < 2 * last.n:
-            return False
-        return (
-            last.shape.is_thin
-            or unseen_in_gap(self.model, self.x, last.n, self.settings, listed=self.sampling.listed).effect
-            > promised - last.gap
-        )
-
-
-@with_shared_arguments
-def solve_sequential(
-    problem: ProblemFront,
-    *,
-    tolerance: float | str,
-    relative: bool = False,
-    n: int = 128,
-    max_scenarios: int | None = None,
-    confidence: float = 0.95,
-    sampler: str = "auto",
-    plain: bool = False,
-    seed: int = 0,
-    backend: str = "auto",
-    dtype: str = "float64",
-    max_memory: int | str | None = None,
-    progress: bool = False,
-) -> SampleGap:
-    """Solve growing samples until a solution's gap is shown to be small, and return that solution.
-
-    Each look solves a fresh sample of 2n for a candidate, and assesses it by A2RP on a fresh n.
-
-    Parameters
-    ----------
-    problem : Portfolio, Problem, TwoStageLP or another model
-        Its objective must be an expectation.
-    tolerance : float or str
-        The bound to reach (Bayraksan and Pierre-Louis 2012): in the objective's units, as '2bp' for a portfolio,
-        or as '1%' of the optimal value.
-    relative : bool
-        The tolerance is h, and the bound is h times the deviation s of the candidate's loss in one scenario
-        (Bayraksan and Morton 2011).
-    n : int
-        The least size of a look.
-    max_scenarios : int, optional
-        The budget; by default 1000 of the problem's default samples.
-    {one_sided}
-    {sampler}
-    plain : bool
-        Follow the papers' rules to the letter: independent draws, no correction for skewness, and no growth of a
-        sample whose variance rests on a few scenarios.
-    {seed}
-    {engine}
-
-    Returns
-    -------
-    SampleGap
-        ``x``, and the bound ``upper`` on its gap. ``converged`` is False if the budget ended first.
-
-    Raises
-    ------
-    {raises}
-
-    Examples
-    --------
-    >>> problem = jk.examples.etf14()
-    >>> jk.exact_gap(problem, jk.solve_sequential(problem, tolerance=5e-4).x) < 5e-4
-    True
-    """
-    model = model_of(problem)
-    model.require_expectation("solve_sequential")
-    written, confidence = Tolerance.of(tolerance), _checks.probability("confidence", confidence)
-    if relative and written.unit:
-        raise InputError(f"With relative=True the tolerance is a number of deviations, not {written}.")
-    first = 2 * math.ceil(_checks.integer("n", n, 4, _limits.MAX_N) / 2)
-    budget, seed = Budget.of(model, max_scenarios), _checks.integer("seed", seed, 0)
-    settings = Settings.of(backend, dtype, max_memory, progress=False)
-    sampling = sampling_for(model, "iid" if plain and sampler == "auto" else sampler)
-    search = _GrowingSolves(model, sampling, written, relative, plain, first, confidence, seed, budget, settings)
-    converged = grow(search, budget, progress)
-    if not search.looks:
-        raise InputError(
-            f"The first sample needs {_SCENARIOS_A_LOOK * search.next_size():,} scenarios, over the budget of "
-            f"{budget.max_scenarios:,}. Raise max_scenarios."
-        )
-    ended = [] if converged else ["The budget of scenarios or memory ended before the tolerance was met."]
-    return _result(
-        model,
-        search.x,
-        search.latest,
-        search.upper,
-        search.latest.doubts + ended,
-        settings,
-        sampling,
-        confidence=confidence,
-        method="sequential, relative width" if relative else "sequential, fixed width",
-        converged=converged,
-        scenarios=budget.scenarios,
-        seed=int(seed),
-        notes=(*sampling.notes, *model.decisions.remarks(search.x[None])),
     )

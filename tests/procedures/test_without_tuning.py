@@ -5,7 +5,7 @@ from scipy import stats
 
 import jkengine as jk
 from jkengine.engine.partitions import groups
-from jkengine.procedures.single_sample import relative_width_size
+from jkengine.procedures.growing_solves import relative_width_size
 from tests.helpers import (
     CANDIDATE,
     CANDIDATE_GAP,
