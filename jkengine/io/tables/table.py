@@ -2,17 +2,16 @@
 
 import re
 from dataclasses import dataclass
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jkengine import _checks, _limits
 from jkengine._errors import InputError
-from jkengine._types import Bools, Floats, Ints
+from jkengine._types import Ints
 from jkengine.io.tables import dates as calendar
+from jkengine.io.tables.columns import ColumnReader
 from jkengine.io.tables.fields import (
     are_quotes,
     best_value,
@@ -24,13 +23,9 @@ from jkengine.io.tables.fields import (
     side_columns,
 )
 from jkengine.io.tables.grid import Grid
-from jkengine.io.tables.layout import Table, is_summary, names_fields
-from jkengine.io.tables.numbers import MISSING, MISSING_CODES, Column, decimal_mark, is_number
+from jkengine.io.tables.layout import Table, names_fields
 
 _TICKER_NAMES = re.compile(r"ticker|tic|symbol|asset|permno|gvkey|cusip|name|id|security|fund|code|isin")
-_CRSP_CODES = (-44, -55, -66, -77, -88, -99)
-_INDEX_NAMES = re.compile(r"|index|unnamed:? ?\d+|#|row|no|obs|t|n|id|scenario|level 0")
-_SAMPLE_ROWS = 300
 _LEADING_COLUMNS, _WORDY_COLUMNS = 4, 12
 """Dates and counters are looked for among so many first columns, and words among so many."""
 
@@ -48,150 +43,6 @@ class Numbers:
     dates_certain: bool
     in_percent: bool = False
     """Whether a row of units says so."""
-
-
-class _Reader:
-    def __init__(self, grid: Grid, table: Table, decimal: str | None, day_first: bool | None) -> None:
-        self.grid, self.rows, self.notes, self.day_first = grid, table.rows, table.notes, day_first
-        self.width = _checks.integer(
-            "The number of columns", int(grid.widths[self.rows].max()), 1, 8 * _limits.MAX_ASSETS
-        )
-        self.decimal, self.dates_certain = decimal, True
-        self.headers = [self._aligned(row) for row in table.headers]
-        if self.headers:
-            self.width = len(self.headers[-1])
-
-    def _aligned(self, header: list[str]) -> list[str]:
-        """R leaves the first column, of row names, out of its header."""
-        longer = self.grid.widths[self.rows] > len(header)
-        first = self.text(0)
-        labels = all(map(calendar.is_date, first)) or _counts_up(first)
-        if (
-            longer.any()
-            and self.width == len(header) + 1
-            and labels
-            and not calendar.is_date_name(header[0])
-            and header[0]
-        ):
-            return ["", *header]
-        if longer.any():
-            row = self.rows[longer.argmax()]
-            raise InputError(
-                f"{self.grid.label}, line {self.grid.lines[row]} has {self.grid.widths[row]} cells, but the header has "
-                f"{len(header)}. Is there a separator inside a number that is not quoted?"
-            )
-        return header
-
-    def text(self, column: int, rows: Ints | None = None) -> list[str]:
-        cells: list[str] = self.grid.column(self.rows if rows is None else rows, column).to_pylist()
-        return cells
-
-    def sample(self, column: int) -> list[str]:
-        """Cells from all along a column, without the missing ones."""
-        rows = self.rows[:: max(1, len(self.rows) * min(self.width, 30) // (10 * _SAMPLE_ROWS))]
-        return [cell for cell in self.text(column, rows) if cell.lower() not in MISSING]
-
-    def fail(self, position: int, column: str, problem: str) -> InputError:
-        return InputError(f"{self.grid.label}, line {self.grid.lines[self.rows[position]]}, column {column}: {problem}")
-
-    def drop_footer(self, dated: bool, column: int) -> None:
-        cells = self.text(column)
-        is_label = (
-            (lambda cell: calendar.is_date(cell) or is_number(cell)) if dated else (lambda cell: not is_summary(cell))
-        )
-        kept = max((position + 1 for position, cell in enumerate(cells) if is_label(cell)), default=len(cells))
-        if kept < len(cells) and (
-            not any(re.search(r"\d", cell) for cell in cells[kept:])
-            or self.grid.counts[self.rows[kept:]].max() < self.width
-        ):
-            self.notes.append(f"Left out the last {len(cells) - kept} row(s), from {cells[kept]!r} on, as a footer.")
-            self.rows = self.rows[:kept]
-
-    def dates(self, column: int, name: str) -> Any:
-        """The column as dates, or None if it holds none."""
-        sample = self.sample(column)
-        if 2 * sum(map(calendar.is_date, sample)) > len(sample):
-            self.drop_footer(True, column)
-            found, self.dates_certain = calendar.from_text(self.text(column), self.day_first, self.grid.label)
-            if found.isna().any():
-                position = int(found.isna().argmax())
-                raise self.fail(position, name or "1", f"{self.text(column)[position]!r} is not a date.")
-            return found
-        named = calendar.is_date_name(name) or (column == 0 and not name and bool(self.headers))
-        pattern = r"\d+(\.\d+)?" if column == 0 and calendar.is_date_name(name) else r"\d+(\.0+)?"
-        whole = [cell for cell in sample if re.fullmatch(pattern, cell)]
-        if not (named or column == 0) or 2 * len(whole) <= len(sample):
-            return None
-        if (
-            calendar.from_numbers(
-                np.array(whole, float), named or (len(whole) < len(self.rows) - 5 and len(whole[0]) > 4)
-            )
-            is None
-        ):
-            return None
-        self.drop_footer(True, column)
-        values = self.grid.numbers(self.rows, column, ".").values
-        found = calendar.from_numbers(values, named) if np.isfinite(values).all() else None
-        if found is None and (named or (len(whole[0]) > 4 and not np.isfinite(values).all())):
-            position = int(np.argmax(np.nan_to_num(np.abs(values - np.nanmedian(values)), nan=np.inf)))
-            raise self.fail(position, name or "1", f"{self.text(column)[position]!r} is not a date like the others.")
-        return found
-
-    def is_index(self, column: int, name: str) -> bool:
-        """A row counter, or a label of the period that is not a date."""
-        sample = self.sample(column)
-        if calendar.is_date_name(name):
-            # DAY is also a ticker, and Target Date 2030 a fund.
-            fractions = any(is_number(cell) and re.search(r"[.,]\d*[1-9]", cell) for cell in sample)
-            return not fractions or (column == 0 and sample in (sorted(set(sample)), sorted(set(sample))[::-1]))
-        if column > 1 or not sample or not all(cell.isdecimal() for cell in sample):
-            return False
-        cells, key = self.text(column), name_key(name)
-        counts = any(cells == [str(first + j) for j in range(len(cells))] for first in (0, 1))
-        named = bool(self.headers) and _INDEX_NAMES.fullmatch(key) is not None
-        return counts or (named and (key not in ("t", "n") or _counts_up(cells)))
-
-    def is_remarks(self, column: int) -> bool:
-        """Text alone: neither digits nor a spreadsheet's errors, which would mean a spoiled asset."""
-        return not any(re.search(r"\d|^#", cell) for cell in self.text(column))
-
-    def is_words(self, column: int) -> bool:
-        sample = self.sample(column)
-        return 2 * sum(not is_number(cell) for cell in sample) > len(sample)
-
-    def numbers(self, columns: dict[str, int], crsp: bool = False) -> tuple[Floats, list[bool]]:
-        """One row for each of the columns, and whether it has percent signs."""
-        some = list(columns.values())[:: max(1, len(columns) // 30)]
-        mark = self.decimal or decimal_mark(
-            (cell for j in some for cell in self.sample(j)), self.grid.delimiter, self.grid.label
-        )
-        values, percent = np.empty((len(columns), len(self.rows))), []
-        for place, (name, column) in enumerate(columns.items()):
-            parsed = self.grid.numbers(self.rows, column, mark)
-            if crsp:  # It marks a missing return with a letter or a code.
-                parsed.unreadable[[len(cell) == 1 and cell.isupper() for cell in self.text(column)]] = False
-                parsed.values[np.isin(parsed.values, _CRSP_CODES)] = np.nan
-            if parsed.unreadable.any():
-                position = int(parsed.unreadable.argmax())
-                raise self.fail(
-                    position,
-                    name,
-                    f"the cell {self.text(column)[position]!r} is not a number. Correct it, or use --columns.",
-                )
-            if parsed.percent.any() and (bare := _lacks_percent_sign(parsed)).any():
-                position = int(bare.argmax())
-                raise self.fail(position, name, f"{self.text(column)[position]!r} has no % sign, but other cells do.")
-            values[place] = parsed.values
-            percent.append(bool(parsed.percent.any()))
-        return values, percent
-
-
-def _counts_up(cells: list[str]) -> bool:
-    return all(map(str.isdecimal, cells)) and all(int(one) < int(other) for one, other in pairwise(cells))
-
-
-def _lacks_percent_sign(column: Column) -> Bools:
-    return ~column.percent & (np.nan_to_num(column.values) != 0) & ~np.isin(column.values, MISSING_CODES)
 
 
 def _select(named: list[tuple[str, Any]], wanted: list[str] | None, label: str) -> dict[str, Any]:
@@ -213,7 +64,7 @@ def _select(named: list[tuple[str, Any]], wanted: list[str] | None, label: str) 
     return selected
 
 
-def _closing_prices(reader: _Reader, candidates: list[int]) -> list[tuple[str, int]]:
+def _closing_prices(reader: ColumnReader, candidates: list[int]) -> list[tuple[str, int]]:
     """Each ticker's adjusted close, or else its close, under two header rows in either order."""
     fields, tickers = reader.headers
     if not names_fields(fields):
@@ -226,7 +77,7 @@ def _closing_prices(reader: _Reader, candidates: list[int]) -> list[tuple[str, i
 
 
 def _quoted_assets(
-    reader: _Reader, named: list[tuple[str, int]], wanted: list[str] | None
+    reader: ColumnReader, named: list[tuple[str, int]], wanted: list[str] | None
 ) -> tuple[list[tuple[str, int]], bool]:
     """One column for each security whose open, close, volume and so on are given, and whether those are prices."""
     label = reader.grid.label
@@ -244,7 +95,7 @@ def _quoted_assets(
     return _closes(reader, groups)
 
 
-def _without_side_columns(reader: _Reader, named: list[tuple[str, int]]) -> list[tuple[str, int]]:
+def _without_side_columns(reader: ColumnReader, named: list[tuple[str, int]]) -> list[tuple[str, int]]:
     if 0 < len(aside := side_columns([name for name, _ in named])) < len(named):
         reader.notes.append(
             f"Left out {', '.join(aside)}: no asset. Name the assets with --columns to choose otherwise."
@@ -257,7 +108,7 @@ def _without_side_columns(reader: _Reader, named: list[tuple[str, int]]) -> list
     return named
 
 
-def _closes(reader: _Reader, groups: dict[str, list[tuple[str, int]]]) -> tuple[list[tuple[str, int]], bool]:
+def _closes(reader: ColumnReader, groups: dict[str, list[tuple[str, int]]]) -> tuple[list[tuple[str, int]], bool]:
     chosen, taken = [], set()
     for ticker, group in groups.items():
         best = best_value([field for field, _ in group if is_price(field)] or [field for field, _ in group])
@@ -274,7 +125,7 @@ def _closes(reader: _Reader, groups: dict[str, list[tuple[str, int]]]) -> tuple[
     return chosen, all(map(is_price, taken))
 
 
-def _check_periods_run_down(reader: _Reader, names: list[str], dated: bool) -> None:
+def _check_periods_run_down(reader: ColumnReader, names: list[str], dated: bool) -> None:
     label = reader.grid.label
     if not dated and calendar.are_periods((names if reader.headers else reader.grid.row(reader.rows[0]))[1:]):
         raise InputError(f"{label} has its dates across the top. Transpose it, so that each row is one period.")
@@ -284,7 +135,7 @@ def _check_periods_run_down(reader: _Reader, names: list[str], dated: bool) -> N
         raise InputError(f"{label} has a column for each month. Rearrange it, so that each row is one period.")
 
 
-def _check_same_dates(reader: _Reader, names: list[str], first: int) -> None:
+def _check_same_dates(reader: ColumnReader, names: list[str], first: int) -> None:
     """Bloomberg gives each security a column of dates, and their holidays differ."""
     for column in range(first + 2, len(names) - 1):
         if names[first] and re.sub(r"\.\d+$", "", names[column]) == names[first]:
@@ -294,7 +145,7 @@ def _check_same_dates(reader: _Reader, names: list[str], first: int) -> None:
                     raise reader.fail(position, str(column + 1), problem)
 
 
-def _dates_and_values(reader: _Reader, names: list[str]) -> tuple[Any, list[int]]:
+def _dates_and_values(reader: ColumnReader, names: list[str]) -> tuple[Any, list[int]]:
     """The dates, or None; and the columns that may hold values."""
     index, candidates = None, []
     for column, name in enumerate(names):
@@ -309,7 +160,7 @@ def _dates_and_values(reader: _Reader, names: list[str]) -> tuple[Any, list[int]
     return index, candidates
 
 
-def _without_row_labels(reader: _Reader, names: list[str], candidates: list[int]) -> list[int]:
+def _without_row_labels(reader: ColumnReader, names: list[str], candidates: list[int]) -> list[int]:
     """For a table without dates, whose first column is words."""
     first = candidates[0]
     reader.drop_footer(False, first)
@@ -321,7 +172,7 @@ def _without_row_labels(reader: _Reader, names: list[str], candidates: list[int]
     return candidates[1:]
 
 
-def _without_remarks(reader: _Reader, names: list[str], candidates: list[int], words: list[int]) -> list[int]:
+def _without_remarks(reader: ColumnReader, names: list[str], candidates: list[int], words: list[int]) -> list[int]:
     remarks = [j for j in words if j in candidates and reader.is_remarks(j)]
     if not 0 < len(remarks) < len(candidates):
         return candidates
@@ -342,7 +193,7 @@ def _oldest_first(frame: Any, lines: Ints, label: str) -> tuple[Any, Ints]:
 def read_numbers(
     grid: Grid, table: Table, wanted: list[str] | None, decimal: str | None, day_first: bool | None
 ) -> Numbers:
-    reader, label = _Reader(grid, table, decimal, day_first), grid.label
+    reader, label = ColumnReader(grid, table, decimal, day_first), grid.label
     header = reader.headers[-1] if reader.headers else []
     if sum(map(calendar.is_date, grid.row(table.rows[0]) + header)) > max(2, reader.width // 2):
         raise InputError(f"{label} has its dates across the top. Transpose it, so that each row is one period.")
@@ -371,7 +222,7 @@ def read_numbers(
     return Numbers(frame, lines, percent, prices, reader.dates_certain, table.in_percent)
 
 
-def _with_month_and_day(reader: _Reader, names: list[str], index: Any) -> Any:
+def _with_month_and_day(reader: ColumnReader, names: list[str], index: Any) -> Any:
     """Dates that are split over columns named year, month and day."""
     parts = {key: j for j, key in enumerate(map(name_key, names)) if key in ("year", "month", "day")}
     if not {"year", "month"} <= set(parts) or (index is not None and not index.has_duplicates):
@@ -382,7 +233,7 @@ def _with_month_and_day(reader: _Reader, names: list[str], index: Any) -> Any:
 
 
 def _pivot(
-    reader: _Reader, names: list[str], index: Any, key: int, others: list[int], wanted: list[str] | None
+    reader: ColumnReader, names: list[str], index: Any, key: int, others: list[int], wanted: list[str] | None
 ) -> Numbers:
     """Long form: date, ticker, value."""
     label, options = reader.grid.label, {names[j] or f"column {j + 1}": j for j in others}
