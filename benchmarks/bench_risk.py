@@ -235,7 +235,8 @@ def test_jax_against_numba(benchmark, record, one_core, make, assets, n, m):
     samples = problem.scenarios.sample(m * n).reshape(m, n, assets)
     on_jax, (_, levels) = best_of(benchmark, lambda: ours(problem, samples, "jax"))
     on_numba, expected = min((ours(problem, samples) for _ in range(3)), key=lambda run: run[0])
-    record(ratio=on_jax / m / on_numba, difference=np.abs(levels - expected).max())
+    record(ratio=on_jax / m / on_numba)
+    assert np.abs(levels - expected).max() < 1e-8
 
 
 def test_a_frontier_against_skfolio(benchmark, record, one_core):

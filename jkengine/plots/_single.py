@@ -43,7 +43,7 @@ def result(bound: Bound, *, ax: Axes | None = None) -> Axes:
     ax, levels, words = axes(ax), bound.replications.levels, wording_of(bound)
     solved = np.flatnonzero(~np.isnan(levels[0]))
     if isinstance(bound, Gap):
-        (scale, unit) = gap_axis(bound, max(levels[:, solved].max(), bound.naive_upper, bound.upper))
+        scale, unit = gap_axis(bound, max(levels[:, solved].max(), bound.naive_upper, bound.upper))
         name = "optimality gap"
     else:
         scale = np.vectorize(words.shown)

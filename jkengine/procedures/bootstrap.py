@@ -158,7 +158,7 @@ def _of_function(
     table = _checks.finite_array("data", data, 1, 2, 3)
     function = Statistic(statistic, table)
     size = len(table)
-    resampler = Resampler.of(seed, Purpose.BOOTSTRAP, len(table), 2)
+    resampler = Resampler.of(seed, Purpose.BOOTSTRAP, size, 2)
     blocks, step, parts = Blocks.of(block, series_of_table(table)), function.batch_size(size), []
     resampler = resampler.in_blocks(blocks.length)
     with progress_bar(settings.progress, "Resamples", count) as advance:

@@ -104,9 +104,9 @@ class ProgramSolver(Solver):
 
     def kernel(self, job: Job, model: Posed) -> Kernel:
         lp = self._lp
-        path = self._lp.path(is_blind=not self.starts_from_pilot)
+        path = lp.path(is_blind=not self.starts_from_pilot)
         n = job.design.n
-        unit = self._lp.scales.cost
+        unit = lp.scales.cost
         backend = _backend(lp)
         job.require(model.kind, backend)
         candidate = None if job.candidate is None else job.candidate / lp.units
