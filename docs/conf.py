@@ -28,7 +28,7 @@ _SECTIONS = {
     "Help": ["warnings", "glossary", "limits"],
     "How well it works": ["evidence", "performance", "methods", "sources"],
     "Notebooks": ["../notebooks/*"],
-    "Reference": ["api", "reference", "command-line", "sweep-format", "architecture"],
+    "Reference": ["api", "reference", "command-line", "sweep-format", "architecture", "../CHANGELOG"],
 }
 
 

@@ -22,9 +22,8 @@ k : int
 rotation : {'none', 'balanced', 'all'}
     The groups that H averages over: k of them, k(k + 1), or every choice of k blocks.""",
     "estimator": """estimator : estimator or str
-    How bias is removed: ``Adaptive()``, the default, removes part of it and keeps coverage; ``Naive()`` removes
-    none, and its bound is the proven one. Text such as 'jackknife:q=1' works too. Only the levels that it
-    needs are solved.""",
+    How bias is removed. 'auto' removes as much as a check against a solution allows. ``Naive()`` removes none,
+    and its bound is the proven one. Any other, such as ``Adaptive()`` or 'jackknife:q=1', is as its paper has it.""",
     "one_sided": """confidence : float
     The probability that the one-sided bound holds.""",
     "two_sided": """confidence : float

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from scipy import special
 
 from jkengine import _checks
 from jkengine._errors import InputError
@@ -21,9 +20,10 @@ from jkengine._types import Array, Decision, Pytree, Sense
 from jkengine.compute.jax_scope import arithmetic_scope
 from jkengine.compute.loops import varying_like
 from jkengine.engine.partitions import check_n
-from jkengine.estimators.formulas import DEFAULT, DeleteOne, Estimator
+from jkengine.estimators.formulas import DeleteOne, Estimator
 from jkengine.estimators.moments import Moments
 from jkengine.estimators.parse import as_estimator
+from jkengine.estimators.shape import student
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.solvers.smooth import derivatives
 from jkengine.solvers.smooth.form import Form
@@ -153,7 +153,7 @@ def levels(
 
 
 def estimate(
-    levels: Array, estimator: Estimator | str = DEFAULT, *, k: int, sense: Sense = "max", confidence: float = 0.95
+    levels: Array, estimator: Estimator | str = "naive", *, k: int, sense: Sense = "max", confidence: float = 0.95
 ) -> Estimated:
     """Apply an estimator to levels. It gives the numbers of ``jk.estimate``, without its warnings.
 
@@ -162,7 +162,7 @@ def estimate(
     levels : array of shape (..., m, 3)
         Q, H and T of each replication.
     estimator : estimator or str
-        Any but ``DeleteOne``.
+        Any but ``DeleteOne``. The default removes no bias.
     k : int
         The ratio between the levels' sample sizes.
     sense : {'max', 'min'}
@@ -194,7 +194,7 @@ def estimate(
         is_sound = jnp.isfinite(levels[..., -rule.depth :]).all(axis=(-2, -1))
         error = moments.stderr(1 - correction.by_t, -correction.by_d, -correction.by_e)
         centre, stderr = jnp.where(is_sound, jnp.array([moments.t - correction.amount, error], levels.dtype), jnp.nan)
-        bound = sign * (centre + float(special.stdtrit(moments.m - 1, confidence)) * stderr)
+        bound = sign * (centre + student(confidence, moments.m - 1) * stderr)
         return Estimated(sign * centre, stderr, *(bound, jnp.full_like(bound, -sign * jnp.inf))[::sign])
 
 

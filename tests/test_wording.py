@@ -40,9 +40,11 @@ def test_rounding_stays_well_within_the_error_in_any_units(value, error, unit, p
 
 
 def test_a_cvar_is_a_positive_loss_a_month_and_its_attribute_is_negative():
-    result = jk.evaluate(least_cvar(), "equal")
+    result = jk.evaluate(least_cvar(), "equal", sampler="iid")
     assert first_percent(result) == pytest.approx(-EQUAL[:12].mean(), rel=0.02) and result.estimate < 0
-    assert str(result).startswith("The 95% CVaR is about") and "% a month" in str(result)
+    assert str(result).startswith("The 95% CVaR in hindsight on the table's 240 rows is about") and "% a month" in str(
+        result
+    )
     low, high = (float(end) / 100 for end in re.search(r"from (\S+)% to (\S+)%", str(result)).groups())
     assert (low, high) == pytest.approx((-result.upper, -result.lower), abs=1e-4)
     bound = jk.optimal_value(least_cvar(), n=400)

@@ -26,7 +26,7 @@ def fit(
     loaded: Loaded,
     rival: Annotated[
         str | None,
-        Option(metavar="FILE|equal", help="A decision to compare with. Default: --previous, or equal weights."),
+        Option(metavar="FILE|equal", help="A decision to compare with. Default: equal weights."),
     ] = None,
     block: flag.Block = "auto",
     resamples: flag.Resamples = 500,

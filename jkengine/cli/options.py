@@ -26,7 +26,7 @@ Candidate = Annotated[
     str | None,
     Option(
         metavar="FILE|equal",
-        help="The decision: a CSV or JSON file, 'equal' or 'optimal'. Default: the solution of an independent sample.",
+        help="The decision: a CSV or JSON file, 'equal' or 'optimal'. Default: what solve gives.",
     ),
 ]
 Confidence = Annotated[float, Option(help="Of the one-sided bound.")]

@@ -25,10 +25,7 @@ def _candidate(problem: "ProblemFront", text: str | None, n: int | None, **engin
     if text is None:
         solution = jk.solve(problem, n=n, **engine)
         tell(solution.warnings, "warning: ")
-        return (
-            solution.x,
-            f"the solution of an independent {solution.method.removeprefix('a ')}",
-        )
+        return solution.x, "the solution of " + solution.method.replace("a sample", "an independent sample", 1)
     with wanting_progress(True):
         x, notes = load_candidate(problem, text)
     tell(notes, "note: ")
@@ -63,10 +60,10 @@ def solve(
     ] = None,
     max_scenarios: Annotated[int | None, Option(help="With --tolerance: a budget of scenarios.")] = None,
     confidence: flag.Confidence = 0.95,
-    sampler: Annotated[str | None, Option(help="As for gap. By default iid, and auto with --tolerance.")] = None,
+    sampler: flag.Sampler = "auto",
     as_json: flag.Json = False,
 ) -> None:
-    """Find a decision by solving one sample, or one with a bound on its gap."""
+    """Find the best decision, exactly or on one sample, or one with a bound on its gap."""
     from jkengine.io.decisions import write_decision
 
     require_writable("--out", out)
@@ -75,12 +72,12 @@ def solve(
         if max_scenarios is not None:
             raise InputError("--max-scenarios goes with --tolerance.")
         tell(["--confidence has no effect without --tolerance."] * (confidence != 0.95), "warning: ")
-        solution = jk.solve(problem, n=n, sampler=sampler or "iid", **engine)
+        solution = jk.solve(problem, n=n, sampler=sampler, **engine)
         names, x = solution.names, solution.x
         print_result(solution, as_json, candidate=dict(zip(names, x, strict=True)), seed=engine["seed"])
     else:
         engine |= {"max_scenarios": max_scenarios, "confidence": confidence, **({} if n is None else {"n": n})}
-        found = jk.solve_sequential(problem, tolerance=tolerance, sampler=sampler or "auto", progress=True, **engine)
+        found = jk.solve_sequential(problem, tolerance=tolerance, sampler=sampler, progress=True, **engine)
         names, x = tuple(found.candidate), found.x
         print_result(found, as_json)
     if out is not None:
@@ -95,8 +92,8 @@ def gap(
     m: flag.M = None,
     k: flag.K = 2,
     rotation: flag.Rotation = "none",
-    sampler: flag.Sampler = "iid",
-    estimator: Annotated[str, Option(help="Such as naive, jackknife:q=1 or adaptive:family=2,gamma=2.")] = "adaptive",
+    sampler: flag.Sampler = "auto",
+    estimator: Annotated[str, Option(help="auto, or one such as naive, jackknife:q=1 or adaptive.")] = "auto",
     confidence: flag.Confidence = 0.95,
     from_data: Annotated[
         bool, Option("--from-data", help="Bound the gap under the unknown distribution behind the rows.")
@@ -104,7 +101,7 @@ def gap(
     method: Annotated[str | None, Option(help="With --from-data: bagging (default), bootstrap or batches.")] = None,
     resamples: Annotated[int | None, Option(help="With --from-data: their number.")] = None,
     block: Annotated[
-        str | None, Option(metavar="ROWS|auto", help="With --from-data: resample runs of rows, for a time series.")
+        str | None, Option(metavar="ROWS|auto", help="With --from-data: resample runs of so many rows.")
     ] = None,
     plot: flag.Plot = None,
     html: flag.Html = None,
@@ -127,10 +124,10 @@ def gap(
     if from_data:
         if candidate is None or candidate.strip().lower() == "optimal":
             raise InputError("--from-data needs a --candidate that was not fitted on these rows.")
-        if sampler != "iid" or any(value is not None for value in (plot, workers, scheduler)):
+        if sampler not in ("auto", "iid") or any(value is not None for value in (plot, workers, scheduler)):
             raise InputError("--workers, --scheduler, --sampler and --plot do not apply to --from-data.")
         x, origin = _candidate(problem, candidate, n)
-        study |= {"method": method or "bagging", "resamples": resamples, "block": flag.block_length(block or "1")}
+        study |= {"method": method or "bagging", "resamples": resamples, "block": flag.block_length(block or "auto")}
         bound = jk.gap_from_data(problem, x, progress=True, **study, **engine)
         print_result(bound, as_json, candidate_from=origin)
         return write_page(html, bound, loaded.remarks)

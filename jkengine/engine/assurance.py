@@ -48,8 +48,8 @@ def unconverged_doubt(model: Model, missed: int, total: int, worst: float, unbou
     if np.isinf(worst):
         return (
             f"{missed:,} of {total:,} solves did not converge, and some prove no bound at all, so no bound that rests "
-            "on them is valid. That happens where a feasible point is better than the derivatives allow: the "
-            "objective is not convex, or has a derivative that does not match its values."
+            "on them is valid, and none is given. That happens where a feasible point is better than the derivatives "
+            "allow: the objective is not convex, or has a derivative that does not match its values."
         )
     return (
         f"{missed:,} of {total:,} solves did not converge to their tolerance (worst certificate {worst:.3g}). "

@@ -72,7 +72,7 @@ def _mean_squares(law: Law, j: int, edges: Floats, measures: Sequence[Measure]) 
 def importance(model: Model, measures: Sequence[Measure], evaluations: int) -> Importance | None:
     """None if the pilot would need more evaluations, or finds nothing rare that matters to these measures."""
     law = model.scenarios.law
-    edges = _edges(law) if model.solver.takes_weights else {}
+    edges = _edges(law)
     if not 0 < _COMPANIONS * sum(map(len, edges.values())) <= evaluations:
         return None
     squares = {j: _mean_squares(law, j, ends, measures) for j, ends in edges.items()}

@@ -23,7 +23,7 @@ _NOTABLE_ERROR = 0.05
 """Solver error above this share of the result gets a warning."""
 _ZERO_GAP = 1e-6
 """Error below this share of the objective is not worth one, however small the gap."""
-_NOT_OPTIMAL = "the problem is not convex, or its solver stops short. The bound is not valid."
+NOT_OPTIMAL = "the problem is not convex, or its solver stops short. A bound would not be valid, so none is given."
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,10 @@ class Levels:
     converged: Bools
     opposite: Floats | None
     backend: str
-    sound: bool
+    is_valid: bool
     """False if something shows that the sampled optima are not optima."""
+    is_mostly_slack: bool
+    """Whether the mean of T is mostly what the solves could not prove, so that it estimates nothing."""
     solutions: Floats
     """Of the first few replications' whole samples."""
     guarantee: str
@@ -60,7 +62,7 @@ class _Ledger:
         self.opposite: list[Floats] = []
         self.solutions: list[DecisionVector] = []
         self.done = self.missed = self.unbounded = self.disordered = self.beaten = 0
-        self._magnitude = 0.0
+        self._magnitude = self._slack = 0.0
         self.optimum: float | None = None
 
     def add(self, place: slice, solves: Solves) -> None:
@@ -75,6 +77,7 @@ class _Ledger:
         if solves.optimum is not None:
             self.optimum = (self.optimum or 0.0) + float(solves.optimum.sum()) / self._count
         statistic = self._proven(solves)
+        self._slack += float(np.abs(statistic - solves.statistic)[:, 0].sum())
         rounding = _ROUNDING[self._job.dtype] * (np.abs(statistic).max(axis=1) + solves.magnitude)
         slack = (where_proven(solves.certificate).max(axis=1) + rounding)[:, None]
         if self._is_gap:  # A gap is negative by solver error, which is removed, or by a fault, which is counted.
@@ -108,6 +111,11 @@ class _Ledger:
         """Shape (items, levels), with the whole sample first."""
         return np.add.reduceat(statistic, np.cumsum(self._columns) - self._columns, axis=1) / self._columns
 
+    @property
+    def is_mostly_slack(self) -> bool:
+        least = 0.0 if self.missed else _ZERO_GAP * max(self._magnitude, abs(self.optimum or 0))
+        return self._slack / self.done > max(abs(float(self.values[:, 2].mean())) / 2, least)
+
     def accuracy_doubts(self) -> list[str]:
         whole = self.values[:, 2]
         if self._job.dtype == "float32":
@@ -130,9 +138,7 @@ class _Ledger:
             ("The candidate beats the solver's optimum", self.beaten),
             ("The ordering Q ≥ H ≥ T is broken", self.disordered),
         )
-        return [
-            f"{what} in {times:,} of {self._count:,} replications: {_NOT_OPTIMAL}" for what, times in found if times
-        ]
+        return [f"{what} in {times:,} of {self._count:,} replications: {NOT_OPTIMAL}" for what, times in found if times]
 
 
 def _never() -> bool:
@@ -174,7 +180,8 @@ def levels_of(run: Run, chunks: Iterable[tuple[slice, Solves]], may_stop: Callab
         converged=ledger.converged,
         opposite=np.concatenate(ledger.opposite)[: ledger.done] if ledger.opposite else None,
         backend=run.backend,
-        sound=is_proven and not (faults or model.doubts),
+        is_valid=is_proven and not (faults or model.solver.promise().is_void),
+        is_mostly_slack=ledger.is_mostly_slack,
         solutions=np.array(ledger.solutions),
         guarantee="some short of the optimum" if faults and guarantee != "unchecked" else guarantee,
         doubts=(*doubts, *ledger.accuracy_doubts(), *faults),

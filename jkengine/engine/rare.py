@@ -23,8 +23,8 @@ from jkengine.problems.model import Model
 from jkengine.sampling.laws import Law, Support, side_by_side
 from jkengine.sampling.samplers import Design
 
-MISSED_ONE_TIME_IN_TWENTY = 3.0
-"""The expected number of draws of outcomes that a sample lacks altogether with probability e⁻³."""
+_SELDOM = 10.0
+"""An outcome that a sample holds less often than this, on average, is too rare for the central limit theorem."""
 _COMPANIONS = 8
 """Draws of a scenario's other parts that each outcome is tried with."""
 _ORDINARY_DRAWS = 16
@@ -47,9 +47,8 @@ class Unseen(NamedTuple):
         effect = "without limit" if math.isinf(self.effect) else f"by up to {to_digits(self.effect, 2)}"
         return (
             f"The listed outcome {self.outcome} has probability {self.probability:.2g}, so {self.draws:,} scenarios "
-            f"may well lack it. Such rare outcomes could change the answer {effect}. Draw at least "
-            f"{10 / self.probability:,.0f} scenarios, or, if all can be listed, use the exact "
-            "calculation: jk.exact_gap, or compare and value_of_information without n."
+            f"may well lack it. Such rare outcomes could change the answer {effect}. It takes about "
+            f"{_SELDOM / self.probability:,.0f} independent scenarios to hold it."
         )
 
     def doubts(self, margin: float) -> list[str]:
@@ -68,20 +67,17 @@ class _Outcomes(NamedTuple):
     """Shape (outcomes, companions, dim)."""
 
 
-Listed = list[tuple[int, Support]]
 Shifts = Callable[[Floats], Floats]
 """For each of a batch of samples, how far the answer moves for each unit of probability that the sample has."""
 
 
 class RareOutcomes:
-    """Those that ``draws`` scenarios hold at most ``expected`` times, on average."""
+    """Those that ``draws`` scenarios seldom hold. ``drawn`` is the law as a sampler has changed it."""
 
-    def __init__(
-        self, law: Law, draws: int, expected: float = MISSED_ONE_TIME_IN_TWENTY, listed: Listed | None = None
-    ) -> None:
-        """``listed`` has the chances that outcomes are drawn, where those are not the law's."""
-        self._law, self._draws, self._rare = law, draws, expected / draws
-        self._parts = law.listed_parts() if listed is None else listed
+    def __init__(self, law: Law, draws: int, drawn: Law) -> None:
+        self._law, self._draws, self._rare = law, draws, _SELDOM / draws
+        self._parts = drawn.drawn_parts()
+        self.key = (draws, [chances.tobytes() for _, _, chances in self._parts])
 
     @functools.cached_property
     def ordinary(self) -> ScenarioRows:
@@ -94,8 +90,8 @@ class RareOutcomes:
 
     def _of_each_part(self) -> list[_Outcomes]:
         found = []
-        for start, (rows, weights) in self._parts:
-            chosen = np.flatnonzero(weights <= self._rare)
+        for start, (rows, weights), drawn in self._parts:
+            chosen = np.flatnonzero(drawn <= self._rare)
             most = max(min(_MOST_OUTCOMES, self._draws) // len(self._parts), 2)
             if len(chosen) > most:  # Those furthest from the mean, in some coordinate.
                 distances = np.abs(rows - weights @ rows)
@@ -108,13 +104,14 @@ class RareOutcomes:
 
     def _combinations(self, values: Callable[[Floats], Floats]) -> list[_Outcomes]:
         """Outcomes of several parts that are rare only together. Those whose values stand apart are kept."""
-        parts = [(start, support) for start, support in self._parts if len(support.weights) > 1]
-        if len(parts) < 2 or math.prod(len(support.weights) for _, support in parts) > _MOST_COMBINATIONS:
+        parts = [part for part in self._parts if len(part[1].weights) > 1]
+        if len(parts) < 2 or math.prod(len(drawn) for _, _, drawn in parts) > _MOST_COMBINATIONS:
             return []
-        if math.prod(support.weights.min() for _, support in parts) > self._rare:
+        if math.prod(drawn.min() for _, _, drawn in parts) > self._rare:
             return []
-        joint = side_by_side([support for _, support in parts])
-        places = np.concatenate([start + np.arange(support.rows.shape[1]) for start, support in parts])
+        joint = side_by_side([support for _, support, _ in parts])
+        is_rare = side_by_side([Support(support.rows, drawn) for _, support, drawn in parts]).weights <= self._rare
+        places = np.concatenate([start + np.arange(support.rows.shape[1]) for start, support, _ in parts])
         scenarios = np.tile(self.ordinary[0], (len(joint.rows), 1))
         scenarios[:, places] = joint.rows
         found = _each_or_infinite(values, scenarios)
@@ -122,7 +119,7 @@ class RareOutcomes:
         lower, middle, upper = found[order[np.searchsorted(np.cumsum(joint.weights[order]), [0.1, 0.5, 0.9])]]
         with np.errstate(invalid="ignore"):
             distance = np.abs(found - middle)
-            chosen = np.flatnonzero((joint.weights <= self._rare) & (distance > _APART * (upper - lower)))
+            chosen = np.flatnonzero(is_rare & (distance > _APART * (upper - lower)))
         chosen = chosen[np.argsort(-(distance * joint.weights)[chosen])[:_TRIED_COMBINATIONS]]
         if not len(chosen):
             return []
@@ -163,18 +160,10 @@ class RareOutcomes:
         return self.worst(lambda samples: -_means(advantage, samples), advantage)
 
 
-def unseen_in_gap(
-    model: Model,
-    candidate: DecisionVector,
-    draws: int,
-    settings: Settings,
-    expected: float = MISSED_ONE_TIME_IN_TWENTY,
-    listed: Listed | None = None,
-) -> Unseen:
+def unseen_in_gap(model: Model, candidate: DecisionVector, rare: RareOutcomes, settings: Settings) -> Unseen:
     """A gap is convex in the distribution, so an outcome adds at most its probability times its own gap."""
     if not (model.scenarios.law.listed_parts() and model.is_expectation):
         return Unseen()
-    rare = RareOutcomes(model.scenarios.law, draws, expected, listed)
     values = functools.partial(model.values, candidate)
 
     def regrets(samples: ScenarioBatch) -> Floats:
@@ -183,13 +172,12 @@ def unseen_in_gap(
         except JKError:  # Perfect foresight may gain without limit. Then only the candidate's costs can tell.
             return np.abs(_means(values, samples) - np.median(values(rare.ordinary)))
 
-    chances = [part.weights.tobytes() for _, part in listed or []]
-    question = (candidate.tobytes(), draws, expected, settings.dtype, chances)
+    question = (candidate.tobytes(), settings.dtype, rare.key)
     return _LAST_GAP.get(model, question, lambda: rare.worst(regrets, values))
 
 
 def unseen_in_optimal_value(
-    model: Model, solution: DecisionVector, value: float, draws: int, settings: Settings, listed: Listed | None = None
+    model: Model, solution: DecisionVector, value: float, rare: RareOutcomes, settings: Settings
 ) -> Unseen:
     """Between what an outcome does to a sampled solution, and what could be made of it with foresight."""
     values = functools.partial(model.values, solution)
@@ -201,11 +189,7 @@ def unseen_in_optimal_value(
         except JKError:
             return unprepared
 
-    return (
-        RareOutcomes(model.scenarios.law, draws, listed=listed).worst(changes, values)
-        if model.is_expectation
-        else Unseen()
-    )
+    return rare.worst(changes, values) if model.is_expectation else Unseen()
 
 
 def _solved(model: Model, samples: ScenarioBatch, candidate: DecisionVector | None, settings: Settings) -> Floats:

@@ -19,19 +19,18 @@ from jkengine.engine.chunks import Run
 from jkengine.engine.importance import Importance, importance
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
-from jkengine.engine.values import checked_values
+from jkengine.engine.values import checked_values, measured
 from jkengine.problems.model import Model
-from jkengine.sampling.laws import Support
 from jkengine.sampling.reshaped import main_direction, with_rows_in_order
 from jkengine.sampling.samplers import SAMPLERS, Design
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
 
 AIDS = ("strata", "control", "importance")
 _DESIGNS, _DESIGN_SIZES = 12, (16, 256)
-_PILOT_SOLVE_SIZES = (32, 2048)
+_PILOT_SOLVE_SIZES, _WITH_BRANCHING = (32, 2048), 2
 _EVALUATIONS_IN_SAMPLES = 8
-_SELDOM_STEPS = 8
-"""In deviations: three draws, each as far out as two outcomes usually lie apart."""
+_ROUNDING = 1e-9
+"""Of a scenario's value. A deviation below this is a solver's rounding, and must not choose."""
 _PRICES = {"iid": 1.5, "lhs": 1.0, "lattice": 0.5, "control": 1.3, "importance": 1.3}
 """Factors on a pilot's variance. An aid must earn its time. Designs gain as n passes the pilot's, a lattice most."""
 
@@ -47,23 +46,9 @@ class Sampling(NamedTuple):
     def design(self) -> str:
         return design_in(self.name)
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return (f"A pilot chose the sampler {self.name}.",) * self.is_chosen
-
-    def granularity(self, deviation: float, draws: int) -> float:
-        """The least margin for a mean of this many scenarios, each with this deviation.
-
-        A design draws a table's rows almost exactly in proportion. The one draw more or less that makes up the rest
-        may be too seldom to show in a standard error.
-        """
-        is_stepped = self.design != "iid" and self.model.scenarios.law.has_steps
-        return _SELDOM_STEPS * deviation / draws * is_stepped
-
-    @property
-    def listed(self) -> list[tuple[int, Support]]:
-        """The listed outcomes, with the chances that they are drawn."""
-        return self.model.scenarios.law.listed_parts()
+    def independent(self) -> "Sampling":
+        """With the same aids, for a sample that is too small to cut into designs."""
+        return self._replace(name=self.name.replace(self.design, "iid", 1))
 
 
 def design_in(name: str) -> str:
@@ -115,6 +100,7 @@ class _Pilot:
         self._size = 1 << int(math.log2(np.clip(usual // _DESIGNS, *_DESIGN_SIZES)))
         self._evaluations = _EVALUATIONS_IN_SAMPLES * usual
         self._x, self._rival = self._solution(0) if x is None else x, rival
+        self._may_weigh = model.solver.takes_weights or not (of_gap or x is None)  # Valuing takes no solver.
         if of_gap:
             rival = self._solution(int(x is None))
             self._rival = None if np.allclose(rival, self._x, rtol=1e-9, atol=0) else rival
@@ -124,19 +110,22 @@ class _Pilot:
         if (guess := model.solver.guess()) is not None:
             return model.decisions.completed(guess)
         n = 1 << int(math.log2(np.clip(model.solver.default_n, *_PILOT_SOLVE_SIZES)))
-        samples = Samples.drawn(self._stream, n, 1, 2 + replication, "lhs")
+        samples = Samples.drawn(
+            self._stream, _WITH_BRANCHING if model.solver.branches else n, 1, 2 + replication, "lhs"
+        )
         return np.asarray(next(Run(model, samples, Settings(threads=1)).chunks())[1].x[0, ...])
 
     def _measure(self, model: Model, rows: ScenarioRows) -> ScenarioValues:
-        own = checked_values(model, self._x, rows)
-        return own if self._rival is None else own - checked_values(model, self._rival, rows)
+        return measured(model, self._x, self._rival, rows)
 
     def _variances(self, sampling: Sampling) -> tuple[float, float]:
         """Of a design's mean, times its size; and of one scenario, which is what independent draws would give."""
         design, ids = Design(self._size, 1, sampling.design), replication_ids(np.arange(_DESIGNS))
         rows = sampling.model.scenarios.law.draw(self._stream, design, ids)
         values = self._measure(sampling.model, rows.reshape(-1, rows.shape[-1]))
-        return float(self._size * values.reshape(_DESIGNS, -1).mean(axis=1).var(ddof=1)), float(values.var())
+        least = float(_ROUNDING * np.abs(values).max()) ** 2
+        of_a_design = float(self._size * values.reshape(_DESIGNS, -1).mean(axis=1).var(ddof=1))
+        return max(of_a_design, least), max(float(values.var()), least)
 
     def _strata(self, model: Model) -> Model | None:
         """One table goes in the order of the measure. Several interact, and go by what their columns share."""
@@ -152,7 +141,8 @@ class _Pilot:
     def _importance(self, model: Model) -> Importance | None:
         """Two decisions that both ignore a disaster do not differ in it, so the decision's own value counts too."""
         measures = [functools.partial(self._measure, model), functools.partial(checked_values, model, self._x)]
-        return importance(model, measures[: 1 + (self._rival is not None)], self._evaluations)
+        measures = measures[: 1 + (self._rival is not None)]
+        return importance(model, measures, self._evaluations) if self._may_weigh else None
 
     def with_aids(self, design: str, aids: list[str]) -> Sampling:
         model = self._model
@@ -181,5 +171,6 @@ class _Pilot:
         for aid, changed in (("control", self._control(model)), ("importance", weighted and weighted.model)):
             if changed is not None:
                 options.append(Sampling(f"{leader.name}+{aid}", changed))
-                scores.append(self._variances(options[-1])[0] * _PRICES[leader.design] * _PRICES[aid])
+                variance = max(self._variances(options[-1])[0], unseen if aid == "control" else 0.0)
+                scores.append(variance * _PRICES[leader.design] * _PRICES[aid])
         return options[int(np.argmin(scores))]

@@ -49,6 +49,11 @@ class Settings:
     def host_memory(self) -> int:
         return self.max_memory or _limits.DEFAULT_MEMORY
 
+    @property
+    def is_usual(self) -> bool:
+        """False if the user chose a backend or a precision, which only sampled work follows."""
+        return (self.backend, self.dtype) == ("auto", "float64")
+
     def for_a_worker(self) -> "Settings":
         return (
             self if self.cluster is None else replace(self, progress=False, threads=self.cluster.threads, cluster=None)

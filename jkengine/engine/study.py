@@ -1,6 +1,7 @@
 """Replications: independent samples, each solved at three nested sizes."""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,13 +9,13 @@ from jkengine import _checks, _limits
 from jkengine._progress import takes_partial_answer
 from jkengine._results import DETAIL, Result, Rows, show
 from jkengine._types import Bools, DecisionVector, Floats, LevelRows, Sense
+from jkengine.engine.hidden import Hidden, Subject
 from jkengine.engine.levels import Levels, solve_levels
 from jkengine.engine.partitions import check_n
-from jkengine.engine.rare import Unseen, unseen_in_gap, unseen_in_optimal_value
 from jkengine.engine.sampler_choice import design_in, sampling_for
 from jkengine.engine.samples import Samples, sample_size
 from jkengine.engine.settings import Settings
-from jkengine.engine.tails import heavy_tail_doubts
+from jkengine.engine.values import RunningMoments
 from jkengine.problems.model import Model
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
 from jkengine.solvers.batch import Partition
@@ -26,6 +27,14 @@ _INTERRUPTED = (
     "Interrupted: this result uses only the first {:,} of {:,} replications. With so few, the bound is wider and "
     "less reliable than the one that you asked for."
 )
+
+
+class Caveats(NamedTuple):
+    """What whoever makes a bound of the levels must know."""
+
+    hidden: Hidden
+    is_valid: bool
+    is_mostly_slack: bool
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -56,8 +65,7 @@ class Replications(Result):
     guarantee: str
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
-    _inner: Unseen = field(metadata=DETAIL)
-    """Whoever makes a bound of the levels compares this with its margin."""
+    _inner: Caveats = field(metadata=DETAIL)
 
     def _rows(self) -> Rows:
         means = ", ".join("not solved" if np.isnan(mean) else show(mean, 7) for mean in self.levels.mean(axis=0))
@@ -123,13 +131,13 @@ def run_study(
     )
     planned, study = study.m, replace(study, m=len(levels.values))
     draws, interrupted = study.n * study.m, [_INTERRUPTED.format(study.m, planned)] * (study.m < planned)
+    solution, whole = levels.solutions[0, ...], RunningMoments.of(levels.values[:, 2], scale=abs(levels.optimum or 0))
     if candidate is None:
-        value = float(levels.values[:, 2].mean())
-        unseen = unseen_in_optimal_value(model, levels.solutions[0, ...], value, draws, settings, sampling.listed)
-        heavy = heavy_tail_doubts(model, levels.solutions[0, ...])
+        hidden = Subject(model, sampling, draws, solution, None, whole.has_spread).hidden_in_optimal_value(
+            whole.mean, settings
+        )
     else:
-        unseen = unseen_in_gap(model, candidate, draws, settings, listed=sampling.listed)
-        heavy = heavy_tail_doubts(model, candidate, levels.solutions[0, ...])
+        hidden = Subject(model, sampling, draws, candidate, solution, whole.has_spread).hidden_in_gap(settings)
     return Replications(
         levels=levels.values,
         certificate=levels.certificates,
@@ -141,15 +149,20 @@ def run_study(
         dtype=settings.dtype,
         solves=study.m * len(partition.subsamples),
         guarantee=levels.guarantee,
-        notes=(*notes, *sampling.notes, *model.decisions.remarks(levels.solutions), *_note_on_size(levels, candidate)),
-        warnings=(*interrupted, *levels.doubts, *heavy),
-        _inner=unseen,
+        notes=(*notes, *model.decisions.remarks(levels.solutions), *_note_on_size(levels, candidate)),
+        warnings=(*interrupted, *levels.doubts, *hidden.tail_doubts),
+        _inner=Caveats(hidden, levels.is_valid, levels.is_mostly_slack),
     )
 
 
 def _note_on_size(levels: Levels, candidate: DecisionVector | None) -> list[str]:
     gap = float(levels.values[:, 2].mean())
-    if candidate is None or levels.optimum is None or not gap > _LARGE_SHARE * abs(levels.optimum):
+    if (
+        candidate is None
+        or levels.optimum is None
+        or levels.is_mostly_slack
+        or not gap > _LARGE_SHARE * abs(levels.optimum)
+    ):
         return []
     return [
         f"The gap on the samples, {gap:.3g}, is large beside the optimal value, about {levels.optimum:.3g}: the "

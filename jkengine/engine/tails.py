@@ -4,6 +4,7 @@ A sample cannot tell, since it misleads just when it lacks its tail. So the far 
 """
 
 import functools
+import math
 import warnings
 from collections.abc import Callable
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from jkengine._errors import JKError
 from jkengine._memo import LastAnswers
-from jkengine._types import DecisionVector, Floats
+from jkengine._types import Bools, DecisionVector, Floats
 from jkengine.problems.model import Model
 from jkengine.sampling import host
 from jkengine.sampling.laws import Law
@@ -26,6 +27,8 @@ _ROUNDING, _NOTABLE = 1e-9, 1e-4
 _PILOT, _PILOT_BYTES, _FEWEST = 2**14, 2**25, 20
 _HILL = ((0.01, 2.3), (0.0025, 3.0))
 """Shares of the largest values, and the index below which they look heavy. Fewer values give a rougher one."""
+_STRETCHES = np.array([1.0, 2, 4, 8])
+_UNDEFINED = (JKError, ArithmeticError, ValueError, RuntimeError)
 HEAVY = (
     "The objective's tail is so heavy that its variance is infinite, or comes from scenarios too rare to be drawn. "
     "Standard errors are then too small, and bounds miss more often than they should. Use a distribution with a "
@@ -53,38 +56,62 @@ def _grows_too_fast(law: Law, values: Values) -> bool:
     return bool((is_steep & is_notable & (rises[0] > _ROUNDING * usual) & (rises[-1] > usual)).any())
 
 
-def _looks_heavy(law: Law, values: Values, count: int) -> bool:
-    """For a law without quantiles: by Hill's estimate of the index, at two depths of a pilot."""
-    found = values(law.pilot(Design(count)))
-    if found.dtype.kind not in "iuf":
-        return False
-    found = found.reshape(count, -1)[:, :_MOST_UNIFORMS]
-    ordered = np.sort(np.abs(found - np.median(found, axis=0)), axis=0)
-    is_heavy = np.ones(found.shape[1], bool)
+def _hill_is_heavy(table: Floats, power: float = 1.0) -> Bools:
+    """For each column's distance from its median, to this power: by Hill's estimate of the index, at two depths."""
+    ordered = np.sort(np.abs(table - np.median(table, axis=0)), axis=0)
+    is_heavy = np.ones(table.shape[1], bool)
     for share, index in _HILL:
-        largest = ordered[-max(int(share * count), _FEWEST) :]
-        is_heavy &= (largest[0] > 0) & (np.log(largest / largest[0]).mean(axis=0) > 1 / index)
-    return bool(is_heavy.any())
+        largest = ordered[-max(int(share * len(table)), _FEWEST) :]
+        is_heavy &= (largest[0] > 0) & (power * np.log(largest / largest[0]).mean(axis=0) > 1 / index)
+    return is_heavy
+
+
+def _growth(values: Values, centre: Floats, row: Floats) -> float:
+    """The power at which values grow beyond this row; infinite if they are undefined there, or fall back."""
+    try:
+        near, middle, far = np.abs(np.diff(values(centre + _STRETCHES[:, None] * (row - centre))))
+    except _UNDEFINED:
+        return math.inf
+    if max(near, middle, far) <= _ROUNDING * abs(values(row[None])[0]):
+        return 0.0
+    return math.log2(far / middle) if far >= middle > 0 else math.inf
+
+
+def _looks_heavy(law: Law, values: Values | None, count: int) -> bool:
+    """For a law without quantiles, from a pilot. With no values, its scenarios stand for them."""
+    rows = law.pilot(Design(count))
+    is_numeric = rows.dtype.kind in "iuf"
+    if values is None:
+        return is_numeric and bool(_hill_is_heavy(rows.reshape(count, -1)[:, :_MOST_UNIFORMS]).any())
+    found = values(rows)
+    is_heavy = bool(_hill_is_heavy(found[:, None])[0])
+    if not (is_heavy and is_numeric and rows.ndim == 2):
+        return is_heavy
+    # A kink far out also sets a few values apart. It is harmless if the scenarios' own tails outweigh its growth.
+    power = _growth(values, np.median(rows, axis=0), rows[np.abs(found - np.median(found)).argmax()])
+    return math.isinf(power) or bool(_hill_is_heavy(rows, power).any())
 
 
 def heavy_tail_doubts(model: Model, x: DecisionVector, rival: DecisionVector | None = None) -> list[str]:
-    """For the value of x, or for its difference from a rival's. One rival stands for all."""
+    """For the value of x, or for its difference from a rival's."""
     law = model.scenarios.law
     if law.support_size < np.inf or law.is_weighted or not model.is_expectation:
         return []
-    return [HEAVY] * _LATEST.get(model, (rival is None, x.tobytes()), lambda: _is_heavy(model, x, rival))
+    return [HEAVY] * _LATEST.get(
+        model, (x.tobytes(), rival is None or rival.tobytes()), lambda: _is_heavy(model, x, rival)
+    )
 
 
 def _is_heavy(model: Model, x: DecisionVector, rival: DecisionVector | None) -> bool:
     law = model.scenarios.law
     # An outside solver's functions are not called unasked, so its scenarios stand for its values.
-    values = functools.partial(_difference, model, x, rival) if model.solver.allows_pilot else np.asarray
+    values = functools.partial(_difference, model, x, rival) if model.solver.allows_pilot else None
     most = min(_PILOT, 16 * model.solver.default_n, _PILOT_BYTES // law.bytes_each + _FEWEST)
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            return _looks_heavy(law, values, most) if law.is_only_iid else _grows_too_fast(law, values)
-        except (JKError, ArithmeticError, ValueError, RuntimeError):  # The objective is undefined that far out.
+            return _looks_heavy(law, values, most) if law.is_only_iid else _grows_too_fast(law, values or np.asarray)
+        except _UNDEFINED:  # The objective is undefined that far out.
             return False
 
 

@@ -25,6 +25,7 @@ from jkengine.sampling.stream import Stream, replication_ids
 Performance = Callable[[ScenarioRows], ArrayLike]
 _PAGE_BYTES = 2**24
 _MAX_PAGE = 4096
+_ROUNDING = 1e-12
 
 
 @dataclass
@@ -36,6 +37,14 @@ class RunningMoments:
     squares: float = 0.0
     cubes: float = 0.0
     fourths: float = 0.0
+    scale: float = 0.0
+    """Of the numbers that the values are means or differences of, if those may be much larger."""
+
+    @classmethod
+    def of(cls, values: Floats, scale: float = 0.0) -> "RunningMoments":
+        moments = cls(scale=scale)
+        moments.add(values)
+        return moments
 
     def add(self, values: Floats) -> None:
         total, own = self.count + len(values), float(values[0] + (values - values[0]).mean())
@@ -57,6 +66,10 @@ class RunningMoments:
     @property
     def deviation(self) -> float:
         return math.sqrt(self.squares / (self.count - 1))
+
+    @property
+    def has_spread(self) -> bool:
+        return self.deviation > _ROUNDING * max(abs(self.mean), self.scale)
 
     @property
     def stderr(self) -> float:
@@ -96,6 +109,12 @@ class ScenarioFeed:
 
 def checked_values(model: Model, x: DecisionVector, rows: ScenarioRows) -> ScenarioValues:
     return require_finite(model.values(x, rows), rows)
+
+
+def measured(model: Model, x: DecisionVector, rival: DecisionVector | None, rows: ScenarioRows) -> ScenarioValues:
+    """The objective of x in each scenario, less any rival's."""
+    own = checked_values(model, x, rows)
+    return own if rival is None else own - checked_values(model, rival, rows)
 
 
 def require_finite(values: ScenarioValues, rows: ScenarioRows) -> ScenarioValues:
@@ -149,7 +168,6 @@ class Simulation:
     def as_model(self) -> tuple[Model, DecisionVector]:
         """A plain function is a model with nothing to decide or to solve."""
         solver, valuation = Solver(), Valuation(lambda x, rows: self(rows), self.backend)
-        solver.takes_weights = True
         return self.decided or (
             Model("function", "min", Decisions([]), Scenarios(self.law), solver, valuation),
             np.empty(0),

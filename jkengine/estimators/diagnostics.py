@@ -12,8 +12,8 @@ from jkengine.estimators.moments import Moments
 
 SHARP = (
     "The bias seems to fall faster than a power of n, as it does when the optimum is a sharp corner: in many "
-    "replications the subsamples share the whole sample's solution. A jackknife overcorrects there. Rely on the "
-    "naive bound"
+    "replications the subsamples share the whole sample's solution. A jackknife overcorrects there. The default "
+    "estimator of gap and optimal_value allows for that"
 )
 DISORDERED = (
     "The levels do not fall as the sample grows, so they show no bias of the expected sign. Check `sense`, and that "

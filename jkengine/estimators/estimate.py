@@ -1,11 +1,11 @@
 """From levels to an estimate and its one-sided bound."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from jkengine import _checks, _labels
 from jkengine._errors import InputError, warn
@@ -14,9 +14,10 @@ from jkengine._results import Result, Rows, show
 from jkengine._types import Floats, LevelRows, Sense
 from jkengine._wording import to_error
 from jkengine.estimators import diagnostics
-from jkengine.estimators.formulas import DEFAULT, DeleteOne, Estimator
+from jkengine.estimators.formulas import DeleteOne, Estimator
 from jkengine.estimators.moments import Moments
 from jkengine.estimators.parse import as_estimator
+from jkengine.estimators.shape import student
 
 _NOTABLE_TERM = 0.25
 """Of the bias removed. A smaller second-order term is not shown."""
@@ -65,29 +66,28 @@ class Estimate(Result):
     def _amount(self, difference: Any) -> str:
         return Estimate._level(self, difference)
 
+    def _bound(self, value: Any) -> str:
+        if np.ndim(value):
+            return show(value, 6)
+        return to_error(value, self.stderr, side=1 if self.sense == "max" else -1) if math.isfinite(value) else "none"
+
     def _numbers(self) -> Rows:
         side = "upper" if self.sense == "max" else "lower"
+        bound = (f"{self._side} bound ({100 * self.confidence:g}%)", self._bound(getattr(self, side)))
+        if np.isnan(self.estimate).all():
+            return [bound, ("estimate", "none: it would be mostly what the solves left unproven")]
         rows = [
-            (f"{self._side} bound ({100 * self.confidence:g}%)", self._level(getattr(self, side))),
+            bound,
             ("estimate", f"{self._level(self.estimate)} ({self.estimator})"),
             ("standard error", self._amount(self.stderr)),
             ("bias removed", self._amount(self.bias)),
-            ("naive bound", self._level(getattr(self, "naive_" + side))),
+            ("naive bound", self._bound(getattr(self, "naive_" + side))),
         ]
         if self.order is not None:
             rows.append(("bias order", f"{show(self.order, 2)} ± {show(self.order_stderr, 2)}"))
         if self.second_order is not None and np.any(np.abs(self.second_order) > _NOTABLE_TERM * np.abs(self.bias)):
             rows.append(("second-order term", self._amount(self.second_order)))
         return rows
-
-
-def naive_margin(result: Estimate) -> float:
-    """How far the naive bound lies beyond the estimate, in one study."""
-    return abs((result.naive_upper if result.sense == "max" else result.naive_lower) - result.estimate)
-
-
-class _Unseen(Protocol):
-    def doubts(self, margin: float) -> list[str]: ...
 
 
 @runtime_checkable
@@ -107,7 +107,26 @@ class _Replications(Protocol):
     @property
     def warnings(self) -> tuple[str, ...]: ...
     @property
-    def _inner(self) -> _Unseen: ...
+    def _inner(self) -> Any:
+        """The engine's ``Caveats``."""
+
+
+def as_far_as_supported(result: Estimate, run: _Replications, allowed_for: float = 0.0) -> Estimate:
+    """With no less margin than a design's rounding, no claim that the solves do not back, and their doubts.
+
+    Rare outcomes are not warned of if they do less than ``allowed_for``.
+    """
+    hidden, is_valid, is_mostly_slack = inner_of(run)
+    changes: dict[str, Any] = {}
+    sign, side = (1, "upper") if result.sense == "max" else (-1, "lower")
+    for kind in ("", "naive_"):
+        estimate = getattr(result, kind + "estimate")
+        bound = sign * max(sign * getattr(result, kind + side), sign * estimate + hidden.rounding)
+        changes[kind + side] = bound if is_valid else sign * math.inf
+        changes[kind + "estimate"] = math.nan if is_mostly_slack else estimate
+    margin = student(result.confidence, len(run.levels) - 1) * result.naive_stderr + abs(result.bias)
+    doubts = (*run.warnings, *hidden.doubts(max(margin, hidden.rounding, allowed_for)), *result.warnings)
+    return replace(result, **changes, guarantee=run.guarantee, warnings=doubts)
 
 
 def _unwrap(value: Any) -> Any:
@@ -137,7 +156,7 @@ def apply_estimator(
     correction = rule.correction(moments, confidence)
     stderr = moments.stderr(1 - correction.by_t, -correction.by_d, -correction.by_e)
     naive_stderr = moments.stderr(1, 0, 0)
-    quantile = special.stdtrit(moments.m - 1, confidence)
+    quantile = student(confidence, moments.m - 1)
 
     def interval(centre: Floats, error: Floats) -> list[Any]:
         ends = [np.full(np.shape(centre), -sign * np.inf), sign * (centre + quantile * error)]
@@ -146,7 +165,9 @@ def apply_estimator(
     sharp = diagnostics.is_sharp(moments)
     doubts = _doubt(correction.why + ", so the naive estimate is given", correction.fell_back)
     if rule.depth > 1:
-        doubts += _doubt(diagnostics.SHARP, sharp) + _doubt(diagnostics.DISORDERED, diagnostics.is_disordered(moments))
+        doubts += _doubt(diagnostics.SHARP, sharp)
+    if moments.depth > 1:
+        doubts += _doubt(diagnostics.DISORDERED, diagnostics.is_disordered(moments))
     corrected = moments.t - correction.amount
     order, order_stderr = map(_unwrap, moments.order()) if moments.depth == 3 else (None, None)
     lower, upper = interval(corrected, stderr)
@@ -191,7 +212,7 @@ def _check_levels(levels: Any) -> Floats:
 
 def estimate(
     levels: _Replications | ArrayLike,
-    estimator: Estimator | str = DEFAULT,
+    estimator: Estimator | str = "naive",
     *,
     k: int | None = None,
     sense: Sense | None = None,
@@ -205,7 +226,7 @@ def estimate(
         The statistic at sizes n/k², n/k and n (Q, H and T) in each of m replications. Leading axes are
         independent studies.
     estimator : estimator or str
-        Any but ``DeleteOne``.
+        Any but ``DeleteOne``. The default removes no bias, since levels alone cannot show whether that is safe.
     k : int, optional
         The ratio between the sizes. It is needed with an array.
     sense : {'max', 'min'}, optional
@@ -251,7 +272,5 @@ def estimate(
         _checks.probability("confidence", confidence),
         tolerance,
     )
-    if run is None:
-        return replace(result, warnings=warn(result.warnings))
-    doubts = [*result.warnings, *inner_of(run).doubts(naive_margin(result)), *run.warnings]
-    return replace(result, guarantee=run.guarantee, warnings=warn(doubts))
+    result = result if run is None else as_far_as_supported(result, run)
+    return replace(result, warnings=warn(result.warnings))

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import polynomial
-from scipy import special
 
 from jkengine import _checks
 from jkengine._errors import InputError
 from jkengine._types import Bools, Floats, Namespace
 from jkengine.estimators.moments import Moments
+from jkengine.estimators.shape import student
 
 
 class Correction(NamedTuple):
@@ -187,7 +187,7 @@ class EstimatedOrder(Estimator):
         beta = (1 - confidence) / 2 if self.beta is None else self.beta
         order, spread = moments.order()
         xp = moments.xp
-        q = xp.maximum(order, 0.5) + float(special.stdtrit(moments.m - 1, 1 - beta)) * spread
+        q = xp.maximum(order, 0.5) + student(1 - beta, moments.m - 1) * spread
         why = "The bias order is undefined, because Q̄ − H̄ or H̄ − T̄ is not positive"
         return generalized_jackknife(moments, xp.where(xp.isnan(q), np.inf, q))._replace(fell_back=xp.isnan(q), why=why)
 
@@ -279,6 +279,3 @@ class Adaptive(Estimator):
             fell_back=diverges,
             why=f"The series of family {self.family} diverges, because r ≥ {0.5 if self.family == 3 else 1}",
         )
-
-
-DEFAULT = Adaptive()

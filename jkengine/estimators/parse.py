@@ -14,9 +14,16 @@ _KINDS: dict[str, Any] = {
 }
 
 
+def is_automatic(value: object) -> bool:
+    return isinstance(value, str) and value.strip().lower() == "auto"
+
+
 def as_estimator(value: object) -> Estimator:
+    """With no solution to check a correction against, 'auto' makes none."""
     if isinstance(value, Estimator):
         return value
+    if is_automatic(value):
+        return Naive()
     if not isinstance(value, str):
         raise InputError(f"estimator must be one such as jk.Adaptive() or 'jackknife:q=1', not {value!r}.")
     name, parameters = _checks.named_parameters("estimator", value)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from jkengine._types import Bools, Floats
+from jkengine.estimators.shape import error_of_skewness, for_skewness
 
 _PAIRS_AT_ONCE = 2**16
 _CANCELLATION = 1e-10
@@ -91,11 +92,15 @@ def _quantiles(levels: Floats, degrees: Floats, count: int) -> Floats:
     return found
 
 
-def select(losses: Floats, alpha: float, slack: Floats, counts: Floats | None = None, swings: int = 0) -> Selection:
+def select(
+    losses: Floats, alpha: float, slack: Floats, counts: Floats | None = None, swings: int = 0,
+    luck: Floats | float = 0.0,
+) -> Selection:  # fmt: skip
     """``losses`` has a row for each decision, of independent observations on common scenarios.
 
-    A pair's margin gains the ``slack`` of both. ``counts`` has a row for each resample, with how often it takes each
-    observation; without it, alpha is divided among the pairs. With ``swings``, the observations are in time order
+    A pair's margin gains the ``slack`` of both, and the ``luck`` of the one that leads.
+    ``counts`` has a row for each resample, with how often it takes each observation; without it,
+    alpha is divided among the pairs. With ``swings``, the observations are in time order
     and may have a memory too faint to detect. Each margin is then at least the one from so many of their slowest waves.
     """
     pairs, size = _Pairs(losses), len(losses)
@@ -111,15 +116,15 @@ def select(losses: Floats, alpha: float, slack: Floats, counts: Floats | None = 
     is_contender, upper, step = np.empty(size, bool), np.zeros(size), max(1, _PAIRS_AT_ONCE // size)
     for some in (slice(start, start + step) for start in range(0, size, step)):
         stderr, skewness, degrees = pairs.shapes(some)
-        # Johnson's correction, as in Shape.widened: a sample that lacks the rival's rare losses flatters the rival.
-        lean = np.maximum(-skewness, 0) / (6 * np.sqrt(pairs.count))
         quantiles = _quantiles(levels[some], degrees, pairs.count)
-        margins = (quantiles + lean * (2 * quantiles**2 + 1)) * stderr
+        # A sample that lacks the rival's rare losses flatters the rival.
+        skewness -= error_of_skewness(pairs.count / 3) if counts is None else 0.0
+        margins = (quantiles + for_skewness(quantiles, -skewness, pairs.count)) * stderr
         if swings:
             slow = -special.stdtrit(_DEGREES_A_SWING * swings, levels[some, None])
-            normal = special.ndtri(levels[some, None])
-            margins = np.maximum(margins, (slow + lean * (2 * normal**2 + 1)) * _slow_stderr(waves, some, stderr))
-        behind = pairs.means - pairs.means[some, None] + margins + slack[some, None] + slack
+            slow = slow + for_skewness(special.ndtri(levels[some, None]), -skewness, pairs.count)
+            margins = np.maximum(margins, slow * _slow_stderr(waves, some, stderr))
+        behind = pairs.means - pairs.means[some, None] + margins + slack[some, None] + slack + luck
         behind[np.arange(len(behind)), np.arange(size)[some]] = 0
         is_contender[some] = (behind >= 0).all(axis=1)
         upper = np.maximum(upper, behind[is_contender[some]].max(axis=0, initial=0))

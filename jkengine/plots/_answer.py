@@ -60,7 +60,7 @@ def _on_a_line(result: Result, ends: tuple[float, float], estimate: float, toler
 
 
 def _of_gap(result: Gap) -> _Answer:
-    proven = wording_of(result).gap(result.naive_upper)
+    proven = wording_of(result).gap(result.naive_upper, side=1)
     corrected = f"The bound is corrected for bias, which is a heuristic. The proven bound is {proven}."
     return _Answer(
         "How far from optimal is this decision?",

@@ -1,6 +1,7 @@
 """The interface of a model: what the engine and the procedures ask of any problem."""
 
 import copy
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 
@@ -14,7 +15,7 @@ from jkengine.problems.roles.identity import Identity
 from jkengine.problems.roles.scenarios import Scenarios
 from jkengine.problems.roles.solver import Solver
 from jkengine.problems.roles.tradeoff import Tradeoff
-from jkengine.problems.roles.truth import Truth
+from jkengine.problems.roles.truth import Optimum, Truth
 from jkengine.problems.roles.valuation import Valuation
 
 
@@ -50,13 +51,13 @@ class Model:
     @property
     def wording(self) -> Wording:
         if self.own_wording is not None:
-            return self.own_wording
+            return self.own_wording._replace(basis=self.scenarios.law.basis)
         noun, measure = ("value", None) if self.valuation is None else (self.valuation.noun, self.valuation.measure)
         name = f"expected {noun}" if self.is_expectation else noun
         if measure is not None:
             risk = "shortfall" if measure.traits.has_target else measure.name
             name = risk if self.sense == "min" and not measure.mean_weight else f"{noun} adjusted for {risk}"
-        return Wording(name, has_weights=self.decisions.has_weights)
+        return Wording(name, has_weights=self.decisions.has_weights, basis=self.scenarios.law.basis)
 
     @property
     def doubts(self) -> tuple[str, ...]:
@@ -71,6 +72,15 @@ class Model:
     @property
     def has_cheap_truth(self) -> bool:
         return self.truth is not None and self.truth.is_cheap
+
+    def cheap_optimum(self) -> Optimum | None:
+        """None where it is dear, or where quadrature fails, as for normal returns that can ruin a portfolio."""
+        try:
+            return self.require_truth().optimum() if self.has_cheap_truth else None
+        except InputError:
+            if self.scenarios.law.support_size < math.inf:
+                raise
+            return None
 
     def require_expectation(self, procedure: str) -> Valuation:
         if self.valuation is None or not self.valuation.is_mean():
@@ -107,6 +117,13 @@ class Model:
         if self.own_wording is None or (period := period_name(table)) is None:
             return self
         return replace(self, own_wording=self.own_wording._replace(period=period))
+
+    def with_means_of(self, rows: ScenarioRows) -> "Model":
+        """If a constraint rests on the means of a table, the same problem on these rows, with their means."""
+        if self.with_means is None or not self.scenarios.law.basis:
+            return self
+        other = self.with_means(rows.mean(axis=0), 0.0)
+        return replace(self.on_rows(rows), decisions=other.decisions, solver=other.solver)
 
     def on_rows(self, rows: ScenarioRows) -> "Model":
         """The same problem, with scenarios drawn from these rows."""

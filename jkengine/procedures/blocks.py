@@ -14,7 +14,9 @@ from jkengine.problems.model import Model
 
 RIVALS = 8
 """So many resampled solutions show the directions in which a solution errs."""
-_LEAST_BLOCKS, _ENOUGH_BLOCKS = 3, 12
+FOR_COVERAGE = 2
+"""Politis and White's length suits an estimate of the variance, but leaves it too low for a bound."""
+_LEAST_BLOCKS, _FEWEST_STRETCHED, _ENOUGH_BLOCKS = 3, 8, 12
 _MOST_COLUMNS = 100
 
 
@@ -30,28 +32,30 @@ class Blocks(NamedTuple):
         return f"the rows are one stationary series in time order, whose memory is shorter than {self.length} rows"
 
     @classmethod
-    def of(cls, block: int | str, series: Floats, least: int = 1) -> "Blocks":
+    def of(cls, block: int | str, series: Floats, least: int = 1, stretch: int = 1) -> "Blocks":
         """``series`` has a row for each quantity whose mean matters, with a value for each row of the data.
 
-        An automatic length is at least ``least``.
+        An automatic length is at least ``least``, and a length above 1 is multiplied by ``stretch``.
         """
         rows, found = series.shape[1], Dependence.of(series)
         length = max(found.block, least) if is_automatic(block, rows) else int(block)
-        notes = [f"The rows depend on their past, so they are resampled in blocks of {length}."] * (
-            block == "auto" and length > 1
-        )
         doubts = []
         if block == 1 and found.is_plain:
             doubts.append(
                 f"The rows plainly depend on their past, which multiplies variances by {found.inflation:.1f} or more, "
-                "but they were taken as independent. Use block='auto' (--block auto)."
+                "but block=1 takes them as independent."
             )
         if length > 1 and rows < _ENOUGH_BLOCKS * length:
             doubts.append(
                 f"The {rows:,} rows hold only {rows // length} blocks of {length}, too few to show their error. Are "
                 "they sorted, or do they have a trend?"
             )
-        return cls(length, tuple(notes), tuple(doubts))
+        if block != "auto" or length == 1:
+            return cls(length, (), tuple(doubts))
+        length = max(min(stretch * length, rows // _FEWEST_STRETCHED), length)
+        return cls(
+            length, (f"The rows depend on their past, so they are resampled in blocks of {length}.",), tuple(doubts)
+        )
 
 
 def is_automatic(block: int | str, rows: int) -> bool:

@@ -1,11 +1,13 @@
 """The bootstrap, for a statistic or for a problem's solution."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from jkengine import _checks, _limits
 from jkengine._docstrings import with_shared_arguments
@@ -20,10 +22,12 @@ from jkengine.engine.resampling import Resampler
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
 from jkengine.engine.solutions import solve_whole
-from jkengine.estimators.shape import Shape
+from jkengine.estimators.shape import Shape, student
 from jkengine.problems.fitted import Fit
 from jkengine.problems.model import Model, ProblemFront, model_of
-from jkengine.procedures.blocks import RIVALS, Blocks, is_automatic, series_of_model, series_of_table
+from jkengine.procedures.blocks import FOR_COVERAGE, RIVALS, Blocks, is_automatic, series_of_model, series_of_table
+from jkengine.procedures.few_rows import TOO_FEW, lacks_tail
+from jkengine.procedures.studentised import MOST_ROWS, error_ratios, influence_of
 from jkengine.sampling.stream import Purpose
 
 _RESAMPLES, _REFITS = 2_000, 200
@@ -53,7 +57,8 @@ class Bootstrap(Result):
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     interval: tuple[Any, Any]
-    """The one to use. It spans both others: the basic one allows for bias, and the percentile one for skewness."""
+    """The one to use. It spans the basic interval, which allows for bias, the percentile one, and the studentised
+    one, which allows for a standard error that is too small where the rows lack their tail."""
     block: int
     """The length of the runs of rows that were resampled."""
     guarantee: str | None
@@ -62,7 +67,7 @@ class Bootstrap(Result):
     _wording: Wording = field(default=Wording(), metadata=DETAIL)
 
     def _rows(self) -> Rows:
-        level, words, error = f"({100 * self.confidence:g}%)", self._wording, self.stderr
+        level, words, error = self._wording.level(self.confidence), self._wording, self.stderr
         if np.ndim(self.estimate):
             estimate, bias, stderr = show(self.estimate, 7), show(self.bias), show(error)
         else:
@@ -83,12 +88,26 @@ class Bootstrap(Result):
         return [*rows, ("resamples", f"{self.resamples:,}, seed {self.seed}")]
 
 
-def _summarise(estimate: Floats, replicates: Floats, confidence: float, seed: int, **extra: Any) -> Bootstrap:
+def _summarise(
+    estimate: Floats,
+    replicates: Floats,
+    confidence: float,
+    seed: int,
+    ratios: Floats | float = 1.0,
+    units: float = math.inf,
+    **extra: Any,
+) -> Bootstrap:
+    """``ratios`` are those of the rows' standard error to each resample's. ``units`` counts rows or blocks."""
+
     def unwrap(value: Any) -> Any:
         return value if np.ndim(value) else float(value)
 
-    low, high = np.quantile(replicates, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)
-    errors = replicates - estimate
+    levels, errors = [(1 - confidence) / 2, (1 + confidence) / 2], replicates - estimate
+    low, high = np.quantile(replicates, levels, axis=0)
+    # Resamples of few units vary too little, so the interval reaches as far out as Student's t (Hesterberg 2015).
+    far = special.ndtr(np.array([-1, 1]) * student(levels[1], units - 1) / math.sqrt(1 - 1 / units))
+    plain, studentised = (np.quantile(one, far, axis=0) for one in (errors, errors * ratios))
+    ends = [*(estimate + plain), *(estimate - plain), *(estimate - studentised)]
     return Bootstrap(
         estimate=unwrap(estimate),
         bias=unwrap(errors.mean(axis=0)),
@@ -96,7 +115,7 @@ def _summarise(estimate: Floats, replicates: Floats, confidence: float, seed: in
         mse=unwrap((errors**2).mean(axis=0)),
         basic=(unwrap(2 * estimate - high), unwrap(2 * estimate - low)),
         percentile=(unwrap(low), unwrap(high)),
-        interval=(unwrap(np.minimum(low, 2 * estimate - high)), unwrap(np.maximum(high, 2 * estimate - low))),
+        interval=(unwrap(np.min(ends, axis=0)), unwrap(np.max(ends, axis=0))),
         confidence=confidence,
         resamples=len(replicates),
         seed=seed,
@@ -128,24 +147,35 @@ def _of_model(
     # The resamples of single rows show what to look for dependence in. If there can be no blocks, they are all of them.
     is_single = not is_automatic(block, len(rows)) and block == 1
     solved = resampler.solve(model, rows, count if is_single else RIVALS, settings)
-    blocks = Blocks.of(block, series_of_model(model, rows, own.x[0, ...], map(np.asarray, solved.x[:RIVALS])))
+    blocks = Blocks.of(
+        block, series_of_model(model, rows, own.x[0, ...], map(np.asarray, solved.x[:RIVALS])), stretch=FOR_COVERAGE
+    )
+    resampler = resampler.in_blocks(blocks.length)
     if not is_single:
-        solved = resampler.in_blocks(blocks.length).solve(model, rows, count, settings)
-    shape = Shape.of(model.values(own.x[0, ...], rows)) if model.is_expectation else Shape(len(rows))
+        solved = resampler.solve(model, rows, count, settings)
+    shape, ratios = Shape(len(rows)), np.ones(count)
+    if model.is_expectation:
+        terms = model.values(own.x[0, ...], rows)
+        shape, ratios = Shape.of(terms), error_ratios(terms, resampler, count)
+    doubts = [*own.warnings, *solved.warnings, *blocks.doubts, *shape.doubts("Only more rows will help.")]
+    if is_short := lacks_tail(model, rows, [own.x[0, ...]]):
+        doubts.append(TOO_FEW)
     return _summarise(
         own.value[0],
         solved.value,
         confidence,
         seed,
+        ratios,
+        max(resampler.units, 2),
         x=_summarise(
             model.decisions.visible(own.x)[0], model.decisions.visible(solved.x), confidence, seed, block=blocks.length
         ),
         names=model.decisions.names_of(own.x[0, ...]),
-        _wording=model.wording,
+        _wording=model.wording._replace(is_rough=is_short or shape.is_thin),
         block=blocks.length,
         guarantee=weakest(model, [solved.guarantee, own.guarantee]),
         notes=(*notes, *blocks.notes),
-        warnings=warn([*own.warnings, *solved.warnings, *blocks.doubts, *shape.doubts("Only more rows will help.")]),
+        warnings=warn(doubts),
     )
 
 
@@ -159,7 +189,7 @@ def _of_function(
     function = Statistic(statistic, table)
     size = len(table)
     resampler = Resampler.of(seed, Purpose.BOOTSTRAP, size, 2)
-    blocks, step, parts = Blocks.of(block, series_of_table(table)), function.batch_size(size), []
+    blocks, step, parts = Blocks.of(block, series_of_table(table), stretch=FOR_COVERAGE), function.batch_size(size), []
     resampler = resampler.in_blocks(blocks.length)
     with progress_bar(settings.progress, "Resamples", count) as advance:
         for start in range(0, count, step):
@@ -174,6 +204,8 @@ def _of_function(
         replicates,
         confidence,
         seed,
+        error_ratios(influence_of(function, size), resampler, count) if size <= MOST_ROWS else 1.0,
+        resampler.units,
         block=blocks.length,
         notes=blocks.notes,
         warnings=warn(doubts),
@@ -186,7 +218,7 @@ def bootstrap(
     data: ArrayLike | None = None,
     *,
     resamples: int | None = None,
-    block: int | str = 1,
+    block: int | str = "auto",
     confidence: float = 0.95,
     seed: int = 0,
     backend: str = "auto",
@@ -214,8 +246,8 @@ def bootstrap(
     Returns
     -------
     Bootstrap
-        ``estimate``, ``bias``, ``stderr``, ``mse``, the ``basic`` and ``percentile`` intervals, and the
-        ``replicates``.
+        ``estimate``, ``bias``, ``stderr``, ``mse`` and the ``interval``; also the ``basic`` and ``percentile``
+        intervals, and the ``replicates``.
 
     Raises
     ------

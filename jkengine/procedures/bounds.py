@@ -6,25 +6,29 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from jkengine import _checks
 from jkengine._docstrings import with_shared_arguments
-from jkengine._errors import InputError, warn
+from jkengine._errors import InputError, JKError, warn
 from jkengine._front import inner_of
+from jkengine._progress import takes_partial_answer
 from jkengine._results import DETAIL, Rows
-from jkengine._types import Decision, DecisionVector
+from jkengine._types import Decision, DecisionVector, Floats
 from jkengine._wording import Wording, sure
 from jkengine.compute.cluster import cluster_for
+from jkengine.engine.check import against_a_solution
 from jkengine.engine.failures import telling_the_share
 from jkengine.engine.partitions import delete_one_partition, nested_partition
 from jkengine.engine.settings import Settings
 from jkengine.engine.study import Replications, Study, run_rows, run_study
-from jkengine.estimators.estimate import Estimate, apply_estimator, naive_margin, solver_tolerance
-from jkengine.estimators.formulas import DEFAULT, DeleteOne, Estimator, Naive
-from jkengine.estimators.parse import as_estimator
+from jkengine.estimators.estimate import Estimate, apply_estimator, as_far_as_supported, solver_tolerance
+from jkengine.estimators.formulas import Adaptive, DeleteOne, Estimator, Naive
+from jkengine.estimators.parse import as_estimator, is_automatic
+from jkengine.estimators.shape import student
 from jkengine.problems.model import Model, ProblemFront, model_of
+from jkengine.procedures.checked import checked
 from jkengine.procedures.gap_result import GapResult, gap_fields
+from jkengine.procedures.margin import SMALL_SHARE, Margin
 from jkengine.solvers.batch import Partition
 
 _DISTORTING = 0.01
@@ -66,12 +70,19 @@ class Bound(Estimate):
     def _amount(self, difference: float) -> str:
         return self._wording.change(self.estimate, self._wording.sign * difference, self.stderr)
 
+    def _bound(self, value: float) -> str:
+        side = 1 if self._side == "upper" else -1
+        return self._wording.value(value, self.stderr, side) if math.isfinite(value) else "none"
+
     def _answer(self) -> str:
         words, bound = self._wording, self.upper if self.sense == "max" else self.lower
-        where = f"at {'most' if self._side == 'upper' else 'least'} {self._level(bound)}"
+        best = f"the best possible {words.objective}{words.on_what}"
+        if not math.isfinite(bound):
+            return f"No bound was found on {best}."
+        where = f"at {'most' if self._side == 'upper' else 'least'} {self._bound(bound)}"
         if self.replications.opposite is not None:
             where = f"from {words.between(self.interval, self.stderr)}"
-        return f"With {sure(self.confidence)}, the best possible {words.objective} is {where}{words.span}."
+        return f"With {sure(self.confidence)}, {best} is {where}{words.span}."
 
     def _rows(self) -> Rows:
         return [*self._numbers(), *run_rows(self.replications)]
@@ -87,7 +98,10 @@ class Gap(Bound, GapResult):
     candidate: dict[str, float]
 
     def _level(self, value: float) -> str:
-        return self._wording.amount(value, self.stderr, self.upper_bp if value == self.upper else None)
+        return self._wording.amount(value, self.stderr)
+
+    def _bound(self, value: float) -> str:
+        return self._wording.bound(value, self.upper_bp if value == self.upper else None)
 
     def _amount(self, difference: float) -> str:
         return self._wording.amount(difference, self.stderr)
@@ -105,16 +119,20 @@ class _Request(NamedTuple):
     partition: Partition
     ratio: float
     """Between the sample sizes of T and H."""
+    is_automatic: bool = False
 
     @classmethod
     def of(
         cls, model: Model, given: Estimator | str, n: int | None, m: int | None, k: int, rotation: str, sampler: str,
         seed: int,
     ) -> "_Request":  # fmt: skip
-        estimator = as_estimator(given)
+        # The check of a correction solves a larger sample, and values its solution scenario by scenario.
+        can_check = model.is_expectation and not model.solver.branches
+        estimator = Adaptive() if is_automatic(given) and can_check else as_estimator(given)
         if not isinstance(estimator, DeleteOne):
             study = Study.of(model, n, m, k, rotation, sampler, seed)
-            return cls(estimator, study, nested_partition(study.k, rotation, inner_of(estimator).depth), study.k)
+            partition = nested_partition(study.k, rotation, inner_of(estimator).depth)
+            return cls(estimator, study, partition, study.k, is_automatic(given))
         sampler = "iid" if sampler == "auto" else sampler
         if sampler != "iid" or rotation != "none":
             raise InputError(
@@ -140,11 +158,28 @@ def _bound(
     confidence = _checks.probability("confidence", confidence)
     replications = run_study(model, x, request.study, request.partition, settings, notes=tuple(notes))
     result, doubts = _without_bias(replications, request, confidence, is_gap=x is not None)
-    doubts = [*replications.warnings, *doubts, *inner_of(replications).doubts(naive_margin(result)), *result.warnings]
-    doubts += idle_doubts(request.estimator, request.study.k, request.study.rotation)
+
+    def check() -> Floats | None:
+        """None where it cannot be made, and then no bias is removed."""
+        if replications.m < request.study.m or not inner_of(replications).is_valid:
+            return None
+        try:
+            return against_a_solution(model, x, request.study, settings)
+        except JKError:  # The larger sample does not fit, or its solution has no recourse in another.
+            return None
+        except KeyboardInterrupt:
+            if takes_partial_answer():
+                return None
+            raise
+
+    if request.is_automatic:
+        result, doubts = checked(result, replications, x is not None, check), []
+    is_widened = request.is_automatic and x is not None
+    result = as_far_as_supported(result, replications, SMALL_SHARE * result.naive_estimate if is_widened else 0.0)
+    doubts = [*result.warnings, *doubts, *idle_doubts(request.estimator, request.study.k, request.study.rotation)]
     if isinstance(request.estimator, DeleteOne):  # The middle column holds leave-one-out means, which are no H.
         replications = dataclasses.replace(replications, levels=replications.levels * [np.nan, np.nan, 1])
-    result = dataclasses.replace(result, guarantee=replications.guarantee, warnings=warn(doubts))
+    result = dataclasses.replace(result, warnings=warn(doubts))
     return Bound(
         **{**vars(result), **_sides(result, replications, is_gap=x is not None)},
         **{**vars(request.study), "sampler": replications.sampler, "m": replications.m},
@@ -168,15 +203,14 @@ def _without_bias(
         result = estimate(Naive())
         doubts.append("The solves' errors would distort the bias estimate, so the naive estimate is given.")
     if is_gap and result.upper < -error and result.bias > 0:
-        doubts.append(
-            "The bound is below zero, which a gap cannot be: the estimator overcorrects. Rely on the naive bound."
-        )
+        doubts.append("The bound is below zero, which a gap cannot be: the estimator that you named overcorrects.")
     return result, doubts
 
 
 def _note_on_agreement(model: Model, result: Estimate, replications: Replications) -> list[str]:
     is_exact = replications.converged.all() and not model.solver.promise().counts_certificate
-    if not is_exact or result.naive_stderr > solver_tolerance(replications.certificate):
+    has_margin = inner_of(replications).hidden.rounding > 0
+    if not is_exact or has_margin or result.naive_stderr > solver_tolerance(replications.certificate):
         return []
     draws = replications.n * replications.m
     return [f"All replications agree, so the bound has no margin for events rarer than 1 in {draws:,}."]
@@ -186,11 +220,11 @@ def _sides(result: Estimate, replications: Replications, is_gap: bool) -> dict[s
     """The interval, and the second one-sided bound where the model has an estimate for it."""
     if replications.opposite is None:
         return {"interval": (0.0, max(0.0, result.upper)) if is_gap else (result.lower, result.upper)}
-    sign, m = 1 if result.sense == "max" else -1, replications.m
-    mean, stderr = replications.opposite.mean(), replications.opposite.std(ddof=1) / np.sqrt(m)
-    one_sided, two_sided = sign * special.stdtrit(m - 1, [result.confidence, (1 + result.confidence) / 2])
-    ends = (float(mean - two_sided * stderr), float(result.estimate + two_sided * result.stderr))
-    return {"lower" if sign > 0 else "upper": float(mean - one_sided * stderr), "interval": ends[::sign]}
+    sign, two_sided = 1 if result.sense == "max" else -1, (1 + result.confidence) / 2
+    mean, margin = float(replications.opposite.mean()), Margin.of(replications.opposite).plain()
+    far = result.estimate + sign * student(two_sided, margin.degrees) * result.stderr
+    ends = (mean - sign * margin.at(two_sided), far)
+    return {"lower" if sign > 0 else "upper": mean - sign * margin.at(result.confidence), "interval": ends[::sign]}
 
 
 @with_shared_arguments
@@ -200,11 +234,11 @@ def gap(
     *,
     n: int | None = None,
     m: int | None = None,
-    estimator: Estimator | str = DEFAULT,
+    estimator: Estimator | str = "auto",
     confidence: float = 0.95,
     k: int = 2,
     rotation: str = "none",
-    sampler: str = "iid",
+    sampler: str = "auto",
     seed: int = 0,
     backend: str = "auto",
     dtype: str = "float64",
@@ -217,8 +251,8 @@ def gap(
 
     Each of m samples gives the candidate's gap on that sample, T. Its mean is biased upwards, because the
     sample's optimum is fitted to it (Mak, Morton and Wood 1999). Solving parts of each sample shows how the
-    bias falls with the size, and the estimator removes some of it (Partani 2007). The bound is the estimate
-    plus t(m − 1) standard errors.
+    bias falls with the size, and the estimator removes some of it (Partani 2007). By default that correction is
+    checked against the solution of one larger sample. The bound adds a margin for sampling error.
 
     Parameters
     ----------
@@ -237,7 +271,8 @@ def gap(
     Gap
         ``upper`` is the bound and ``gap`` the estimate, in the objective's units; ``naive_upper`` is the
         bound with no bias removed. A portfolio has them in basis points too, as ``upper_bp`` and
-        ``gap_bp``. Read ``warnings``.
+        ``gap_bp``. The bound is infinite if the solves support none, and the estimate is NaN if it would be
+        mostly their error. Read ``warnings``.
 
     Raises
     ------
@@ -251,7 +286,7 @@ def gap(
     --------
     >>> problem = jk.examples.etf14()
     >>> result = jk.gap(problem, "equal", n=4000)
-    >>> jk.exact_gap(problem, "equal") < result.upper < result.naive_upper
+    >>> jk.exact_gap(problem, "equal") < result.upper <= result.naive_upper
     True
     """
     if candidate is None:
@@ -262,7 +297,7 @@ def gap(
         request = _Request.of(model, estimator, n, m, k, rotation, sampler, seed)
         bound = _bound(model, x, notes, request, confidence, Settings.of(backend, dtype, max_memory, progress, cluster))
     fields = vars(bound) | gap_fields(model, x, bound.seed, bound.estimate, bound.upper)
-    fields["notes"] += (_NO_BASIS_POINTS,) * (fields["upper_bp"] == math.inf)
+    fields["notes"] += (_NO_BASIS_POINTS,) * (fields["upper_bp"] == math.inf > bound.upper)
     return Gap(**fields, candidate=model.decisions.named(x))
 
 
@@ -272,11 +307,11 @@ def optimal_value(
     *,
     n: int | None = None,
     m: int | None = None,
-    estimator: Estimator | str = DEFAULT,
+    estimator: Estimator | str = "auto",
     confidence: float = 0.95,
     k: int = 2,
     rotation: str = "none",
-    sampler: str = "iid",
+    sampler: str = "auto",
     seed: int = 0,
     backend: str = "auto",
     dtype: str = "float64",

@@ -2,26 +2,24 @@
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from jkengine import _checks
 from jkengine._docstrings import with_shared_arguments
-from jkengine._errors import InputError, warn
+from jkengine._errors import InputError, NoValue, warn
 from jkengine._results import DETAIL, Result, Rows
-from jkengine._types import Decision
+from jkengine._types import Decision, DecisionVector
 from jkengine._wording import Wording, sure
-from jkengine.engine.rare import RareOutcomes, Unseen
-from jkengine.engine.sampler_choice import Sampling, sampling_for
+from jkengine.engine.hidden import Hidden, Subject
+from jkengine.engine.sampler_choice import Sampling, check_sampler, sampling_for
 from jkengine.engine.settings import Settings
-from jkengine.engine.tails import heavy_tail_doubts
 from jkengine.engine.values import Performance, RunningMoments, ScenarioFeed, Simulation, page_size
-from jkengine.estimators.shape import Shape
-from jkengine.problems.model import ProblemFront
-from jkengine.procedures.sequential import Budget, Request, grow
+from jkengine.problems.model import Model, ProblemFront
+from jkengine.procedures.margin import Margin
+from jkengine.procedures.sequential import Budget, Request, grow, growth_factors
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
 
@@ -30,9 +28,6 @@ _DESIGN_SIZES = (256, 65_536)
 _LEAST_GROWTH = 0.1
 _PILOT, _MOST_SCENARIOS = 200, 100_000_000
 _DEFAULT_SAMPLES = 4
-_MOST_DOUBLINGS, _NOTABLE = 6, 0.25
-_FOR_SKEWNESS = 60
-"""Observations for each unit of squared skewness. A sample that lacks its tail understates that too."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,11 +43,11 @@ class Evaluation(Result):
     interval: tuple[float, float]
     confidence: float
     n: int
-    """Scenarios evaluated, a pilot's included."""
+    """Scenarios evaluated, a pilot's included. 0 if the value is exact."""
     converged: bool
     """False if the budget ended before the tolerance was met."""
     method: str
-    sampler: str
+    sampler: str | None
     seed: int
     backend: str
     dtype: str
@@ -62,12 +57,17 @@ class Evaluation(Result):
 
     def _answer(self) -> str:
         words, error = self._wording, self.stderr
+        if not self.n:
+            value = words.value(self.estimate) + words.span
+            return f"The {words.objective}{words.on_what} is {value}, by an exact calculation."
         return (
-            f"The {words.objective} is about {words.value(self.estimate, error)}{words.span}: from "
+            f"The {words.objective}{words.on_what} is about {words.value(self.estimate, error)}{words.span}: from "
             f"{words.between(self.interval, error)}, with {sure(self.confidence)}."
         )
 
     def _rows(self) -> Rows:
+        if not self.n:
+            return [("sample", "none")]
         return [
             ("standard error", self._wording.change(self.estimate, self._wording.sign * self.stderr, self.stderr)),
             ("sample", f"n = {self.n:,} ({self.method}, {self.sampler}), seed {self.seed}"),
@@ -88,24 +88,33 @@ class _Mean:
     confidence: float
     tolerance: float
     relative: bool
-    unseen: Callable[[int, float], Unseen] | None
-    """What listed outcomes could do to a mean of so many scenarios. None for the plain rules."""
+    subject: Subject
+    is_plain: bool
+    largest: int
+    """The scenarios that it may grow to, while it cannot bear its claim."""
 
     def __post_init__(self) -> None:
         self.moments, self.is_short = RunningMoments(), False
         self._feed, self._looks = ScenarioFeed(self.simulation.law, self.stream), 0
-        self._doublings, self._is_pilot_over = 0, False
+        self._is_pilot_over, self.hidden = False, Hidden()
+
+    @property
+    def margin(self) -> Margin:
+        margin = Margin.of(self.moments, self.hidden)
+        return margin.plain() if self.is_plain else margin
 
     @property
     def half_width(self) -> float:
-        return self._quantile(self.moments.count) * self.moments.stderr
+        return self._half_width(self.margin)
 
-    def _quantile(self, count: float) -> float:
-        """Under a tolerance it allows for the skewness of a mean of so many observations."""
-        quantile = float(special.stdtrit(self.moments.count - 1, (1 + self.confidence) / 2))
-        if self.unseen is not None and self.method != "fixed":
-            return max(self.shape._replace(size=count).widened(quantile, side) for side in (-1, 1))
-        return quantile
+    def _half_width(self, margin: Margin) -> float:
+        return max(margin.at((1 + self.confidence) / 2, side) for side in (-1, 1))
+
+    def _sampling_error(self, count: float) -> float:
+        """The half-width for this standard error, with the shape that a mean of so many observations would have."""
+        margin = self.margin
+        shape = margin.shape._replace(size=count, carriers=margin.shape.carriers * count / self.moments.count)
+        return self._half_width(margin._replace(shape=shape, hidden=Hidden()))
 
     def _needed(self) -> float:
         """The number of observations at which the half-width would meet the tolerance."""
@@ -113,26 +122,16 @@ class _Mean:
         allowed = self.tolerance / (1 + self.tolerance) * abs(self.moments.mean) if self.relative else self.tolerance
         if not allowed:
             return math.inf
-        count, share = self.moments.count, self.moments.stderr / allowed
-        roughly = count * (self._quantile(math.inf) * share) ** 2
-        return count * (self._quantile(max(roughly, count)) * share) ** 2
-
-    @property
-    def shape(self) -> Shape:
-        return Shape.of_sums(*self.moments.sums)
+        count, rounding = self.moments.count, self.margin.hidden.rounding
+        roughly = count * (self._sampling_error(_MOST_SCENARIOS**2) / allowed) ** 2
+        return count * ((self._sampling_error(max(roughly, count)) + rounding) / allowed) ** 2
 
     def _more_for_the_tail(self) -> Request | None:
-        """Twice the sample, while it is skewed, rests on few values or may lack listed outcomes that matter."""
+        """Twice the sample, while it cannot bear its claim."""
         count = self.moments.count
-        if self.unseen is None or self._doublings == _MOST_DOUBLINGS or self.budget.affordable(self.design.n) < count:
+        has_room = 2 * count * self.design.n <= self.largest and self.budget.affordable(self.design.n) >= count
+        if not has_room or self.margin.is_borne:
             return None
-        if not (
-            self.shape.is_thin
-            or count < _FOR_SKEWNESS * self.shape.skewness**2
-            or self.unseen(count * self.design.n, self.moments.mean).doubts(_NOTABLE * self.half_width)
-        ):
-            return None
-        self._doublings += 1
         return Request(count, scenarios_each=self.design.n)
 
     def request(self) -> Request | None:
@@ -144,10 +143,8 @@ class _Mean:
                 return more
             self._is_pilot_over = True
             self.is_short = self._needed() > self.budget.affordable(each)
-            return Request(max(self._needed(), self.first), scenarios_each=each)
-        if self.method != "sequential":
-            return None
-        if (shortfall := self._needed() - count) <= 0:
+            return Request(max(self._needed(), count), scenarios_each=each)
+        if self.method != "sequential" or (shortfall := self._needed() - count) <= 0:
             return self._more_for_the_tail()
         # Half the predicted shortfall, so that an early, noisy variance cannot overshoot far.
         return Request(min(shortfall, max(shortfall / 2, _LEAST_GROWTH * count), count), scenarios_each=each)
@@ -162,21 +159,61 @@ class _Mean:
                 batch = self.simulation(self._feed.take(stop - self.moments.count))
             else:
                 ids = replication_ids(self.budget.scenarios // self.design.n)
-                batch = self.simulation(self.simulation.law.draw(self.stream, self.design, ids)[0]).mean(keepdims=True)
+                batch = self.simulation(self.simulation.law.draw(self.stream, self.design, ids)[0])
+                self.moments.scale = max(self.moments.scale, float(np.abs(batch).mean()))
+                batch = batch.mean(keepdims=True)
             self.moments.add(batch)
             self.budget.spend(len(batch) * self.design.n)
+        subject = replace(self.subject, draws=stop * self.design.n, has_spread=self.moments.has_spread)
+        self.hidden = subject.hidden_in_mean(self.moments.mean)
 
 
-def _sampled(simulation: Simulation, sampler: str) -> tuple[Simulation, Sampling]:
-    """What is drawn and valued under this sampler."""
-    model, x = simulation.as_model()
+def _sampled(simulation: Simulation, sampler: str, settings: Settings) -> tuple[Simulation, Sampling]:
+    """What is drawn and valued under this sampler. A problem's own aids would not follow a chosen backend."""
+    model, x = (simulation if settings.is_usual or sampler != "auto" else replace(simulation, decided=None)).as_model()
     sampling = sampling_for(model, sampler, x, of_gap=False)
     drawn = replace(simulation, law=sampling.model.scenarios.law)
     if (valuation := sampling.model.require_expectation("evaluate")) is not model.valuation:
-        drawn = replace(
-            drawn, function=functools.partial(valuation.values, x), backend=valuation.backend, dtype="float64"
-        )
+        dtype = simulation.dtype if sampler == "auto" else "float64"
+        drawn = replace(drawn, function=functools.partial(valuation.values, x), backend=valuation.backend, dtype=dtype)
     return drawn, sampling
+
+
+def _exactly(model: Model, x: DecisionVector) -> tuple[float, float] | None:
+    """The true value and the error of its quadrature, if those are cheap."""
+    if not model.has_cheap_truth:
+        return None
+    error = 0.0
+    if model.scenarios.law.support_size == math.inf:
+        if (best := model.cheap_optimum()) is None:
+            return None
+        error = 0.0 if best.error_at is None else best.error_at(x)
+    value = model.require_truth().value(x)
+    if not math.isfinite(value + error):
+        raise NoValue("The objective is NaN or infinite in some scenario.")
+    return value, error
+
+
+class _Plan(NamedTuple):
+    size: int
+    """Of a design."""
+    first: int
+    """The observations of the first look."""
+    most: int
+    """Scenarios."""
+
+    @classmethod
+    def of_size(cls, n: int, sampling: Sampling, largest: int) -> "_Plan":
+        size = 1 if sampling.design == "iid" else int(np.clip(n // _DESIGNS, 1, _DESIGN_SIZES[1]))
+        return cls(size, n // size, max(n, largest))
+
+    @classmethod
+    def of_budget(cls, max_scenarios: int, pilot: int, sampling: Sampling) -> "_Plan":
+        size = 1 if sampling.design == "iid" else _DESIGN_SIZES[0]
+        if sampling.is_chosen:  # Designs must fit a small budget, and a problem whose scenarios are dear.
+            size = max(min(size, max_scenarios // (2 * max(_DESIGNS, pilot)), sampling.model.solver.default_n // 2), 1)
+        first = max(pilot // size, 2 if size == 1 else _DESIGNS)
+        return cls(size, first, _checks.integer("max_scenarios", max_scenarios, 2 * first * size))
 
 
 @with_shared_arguments
@@ -191,7 +228,7 @@ def evaluate(
     pilot: int = _PILOT,
     max_scenarios: int = _MOST_SCENARIOS,
     confidence: float = 0.95,
-    sampler: str = "iid",
+    sampler: str = "auto",
     plain: bool = False,
     seed: int = 0,
     backend: str = "auto",
@@ -208,7 +245,8 @@ def evaluate(
     x : decision or distribution
         A decision; or, with a function, the distribution of the scenarios.
     n : int, optional
-        The number of scenarios, where no tolerance is given.
+        The number of scenarios, where no tolerance is given. Without it, and with no sampler, backend or precision
+        named, the value is exact where that is cheap.
     tolerance : float, optional
         Choose n so that the error is within this, at the given confidence.
     relative : bool
@@ -223,8 +261,8 @@ def evaluate(
     {two_sided}
     {sampler}
     plain : bool
-        Stop as soon as the tolerance is met. By default the sample, or the pilot, then doubles up to six times while
-        its variance rests on a few values or it is very skewed, and the margin allows for that skewness.
+        The textbook procedure, on independent draws. By default a sample whose size you did not give doubles
+        while it is very skewed or rests on a few values, and the margin allows for skewness.
     {seed}
     {engine}
 
@@ -248,74 +286,59 @@ def evaluate(
     settings = Settings.of(backend, dtype, max_memory, progress)
     simulation, confidence = Simulation.of(problem, x, settings), _checks.probability("confidence", confidence)
     stream = Stream.of(seed, Purpose.EVALUATE)
-    drawn, sampling = _sampled(simulation, sampler)
-    notes, sampler = simulation.notes + sampling.notes, sampling.design
     _checks.choice("method", method, ["sequential", "two-stage"])
+    check_sampler(sampler)
     if n is not None and tolerance is not None:
         raise InputError("Give either n or tolerance: a tolerance chooses n. Cap it with max_scenarios.")
+    n, pilot = n if n is None else _checks.integer("n", n, 2), _checks.integer("pilot", pilot, 2)
+    max_scenarios, (model, decision) = _checks.integer("max_scenarios", max_scenarios, 1), simulation.as_model()
+    doubts = list(model.input_doubts)
     if tolerance is None:
-        most = _DEFAULT_SAMPLES * simulation.default_n if n is None else _checks.integer("n", n, 2)
-        size = 1 if sampler == "iid" else int(np.clip(most // _DESIGNS, 1, _DESIGN_SIZES[1]))
-        idle = _checks.idle_doubts(
+        doubts += _checks.idle_doubts(
             "without a tolerance", relative=relative, method=method != "sequential", pilot=pilot != _PILOT,
             max_scenarios=max_scenarios != _MOST_SCENARIOS,
         )  # fmt: skip
-        method, first = "fixed", most // size
     else:
-        tolerance, idle = _checks.number("tolerance", tolerance, above=0), []
-        size = 1 if sampler == "iid" else _DESIGN_SIZES[0]
-        first = max(_checks.integer("pilot", pilot, 2) // size, 2 if size == 1 else _DESIGNS)
-        most = _checks.integer("max_scenarios", max_scenarios, 2 * first * size)
-    settings.require_room(max(size, page_size(simulation.law)), simulation.law.bytes_each)
+        tolerance = _checks.number("tolerance", tolerance, above=0)
 
-    budget, design = Budget(most // size * size), Design(size, 1, sampler)
+    def evaluation(estimate: float, half: float, **fields: Any) -> Evaluation:
+        low, high = estimate - half, estimate + half
+        return Evaluation(
+            estimate, lower=low, upper=high, interval=(low, high), confidence=confidence, seed=int(seed), **fields,
+            warnings=warn([*doubts, *model.require_valuation("evaluate").doubts]), _wording=model.wording,
+        )  # fmt: skip
 
-    def unseen(draws: int, centre: float) -> Unseen:
-        return RareOutcomes(simulation.law, draws, listed=sampling.listed).on_mean(simulation, centre)
+    sampler = "iid" if plain and sampler == "auto" else sampler
+    if n is None and sampler == "auto" and settings.is_usual and (exact := _exactly(model, decision)) is not None:
+        return evaluation(
+            *exact, stderr=0.0, n=0, converged=True, method="exact", sampler=None, backend=simulation.backend,
+            dtype=simulation.dtype, notes=simulation.notes,
+        )  # fmt: skip
 
+    drawn, sampling = _sampled(simulation, sampler, settings)
+    usual = n or _DEFAULT_SAMPLES * simulation.default_n
+    largest = 0 if plain else usual * growth_factors(model, n is not None)[-1]
+    if tolerance is None:
+        method, plan = "fixed", _Plan.of_size(usual, sampling, largest)
+    else:
+        plan = _Plan.of_budget(max_scenarios, pilot, sampling)
+    if sampling.is_chosen and plan.size == 1:
+        sampling = sampling.independent()
+    settings.require_room(max(plan.size, page_size(simulation.law)), simulation.law.bytes_each)
+    budget = Budget(plan.most // plan.size * plan.size)
     mean = _Mean(
-        drawn,
-        stream,
-        design,
-        budget,
-        first,
-        method,
-        confidence,
-        tolerance or math.inf,
-        relative,
-        None if plain else unseen,
-    )
+        drawn, stream, Design(plan.size, 1, sampling.design), budget, plan.first, method, confidence,
+        tolerance or math.inf, relative, Subject(model, sampling, 0, decision), plain, largest,
+    )  # fmt: skip
     converged = grow(mean, budget, progress) and not mean.is_short
     moments, half = mean.moments, mean.half_width
-    doubts = settings.unmet(drawn.backend, drawn.dtype) + unseen(moments.count * size, moments.mean).doubts(half)
-    doubts += mean.shape.doubts("Draw more scenarios, or try sampler='auto' or jk.stratified.")
-    model, decision = simulation.as_model()
-    doubts += [
-        *heavy_tail_doubts(model, decision),
-        *model.input_doubts,
-        *model.require_valuation("evaluate").doubts,
-        *idle,
-    ]
+    doubts += settings.unmet(drawn.backend, drawn.dtype)
+    doubts += Margin.of(moments, mean.hidden).doubts((1 + confidence) / 2, "Draw more scenarios, or try jk.stratified.")
     if not converged:
-        doubts.append(f"The budget of {most:,} scenarios ended at an error of {half:.3g}, short of the tolerance.")
-    if moments.stderr == 0 and tolerance is not None:
+        doubts.append(f"The budget of {plan.most:,} scenarios ended at an error of {half:.3g}, short of the tolerance.")
+    if half == 0 and tolerance is not None:
         doubts.append("Every value was the same. If they differ only in rare scenarios, raise pilot.")
-    interval = (moments.mean - half, moments.mean + half)
-    return Evaluation(
-        estimate=moments.mean,
-        stderr=moments.stderr,
-        lower=interval[0],
-        upper=interval[1],
-        interval=interval,
-        confidence=confidence,
-        n=budget.scenarios,
-        converged=converged,
-        method=method,
-        sampler=sampling.name,
-        seed=int(seed),
-        backend=drawn.backend,
-        dtype=drawn.dtype,
-        notes=notes,
-        warnings=warn(doubts),
-        _wording=model.wording,
-    )
+    return evaluation(
+        moments.mean, half, stderr=moments.stderr, n=budget.scenarios, converged=converged, method=method,
+        sampler=sampling.name, backend=drawn.backend, dtype=drawn.dtype, notes=simulation.notes,
+    )  # fmt: skip

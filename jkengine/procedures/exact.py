@@ -9,21 +9,16 @@ from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError, warn
 from jkengine._progress import wanting_progress
 from jkengine._types import Decision, DecisionVector
-from jkengine.engine.assurance import guarantee_of, unconverged_doubt
 from jkengine.engine.failures import telling_the_share
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.problems.roles.truth import Optimum
-from jkengine.procedures.solve import Solution
+from jkengine.procedures.solve import Solution, doubts_of, solution_of
 from jkengine.sampling.samplers import Design
 
 _NOTABLE, _COARSE, _ROUNDING = 0.01, 1e-5, 1e-9
 _NEAR_ZERO = 1e-6
 """An optimal value of zero gives no scale to judge a certificate by."""
 _FOR_A_SIZE = Design(16)
-
-
-def _doubts(model: Model, best: Optimum) -> list[str]:
-    return [*model.doubts, *([] if best.converged else [unconverged_doubt(model, 1, 1, best.certificate)])]
 
 
 class TrueGap(NamedTuple):
@@ -88,19 +83,7 @@ def exact(problem: ProblemFront, *, progress: bool = False) -> Solution:
     model = model_of(problem)
     with wanting_progress(progress):
         best = model.require_truth().optimum()
-    return Solution(
-        x=model.decisions.visible(best.x),
-        names=model.decisions.names,
-        value=best.value,
-        certificate=best.certificate,
-        converged=best.converged,
-        method=best.method,
-        guarantee=guarantee_of(model, int(not best.converged), 1),
-        notes=tuple(model.decisions.remarks(best.x[None])),
-        warnings=warn(_doubts(model, best)),
-        binding=model.decisions.binding(best.x[None]),
-        _wording=model.wording,
-    )
+    return solution_of(model, best)
 
 
 @with_shared_arguments
@@ -135,5 +118,5 @@ def exact_gap(problem: ProblemFront, candidate: Decision, *, progress: bool = Fa
     with telling_the_share(model, candidate), wanting_progress(progress):
         x = model.decisions.admit("candidate", candidate)[0]
         found = TrueGap.of(model, x, model.require_truth().optimum())
-    warn([*_doubts(model, found.best), *found.doubts])
+    warn([*doubts_of(model, found.best), *found.doubts])
     return float(found.gap)

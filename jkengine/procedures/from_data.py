@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from jkengine import _checks, _limits
 from jkengine._docstrings import with_shared_arguments
@@ -24,24 +23,27 @@ from jkengine.engine.settings import Settings
 from jkengine.engine.solutions import solve_whole
 from jkengine.engine.values import checked_values
 from jkengine.estimators.estimate import apply_estimator, solver_tolerance
-from jkengine.estimators.formulas import DEFAULT, DeleteOne, Estimator
-from jkengine.estimators.parse import as_estimator
-from jkengine.estimators.shape import Shape
+from jkengine.estimators.formulas import DeleteOne, Estimator
+from jkengine.estimators.parse import as_estimator, is_automatic
+from jkengine.estimators.shape import Shape, student
 from jkengine.problems.model import Model, ProblemFront, model_of
-from jkengine.procedures.blocks import Blocks, series_of_model
+from jkengine.procedures.blocks import FOR_COVERAGE, Blocks, series_of_model
 from jkengine.procedures.comparison import losses_against
+from jkengine.procedures.few_rows import TOO_FEW, lacks_tail
 from jkengine.procedures.gap_result import GapResult, gap_fields
+from jkengine.procedures.margin import Margin
 from jkengine.sampling.stream import Purpose
 from jkengine.solvers.batch import Partition
 
 METHODS = ("bagging", "bootstrap", "batches")
 _NUMBERS_A_RESAMPLE = 8
-_LEAST_ROWS = 16
+_LEAST_ROWS, _LEAST_CONFIDENCE = 16, 0.8
 _OPTIMISM_RESAMPLES = 200
 _NUMBERS_AT_ONCE = 2**20
 _RESAMPLES = (2_000, 20_000)
 _FITTED = 0.05
 """A candidate whose in-sample gap is below this share of the optimism looks as if it was fitted on the rows."""
+_LOOKS_FITTED = "The candidate is about optimal on these rows. If it was fitted on them, the bound is void. Use jk.fit."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -80,7 +82,8 @@ class DataGap(GapResult):
     warnings: tuple[str, ...]
 
     def _answer(self) -> str:
-        return self._at_most(self.upper, self.confidence)
+        condition = " That holds only if it was not fitted on these rows." if _LOOKS_FITTED in self.warnings else ""
+        return self._at_most(self.upper, self.confidence) + condition
 
     def _rows(self) -> Rows:
         words, error = self._wording, self.stderr
@@ -88,10 +91,10 @@ class DataGap(GapResult):
         count = f"{self.m:,} {'batches' if self.method == 'batches' else 'resamples'}"
         return [
             ("candidate", words.decision(self.candidate)),
-            (f"upper bound ({100 * self.confidence:g}%)", words.amount(self.upper, error, self.upper_bp)),
+            (f"upper bound {words.level(self.confidence)}", words.bound(self.upper, self.upper_bp)),
             ("estimate", f"{words.amount(self.estimate, error)} ({self.method})"),
             ("standard error", words.amount(error, error)),
-            *([] if self.naive_upper is None else [("naive bound", words.amount(self.naive_upper, error))]),
+            *([] if self.naive_upper is None else [("naive bound", words.bound(self.naive_upper))]),
             ("in-sample gap", words.amount(self.in_sample_gap, error)),
             ("in-sample optimum", f"{optimum}, optimistic by about {words.amount(self.optimism, error)}"),
             ("sample", f"{self.rows:,} rows, {count} of {self.n:,}, seed {self.seed}"),
@@ -115,8 +118,8 @@ class _Found(NamedTuple):
     stderr: float
     upper: float
     samples: Samples
-    doubts: tuple[str, ...]
-    guarantee: str
+    levels: Levels
+    doubts: tuple[str, ...] = ()
     naive_upper: float | None = None
     k: int | None = None
 
@@ -142,17 +145,15 @@ class _Question:
         result = apply_estimator(
             levels.values, estimator, k, "max", self.confidence, solver_tolerance(levels.certificates)
         )
-        doubts = (*result.warnings, *levels.doubts)
         return _Found(
-            result.estimate, result.stderr, result.upper, samples, doubts, levels.guarantee, result.naive_upper, k
+            result.estimate, result.stderr, result.upper, samples, levels, result.warnings, result.naive_upper, k
         )
 
-    def by_bagging(self, n: int | None, m: int | None, shape: Shape) -> _Found:
+    def by_bagging(self, n: int | None, m: int | None, shape: Shape, plain: bool) -> _Found:
         total = len(self.rows)
         size = total // 2 if n is None else _checks.integer("n", n, 1, total - 1)
         block, units = self.resampler.block, self.resampler.units
         size = block * int(np.clip(size // block, 1, units - 1))
-        quantile = float(special.ndtri(self.confidence) if block == 1 else special.stdtrit(units - 1, self.confidence))
         # With fewer resamples than a few times the rows, their own noise inflates the variance.
         count = int(np.clip(10 * total, *_RESAMPLES)) if m is None else _checks.integer("m", m, 2, _limits.MAX_M)
         samples = Samples(
@@ -160,14 +161,13 @@ class _Question:
         )
         levels = self.gaps(samples)
         estimate, stderr = float(levels.values[:, 2].mean()), bagging_stderr(levels.values[:, 2], self.resampler, size)
-        return _Found(
-            estimate,
-            stderr,
-            estimate + shape.widened(quantile) * stderr,
-            samples,
-            levels.doubts,
-            levels.guarantee,
-        )
+        margin = Margin(stderr, shape, math.inf if block == 1 else units - 1)
+        if plain:
+            return _Found(estimate, stderr, estimate + margin.plain().at(self.confidence), samples, levels)
+        # Near a corner that standard error shrinks just when the estimate is too low. The resamples' quantile does not.
+        rise = (float(np.quantile(levels.values[:, 2], self.confidence)) - estimate) * math.sqrt(size / (total - size))
+        margin = margin._replace(stderr=max(stderr, rise / student(max(self.confidence, _LEAST_CONFIDENCE))))
+        return _Found(estimate, stderr, estimate + margin.at(self.confidence), samples, levels)
 
     def by_bootstrap(self, n: int | None, m: int | None, in_sample: float) -> _Found:
         total = len(self.rows)
@@ -178,9 +178,7 @@ class _Question:
         levels = self.gaps(samples)
         gaps = levels.values[:, 2]
         upper = float(np.quantile(gaps, self.confidence))
-        return _Found(
-            2 * in_sample - float(gaps.mean()), float(gaps.std(ddof=1)), upper, samples, levels.doubts, levels.guarantee
-        )
+        return _Found(2 * in_sample - float(gaps.mean()), float(gaps.std(ddof=1)), upper, samples, levels)
 
     def shape(self, solution: DecisionVector) -> Shape:
         """Of the candidate's loss to the rows' own solution, which is what every method's error comes from."""
@@ -207,11 +205,11 @@ def gap_from_data(
     n: int | None = None,
     resamples: int | None = None,
     m: int | None = None,
-    estimator: Estimator | str = DEFAULT,
+    estimator: Estimator | str = "auto",
     k: int = 2,
     rotation: str = "none",
     plain: bool = False,
-    block: int | str = 1,
+    block: int | str = "auto",
     confidence: float = 0.95,
     seed: int = 0,
     backend: str = "auto",
@@ -221,7 +219,7 @@ def gap_from_data(
 ) -> DataGap:
     """Bound a candidate's gap under the unknown distribution that fixed rows came from.
 
-    The candidate must not have been fitted on the rows; ``fit`` judges one that was. A time series needs ``block``.
+    The candidate must not have been fitted on the rows; ``fit`` judges one that was.
 
     Parameters
     ----------
@@ -237,9 +235,9 @@ def gap_from_data(
     resamples, m : int, optional
         Two names for the number of resamples or batches.
     estimator, k, rotation
-        For 'batches', as in ``gap``.
+        For 'batches', as in ``gap``. With no fresh scenarios to check a correction on, 'auto' makes none.
     plain : bool
-        Leave out the correction for skewness that bagging otherwise gets.
+        Give bagging its published margin. By default it allows for skewness, and for a corner.
     {block}
     {one_sided}
     {seed}
@@ -278,34 +276,36 @@ def gap_from_data(
     whole = question.gaps(Samples.given(rows[None]))
     in_sample, doubts = float(whole.values[0, 2]), list(whole.doubts)
     best = solve_whole(model, Samples.given(rows[None]), settings)
-    blocks = Blocks.of(block, series_of_model(model, rows, best.x[0, ...], [x])[-1:])
+    blocks = Blocks.of(block, series_of_model(model, rows, best.x[0, ...], [x])[-1:], stretch=FOR_COVERAGE)
     question = replace(question, resampler=resampler.in_blocks(blocks.length))
     shape = question.shape(best.x[0, ...])
     doubts += [*shape.doubts("Only more rows will help."), *blocks.doubts]
     if _checks.choice("method", method, METHODS) == "batches":
         found = question.by_batches(n, m, as_estimator(estimator), _checks.integer("k", k, 2, _limits.MAX_K), rotation)
     else:
-        idle = {"estimator": as_estimator(estimator) != DEFAULT, "k": k != 2, "rotation": rotation != "none"}
+        idle = {"estimator": not is_automatic(estimator), "k": k != 2, "rotation": rotation != "none"}
         doubts += _checks.idle_doubts(f"with method={method!r}, but only with 'batches'", **idle)
         found = (
-            question.by_bagging(n, m, Shape(total) if plain else shape)
-            if method == "bagging"
-            else question.by_bootstrap(n, m, in_sample)
+            question.by_bagging(n, m, shape, plain) if method == "bagging" else question.by_bootstrap(n, m, in_sample)
         )
     doubts += _checks.idle_doubts("except with method='bagging'", plain=plain and method != "bagging")
     optimism = question.optimism(min(_OPTIMISM_RESAMPLES, 10 * found.samples.count))
     if in_sample <= _FITTED * optimism < math.inf and optimism > 0:
-        doubts.append(
-            "The candidate is about optimal on these rows. If it was fitted on them, the bound is not valid. "
-            "Use jk.fit."
-        )
+        doubts.append(_LOOKS_FITTED)
+    if is_short := lacks_tail(model, rows, [x, best.x[0, ...]]):
+        doubts.append(TOO_FEW)
+    is_valid = whole.is_valid and found.levels.is_valid
+    estimate, upper = (
+        math.nan if found.levels.is_mostly_slack else found.estimate,
+        found.upper if is_valid else math.inf,
+    )
     return DataGap(
-        **gap_fields(model, x, seed, found.estimate, found.upper, is_law_known=False),
-        estimate=found.estimate,
+        **gap_fields(model, x, seed, estimate, upper, is_law_known=False, is_rough=is_short or shape.is_thin),
+        estimate=estimate,
         stderr=found.stderr,
-        upper=found.upper,
-        interval=(0.0, max(found.upper, 0.0)),
-        naive_upper=found.naive_upper,
+        upper=upper,
+        interval=(0.0, max(upper, 0.0)),
+        naive_upper=found.naive_upper if is_valid else None,
         in_sample_gap=in_sample,
         in_sample_value=float(best.value[0]),
         optimism=optimism,
@@ -320,9 +320,9 @@ def gap_from_data(
         seed=seed,
         block=blocks.length,
         assumptions=blocks.assumption + ", and the candidate was not fitted on them",
-        guarantee=weakest(model, [found.guarantee, whole.guarantee]),
+        guarantee=weakest(model, [found.levels.guarantee, whole.guarantee]),
         notes=(*notes, *data_notes, *blocks.notes),
-        warnings=warn([*doubts, *found.doubts]),
+        warnings=warn([*doubts, *found.doubts, *found.levels.doubts]),
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from jkengine._results import DETAIL, Result
 from jkengine._types import DecisionVector
-from jkengine._wording import Wording, sure
+from jkengine._wording import Wording
 from jkengine.problems.model import Model
 
 
@@ -25,15 +25,22 @@ class GapResult(Result):
     def _at_most(self, upper: float, confidence: float, subject: str = "this decision") -> str:
         if not math.isfinite(upper):
             return f"No bound was found on how far {subject} is from the best possible."
-        most = self._wording.gap(upper, self.upper_bp)
-        return f"With {sure(confidence)}, {subject} is at most {most} from the best possible."
+        words = self._wording
+        most = words.gap(upper, self.upper_bp, side=1)
+        return f"{words.claim(confidence)}, {subject} is at most {most} from the best possible{words.on_what}."
 
 
 def gap_fields(
-    model: Model, x: DecisionVector, seed: int, gap: float, upper: float, is_law_known: bool = True
-) -> dict[str, Any]:
+    model: Model, x: DecisionVector, seed: int, gap: float, upper: float, is_law_known: bool = True,
+    is_rough: bool = False,
+) -> dict[str, Any]:  # fmt: skip
+    """A gap of NaN is no estimate, and an infinite bound is none."""
     points = model.valuation.basis_points(x, seed) if model.valuation else None
-    points = points if points is None or is_law_known else points.for_unknown_law()
-    gap_bp, upper_bp = (None, None) if points is None else (points.estimate(gap), points.bound(upper))
-    wording = model.wording._replace(basis_points=None if points is None else points.estimate)
+    wording, gap_bp, upper_bp = model.wording._replace(is_rough=is_rough), None, None
+    if points is not None:
+        points = points if is_law_known else points.for_unknown_law()
+        gap_bp = gap if math.isnan(gap) else points.estimate(gap)
+        upper_bp = upper if upper == math.inf else points.bound(upper)
+        wording = wording._replace(basis_points=points.estimate)
+    wording = wording if is_law_known else wording._replace(basis="")
     return {"gap": gap, "gap_bp": gap_bp, "upper_bp": upper_bp, "estimate_bp": gap_bp, "_wording": wording}

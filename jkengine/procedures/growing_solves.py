@@ -9,19 +9,18 @@ from jkengine import _checks, _limits
 from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError
 from jkengine._types import DecisionVector
-from jkengine.engine.rare import unseen_in_gap
 from jkengine.engine.sampler_choice import Sampling, sampling_for
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
 from jkengine.engine.solutions import solve_whole
 from jkengine.problems.model import Model, ProblemFront, model_of
-from jkengine.procedures.sequential import Budget, Request, grow
+from jkengine.procedures.sequential import Budget, Request, grow, growth_factors
 from jkengine.procedures.single_sample import BATCHES, Assessment, SampleGap, assess, sample_gap
 from jkengine.procedures.tolerance import Tolerance
 from jkengine.sampling.stream import Purpose, Stream
 
 _SCHEDULE_EXPONENT = 0.191
-_MOST_GROWTH_FOR_SHAPE = 16
+_LEAST_GROWTH = 16
 _SCENARIOS_A_LOOK = 3
 """In units of its n: two to find a candidate, and one to assess it."""
 
@@ -86,25 +85,18 @@ class _GrowingSolves:
             promised = tolerance * last.deviation + 2 * slack
         else:  # The paper's inflation 1/√n has the objective's units; this one is scaled to the tolerance.
             self.is_met, promised = bound + tolerance * math.sqrt(self.first / n) <= tolerance, tolerance
-        if (
-            self.is_met
-            and not self.is_plain
-            and self._extra_growth < _MOST_GROWTH_FOR_SHAPE
-            and self._lacks_tail(promised)
-        ):
+        if self.is_met and not self.is_plain and self._lacks_tail(promised):
             self.is_met, self._extra_growth = False, 2 * self._extra_growth
-        self.upper = promised if self.is_met else bound
+        self.upper = promised if self.is_met and last.is_valid else bound
+        self.is_met |= not last.is_valid  # No larger sample would mend that.
 
     def _lacks_tail(self, promised: float) -> bool:
         """Whether a sample of twice the size is affordable, and this one has too little of what is rare."""
         last = self.latest
-        if self.budget.affordable(_SCENARIOS_A_LOOK) < 2 * last.n:
+        largest = growth_factors(self.model, self.model.solver.branches)[-1] * self.model.solver.default_n
+        if min(self.budget.affordable(_SCENARIOS_A_LOOK), max(largest, _LEAST_GROWTH * self.first)) < 2 * last.n:
             return False
-        return (
-            last.shape.is_thin
-            or unseen_in_gap(self.model, self.x, last.n, self.settings, listed=self.sampling.listed).effect
-            > promised - last.gap
-        )
+        return not last.margin._replace(gap=promised).is_borne
 
 
 @with_shared_arguments
@@ -187,13 +179,12 @@ def solve_sequential(
         search.x,
         search.latest,
         search.upper,
-        search.latest.doubts + ended,
-        settings,
+        ended,
         sampling,
         confidence=confidence,
         method="sequential, relative width" if relative else "sequential, fixed width",
-        converged=converged,
+        converged=converged and search.latest.is_valid,
         scenarios=budget.scenarios,
         seed=int(seed),
-        notes=(*sampling.notes, *model.decisions.remarks(search.x[None])),
+        notes=model.decisions.remarks(search.x[None]),
     )

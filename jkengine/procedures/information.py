@@ -5,13 +5,12 @@ solves the mean scenario. The value of the stochastic solution is EEV − RP, an
 """
 
 import contextlib
-import functools
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from jkengine import _checks, _limits
 from jkengine._docstrings import with_shared_arguments
@@ -21,16 +20,18 @@ from jkengine._progress import progress_bar, wanting_progress
 from jkengine._types import DecisionVector, Floats, ScenarioBatch, ScenarioRows
 from jkengine.engine.assurance import guarantee_of, unconverged_doubt, weakest
 from jkengine.engine.failures import Failures, unlikely_scenarios
+from jkengine.engine.hidden import Subject
 from jkengine.engine.importance import with_more_rare_outcomes
-from jkengine.engine.rare import RareOutcomes, unseen_in_gap
+from jkengine.engine.rare import Unseen
+from jkengine.engine.sampler_choice import Sampling
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
 from jkengine.engine.solutions import solve_whole
-from jkengine.engine.tails import heavy_tail_doubts
 from jkengine.engine.values import RunningMoments, checked_values
-from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.procedures.information_result import Information, Interval
+from jkengine.procedures.margin import Margin
+from jkengine.procedures.sequential import growth_factors
 from jkengine.sampling.laws import Law
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
@@ -68,6 +69,9 @@ class _Work:
     def __init__(self, model: Model, settings: Settings) -> None:
         self.model, self.settings = model, settings
         self.guarantees, self.doubts, self.reasons = list[str](), list[str](), dict[str, str]()
+        self.notes = (
+            [] if model.scenarios.law.has_known_mean else ["The mean scenario was estimated from a large sample."]
+        )
 
     def solved(self, samples: ScenarioBatch, model: Model | None = None) -> tuple[Floats, Floats, Floats]:
         """The solutions, their losses, and by how much the true optima may be lower."""
@@ -89,7 +93,8 @@ class _Work:
             self.reasons["vss"] = f"There is no VSS, because the mean scenario by itself {fault.rstrip('.')}."
             return None
         with contextlib.suppress(JKError):
-            self.doubts += [_TIED] * _is_tied(blind, plan, mean, self.settings)
+            if _is_tied(blind, plan, mean, self.settings):
+                self.notes.append(_TIED)
         return plan
 
     def with_foresight(self, rows: ScenarioRows) -> tuple[Floats, Floats]:
@@ -129,6 +134,7 @@ class _Found(NamedTuple):
     vss_interval: Interval
     evpi_interval: Interval
     stderr: float = 0.0
+    is_borne: bool = True
 
 
 def _exactly(work: _Work, plan: DecisionVector | None) -> _Found:
@@ -147,8 +153,7 @@ def _bound(gains: Floats, confidence: float, side: int) -> float:
     """On their mean: from above, or from below for side −1."""
     if not np.isfinite(gains).all():
         return math.inf if side > 0 or np.isposinf(gains).any() else -math.inf
-    quantile = Shape.of(gains).widened(float(special.stdtrit(len(gains) - 1, (1 + confidence) / 2)), side)
-    return float(gains.mean() + side * quantile * gains.std(ddof=1) / math.sqrt(len(gains)))
+    return float(gains.mean() + side * Margin.of(gains).at((1 + confidence) / 2, side))
 
 
 def _interval(below: Floats, above: Floats, confidence: float) -> Interval:
@@ -206,9 +211,9 @@ def _with_rare_outcomes(
     return _Gains(over_the_plan if np.isfinite(over_the_plan).all() else plain.over_the_plan, of_foresight, regrets)
 
 
-def _sampled(work: _Work, plan: DecisionVector | None, n: int, m: int, confidence: float, seed: int) -> _Found:
+def _sampled(work: _Work, plan: DecisionVector | None, n: int, m: int, confidence: float, stream: Stream) -> _Found:
     """RP lies between the mean of sampled optima, which is too good, and the value of any one decision."""
-    model, law, stream = work.model, work.model.scenarios.law, Stream.of(seed, Purpose.INFORMATION)
+    model, law = work.model, work.model.scenarios.law
     work.settings.require_room(_LARGER * n, law.bytes_each)
     x = np.asarray(work.solved(law.draw(stream, Design(_LARGER * n), replication_ids(0, _FOR_A_SOLUTION)))[0][0])
     parts, regrets = [], RunningMoments()
@@ -238,15 +243,36 @@ def _sampled(work: _Work, plan: DecisionVector | None, n: int, m: int, confidenc
         optima, own, eev = optima + lacking, own + lacking, eev + lacking
     # With a bias of 1/n, the two ends are off in the ratio of their samples' sizes.
     rp = optima.mean() if is_fragile else (optima.mean() + _LARGER * own.mean()) / (1 + _LARGER)
-    work.doubts += unseen_in_gap(model, x, n * m, work.settings).doubts((evpi[1] - evpi[0]) / 2)
-    work.doubts += heavy_tail_doubts(model, x) + Shape.of_sums(*gains.regrets.sums).doubts("Raise n or m.")
-    mean_loss = math.inf if "vss" in work.reasons else float(eev.mean())
+    mean_loss, subject = (
+        math.inf if "vss" in work.reasons else float(eev.mean()),
+        Subject(model, Sampling("iid", model), n * m, x),
+    )
+    hidden = subject.hidden_in_gap(work.settings)
+    if gains is plain:
+        evpi = evpi[0], evpi[1] + hidden.unseen.effect
+    else:  # The weighted samples hold the listed outcomes.
+        hidden = hidden._replace(unseen=Unseen())
+    margins = [Margin.of(gains.regrets, hidden)] if gains.regrets.count else []
     if plan is not None and math.isfinite(mean_loss):
-        rare = RareOutcomes(law, n * m)
-        unseen = rare.on_mean(functools.partial(work.losses, plan, is_mean_plan=True), mean_loss)
-        mean_loss = math.inf if "vss" in work.reasons else mean_loss
-        work.doubts += unseen.doubts((vss[1] - vss[0]) / 2 if math.isfinite(mean_loss) else math.inf)
-    return _Found(x, float(rp), mean_loss, float(ws.mean()), vss, evpi, float(optima.std() / math.sqrt(m)))
+        hidden = replace(subject, x=plan, checks_tail=False).hidden_in_gap(work.settings)
+        vss = vss[0], vss[1] + hidden.unseen.effect
+        margins.append(Margin.of(eev - least, hidden._replace(may_vary=False)).without_shape())
+    work.doubts += [doubt for margin in margins for doubt in margin.doubts(confidence)]
+    stderr, is_borne = float(optima.std() / math.sqrt(m)), all(margin.is_borne for margin in margins)
+    return _Found(x, float(rp), mean_loss, float(ws.mean()), vss, evpi, stderr, is_borne)
+
+
+def _until_borne(
+    work: _Work, plan: DecisionVector | None, sizes: list[int], m: int, confidence: float, seed: int
+) -> tuple[_Found, int]:
+    """With the first n that can bear the claim, or else the last."""
+    stream, told = Stream.of(seed, Purpose.INFORMATION), len(work.doubts)
+    for look, n in enumerate(sizes):
+        del work.doubts[told:]
+        found = _sampled(work, plan, n, m, confidence, stream.child(look, 0) if look else stream)
+        if found.is_borne:
+            break
+    return found, n
 
 
 def _gain(estimate: float, interval: Interval) -> tuple[float, Interval]:
@@ -281,7 +307,7 @@ def value_of_information(
         Its objective must be an expectation, with no risk measure.
     n : int, optional
         Scenarios in each sample. By default the answer is exact if the scenarios are listed and few enough, and
-        otherwise n is at most 500.
+        otherwise n starts at no more than 500, and grows while rare scenarios drive the answer.
     m : int
         The number of samples.
     {two_sided}
@@ -315,10 +341,17 @@ def value_of_information(
     work, law = _Work(model, Settings.of(backend, dtype, max_memory, progress)), model.scenarios.law
     is_small = model.has_cheap_truth or law.support_size <= _LISTED_SAMPLES * model.solver.default_n
     is_exact = n is None and model.truth is not None and law.support_size < math.inf and is_small
-    n = min(model.solver.default_n, _MOST_DEFAULT_N) if n is None else _checks.integer("n", n, 2, _limits.MAX_N)
-    plan = work.plan_for_the_mean()
-    with wanting_progress(progress) if is_exact else contextlib.nullcontext():
-        found = _exactly(work, plan) if is_exact else _sampled(work, plan, n, m, confidence, seed)
+    first = min(model.solver.default_n, _MOST_DEFAULT_N) if n is None else _checks.integer("n", n, 2, _limits.MAX_N)
+    room = work.settings.host_memory / (_LARGER * first * law.bytes_each)
+    sizes, plan = (
+        [first * factor for factor in growth_factors(model, n is not None or model.solver.branches, room)],
+        work.plan_for_the_mean(),
+    )
+    if is_exact:
+        with wanting_progress(progress):
+            found, n = _exactly(work, plan), int(law.support_size)
+    else:
+        found, n = _until_borne(work, plan, sizes, m, confidence, seed)
     vss, vss_interval = (None, None) if plan is None else _gain(found.eev - found.rp, found.vss_interval)
     evpi, evpi_interval = _gain(found.rp - found.ws, found.evpi_interval)
     return Information(
@@ -335,11 +368,11 @@ def value_of_information(
         names=model.decisions.names_of(found.x),
         exact=is_exact,
         confidence=confidence,
-        n=int(law.support_size) if is_exact else n,
+        n=n,
         m=1 if is_exact else m,
         seed=seed,
         guarantee=weakest(model, work.guarantees),
-        notes=("The mean scenario was estimated from a large sample.",) * (not law.has_known_mean),
+        notes=tuple(work.notes),
         warnings=warn([*work.doubts, *model.doubts]),
         _wording=model.wording,
         _stderr=found.stderr,

@@ -52,7 +52,9 @@ class Information(Result):
         if math.isinf(estimate):
             return "an unlimited amount"
         error = 0.0 if self.exact else min(interval[1] - interval[0], 2 * (estimate - interval[0]) or math.inf) / 4
-        middle, low, high = (to_error(number, error) for number in (estimate, *interval))
+        middle, low, high = (
+            to_error(one, error, side=side) for one, side in zip((estimate, *interval), (0, -1, 1), strict=True)
+        )
         ends = f"between {low} and {high}" if math.isfinite(interval[1]) else f"and at least {low}"
         return middle if self.exact else f"about {middle}, {ends}"
 
@@ -61,6 +63,8 @@ class Information(Result):
         if self.vss is not None and self.vss_interval is not None:
             gain = self._amount(self.vss, self.vss_interval)
             text = f"Over planning for the mean scenario, the stochastic solution (VSS) gains {gain}. {text}"
+        if basis := self._wording.basis:
+            text = f"{basis[0].upper()}{basis[1:]}: {text[0].lower()}{text[1:]}"
         text += f" Gains are in {self._wording.units}." * self._wording.has_weights
         return " ".join([text, *[f"The intervals have {sure(self.confidence)}."] * (not self.exact), *self.reasons])
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from jkengine import _checks, _limits
 from jkengine._errors import InputError, warn
@@ -18,6 +17,7 @@ from jkengine.engine.statistics import Statistic
 from jkengine.estimators.estimate import Estimate, apply_estimator
 from jkengine.estimators.formulas import DeleteOne, Estimator
 from jkengine.estimators.parse import as_estimator
+from jkengine.estimators.shape import student
 from jkengine.procedures.bounds import idle_doubts
 
 _CLASSIC = DeleteOne()
@@ -104,7 +104,7 @@ def jackknife(
     result = apply_estimator(levels, estimator, ratio, inferred if sense is None else _checks.sense(sense), confidence)
     if m == 1 and isinstance(estimator, DeleteOne):
         stderr = math.sqrt((n - 1) * values[1].var())
-        margin = float(special.stdtrit(n - 1, confidence)) * stderr
+        margin = student(confidence, n - 1) * stderr
         side: dict[str, Any] = (
             {"upper": result.estimate + margin} if result.sense == "max" else {"lower": result.estimate - margin}
         )

@@ -11,6 +11,9 @@ from jkengine.problems.model import Model
 
 _DEFAULT_SAMPLES = 1_000
 _BAR_STEPS = 1_000
+_GROWTH = (1, 4, 16, 64)
+_DEFAULT_N_A_FACTOR = 10
+"""Where scenarios are dear the default sample is small, and it may grow by no more than its size over this."""
 
 
 class Request(NamedTuple):
@@ -71,6 +74,12 @@ class Search(Protocol):
 
     def look(self, size: float) -> None:
         """Take that look, at the size that it wanted or a smaller one, and tell the budget what it spends."""
+
+
+def growth_factors(model: Model, is_size_given: bool, most: float = math.inf) -> list[int]:
+    """On a default sample: those to try in turn, with fresh draws, until one can bear its claim."""
+    most = 1 if is_size_given else min(most, model.solver.default_n / _DEFAULT_N_A_FACTOR)
+    return [factor for factor in _GROWTH if factor <= max(most, 1)]
 
 
 def grow(search: Search, budget: Budget, progress: bool) -> bool:

@@ -10,12 +10,18 @@ from jkengine._errors import warn
 from jkengine._results import DETAIL, Result, Rows
 from jkengine._types import Floats
 from jkengine._wording import Wording
+from jkengine.engine.assurance import guarantee_of, unconverged_doubt
+from jkengine.engine.hidden import Subject
 from jkengine.engine.sampler_choice import sampling_for
 from jkengine.engine.samples import Samples, sample_size
 from jkengine.engine.settings import Settings
-from jkengine.engine.solutions import Solutions, solve_whole
-from jkengine.problems.model import ProblemFront, model_of
+from jkengine.engine.solutions import Solutions, solve_one_by_one, solve_whole
+from jkengine.problems.model import Model, ProblemFront, model_of
+from jkengine.problems.roles.truth import Optimum
 from jkengine.sampling.stream import Purpose, Stream
+
+_NOTABLE = 0.01
+"""Of the optimal value: what outcomes that the sample lacks may do before that is worth a warning."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -40,7 +46,8 @@ class Solution(Result):
 
     def _answer(self) -> str:
         words, found = self._wording, "best" if self.converged else "best found"
-        return f"The {found} {words.objective} is {words.value(self.value)}{words.span}, from {self.method}."
+        value = words.value(self.value) + words.span
+        return f"The {found} {words.objective}{words.on_what} is {value}, from {self.method}."
 
     def _rows(self) -> Rows:
         accuracy = "" if np.isnan(self.certificate) else f", certificate {self.certificate:.2g}"
@@ -49,6 +56,27 @@ class Solution(Result):
             ("decision", self._wording.decision(named) if named else "none"),
             ("solve", self.guarantee + accuracy),
         ]
+
+
+def doubts_of(model: Model, best: Optimum) -> list[str]:
+    return [*model.doubts, *([] if best.converged else [unconverged_doubt(model, 1, 1, best.certificate)])]
+
+
+def solution_of(model: Model, best: Optimum, guarantee: str | None = None, doubts: list[str] | None = None) -> Solution:
+    """By default of the true problem."""
+    return Solution(
+        x=model.decisions.visible(best.x),
+        names=model.decisions.names_of(best.x),
+        value=best.value,
+        certificate=best.certificate,
+        converged=best.converged,
+        method=best.method,
+        guarantee=guarantee or guarantee_of(model, int(not best.converged), 1),
+        notes=tuple(model.decisions.remarks(best.x[None])),
+        warnings=warn(doubts_of(model, best) if doubts is None else doubts),
+        binding=model.decisions.binding(best.x[None]),
+        _wording=model.wording,
+    )
 
 
 @with_shared_arguments
@@ -67,7 +95,8 @@ def solve_batch(
     ----------
     {problem}
     scenarios : array_like of shape (batch, n, dim), or list of DataFrames
-        One sample for each member.
+        One sample for each member. For a portfolio they are net or gross returns, and a ``min_return`` that rests
+        on a table's means takes those of each sample.
     {engine}
 
     Returns
@@ -87,9 +116,13 @@ def solve_batch(
     (3, 14)
     """
     model = model_of(problem)
-    samples = Samples.given(model.scenarios.admit("scenarios", scenarios, 3))
-    result = solve_whole(model, samples, Settings.of(backend, dtype, max_memory, progress))
-    return replace(result, x=model.decisions.visible(result.x), warnings=warn(result.warnings))
+    batch, notes = model.scenarios.admit_batch(scenarios)
+    settings = Settings.of(backend, dtype, max_memory, progress)
+    if model.with_means is not None and model.scenarios.law.basis:
+        result = solve_one_by_one(model, batch, settings)
+    else:
+        result = solve_whole(model, Samples.given(batch), settings)
+    return replace(result, x=model.decisions.visible(result.x), notes=tuple(notes), warnings=warn(result.warnings))
 
 
 @with_shared_arguments
@@ -97,20 +130,20 @@ def solve(
     problem: ProblemFront,
     *,
     n: int | None = None,
-    sampler: str = "iid",
+    sampler: str = "auto",
     seed: int = 0,
     backend: str = "auto",
     dtype: str = "float64",
     max_memory: int | str | None = None,
     progress: bool = False,
 ) -> Solution:
-    """Solve the problem on one sample. No other procedure draws this sample.
+    """Solve the problem: exactly where that is cheap, and otherwise on a sample that no other procedure draws.
 
     Parameters
     ----------
     {problem}
     n : int, optional
-        Scenarios. The default suits the problem's size.
+        Solve a sample of so many scenarios. Naming a sampler, a backend or a precision asks for a sample too.
     {sampler}
     {seed}
     {engine}
@@ -118,8 +151,8 @@ def solve(
     Returns
     -------
     Solution
-        ``x`` with its ``names``, the ``value`` and its ``certificate``. The value is biased towards the
-        optimistic side; ``evaluate`` gives the decision's true one.
+        ``x`` with its ``names``, the ``value`` and its ``certificate``. A sample's value is biased towards
+        the optimistic side; ``evaluate`` gives the decision's true one.
 
     Raises
     ------
@@ -127,23 +160,21 @@ def solve(
 
     Examples
     --------
-    >>> jk.solve(jk.examples.farmer(), n=300, sampler="lhs").x.round()
+    >>> jk.solve(jk.examples.farmer()).x.round()
     array([170.,  80., 250.])
     """
     model = model_of(problem)
-    stream, size, sampling = Stream.of(seed, Purpose.SOLVE), sample_size(model, n), sampling_for(model, sampler)
-    samples = Samples.drawn(stream, size, sampler=sampling.design)
-    batch = solve_whole(sampling.model, samples, Settings.of(backend, dtype, max_memory, progress))
-    return Solution(
-        x=model.decisions.visible(batch.x[0, ...]),
-        names=model.decisions.names_of(batch.x[0, ...]),
-        value=float(batch.value[0]),
-        certificate=float(batch.certificate[0]),
-        converged=bool(batch.converged[0]),
-        method=f"a sample of {samples.n:,} scenarios ({sampling.name}, seed {seed})",
-        guarantee=batch.guarantee,
-        notes=tuple(model.decisions.remarks(batch.x)),
-        warnings=warn(batch.warnings),
-        binding=model.decisions.binding(batch.x),
-        _wording=model.wording,
+    stream, settings = Stream.of(seed, Purpose.SOLVE), Settings.of(backend, dtype, max_memory, progress)
+    if n is None and sampler == "auto" and settings.is_usual and (best := model.cheap_optimum()) is not None:
+        return solution_of(model, best)
+    size, sampling = sample_size(model, n), sampling_for(model, sampler)
+    batch = solve_whole(sampling.model, Samples.drawn(stream, size, sampler=sampling.design), settings)
+    method = f"a sample of {size:,} scenarios ({sampling.name}, seed {seed})"
+    best = Optimum(
+        batch.x[0, ...], float(batch.value[0]), method, float(batch.certificate[0]), bool(batch.converged[0])
     )
+    doubts = list(batch.warnings)
+    if n is None:  # Whoever gives n asks for that sample's solution, with all that it lacks.
+        hidden = Subject(model, sampling, size, best.x, checks_tail=False).hidden_in_gap(settings)
+        doubts += hidden.doubts(_NOTABLE * abs(best.value))
+    return solution_of(model, best, batch.guarantee, doubts)

@@ -77,6 +77,8 @@ class Law:
     """Whether ``expectation`` is exact."""
     named_outcomes: "tuple[ScenarioRows, tuple[str, ...]] | None" = None
     """Scenarios with the names that a model's files give them."""
+    basis: str = ""
+    """If it stands for observations, the words that say so after "the best possible"."""
     periods: int = 1
     """How many periods' returns a scenario compounds."""
 
@@ -149,6 +151,10 @@ class Law:
     def listed_parts(self) -> list[tuple[int, Support]]:
         """The parts whose outcomes the user listed with probabilities, each with its first coordinate."""
         return []
+
+    def drawn_parts(self) -> list[tuple[int, Support, Floats]]:
+        """The same, and the chance that a draw gives each outcome."""
+        return [(start, support, support.weights) for start, support in self.listed_parts()]
 
     def gaussian(self) -> tuple[transforms.Affine, bool] | None:
         """The normal vector that a scenario is, or is the exponential of, and whether it is the latter."""
@@ -236,6 +242,8 @@ class Table(Law):
             order = np.argsort(possible[:, 0], kind="stable") if in_order else slice(None)
             lookup = transforms.Lookup(possible[order], np.cumsum(chances[order]))
         super().__init__(name, rows.shape[1], lookup)
+        if name == "Empirical":
+            self.basis = f"in hindsight on the table's {len(rows):,} rows"
 
     def support(self) -> Support:
         return Support(self.rows[self.weights > 0], self.weights[self.weights > 0])
@@ -274,6 +282,7 @@ class Joined(Law):
         self.is_on_host = any(part.is_on_host for part in parts)
         self.is_only_iid = any(part.is_only_iid for part in parts)
         self.has_known_mean = all(part.has_known_mean for part in parts)
+        self.basis = " and ".join(dict.fromkeys(part.basis for part in parts if part.basis))
 
     @property
     def doubts(self) -> tuple[str, ...]:
@@ -309,7 +318,7 @@ class Compounded(Law):
     def __init__(self, period: Law, periods: int) -> None:
         super().__init__("Compounded", period.dim, transforms.Product(period.transform, np.zeros(periods, np.int8)))
         self.period, self.periods, self.tails = period, periods, period.tails
-        self.has_known_mean = period.has_known_mean
+        self.has_known_mean, self.basis = period.has_known_mean, period.basis
         self.support_size = math.prod([float(period.support_size)] * periods)
 
     def support(self) -> Support:

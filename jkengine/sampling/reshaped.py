@@ -38,13 +38,18 @@ def with_rows_in_order(law: Law, key: Callable[[Floats], Floats]) -> Law | None:
         if not isinstance(transform, Lookup):
             return transform
         rows, thresholds = transform
-        order = np.argsort(rows[:, 0] if rows.shape[1] == 1 else key(rows), kind="stable")
+        order = np.argsort(rows[:, 0] if rows.shape[1] == 1 else _without_rounding(key(rows)), kind="stable")
         changed.append((np.diff(order) != 1).any())
         return Lookup(rows[order], np.cumsum(np.diff(thresholds, prepend=0)[order]) if len(thresholds) else thresholds)
 
     twin = copy.copy(law)
     twin.transform = in_order(law.transform)
     return twin if any(changed) else None
+
+
+def _without_rounding(keys: Floats) -> Floats:
+    """A solver's last digits depend on what it solved before. They must not order rows that are tied."""
+    return np.asarray(keys / (np.abs(keys).max() or 1)).round(7)
 
 
 def main_direction(rows: Floats) -> Floats:
@@ -100,13 +105,15 @@ class Weighted(Law):
     def has_steps(self) -> bool:
         return self._base.has_steps
 
-    def listed_parts(self) -> list[tuple[int, Support]]:
+    def drawn_parts(self) -> list[tuple[int, Support, Floats]]:
         """The base's, with the greater of each outcome's two chances. What is drawn often is no longer rare."""
         listed = [(j, lookup) for j, lookup in lookups(self._base.transform).items() if len(lookup.thresholds)]
         parts = []
         for (start, support), (j, lookup) in zip(self._base.listed_parts(), listed, strict=True):
+            drawn = support.weights
             if j in self._cells:
                 ends = np.append(0, lookup.thresholds)
-                support = Support(lookup.rows, np.maximum(np.diff(ends), np.diff(np.interp(ends, *self._cells[j]))))
-            parts.append((start, support))
+                support = Support(lookup.rows, np.diff(ends))
+                drawn = np.maximum(support.weights, np.diff(np.interp(ends, *self._cells[j])))
+            parts.append((start, support, drawn))
         return parts

@@ -45,6 +45,8 @@ class Purpose(IntEnum):
     FIT = 15
     COMPARE = 16
     INFORMATION = 17
+    CHECK = 18
+    """The solution that a correction for bias is checked against."""
 
 
 class Stream(NamedTuple):

@@ -75,7 +75,7 @@ def test_the_fused_kernel_draws_the_scenarios_of_the_host(model, horizon, sample
 def test_weighted_rows_are_drawn_alike_by_the_fused_kernel():
     problem = jk.Portfolio(jk.Empirical(1 + TABLE, np.arange(60) % 7))
     batch = jk.solve_batch(problem, problem.scenarios.sample(100, seed=2)[None])
-    assert jk.solve(problem, n=100, seed=2).value == batch.value[0]
+    assert jk.solve(problem, n=100, sampler="iid", seed=2).value == batch.value[0]
 
 
 @pytest.mark.parametrize(

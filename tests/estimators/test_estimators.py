@@ -108,7 +108,7 @@ def test_levels_that_agree_to_rounding_get_no_correction(estimator):
         (lambda: jk.estimate(LEVELS[:1], k=2), "at least 2"),
         (lambda: jk.estimate(LEVELS.T, k=2), "shape"),
         (lambda: jk.estimate(np.where(LEVELS > 4, np.nan, LEVELS), k=2), "NaN"),
-        (lambda: jk.estimate(LEVELS * [np.nan, 1, 1], k=2), "needs the level Q"),
+        (lambda: jk.estimate(LEVELS * [np.nan, 1, 1], "adaptive", k=2), "needs the level Q"),
         (lambda: jk.estimate(LEVELS, jk.DeleteOne(), k=2), "leave-one-out"),
         (lambda: jk.estimate(LEVELS, k=2, confidence=95), "write 0.95"),
         (lambda: jk.estimate(LEVELS, "adaptive:gama=2", k=2), "Did you mean 'gamma'"),
@@ -128,32 +128,34 @@ SHARP = [(0.18, 0), (0.18, 0.01), (0.12, 1), (0.14, 0.01), (0.3, 0.01), (0.05, 0
 
 @pytest.mark.may_warn("faster than a power")
 @pytest.mark.parametrize(("mu", "x"), SHARP)
-def test_on_the_sharp_problem_the_default_covers_at_the_default_m(mu, x):
-    assert_covers(jk.estimate(sharp_levels(np.random.default_rng(0), (2000, 30), mu, x), k=2).upper >= mu * x)
+def test_on_the_sharp_problem_adaptive_covers_at_the_default_m(mu, x):
+    assert_covers(
+        jk.estimate(sharp_levels(np.random.default_rng(0), (2000, 30), mu, x), "adaptive", k=2).upper >= mu * x
+    )
 
 
 @pytest.mark.parametrize(("m", "runs"), [(300, 1000), (3000, 300)])
 @pytest.mark.parametrize(("mu", "x"), SHARP)
 def test_at_a_large_m_it_may_not_so_it_warns_and_the_naive_bound_covers(m, runs, mu, x):
     with pytest.warns(jk.JKWarning, match="faster than a power"):
-        result = jk.estimate(sharp_levels(np.random.default_rng(0), (runs, m), mu, x), k=2)
+        result = jk.estimate(sharp_levels(np.random.default_rng(0), (runs, m), mu, x), "adaptive", k=2)
     assert result.sharp.mean() >= 0.95
     assert_covers(result.naive_upper >= mu * x)
 
 
 @pytest.mark.may_warn("faster than a power")
-def test_the_default_overcorrects_on_the_sharp_problem_as_m_grows():
+def test_adaptive_overcorrects_on_the_sharp_problem_as_m_grows():
     for m, coverage in ((30, 0.99), (300, 0.79)):
         assert_share(
-            jk.estimate(sharp_levels(np.random.default_rng(1), (2000, m), 0.18, 0.01), k=2).upper >= 0.0018,
+            jk.estimate(sharp_levels(np.random.default_rng(1), (2000, m), 0.18, 0.01), "adaptive", k=2).upper >= 0.0018,
             coverage,
             3000,
         )
 
 
-def test_on_power_laws_the_default_covers_and_seldom_warns(etf14):
+def test_on_power_laws_adaptive_covers_and_seldom_warns(etf14):
     for problem, candidate in ((etf14, CANDIDATE), (jk.examples.power_penalty(4 / 3), [0])):
-        result = jk.estimate(repeated_levels(problem, candidate, 300, 30, n=144), k=2)
+        result = jk.estimate(repeated_levels(problem, candidate, 300, 30, n=144), "adaptive", k=2)
         assert_covers(result.upper >= jk.exact_gap(problem, candidate))
         assert result.sharp.mean() <= 0.1
 

@@ -108,7 +108,7 @@ def knapsacks(**options):
 @pytest.mark.may_warn("did not converge")
 @pytest.mark.parametrize("limit", [{"integer_gap": 0.2}, {"solve_seconds": 1e-4}])
 def test_a_solve_that_stops_early_counts_with_its_dual_bound(limit):
-    hasty, options = knapsacks(), {"n": 4, "m": 2, "estimator": "naive"}
+    hasty, options = knapsacks(), {"n": 4, "m": 2, "sampler": "iid"}
     setattr(hasty, *limit.popitem())
     rough, careful = jk.optimal_value(hasty, **options), jk.optimal_value(knapsacks(), **options)
     assert (rough.replications.levels[:, 2] < careful.replications.levels[:, 2]).all()

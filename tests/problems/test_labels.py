@@ -98,4 +98,4 @@ def test_every_array_of_a_linear_program():
 
 def test_levels_with_named_columns():
     levels = pd.DataFrame({"t": [3, 1], "q": [9, 7], "h": [5, 3]})
-    assert jk.estimate(levels, k=2).estimate == pytest.approx(4 / 3)
+    assert jk.estimate(levels, "adaptive", k=2).estimate == pytest.approx(4 / 3)

@@ -34,7 +34,7 @@ def with_hidden_variable(**roles):
 @pytest.mark.may_warn("no variation", "the candidate itself")
 def test_an_auxiliary_variable_is_completed_and_never_shown():
     problem, rows = with_hidden_variable(identity=Identity(lambda: [1.0])), jk.Normal([1, 3], np.eye(2)).sample(40)
-    bound, verdict = jk.gap(problem, [2], n=400), jk.certify(problem, [2], tolerance=0.1)
+    bound, verdict = jk.gap(problem, [2], n=400, sampler="iid"), jk.certify(problem, [2], tolerance=0.1)
     assert bound.candidate == {"x": 2} and bound.estimate == pytest.approx(1, abs=4 * bound.stderr)
     shown = [
         verdict.better,

@@ -241,4 +241,4 @@ def test_a_long_horizon_matches_slsqp_on_the_log_certainty_equivalent():
 
     budget = {"type": "eq", "fun": lambda x: x.sum() - 1}
     best = optimize.minimize(shortfall, np.full(5, 0.2), bounds=[(0, 1)] * 5, constraints=budget, tol=1e-12)
-    assert shortfall(jk.solve(problem, n=2000).x) == pytest.approx(best.fun, abs=1e-5)
+    assert shortfall(jk.solve(problem, n=2000, sampler="iid").x) == pytest.approx(best.fun, abs=1e-5)

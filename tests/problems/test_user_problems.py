@@ -98,7 +98,7 @@ def test_exact_and_evaluate_on_a_user_problem():
     problem = line_problem(offset=2)
     assert jk.exact(problem).value == pytest.approx(2)
     assert jk.exact_gap(problem, [0.5]) == pytest.approx(0.25)
-    result = jk.evaluate(problem, [0.5], n=10_000)
+    result = jk.evaluate(problem, [0.5], n=10_000, sampler="iid")
     assert result.stderr == pytest.approx(0.005, rel=0.05) and abs(result.estimate - 2.25) < 4 * result.stderr
 
 
@@ -113,7 +113,7 @@ def test_a_kink_among_too_many_variables_is_reported_and_leaves_other_solves_alo
 
 def test_a_problem_that_is_not_convex_is_reported():
     with pytest.warns(jk.JKWarning) as caught:
-        jk.gap(line_problem(power=0.02, wave=1, domain=jk.Box(-2, 12)), [np.pi / 3], n=80, m=4)
+        jk.gap(line_problem(power=0.02, wave=1, domain=jk.Box(-2, 12)), [np.pi / 3], n=80, m=4, sampler="iid")
     text = " ".join(str(warning.message) for warning in caught)
     assert "not convex" in text and "candidate beats" in text
 
@@ -150,9 +150,10 @@ def test_the_power_penalty_has_the_reference_coverage():
     problem = jk.examples.power_penalty(4 / 3)
     levels = repeated_levels(problem, [0], 2000, 30, n=80)
     assert_share(jk.estimate(levels, jk.Jackknife(), k=2).upper >= 0, 0.37, 3000)
-    assert_share(jk.estimate(levels, k=2).upper >= 0, 0.998, 3000)
+    assert_share(jk.estimate(levels, "adaptive", k=2).upper >= 0, 0.998, 3000)
     assert_share(
-        jk.estimate(repeated_levels(problem, [0], 2000, 30, n=144, k=3, rotation="balanced"), k=3).upper >= 0,
+        jk.estimate(repeated_levels(problem, [0], 2000, 30, n=144, k=3, rotation="balanced"), "adaptive", k=3).upper
+        >= 0,
         0.895,
         3000,
     )

@@ -16,7 +16,7 @@ from tests.helpers import CANDIDATE, CANDIDATE_GAP, assert_covers, assert_seldom
 def test_gap_is_estimate_on_replicate_and_solves_only_what_it_needs(etf14):
     full = jk.replicate(etf14, CANDIDATE, n=120, m=30, seed=1)
     for estimator, solved in ((jk.Naive(), 1), (jk.Jackknife(), 2), (jk.Adaptive(), 3)):
-        result = jk.gap(etf14, CANDIDATE, n=120, m=30, seed=1, estimator=estimator)
+        result = jk.gap(etf14, CANDIDATE, n=120, m=30, seed=1, estimator=estimator, sampler="iid")
         assert result.upper == pytest.approx(jk.estimate(full, estimator).upper, rel=1e-12)
         assert np.isnan(result.replications.levels).all(axis=0).sum() == 3 - solved
         assert (result.order is None) == (solved < 3)
@@ -32,7 +32,7 @@ def test_the_defaults_give_a_tight_bound(etf14):
 def test_a_corner_portfolio_is_warned_of():
     problem = jk.Portfolio(jk.Normal([1.0, 1.012], 0.0016 * np.eye(2)), jk.Power(0.9))
     with pytest.warns(jk.JKWarning, match="faster than a power"):
-        result = jk.gap(problem, [0, 1], n=100, m=400)
+        result = jk.gap(problem, [0, 1], n=100, m=400, estimator="adaptive", sampler="iid")
     assert result.sharp and result.interval == (0, max(0, result.upper))
 
 
@@ -118,12 +118,16 @@ def test_run_length_control_meets_its_tolerance_on_a_european_call(method, relat
 
 def test_a_budget_ends_run_length_control():
     with pytest.warns(jk.JKWarning, match="budget"):
-        result = jk.evaluate(lambda x: x, jk.Normal(0, 1), tolerance=0.01, relative=True, max_scenarios=5000)
+        result = jk.evaluate(
+            lambda x: x, jk.Normal(0, 1), tolerance=0.01, relative=True, max_scenarios=5000, sampler="iid"
+        )
     assert (result.n, result.converged) == (5000, False)
 
 
 def test_streaming_moments_survive_a_large_mean():
-    assert jk.evaluate(lambda x: 1e9 + x, jk.Normal(0, 1), n=40_000).stderr == pytest.approx(0.005, rel=0.02)
+    assert jk.evaluate(lambda x: 1e9 + x, jk.Normal(0, 1), n=40_000, sampler="iid").stderr == pytest.approx(
+        0.005, rel=0.02
+    )
 
 
 @pytest.mark.may_warn("A budget ended", "is not available")

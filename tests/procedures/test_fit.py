@@ -80,8 +80,8 @@ def test_fit_takes_constraints_costs_and_labels_in_any_order():
     table, held = returns(200), {"stocks": 0.5, "bonds": 0.5}
     options = {"risk": jk.MeanRisk(jk.CVaR(0.9), 0.1), "previous": held, "costs": 0.001, "constraints": "bills <= 0.1"}
     problem = jk.Portfolio.from_returns(table, **options)
-    result, shuffled = (jk.fit(problem, data, resamples=50) for data in (None, table[NAMES[::-1]]))
-    assert result.x == pytest.approx(jk.exact(problem).x, abs=1e-7) and result.rival == "what is held now"
+    result, shuffled = (jk.fit(problem, data, rival=held, resamples=50) for data in (None, table[NAMES[::-1]]))
+    assert result.x == pytest.approx(jk.exact(problem).x, abs=1e-7)
     assert shuffled.upper == pytest.approx(result.upper) and result.stability["high"][3] <= 0.1 + 1e-9
     assert result.upper_bp == pytest.approx(1e4 * result.upper) and json.dumps(result.to_dict())
     assert result.advantage == pytest.approx(jk.exact_gap(problem, held) - (result.in_sample_value - result.value))

@@ -68,10 +68,10 @@ def test_a_listed_outcome_too_rare_to_draw_still_makes_the_vss_infinite():
     assert result.vss == math.inf and result.evpi_interval[0] < 7 - 1.5 < result.evpi_interval[1]
 
 
-def test_a_tie_in_the_mean_scenario_warns():
+def test_a_tie_in_the_mean_scenario_is_noted():
     problem = jk.TwoStageLP([1, 1], [3], [[1, 1]], [[1]], [10], jk.Discrete([0, 2], [0.5, 0.5]), [("T", 0, 0)])
-    with pytest.warns(jk.JKWarning, match="Several plans"):
-        result = jk.value_of_information(problem)
+    result = jk.value_of_information(problem)
+    assert "Several plans" in result.notes[0]
     assert result.vss == pytest.approx(1.5 * result.mean_value_x[0], abs=1e-6)
 
 

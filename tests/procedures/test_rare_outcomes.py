@@ -57,17 +57,17 @@ def test_no_verdict_passes_over_a_rare_outcome(runs, chance, noisy, stock):
     assert false_and_unwarned(chance, noisy, stock, runs, max_scenarios=60_000) <= 0.05
 
 
-@pytest.mark.may_warn("listed outcome", "the candidate itself", "was the same in every scenario")
+@pytest.mark.may_warn("listed outcome", "the candidate itself", "was the same in every scenario", "budget of")
 @pytest.mark.parametrize("noisy", [False, True])
 def test_every_bound_warns_of_the_outcome(noisy):
-    problem, study = stocking(1e-6, noisy), {"n": 400, "m": 10}
+    problem, study = stocking(1e-6, noisy), {"n": 400, "m": 10, "sampler": "iid"}
     for result in (
         jk.gap(problem, [130], **study),
         jk.optimal_value(problem, **study),
         jk.estimate(jk.replicate(problem, [130], **study)),
-        jk.gap_single(problem, [130], n=400),
+        jk.gap_single(problem, [130], n=400, sampler="iid"),
         jk.solve_sequential(problem, tolerance=60, max_scenarios=20_000, sampler="iid"),
-        jk.evaluate(problem, [130], n=1000),
+        jk.evaluate(problem, [130], n=1000, sampler="iid"),
         jk.stratified(problem, [130], stderr=1, pilot=500, max_evaluations=1000),
     ):
         assert any("outcome 300 has probability 1e-06" in text for text in result.warnings), result
@@ -78,7 +78,7 @@ def test_a_rare_row_of_a_weighted_table():
     rows = np.vstack([np.random.default_rng(0).normal([1.02, 1.0], [0.03, 0.001], (50, 2)), [0.01, 1]])
     problem = jk.Portfolio(jk.Empirical(rows, [*[1] * 50, 1e-5]), jk.CRRA(5))
     result = jk.gap(problem, [1, 0], n=400)
-    assert jk.exact_gap(problem, [1, 0]) > 1 > result.upper and "listed outcome [0.01, 1." in " ".join(result.warnings)
+    assert 1 < jk.exact_gap(problem, [1, 0]) < result.upper and "listed outcome [0.01, 1." in " ".join(result.warnings)
 
 
 @pytest.mark.may_warn("listed outcome")
@@ -87,7 +87,7 @@ def test_outcomes_that_are_rare_only_together():
     result = jk.evaluate(
         lambda s: 1e6 * s[:, :3].prod(axis=1) + s[:, 3], jk.Independent(*[failure] * 3, jk.Normal(0, 1))
     )
-    assert result.upper < 1 and "[1., 1., 1.] has probability 1e-06" in result.warnings[0]
+    assert result.estimate < 0.1 < 1 < result.upper and "[1., 1., 1.] has probability 1e-06" in result.warnings[0]
 
 
 @pytest.mark.may_warn("listed outcome")

@@ -161,7 +161,11 @@ def test_a_variance_that_rests_on_few_values_grows_a_sample_and_is_warned_of_in_
     rows = newsvendor.scenarios.sample(250)
     plain, corrected = (jk.gap_from_data(newsvendor, [5], rows, m=100, plain=one) for one in (True, False))
     assert corrected.upper > plain.upper == pytest.approx(plain.estimate + 1.6449 * plain.stderr, rel=1e-4)
-    for result in (corrected, jk.gap_single(newsvendor, [5], n=250), jk.bootstrap(newsvendor, rows, resamples=20)):
+    for result in (
+        corrected,
+        jk.gap_single(newsvendor, [5], n=250, plain=True),
+        jk.bootstrap(newsvendor, rows, resamples=20),
+    ):
         assert any("rests on about" in doubt for doubt in result.warnings)
 
 

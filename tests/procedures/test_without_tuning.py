@@ -84,7 +84,7 @@ def test_single_sample_bounds_follow_their_formulas(method, parts):
     problem = jk.ExternalProblem(
         jk.Normal(0, 1), lambda y: samples.append(y) or (y.mean(), y.var()), lambda x, y: (y - x) ** 2
     )
-    result = jk.gap_single(problem, 0.3, n=100, method=method)
+    result = jk.gap_single(problem, 0.3, n=100, method=method, plain=True)
     losses = np.array([(y - 0.3) ** 2 - (y - y.mean()) ** 2 for y in samples])[..., 0]
     assert losses.shape == (parts, 100 // parts)
     assert result.upper == pytest.approx(

@@ -25,6 +25,7 @@ def test_random_mandates_match_the_numba_kernel(seed):
     """With twins, cash, ties, and fewer rows than assets."""
     returns, options, _ = mandates.random_case(seed, "variance")
     problem = jk.Portfolio.from_returns(returns, **options)
+    problem._inner.scenarios.law.basis = ""  # So that solve_batch keeps the table's means, as functional does.
     batch = 1 + returns[np.random.default_rng(0).integers(len(returns), size=(50, len(returns)))]
     found, exact = jax.vmap(lambda rows: jk.functional.solve(problem, rows))(batch), jk.solve_batch(problem, batch)
     assert found.converged.all() and found.certificate.max() < 1e-8

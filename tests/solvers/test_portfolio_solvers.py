@@ -106,8 +106,8 @@ def test_unconverged_replications_count_with_their_bounds(monkeypatch, etf14):
     monkeypatch.setattr(fused_kernel, "MAX_ITERATIONS", 1)
     monkeypatch.setattr("jkengine.solvers.portfolio.utility.lane_kernel.suits", lambda *arguments: False)
     with pytest.warns(jk.JKWarning, match="did not converge"):
-        cut = jk.gap(etf14, "equal", n=120, m=20)
-    assert cut.estimator == "naive" and "unconverged" in cut.guarantee
+        cut = jk.gap(etf14, "equal", n=120, m=20, sampler="iid")
+    assert cut.upper == cut.naive_upper and "unconverged" in cut.guarantee
     assert (cut.replications.levels >= full.levels - 1e-12).all()
 
 

@@ -55,7 +55,9 @@ def require_two_stages(scenario: str, nodes: list[str]) -> None:
 def named_scenarios(rows: Floats, chances: Sequence[float], names: Sequence[str]) -> Discrete:
     """Errors can then name a scenario."""
     scenarios = Discrete(rows, chances)
-    inner_of(scenarios).named_outcomes = (rows, tuple(names)) if names else None
+    if names:
+        law = inner_of(scenarios)
+        law.named_outcomes, law.basis = (rows, tuple(names)), f"on the {len(names):,} listed scenarios"
     return scenarios
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jkengine import _checks, _labels
 from jkengine._errors import InputError
 from jkengine._front import inner_of
-from jkengine._types import Bounds, ScenarioRows
+from jkengine._types import Bounds, ScenarioBatch, ScenarioRows
 from jkengine.problems.portfolio import return_models
 from jkengine.problems.roles.names import check_names
 from jkengine.problems.roles.scenarios import Scenarios
@@ -22,6 +22,7 @@ _LEAST_GROSS = 0.5
 """Typical returns below this are net ones: nothing that is held loses half its value every period."""
 
 _SPREAD_PILOT, _LEAST_SPREAD = 256, 1e-6
+_ROWS_LOOKED_AT = 4_096
 
 
 class Assets(NamedTuple):
@@ -83,20 +84,35 @@ class Returns(Scenarios):
             data = data[[data.columns[place] for place in places]]
         data = self.in_own_order("data", data)
         rows = self.admit("data", data, 2)
-        if np.median(rows) < _LEAST_GROSS:
-            return 1 + return_models.net_returns(data)[0], ["Took data as net returns."]
-        if (losses := (rows < 0).mean()) > _FEW_BELOW_ZERO and losses > 3 * (
-            self.law.light_pilot(_SPREAD_PILOT) < 0
-        ).mean():
-            raise InputError(
-                f"data looks like returns in percent: its typical value is {np.median(rows):.2g}, and {losses:.0%} of "
-                "its values are negative. Divide it by 100."
-            )
+        notes = []
+        if not self.law.basis:
+            notes.append(f"The rows of data replace {self.law!r}, so its means and covariances are not used.")
+        if self._are_net("data", rows):
+            return 1 + return_models.net_returns(data)[0], [*notes, "Took data as net returns."]
         if not 0.5 < np.median(rows) / typical_return(self.law) < 2:
             raise InputError(
                 f"data has typical values of {np.median(rows):.3g}, which are neither net nor gross returns."
             )
-        return rows, []
+        return rows, notes
+
+    def admit_batch(self, given: Any) -> tuple[ScenarioBatch, list[str]]:
+        batch = self.admit("scenarios", given, 3)
+        rows = batch.reshape(-1, batch.shape[-1])
+        if not self._are_net("scenarios", rows[:: 1 + len(rows) // _ROWS_LOOKED_AT]):
+            return batch, []
+        return 1 + return_models.net_returns(rows)[0].reshape(batch.shape), ["Took scenarios as net returns."]
+
+    def _are_net(self, name: str, rows: ScenarioRows) -> bool:
+        """Or else gross. Returns in percent are refused."""
+        if np.median(rows) < _LEAST_GROSS:
+            return True
+        losses = (rows < 0).mean()
+        if losses > _FEW_BELOW_ZERO and losses > 3 * (self.law.light_pilot(_SPREAD_PILOT) < 0).mean():
+            raise InputError(
+                f"{name} looks like returns in percent: its typical value is {np.median(rows):.2g}, and {losses:.0%} "
+                "of its values are negative. Divide it by 100."
+            )
+        return False
 
 
 def usual_spread(law: Law, wealth: float) -> float:

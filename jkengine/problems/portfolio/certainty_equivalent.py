@@ -44,7 +44,7 @@ class CertaintyEquivalent:
         after = self._ceiling if np.isnan(after) and gap > 0 else min(np.nan_to_num(after), self._ceiling)
         if self._horizon > 1:
             before, after = np.maximum([before, after], 0.0) ** (1 / self._horizon)
-        return math.inf if np.isnan(before) else float(1e4 * (after - before))
+        return math.inf if np.isnan(before) else 1e4 * float(after - before)
 
     def estimate(self, gap: float) -> float:
         return self._rise(self._own, gap)

@@ -208,7 +208,9 @@ class Portfolio(ProblemFront):
         if options.get("names") is not None:
             columns, names = names, list(check_names(options["names"], rows.shape[1]))
             rows = rows[:, _labels.permutation(columns, names) or slice(None)]
-        problem = cls(return_models.fit(rows, model, horizon), **{**options, "names": names})
+        returns = return_models.fit(rows, model, horizon)
+        inner_of(returns).basis = inner_of(returns).basis or f"under a {model} model of the table's {len(rows):,} rows"
+        problem = cls(returns, **{**options, "names": names})
         vars(problem)["_inner"] = inner_of(problem).dated_by(table)
         told = getattr(table, "attrs", {}).get("warnings", ())
         stale = stale_price_doubts(rows, problem.names, getattr(table, "axes", [None])[0])

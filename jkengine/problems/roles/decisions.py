@@ -1,6 +1,5 @@
 """The role of decisions: their names and feasibility, and reading and showing a candidate."""
 
-import contextlib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -99,12 +98,11 @@ class Decisions:
         return []
 
     def plain_rival(self) -> tuple[str | None, DecisionVector | None]:
-        """A feasible decision that needs no data, and its name; if there is one."""
-        for label, rival in (("what is held now", self.held), ("equal weights", "equal")):
-            with contextlib.suppress(InputError):
-                if rival is not None:
-                    return label, self.admit("rival", rival)[0]
-        return None, None
+        """A feasible decision that needs no data, and its name. What is held now may have been fitted."""
+        try:
+            return "equal weights", self.admit("rival", "equal")[0]
+        except InputError:
+            return None, None
 
     def remarks(self, solutions: Floats) -> list[str]:
         """Notes on where some sampled solutions lie, one a row."""

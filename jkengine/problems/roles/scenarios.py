@@ -60,6 +60,10 @@ class Scenarios:
             )
         return self.law.table, []
 
+    def admit_batch(self, given: Any) -> tuple[ScenarioBatch, list[str]]:
+        """A user's samples, with notes."""
+        return self.admit("scenarios", given, 3), []
+
     def on_rows(self, rows: ScenarioRows) -> "Scenarios":
         """The same role, drawing these rows with replacement."""
         return self.with_law(Table("Empirical", rows))

@@ -31,6 +31,8 @@ class Promise:
     """Whether a level takes the bound that each solve proves, and not its value, even when it converged."""
     doubts: tuple[str, ...] = ()
     """Warnings that every result carries. With any, no verdict is 'within'."""
+    is_void: bool = False
+    """Whether its solves are known to be no optima, so that no bound may rest on them."""
 
 
 def affordable_n(budget: float, cost_of_a_scenario: float, least: int, most: int) -> int:
@@ -58,6 +60,8 @@ class Solver:
     """Whether it can solve scenarios that it is given, and not only those that it draws."""
     allows_pilot: bool = True
     """Whether a pilot may solve and value scenarios that the user did not ask for."""
+    branches: bool = False
+    """Whether its time can explode with n, so that nothing should solve a larger sample than it was asked to."""
     takes_weights: bool = False
     """Whether it can solve a job whose scenarios are weighted."""
     starts_from_pilot: bool = False

@@ -58,8 +58,8 @@ class GradientSolver(Solver):
         found = self.objective.calibration
         if not found.convex:
             shape = "convex" if self.objective.sign > 0 else "concave"
-            doubt = f"The objective is not {shape}, so its solves are local: certificates and bounds prove nothing."
-            return Promise("local", _AT_A_KINK, doubts=(doubt,))
+            doubt = f"The objective is not {shape}, so its solves are local: they prove nothing, and give no bound."
+            return Promise("local", _AT_A_KINK, doubts=(doubt,), is_void=True)
         if found.opening is None:
             return Promise("certified if the problem is convex", _AT_A_KINK)
         box = found.region.as_set()

@@ -90,6 +90,7 @@ class ProgramSolver(Solver):
 
     def __init__(self, lp: ScaledProgram, names: tuple[str, ...]) -> None:
         self._lp, self._names, self.default_n = lp, names, _usual_n(lp)
+        self.branches = lp.program.has_integers
 
     def promise(self) -> Promise:
         if self._lp.big_m is not None:

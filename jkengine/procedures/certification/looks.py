@@ -1,32 +1,29 @@
 """The search behind a sampled verdict. Every look draws fresh scenarios, so its size may depend on earlier ones."""
 
-import contextlib
-import functools
 import math
 
 import numpy as np
-from scipy import special
 
 from jkengine import _limits
 from jkengine._errors import InputError
 from jkengine._types import DecisionVector
+from jkengine.engine.hidden import Subject
 from jkengine.engine.levels import solve_levels
 from jkengine.engine.partitions import nested_partition
-from jkengine.engine.rare import RareOutcomes, Unseen, unseen_in_gap
+from jkengine.engine.rare import Unseen
 from jkengine.engine.sampler_choice import Sampling
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
 from jkengine.engine.solutions import solve_whole
-from jkengine.engine.tails import heavy_tail_doubts
 from jkengine.engine.values import RunningMoments, ScenarioFeed
 from jkengine.estimators.estimate import Estimate, apply_estimator, solver_tolerance
 from jkengine.estimators.formulas import Adaptive, Estimator, Naive
-from jkengine.estimators.shape import Shape
+from jkengine.estimators.shape import Shape, student
 from jkengine.problems.model import Model
 from jkengine.procedures.certification.risk_allowance import LEAST_IN_TAIL, RiskAllowance
-from jkengine.procedures.comparison import compare, compare_by_designs, losses_against
+from jkengine.procedures.comparison import compare, compare_by_designs
+from jkengine.procedures.margin import Margin
 from jkengine.procedures.sequential import Budget, Request
-from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Stream, replication_ids
 from jkengine.solvers.batch import Partition
 
@@ -46,12 +43,10 @@ _LUCK = 1.5
 _BIAS_CAUTION, _BIAS_ORDERS = 2, (0.5, 1.0)
 """The estimated bias is doubled, and taken to fall no faster than it does in a smooth problem."""
 _NOISE_ORDERS = {"lattice": 0.6, "sobol": 0.6}
-_LARGEST_DESIGN, _FOR_A_DEVIATION = 2**16, Design(64)
+_LARGEST_DESIGN = 2**16
 _RIVAL_SHARE, _COMPARISON_SHARE = 0.25, 0.5
 """Of a look's scenarios: what finding a rival takes beside them, and comparing with it."""
 _NEGLIGIBLE_LEAD = 1e-6
-_SELDOM = 10.0
-"""An outcome that a look holds less often than this, on average, is too rare for the central limit theorem."""
 _TWO_DESIGNS = 128
 _PLANNER: Estimator = Adaptive(gamma=math.inf)
 _STREAMS_A_LOOK = 3
@@ -76,6 +71,7 @@ class Looks:
         fitting = settings.host_memory // (_MEMORY_MARGIN * model.scenarios.law.bytes_each)
         self._largest_n = min(_limits.MAX_N, _LARGEST_N_IN_SAMPLES * model.solver.default_n, fitting)
         self.upper, self.lower, self.sound = math.inf, 0.0, True
+        self.is_valid, self.is_mostly_slack = True, False
         self.better: DecisionVector | None = None
         self.doubts: list[str] = []
         self.remarks: list[str] = []
@@ -128,14 +124,14 @@ class Looks:
         latest = self.latest
         room = max(abs(self._tolerance - max(latest.estimate, 0)) - latest.stderr, 0)
         bias, order = _BIAS_CAUTION * max(latest.bias, 0), float(np.clip(latest.order or 0, *_BIAS_ORDERS))
-        noise = (self._quantile(self.count + 1, _M - 1) + _LUCK) * latest.naive_stderr
+        noise = (student(self._level(self.count + 1), _M - 1) + _LUCK) * latest.naive_stderr
         rate = _NOISE_ORDERS.get(self._sampling.design, 0.5)
         enough = (factor for factor in _GROWTH_FACTORS if bias * factor**-order + noise * factor**-rate <= room)
         return next(enough, _UNSURE_GROWTH)
 
-    def _quantile(self, look: int, degrees: int) -> float:
+    def _level(self, look: int) -> float:
         """Look j spends the share 1/(j(j + 1)) of the error probability, and those sum to 1."""
-        return float(-special.stdtrit(degrees, (1 - self._confidence) / (look * (look + 1))))
+        return 1 - (1 - self._confidence) / (look * (look + 1))
 
     def _is_believed(self, has_spread: bool, scenarios: int) -> bool:
         """A look in which nothing varied may just have missed a rare event, so only a large one is believed."""
@@ -163,15 +159,6 @@ class Looks:
         self._wants_more |= not (is_known or self._is_large)
         return is_known or self._is_large
 
-    def _granularity(self, rival: DecisionVector, scenarios: int) -> float:
-        model, deviation = self._sampling.model, 0.0
-        if self._sampling.granularity(1.0, scenarios):
-            with contextlib.suppress(InputError):  # The rival has no recourse in a new scenario.
-                deviation = float(
-                    losses_against(model, self._x, rival, model.scenarios.law.pilot(_FOR_A_DEVIATION)).std()
-                )
-        return self._sampling.granularity(deviation, scenarios)
-
     def _bound_above(self) -> None:
         """By the naive bound. The corrected estimate only plans the next look."""
         self.count += 1
@@ -183,15 +170,16 @@ class Looks:
         levels = solve_levels(self._sampling.model, samples, self._settings, partition, self._x)
         error = solver_tolerance(levels.certificates)
         self.latest = result = apply_estimator(levels.values, planner, 2, "max", self._confidence, error)
-        quantile = Shape.of(levels.values[:, 2]).widened(self._quantile(self.count, self.m - 1))
-        margin = max(quantile * result.naive_stderr, self._granularity(levels.solutions[0, ...], scenarios))
-        self.unseen_above = unseen_in_gap(model, self._x, scenarios, self._settings, _SELDOM, self._sampling.listed)
         has_spread = result.naive_stderr > error + ROUNDING * abs(result.naive_estimate)
-        if self._holds_tail(scenarios) and self._is_believed(has_spread, scenarios):
-            self.upper = min(self.upper, float(result.naive_estimate + margin + error + self.unseen_above.effect))
-        heavy = heavy_tail_doubts(model, self._x, levels.solutions[0, ...])
-        self.sound &= levels.sound and not heavy
-        self.doubts += [*levels.doubts, *heavy]
+        subject = Subject(model, self._sampling, scenarios, self._x, levels.solutions[0, ...], has_spread)
+        hidden = subject.hidden_in_gap(self._settings)
+        margin, self.unseen_above = Margin.of(levels.values[:, 2], hidden).at(self._level(self.count)), hidden.unseen
+        if self._holds_tail(scenarios) and self._is_believed(has_spread or hidden.rounding > 0, scenarios):
+            self.upper = min(self.upper, float(result.naive_estimate + margin + error))
+        self.is_valid &= levels.is_valid
+        self.sound &= levels.is_valid and not (model.doubts or hidden.tail_doubts)
+        self.is_mostly_slack = levels.is_mostly_slack
+        self.doubts += [*levels.doubts, *hidden.tail_doubts]
         self.guarantees.append(levels.guarantee)
         self.remarks = model.decisions.remarks(levels.solutions)
         self.solves += self.m * len(partition.subsamples)
@@ -203,8 +191,7 @@ class Looks:
         if not self._holds_tail(aside):
             return
         self._comparisons += 1
-        model, law, repetition = self._model, self._model.scenarios.law, _STREAMS_A_LOOK * self._comparisons
-        sampling = self._sampling
+        sampling, repetition = self._sampling, _STREAMS_A_LOOK * self._comparisons
         samples = Samples.drawn(self._stream, n, 1, repetition + 1, sampling.design)
         rival = solve_whole(sampling.model, samples, self._settings).x[0, ...]
         self.solves += 1
@@ -215,14 +202,11 @@ class Looks:
         except InputError:  # A rival without recourse in a new scenario shows nothing.
             return
         # The rival may owe its lead to ignoring a rare outcome.
-        unseen = RareOutcomes(law, compared, _SELDOM, sampling.listed).on_advantage(
-            functools.partial(losses_against, model, self._x, rival)
-        )
-        self.unseen_below = max(self.unseen_below, unseen)
-        quantile = Shape.of_sums(*lead.sums).widened(self._quantile(self._comparisons, lead.count - 1), side=-1)
-        lower = lead.mean - max(quantile * lead.stderr, self._granularity(rival, compared)) - unseen.effect - allowance
+        hidden = Subject(self._model, sampling, compared, self._x, rival, lead.has_spread).hidden_in_lead()
+        self.unseen_below = max(self.unseen_below, hidden.unseen)
+        lower = lead.mean - Margin.of(lead, hidden).at(self._level(self._comparisons), side=-1) - allowance
         is_progress = lower > max(self.lower, _NEGLIGIBLE_LEAD * self._tolerance) and self._knows_rival(shape)
-        if is_progress and self._is_believed(lead.deviation > ROUNDING * abs(lead.mean), compared):
+        if is_progress and self._is_believed(lead.has_spread or hidden.rounding > 0, compared):
             self.lower, self.better = lower, rival
             self.doubts += shape.doubts("Raise the budget.") if shape and lower > self._tolerance else []
 
@@ -230,7 +214,7 @@ class Looks:
         if self._measure is None:
             return RiskAllowance(rival)
         feed = ScenarioFeed(self._model.scenarios.law, self._stream, _ALLOWANCE_STREAMS + self._comparisons)
-        quantile = self._quantile(self._comparisons, scenarios - 1)
+        quantile = student(self._level(self._comparisons), scenarios - 1)
         return RiskAllowance.of(self._model, self._x, rival, feed.take_all(scenarios), quantile)
 
     def _lead(self, rival: DecisionVector, repetition: int, most: int) -> tuple[RunningMoments, int]:

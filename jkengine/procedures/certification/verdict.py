@@ -1,6 +1,7 @@
 """The verdict: from the exact gap where that is cheap, and from growing samples elsewhere."""
 
 import contextlib
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,27 +71,29 @@ class Verdict(GapResult):
     def _answer(self) -> str:
         tolerance = self._wording.gap(self.tolerance, self.tolerance_bp)
         basis = "by an exact calculation" if self.exact else f"with {sure(self.confidence)}"
+        best = "the best possible" + self._wording.on_what
         return {
-            "within": f"Yes: {basis}, this decision is within {tolerance} of the best possible.",
-            "outside": f"No: {basis}, this decision is more than {tolerance} from the best possible.",
-            "undecided": f"It is not settled whether this decision is within {tolerance} of the best possible.",
+            "within": f"Yes: {basis}, this decision is within {tolerance} of {best}.",
+            "outside": f"No: {basis}, this decision is more than {tolerance} from {best}.",
+            "undecided": f"It is not settled whether this decision is within {tolerance} of {best}.",
         }[self.verdict]
 
     def _rows(self) -> Rows:
         words, error = self._wording, 0.0 if self.exact else (self.upper - self.lower) / 4
         gap = words.amount(self.estimate, error)
         if not self.exact:
-            low, high = words.amount(self.lower, error), words.amount(self.upper, error, self.upper_bp)
-            gap = f"about {gap}, from {low} to {high}"
+            low, high = words.amount(self.lower, error, side=-1), words.bound(self.upper, self.upper_bp)
+            ends = f"from {low} to {high}" if math.isfinite(self.upper) else f"at least {low}, with no upper bound"
+            gap = ends if math.isnan(self.estimate) else f"about {gap}, {ends}"
         rows = [("verdict", self.verdict), ("gap", gap), ("candidate", words.decision(self.candidate))]
         if self.better is not None:
             rows.append(
                 ("better decision", words.decision(dict(zip(self.candidate, self.better.ravel(), strict=True))))
             )
-        sampled = (
-            f"{self.looks} look{'s' * (self.looks != 1)}, {self.scenarios:,} scenarios, {self.solves:,} solves, "
-            * (not self.exact)
-        )
+        sampled = ""
+        if not self.exact:
+            looks = f"{self.looks} look{'s' * (self.looks != 1)}"
+            sampled = f"{looks}, {self.scenarios:,} scenarios ({self.sampler}), {self.solves:,} solves, "
         return [*rows, ("solves", self.guarantee), ("work", f"{sampled}{self.seconds:.2g} s")]
 
 
@@ -131,12 +134,13 @@ def _from_looks(model: Model, looks: Looks, tolerance: float, notes: list[str]) 
         doubts.append("The bound is below the tolerance, but it cannot be trusted, for the reasons above.")
     if verdict == "undecided":
         doubts += max(looks.unseen_above, looks.unseen_below).doubts(_NOTABLE * tolerance) + looks.tail_doubts
+    estimate = max(min(looks.latest.estimate, looks.upper), looks.lower)
     return {
         "verdict": verdict,
         "exact": False,
-        "upper": looks.upper,
+        "upper": looks.upper if looks.is_valid else math.inf,
         "lower": looks.lower,
-        "estimate": max(min(looks.latest.estimate, looks.upper), looks.lower),
+        "estimate": math.nan if looks.is_mostly_slack else estimate,
         "better": None if looks.better is None else model.decisions.visible(looks.better),
         "n": looks.n,
         "m": looks.m,
@@ -250,7 +254,7 @@ def certify(
             sampling = sampling_for(model, sampler, x)
             looks = Looks(model, x, tolerance, confidence, stream, budget, settings, sampling)
             grow(looks, budget, progress)
-            found = {**_from_looks(model, looks, tolerance, [*notes, *sampling.notes]), "sampler": sampling.name}
+            found = {**_from_looks(model, looks, tolerance, notes), "sampler": sampling.name}
     points = valuation.basis_points(x, seed)
     if points is not None and not written.unit and points.estimate(tolerance) > _HUGE_BASIS_POINTS:
         slip = f"This tolerance is in the objective's units, and is huge. For basis points, write '{tolerance:g}bp'."

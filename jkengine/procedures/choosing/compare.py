@@ -24,7 +24,7 @@ from jkengine.procedures.choosing.evidence import Evidence, Named, by_sampling, 
 from jkengine.procedures.choosing.result import Comparison
 from jkengine.sampling.stream import Purpose, Stream
 
-_DEFAULT_SAMPLES, _LEAST_N = 4, 16
+_LEAST_N = 16
 _FOR_SHARES = 0.1
 """Of the chance to be wrong: what goes to the bounds on shares of failures, if there are any."""
 _ROUNDED_WEIGHT = 0.025
@@ -82,7 +82,7 @@ def _valued(
     if not complete or (n is None and model.has_cheap_truth):
         found = exactly(model, complete)
     elif model.is_expectation:
-        found = by_sampling(model, complete, n or _DEFAULT_SAMPLES * model.solver.default_n, sampler, seed, settings)
+        found = by_sampling(model, complete, n, sampler, seed, settings)
     else:
         if design_in(sampler) not in ("auto", "iid"):
             raise InputError(f"A {model.kind} is compared on independent scenarios. Use sampler='iid'.")
@@ -102,9 +102,16 @@ def _padded(model: Model, x: Floats) -> Floats:
 def _selection(evidence: Evidence, alpha: float) -> Selection:
     losses = np.array(list(evidence.losses.values()))
     if evidence.n:
-        return select(losses, alpha, evidence.slack, evidence.counts, evidence.swings)
+        return select(
+            losses,
+            alpha,
+            evidence.slack,
+            evidence.counts,
+            evidence.swings,
+            0.0 if evidence.luck is None else evidence.luck,
+        )
     gaps = losses[:, 0] - losses.min()
-    is_best = gaps <= 2 * evidence.slack
+    is_best = gaps <= evidence.slack + evidence.slack[gaps.argmin()]
     return Selection(is_best, np.where(is_best, 0.0, gaps))
 
 
@@ -155,7 +162,8 @@ def compare(
     decisions : dict or DataFrame
         Names, each with an array, dict, Series, Solution or 'equal'. A DataFrame has a column for each.
     n : int, optional
-        The scenarios to draw. By default the values are exact where that is cheap, and otherwise n suits the problem.
+        The scenarios to draw. By default the values are exact where that is cheap, and otherwise n suits the problem,
+        and grows while rare scenarios could change the answer.
     data : array_like or DataFrame, optional
         Observed scenarios, one a row, in time order; for a portfolio, net or gross returns. The decisions are then
         compared under the unknown distribution behind them, and must not have been fitted on them.
@@ -227,5 +235,7 @@ def compare(
         assumptions=evidence.assumptions,
         notes=tuple(dict.fromkeys([*notes, *evidence.notes])),
         warnings=warn([*model.input_doubts, *model.scenarios.law.doubts, *valuation.doubts, *evidence.doubts, *doubts]),
-        _wording=model.wording,
+        _wording=model.wording
+        if rows is None
+        else model.wording._replace(basis="", is_rough=evidence.luck is not None),
     )

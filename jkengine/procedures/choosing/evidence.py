@@ -15,25 +15,30 @@ from jkengine._errors import NoValue
 from jkengine._progress import progress_bar
 from jkengine._types import DecisionVector, Floats, Ints, ScenarioRows
 from jkengine.engine.failures import unlikely_scenarios
-from jkengine.engine.rare import RareOutcomes
+from jkengine.engine.hidden import Subject
 from jkengine.engine.resampling import Resampler
-from jkengine.engine.sampler_choice import sampling_for
+from jkengine.engine.sampler_choice import Sampling, sampling_for
 from jkengine.engine.settings import Settings
-from jkengine.engine.tails import heavy_tail_doubts
-from jkengine.engine.values import checked_values, require_finite
+from jkengine.engine.values import RunningMoments, checked_values, require_finite
 from jkengine.problems.model import Model
 from jkengine.procedures.blocks import RIVALS, Blocks, series_of_model
-from jkengine.procedures.comparison import losses_against
+from jkengine.procedures.few_rows import TOO_FEW, lacks_tail, luck_of
 from jkengine.procedures.fitting.doubts import AS_BEFORE
+from jkengine.procedures.margin import Margin
+from jkengine.procedures.sequential import growth_factors
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
 
-_DESIGNS, _PAGE_BYTES, _MOST_IN_A_PAGE, _PROBE = 64, 2**25, 2**16, 256
+_DEFAULT_SAMPLES = 4
+_DESIGNS, _PAGE_BYTES, _MOST_IN_A_PAGE = 64, 2**25, 2**16
+_FAR_BEHIND = 20
+"""In standard errors. No larger sample would bring such a decision back."""
 _MOST_BATCHES, _FEWEST_BATCHES, _RESAMPLES = 256, 8, 1_000
 _BLOCKS_A_BATCH = 2
 """Batches of one block each would cut through half of the dependence that a block keeps."""
 _ROWS_A_SWING_SQUARED = 5
 _LEAST_ROWS, _ENOUGH_ROWS = 16, 100
+_USUAL_CONFIDENCE = 0.975
 _OF_A_VALUE, _OF_A_SPREAD, _FOR_A_SPREAD = 1e-14, 1e-10, Design(16)
 
 Named = dict[str, DecisionVector]
@@ -56,6 +61,10 @@ class Evidence(NamedTuple):
     assumptions: str = "the scenarios follow the model, and no event that is too rare to be drawn matters"
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+    luck: Floats | None = None
+    """Where fixed rows are too few for their tail: by how much they may flatter each decision."""
+    is_borne: bool = True
+    """False if a larger sample is needed."""
 
 
 def of_each(decisions: Named, function: Callable[[DecisionVector], Floats], failed: dict[str, str]) -> Named:
@@ -72,12 +81,13 @@ def of_each(decisions: Named, function: Callable[[DecisionVector], Floats], fail
 
 def _rounding(model: Model, decisions: Named, losses: dict[str, Floats]) -> Floats:
     """A constant in the objective counts only for its own last digits, and not as a scale for solvers' errors."""
-    spread = 0.0
-    if losses and model.is_expectation:
-        with contextlib.suppress(NoValue), np.errstate(all="ignore"):
-            x = _extremes({name: decisions[name] for name in losses})[0]
-            spread = float(np.nan_to_num(np.ptp(model.values(x, model.scenarios.law.pilot(_FOR_A_SPREAD))), posinf=0))
-    return np.array([_OF_A_VALUE * np.abs(one).mean() + _OF_A_SPREAD * spread for one in losses.values()])
+    slack = np.array([_OF_A_VALUE * np.abs(one).mean() for one in losses.values()])
+    if model.is_expectation:
+        rows = model.scenarios.law.pilot(_FOR_A_SPREAD)
+        for index, name in enumerate(losses):
+            with contextlib.suppress(NoValue), np.errstate(all="ignore"):
+                slack[index] += _OF_A_SPREAD * np.nan_to_num(np.ptp(model.values(decisions[name], rows)), posinf=0)
+    return slack
 
 
 def _extremes(decisions: Named) -> list[DecisionVector]:
@@ -97,10 +107,12 @@ def exactly(model: Model, decisions: Named) -> Evidence:
     return Evidence(losses, failed, _rounding(model, decisions, losses))
 
 
-def _pages(model: Model, stream: Stream, design: Design, count: int) -> Iterator[ScenarioRows]:
+def _pages(model: Model, stream: Stream, design: Design, count: int, look: int) -> Iterator[ScenarioRows]:
     step = max(1, _page(model) // design.n)
     for start in range(0, count, step):
-        rows = model.scenarios.law.draw(stream, design, replication_ids(np.arange(start, min(start + step, count))))
+        rows = model.scenarios.law.draw(
+            stream, design, replication_ids(np.arange(start, min(start + step, count)), look)
+        )
         yield rows.reshape(-1, *rows.shape[2:])
 
 
@@ -108,42 +120,55 @@ def _page(model: Model) -> int:
     return int(np.clip(_PAGE_BYTES // model.scenarios.law.bytes_each, 1, _MOST_IN_A_PAGE))
 
 
-def by_sampling(model: Model, decisions: Named, n: int, sampler: str, seed: int, settings: Settings) -> Evidence:
+def by_sampling(model: Model, decisions: Named, n: int | None, sampler: str, seed: int, settings: Settings) -> Evidence:
     first, *others = _extremes(decisions)
     sampling = sampling_for(model, sampler, first, of_gap=False, rival=others[-1] if others else None)
-    design = Design(int(np.clip(n // _DESIGNS, 1, _page(model))), 1, sampling.design)
-    count, failed, pages, probes = n // design.n, dict[str, str](), list[Named](), dict[bytes, Floats]()
+    for factor in growth_factors(model, n is not None):
+        size = n or factor * _DEFAULT_SAMPLES * model.solver.default_n
+        # Larger designs are no nearer to normal, so there are more of them too.
+        design = Design(int(np.clip(size // (_DESIGNS * math.isqrt(factor)), 1, _page(model))), 1, sampling.design)
+        pages = _pages(sampling.model, Stream.of(seed, Purpose.COMPARE), design, size // design.n, factor - 1)
+        found = _on_pages(model, sampling, decisions, pages, design, size // design.n, settings)
+        if found.is_borne:
+            break
+    return found
+
+
+def _on_pages(
+    model: Model, sampling: Sampling, decisions: Named, pages: Iterator[ScenarioRows], design: Design, count: int,
+    settings: Settings,
+) -> Evidence:  # fmt: skip
+    n, failed = count * design.n, dict[str, str]()
     settings.require_room(min(n, _page(model)), model.scenarios.law.bytes_each)
     settings.require_room_for_result("decisions", len(decisions), 6 * count)
 
     def means(rows: ScenarioRows, x: DecisionVector) -> Floats:
         losses = model.sign * checked_values(sampling.model, x, rows)
-        probes.setdefault(x.tobytes(), losses[:_PROBE].copy())
         advance(len(rows))
         return losses.reshape(-1, design.n).mean(axis=1)
 
     if len(unlikely := unlikely_scenarios(model.scenarios.law, n)):
         of_each(decisions, lambda x: checked_values(model, x, unlikely), failed)
-    with progress_bar(settings.progress, "Valuing", count * design.n * len(decisions)) as advance:
-        for rows in _pages(sampling.model, Stream.of(seed, Purpose.COMPARE), design, count):
-            pages.append(of_each(decisions, functools.partial(means, rows), failed))
-    losses, n = {name: np.concatenate([page[name] for page in pages]) for name in pages[-1]}, count * design.n
+    with progress_bar(settings.progress, "Valuing", n * len(decisions)) as advance:
+        valued = [of_each(decisions, functools.partial(means, rows), failed) for rows in pages]
+    losses = {name: np.concatenate([page[name] for page in valued]) for name in valued[-1]}
     if not losses:
         return Evidence(losses, failed, np.empty(0), n, sampling.name)
-    leader = min(losses, key=lambda name: losses[name].mean())
-    best, rare = decisions[leader], RareOutcomes(model.scenarios.law, n, listed=sampling.listed)
-    steps, doubts = list[float](), list[str]()
-    for name, own in losses.items():
-        deviation = float(np.std(probes[decisions[name].tobytes()] - probes[best.tobytes()]))
-        steps.append(sampling.granularity(deviation, n))
-        if name != leader and not doubts:
-            lag = own - losses[leader]
-            unseen = rare.on_mean(functools.partial(losses_against, model, decisions[name], best), float(lag.mean()))
-            doubts = unseen.doubts(2 * lag.std() / math.sqrt(count) + steps[-1])
-    if rivals := [x for x in _extremes({name: decisions[name] for name in losses}) if x is not best]:
-        doubts += heavy_tail_doubts(model, best, rivals[0])
-    slack = _rounding(model, decisions, losses) + steps
-    return Evidence(losses, failed, slack, n, sampling.name, notes=sampling.notes, doubts=tuple(doubts))
+    leader, slack = min(losses, key=lambda name: losses[name].mean()), _rounding(model, decisions, losses)
+    best, doubts, is_borne = decisions[leader], list[str](), True
+    probed = next((x for x in _extremes({name: decisions[name] for name in losses}) if x is not best), None)
+    for index, (name, own) in enumerate(losses.items()):
+        if np.array_equal(x := decisions[name], best):
+            continue
+        lag = RunningMoments.of(own - losses[leader], scale=float(np.abs(own).max()))
+        subject = Subject(model, sampling, n, x, best, lag.has_spread, checks_tail=x is probed)
+        margin = Margin.of(lag, subject.hidden_in_mean(model.sign * lag.mean))._replace(gap=lag.mean)
+        slack[index] += margin.hidden.rounding + margin.hidden.unseen.effect
+        if lag.has_spread and lag.mean > _FAR_BEHIND * margin.stderr + slack[index]:
+            margin = margin.without_shape()
+        is_borne &= margin.is_borne
+        doubts = [*(doubts or margin.doubts(_USUAL_CONFIDENCE)), *margin.hidden.tail_doubts]
+    return Evidence(losses, failed, slack, n, sampling.name, doubts=tuple(doubts), is_borne=is_borne)
 
 
 def _batch_losses(model: Model, rows: ScenarioRows, starts: Ints, x: DecisionVector) -> Floats:
@@ -177,7 +202,12 @@ def on_fixed_rows(model: Model, decisions: Named, rows: ScenarioRows, block: int
     count = int(np.clip(n // length, min(_FEWEST_BATCHES, n // blocks.length), _MOST_BATCHES))
     ordered = rows[resampler.shuffled()] if block == 1 else rows  # Independent rows may have been sorted.
     losses = of_each(valued, functools.partial(_batch_losses, model, ordered, np.arange(count) * n // count), failed)
-    few = f"{n} rows are few. They may lack the rare losses that decide between the decisions."
+    doubts, luck = list(blocks.doubts), None
+    if n < _ENOUGH_ROWS:
+        doubts.append(f"{n} rows are few. They may lack the rare losses that decide between the decisions.")
+    if losses and lacks_tail(model, rows, [valued[name] for name in losses]):
+        doubts.append(TOO_FEW)
+        luck = np.array([luck_of(model, rows, valued[name]) for name in losses])
     return Evidence(
         losses,
         failed,
@@ -190,5 +220,6 @@ def on_fixed_rows(model: Model, decisions: Named, rows: ScenarioRows, block: int
         else 0,
         assumptions=blocks.assumption + AS_BEFORE + "; and no decision was fitted on these rows",
         notes=blocks.notes,
-        doubts=blocks.doubts + (few,) * (n < _ENOUGH_ROWS),
+        doubts=tuple(doubts),
+        luck=luck,
     )

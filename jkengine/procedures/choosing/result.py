@@ -1,5 +1,6 @@
 """What ``compare`` gives."""
 
+import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -43,21 +44,25 @@ class Comparison(Result):
     def _answer(self) -> str:
         if self.best is None:
             return "None of these decisions has a value."
-        lead = f"“{self.best}” has the best {self._wording.objective}"
+        words = self._wording
+        lead = f"“{self.best}” has the best {words.objective}{words.on_what}"
         others = [f"“{name}”" for name in self.contenders if name != self.best]
         if self.table["value"].count() == 1:
             return f"“{self.best}” is the only one of these decisions that is feasible and has a value."
+        if not others and words.is_rough:
+            return f"{words.claim(self.confidence)}, {lead}."
         if not others:
             return f"{lead}, {'by an exact calculation' if self.exact else 'with ' + sure(self.confidence)}."
         named = (" and " if self.exact else " or ").join(others)
         named = named if len(others) <= _MOST_NAMED else f"{len(others):,} others"
         if self.exact:
             return f"{lead}, tied with {named}."
-        most = self._wording.gap(*self.table.loc[self.best, ["upper", "upper_bp"]])
-        return (
-            f"“{self.best}” did best in {self._wording.objective}, but {named} may be better. With "
-            f"{sure(self.confidence)}, “{self.best}” is at most {most} behind the best of them."
-        )
+        text = f"“{self.best}” did best in {words.objective}{words.on_what}, but {named} may be better."
+        upper, upper_bp = self.table.loc[self.best, ["upper", "upper_bp"]]
+        if not math.isfinite(upper):
+            return text
+        most = words.gap(upper, upper_bp, side=1)
+        return f"{text} {words.claim(self.confidence)}, “{self.best}” is at most {most} behind the best of them."
 
     def _rows(self) -> Rows:
         rows = decision_rows(self, _MOST_SHOWN)
@@ -80,7 +85,7 @@ def _describe(result: Comparison, row: Any, error: float) -> str:
     value, gap = words.value(row["value"], error) + words.span, words.gap(row["gap"], row["gap_bp"])
     if result.exact:
         return f"{value}; " + ("best" if row["contender"] else f"behind by {gap}")
-    most = words.gap(row["upper"], row["upper_bp"])
+    most = words.gap(row["upper"], row["upper_bp"], side=1)
     if result.contenders == (row["name"],):
         return f"{value}; best"
     if row["contender"]:

@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from jkengine._types import Floats
 from jkengine.estimators.dependence import VALUES_THAT_SHOW_MEMORY, size_memory
@@ -30,10 +29,7 @@ def rests_on_variances(measure: Measure | None, terms: Floats) -> bool:
 
 
 def _around(centre: float, stderr: float, shape: Shape, confidence: float) -> Ends:
-    """On the side of a long tail, the standard error is itself uncertain."""
-    level = (1 + confidence) / 2
-    normal, student = float(special.ndtri(level)), float(special.stdtrit(shape.degrees, level))
-    below, above = (shape.widened(normal, side) + (student - normal) * (side * shape.skewness >= 0) for side in (-1, 1))
+    below, above = (shape.multiple((1 + confidence) / 2, side=side) for side in (-1, 1))
     return centre - below * stderr, centre + above * stderr
 
 
@@ -46,8 +42,8 @@ def _with_memory(terms: Floats, is_dependent: bool, confidence: float) -> Ends:
     is_square_like = shape.carriers < count / _SQUARE_LIKE and memory > 1
     for side in (-1, 1):
         is_long = is_square_like and side * shape.skewness > 0
-        by_batches = thinned.widened(float(special.stdtrit(_BATCHES - 1, level)), side) * batch_stderr(terms, _BATCHES)
-        unseen = thinned.widened(float(special.ndtri(level)), side) * float(terms.std()) / math.sqrt(thinned.size)
+        by_batches = thinned.multiple(level, _BATCHES - 1, side) * batch_stderr(terms, _BATCHES)
+        unseen = thinned.multiple(level, side=side) * float(terms.std()) / math.sqrt(thinned.size)
         margins.append(max(by_batches * (is_dependent or is_square_like), unseen * is_long))
     return float(terms.mean()) - margins[0], float(terms.mean()) + margins[1]
 

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from jkengine._types import Floats
+from jkengine.estimators.shape import student
 from jkengine.procedures.fitting.delivery import Delivery
 from jkengine.procedures.fitting.held_out import FOLDS, HeldOut, batch_stderr
 
@@ -47,6 +47,6 @@ def is_always_beaten(points: Sequence[Point], terms: Floats, optimism: Floats, c
         if points[best].held.is_perfect:  # Resamples then show too little luck.
             leads = prices @ (terms - points[best].held.held)
             stderr = max(batch_stderr(leads, FOLDS), leads.std() / math.sqrt(len(leads)))
-            if not leads.mean() > special.stdtrit(FOLDS - 1, confidence) * stderr:
+            if not leads.mean() > student(confidence, FOLDS - 1) * stderr:
                 return False
     return True

@@ -4,13 +4,13 @@ import contextlib
 import math
 
 import numpy as np
-from scipy import special
 
 from jkengine._errors import InputError
 from jkengine._types import Floats, ScenarioRows
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
 from jkengine.engine.solutions import Solutions, solve_whole
+from jkengine.estimators.shape import student
 from jkengine.problems.model import Model
 
 _SLACKS = (0, 0.25, 0.5, 1, 2, 4)
@@ -38,5 +38,5 @@ def solve_on_own_means(model: Model, rows: ScenarioRows, settings: Settings) -> 
 def allowance(model: Model, own: Solutions, rows: ScenarioRows, confidence: float, settings: Settings) -> float:
     """The true optimum may miss the least return on these rows by bad luck. This is what being free to do so gains."""
     returns: Floats = rows @ model.decisions.visible(own.x[0])
-    slack = float(special.ndtri(confidence) * returns.std()) / math.sqrt(len(rows))
+    slack = student(confidence) * float(returns.std()) / math.sqrt(len(rows))
     return max(model.sign * float(own.value[0] - _solved(model, rows, slack, settings).value[0]), 0.0)

@@ -16,19 +16,22 @@ from jkengine.engine.assurance import weakest
 from jkengine.engine.settings import Settings
 from jkengine.engine.solutions import Solutions
 from jkengine.problems.model import Model, ProblemFront, model_of
+from jkengine.procedures.few_rows import lacks_tail
 from jkengine.procedures.fitting.crash import Crash, effects_on_lag
 from jkengine.procedures.fitting.delivery import Delivery, rests_on_variances
 from jkengine.procedures.fitting.doubts import AS_BEFORE, perfect_fit_doubts, tail_doubts
 from jkengine.procedures.fitting.estimated_limits import allowance, rests_on
 from jkengine.procedures.fitting.held_out import Folds, HeldOut, held_out_losses
 from jkengine.procedures.fitting.refits import SHRINK, Refits, whole_optimism
-from jkengine.procedures.fitting.result import Fitted
+from jkengine.procedures.fitting.result import FITTED_RIVAL, Fitted
 from jkengine.procedures.gap_result import gap_fields
 from jkengine.solvers.batch import where_proven
 
 _GAP_ORDERS = (0.25, 1.0)
 _ROUNDING = 1e-12
 _VALUES_AT_ONCE = 2**15
+_LIKE_A_FIT = 0.5
+"""In estimated gaps. Even the true optimum lies about one of them behind on the rows, so a nearer rival saw them."""
 
 
 class _Errors(NamedTuple):
@@ -219,8 +222,8 @@ def fit(
     {data}
     {block}
     rival : array_like, dict, Series or 'equal', optional
-        A decision to compare with, which was not fitted on the rows. For a portfolio it is by default what is held
-        now, or else equal weights, if those are feasible.
+        A decision to compare with, which was not fitted on the rows. For a portfolio it is by default equal
+        weights, if those are feasible.
     resamples : int
         Their number. Half as many again are solved at a quarter of the size.
     confidence : float
@@ -251,6 +254,7 @@ def fit(
     model.require_valuation("fit")
     confidence = _checks.probability("confidence", confidence)
     rows, notes = model.scenarios.admit_rows(data)
+    model = model if data is None else model.with_means_of(rows)
     label, other = model.decisions.plain_rival() if rival is None else ("the rival", None)
     if rival is not None:
         other, rival_notes = model.decisions.admit("rival", rival)
@@ -268,6 +272,12 @@ def fit(
         refits, blocks = refits.in_blocks(block, model, own)
         errors, delivery, gap, upper, more_rows, guarantees, doubts = _judge(model, own, refits, confidence)
         lead = None if other is None else _against(model, other, x, errors, delivery, refits)
+    if rival is not None and other is not None and lead != (0.0, (0.0, 0.0)):
+        theirs, mine = _losses(model, np.array([other, x]), refits)
+        if theirs - mine < _LIKE_A_FIT * gap:
+            doubts.append(FITTED_RIVAL)
+    is_valid = not (np.isinf(errors.solved.certificate).any() or model.solver.promise().is_void)
+    upper, is_rough = upper if is_valid else math.inf, lacks_tail(model, rows, [x])
     low, high = sorted(model.sign * end for end in delivery.interval(refits))
     return Fitted(
         x=model.decisions.visible(x),
@@ -276,7 +286,7 @@ def fit(
         value=model.sign * delivery.estimate,
         interval=(low, high),
         held_out_value=None if delivery.held is None else model.sign * float(delivery.held.held.mean()),
-        **gap_fields(model, x, seed, gap, upper, is_law_known=False),
+        **gap_fields(model, x, seed, gap, upper, is_law_known=False, is_rough=is_rough),
         upper=upper,
         stability=_stability(model, x, errors.solved.x, confidence),
         more_rows=more_rows,

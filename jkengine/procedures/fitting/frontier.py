@@ -89,9 +89,9 @@ class Frontier(Result):
     def _answer(self) -> str:
         one, span = self._point(len(self.table) // 2), self._wording.span
         text = (
-            f"Halfway along the frontier, the mean return is {one['promised_return']}{span} in sample. Out of sample, "
-            f"expect about {one['delivered_return']}: from {one['return_low']} to {one['return_high']}, with "
-            f"{sure(self.confidence)}."
+            f"If the future is like these {self.rows:,} rows, expect a mean return of about {one['delivered_return']}"
+            f"{span} halfway along the frontier: from {one['return_low']} to {one['return_high']}, with "
+            f"{sure(self.confidence)}. In sample it is {one['promised_return']}."
         )
         verdict = "Your portfolio is not" if self.distinguishable else "The rows cannot tell whether your portfolio is"
         return text + f" {verdict} efficient." * (self.candidate is not None)

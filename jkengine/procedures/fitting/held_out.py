@@ -164,5 +164,5 @@ class HeldOut(NamedTuple):
         if is_dependent or self.is_perfect:
             stderr = max(stderr, batch_stderr(rises, FOLDS))
         shape = Shape.of(rises)
-        quantile = shape.widened(float(special.stdtrit(min(FOLDS - 1, shape.degrees), confidence)))
+        quantile = shape.multiple(confidence, min(FOLDS - 1, shape.degrees))
         return self.growth * (float(rises.mean()) + quantile * stderr)

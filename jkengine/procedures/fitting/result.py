@@ -11,6 +11,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_SHOWN = 12
+FITTED_RIVAL = (
+    "The rival is about optimal on these rows. If it was fitted on them, or on most of them, they flatter it, and the "
+    "lead is too low. Compare the two on later rows."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -59,14 +63,15 @@ class Fitted(GapResult):
         assert self.advantage is not None and self.advantage_interval is not None
         words, (low, high) = self._wording, self.advantage_interval
         points = words.basis_points  # They run from this decision on, and the rival lies behind it.
-        return [words.amount(lead, (high - low) / 4, points and -points(-lead)) for lead in (self.advantage, low, high)]
+        leads = zip((self.advantage, low, high), (0, -1, 1), strict=True)
+        return [words.amount(lead, (high - low) / 4, points and -points(-lead), side) for lead, side in leads]
 
     def _answer(self) -> str:
         words, subject = self._wording, "portfolio" if self._wording.has_weights else "decision"
         expected, promised = (words.value(value, self._error) for value in (self.value, self.in_sample_value))
         sentences = [
-            f"Out of sample, expect the fitted {subject}'s {words.objective} to be about {expected}{words.span}; in "
-            f"sample it is {promised}.",
+            f"If the future is like these {self.rows:,} rows, expect the fitted {subject}'s {words.objective} to be "
+            f"about {expected}{words.span} out of sample; in sample it is {promised}.",
             self._at_most(self.upper, self.confidence, "it"),
         ]
         if self.advantage_interval is not None:
@@ -75,6 +80,8 @@ class Fitted(GapResult):
                 "It beats" if low > 0 else "It is worse than" if high < 0 else "The rows do not show that it beats"
             )
             sentences.append(f"{verdict} {self.rival} in {words.objective}.")
+            if FITTED_RIVAL in self.warnings and low <= 0:
+                sentences[-1] = "The rival looks fitted on the same rows, so they cannot tell which is better."
         return " ".join(sentences)
 
     @property
@@ -86,12 +93,15 @@ class Fitted(GapResult):
         ends, spread = words.between(self.interval, error), (self.upper - self.gap) / 2
         rows = [
             ("decision", words.decision(dict(zip(self.names, self.x.ravel(), strict=True)))),
-            ("out of sample", f"about {words.value(self.value, error)}{words.span}, from {ends} ({level})"),
+            (
+                "out of sample",
+                f"about {words.value(self.value, error)}{words.span}, from {ends} {words.level(self.confidence)}",
+            ),
             *([] if self.held_out_value is None else [("cross-validated", words.value(self.held_out_value, error))]),
             ("in sample", words.value(self.in_sample_value, error)),
             (
                 "gap",
-                f"about {words.amount(self.gap, spread)}, at most {words.amount(self.upper, spread, self.upper_bp)}",
+                f"about {words.amount(self.gap, spread)}, at most {words.bound(self.upper, self.upper_bp)}",
             ),
         ]
         if self.more_rows is not None:

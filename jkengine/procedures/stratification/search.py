@@ -122,7 +122,9 @@ def stratified(
     (estimate, error), blind, screened = fill.finish(), fill.blind, fill.screened
 
     quantile, shape, notes = float(special.ndtri((1 + confidence) / 2)), fill.shape, simulation.notes
-    below, above = (error * (quantile if plain else shape.widened(quantile, side)) for side in (-1, 1))
+    below, above = (
+        error * (quantile if plain else shape.multiple((1 + confidence) / 2, side=side)) for side in (-1, 1)
+    )
     doubts += shape.doubts("Ask for a smaller stderr.")
     if error > target:
         doubts.append(f"A budget ended at a standard error of {error:.3g}, short of the target {target:g}.")
@@ -134,7 +136,9 @@ def stratified(
     doubts += _checks.idle_doubts("with search='naive', which filters nothing", **given)
     doubts += settings.unmet(simulation.backend, simulation.dtype)
     # Only blind draws count: a screened draw of an outcome that the filter never met may not be evaluated.
-    doubts += RareOutcomes(simulation.law, blind.draws).on_mean(simulation, estimate).doubts(quantile * error)
+    doubts += (
+        RareOutcomes(simulation.law, blind.draws, simulation.law).on_mean(simulation, estimate).doubts(quantile * error)
+    )
     if search == "filtered" and not filtering and blind.draws > len(first.values):
         notes += ("No filter would have saved evaluations, so every scenario was evaluated.",)
 

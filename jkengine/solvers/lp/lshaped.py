@@ -208,7 +208,8 @@ def _descend(
     d, trial_values, lower = len(centre), _copied(values), -math.inf
     basic, multipliers = np.empty(d, np.int64), np.empty(d)
     upper, scale = _mean_cost(data, rows, members, centre, values)
-    floor = 1e-3 * scale + 1e-12
+    # A start that pays a huge penalty must not set the tolerance for an optimum that avoids it.
+    floor = min(1e-3 * scale, 1e3 * data.least_term) + 1e-12
     for _ in range(_MAX_ITERATIONS):
         x, confining = _copied(centre), _gather(rows, data, cuts, members, centre, radius, scale + floor)
         bound = solve_master(rows, len(members) + 1, data.c, x, basic, multipliers)

@@ -8,7 +8,7 @@ from jkengine._types import Floats, Ints, Pointer
 from jkengine.compute.compiled import entry, piece
 from jkengine.compute.simd import advance, pointer
 from jkengine.solvers.lp.pool import FAILED, SOLVED, Pool, PoolView, from_pool, solve_anew, view
-from jkengine.solvers.lp.program import TwoStageProgram
+from jkengine.solvers.lp.program import TYPICAL_SIDE, TwoStageProgram
 
 
 class Data(NamedTuple):
@@ -22,6 +22,8 @@ class Data(NamedTuple):
     places: Ints
     """Rows (row, column, coordinate) of the terms of r = h − T x. Column −1 is h; coordinate −1 is fixed."""
     coefficients: Floats
+    least_term: float
+    """The usual size of the cheapest variable's cost."""
 
     @classmethod
     def of(cls, program: TwoStageProgram) -> "Data":
@@ -34,6 +36,7 @@ class Data(NamedTuple):
             (t.rows, t.columns, t.coordinates),
             (h.rows, np.full(len(h.rows), -1), h.coordinates),
         ]
+        costs = np.abs(np.concatenate([program.c, program.q]))
         return cls(
             c=np.array(program.c),
             constraints=np.array(sides[np.isfinite(sides[:, -1])], order="C"),
@@ -41,6 +44,7 @@ class Data(NamedTuple):
             h=np.array(program.h),
             places=np.array(np.hstack(places).T, np.int64, order="C"),
             coefficients=np.concatenate([fixed.data, np.zeros(len(t.rows) + len(h.rows))]),
+            least_term=TYPICAL_SIDE * float(costs[costs > 0].min(initial=np.inf)),
         )
 
 
