@@ -15,8 +15,6 @@ from jkengine._types import Array
 from jkengine.compute import loops
 
 _RIDGES = {"float64": 1e-8, "float32": 3e-5}
-_LINEAR_SHARE = 1e-3
-"""Of the gradient, which sets the scale where the Hessian is next to nothing."""
 _PIVOTS, _PIVOTS_EACH = 20, 8
 _ROUNDINGS, _LANES = 8, 8
 
@@ -58,20 +56,23 @@ class Tableau(NamedTuple):
     pulls: Array
     """At the minimum on the present face: the price of what is held, and the way there of what is free."""
     noise: Array
-    """An entry this small may be rounding."""
+    """For each entry of the diagonal, how much of it may be rounding."""
     scale: Array
     """The factor on the objective."""
 
     @classmethod
-    def of(cls, limits: Limits, hessian: Array, size: Array, z: Array) -> "Tableau":
-        """At a feasible z. Rows should have entries of about 1, and ``size`` is that of a gradient."""
-        rows, precision = limits.rows, np.finfo(z.dtype)
-        scale = 1 / (jnp.trace(hessian) / len(z) + _LINEAR_SHARE * size + precision.tiny**0.5)
+    def of(cls, limits: Limits, hessian: Array, unit: Array, z: Array) -> "Tableau":
+        """At a feasible z. Rows should have entries of about 1, and ``unit`` is the least curvature that matters."""
+        rows, curvatures = limits.rows, jnp.maximum(jnp.diag(hessian), unit)
+        # Midway between the extremes, neither they nor the equality's square round the other away.
+        scale = lax.rsqrt(unit) * lax.rsqrt(curvatures.max())
+        # Each variable has its own ridge, because one that suits a stock would swamp the curvature of cash.
+        ridges = _RIDGES[z.dtype.name] * scale * curvatures + _ROUNDINGS * np.finfo(z.dtype).eps
         # The equality's square changes no step that keeps it, and gives a riskless asset a pivot.
-        top = scale * hessian + jnp.outer(rows[0], rows[0]) + _RIDGES[z.dtype.name] * np.eye(len(z), dtype=z.dtype)
+        top = scale * hessian + jnp.outer(rows[0], rows[0]) + jnp.diag(ridges)
         matrix = jnp.block([[top, rows.T], [rows, np.zeros((len(rows), len(rows)), z.dtype)]])
         is_held, positions = np.arange(len(matrix)) < len(z), limits.positions(z)
-        return cls(matrix, jnp.diag(matrix), is_held, positions, 0 * positions, _ROUNDINGS * precision.eps, scale)
+        return cls(matrix, jnp.diag(matrix), is_held, positions, 0 * positions, 0 * positions, scale)
 
     def multipliers(self, count: int) -> Array:
         """Of the rows, which follow ``count`` variables."""
@@ -83,11 +84,11 @@ class Tableau(NamedTuple):
         return jnp.where(is_free & is_free[:, None], -self.scale * self.matrix[:count, :count], 0)
 
 
-def swept(matrix: Array, index: Array, sign: Array) -> tuple[Array, Array, Array]:
+def swept(matrix: Array, index: Array, sign: Array, pivot: Array) -> tuple[Array, Array, Array]:
     """Also the column and the shares whose outer product came off. An index of −1 changes nothing."""
     is_chosen, row = np.arange(len(matrix)) == index, matrix[index]
     column = jnp.where(is_chosen, sign, row)
-    shares = jnp.where(index < 0, 0, column / row[index])
+    shares = jnp.where(index < 0, 0, column / pivot)
     return jnp.where(is_chosen | is_chosen[:, None], 0, matrix) - shares[:, None] * column, column, shares
 
 
@@ -110,14 +111,16 @@ def _pivot(limits: Limits, tolerance: Array, table: Tableau) -> tuple[Tableau, A
 
     is_chosen, moves = np.arange(len(at)) == index, jnp.where(is_held, 0, time * pulls)
     at, pulls = jnp.where(is_chosen & blocks, side, jnp.clip(at + moves, limits.lower, limits.upper)), pulls - moves
-    matrix, column, shares = swept(table.matrix, index, jnp.where(time < 1, -1, 1).astype(at.dtype))
+    # Freeing needs a positive pivot, which rounding may have taken away.
+    pivot = jnp.where(is_held, jnp.maximum(table.diagonal, table.noise), table.diagonal)[first]
+    matrix, column, shares = swept(table.matrix, index, jnp.where(time < 1, -1, 1).astype(at.dtype), pivot)
     return table._replace(
         matrix=matrix,
         diagonal=jnp.where(is_chosen, 0, table.diagonal) - shares * column,
         is_held=is_held != is_chosen,
         positions=at,
         pulls=jnp.where(is_chosen, 0, pulls) - shares * pulls[first],
-        noise=jnp.maximum(table.noise, _ROUNDINGS * precision.eps * jnp.abs(shares[first])),
+        noise=jnp.maximum(jnp.where(is_chosen, 0, table.noise), _ROUNDINGS * precision.eps * jnp.abs(shares * column)),
     ), index
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jkengine._types import Array, Floats, Namespace, Pytree
 from jkengine.sampling.laws import Support
@@ -16,7 +17,7 @@ from jkengine.solvers.domains.polytope_set import PolytopeSet
 from jkengine.solvers.portfolio.constrained import interior
 from jkengine.solvers.portfolio.constrained.device_kernel import interior_program
 from jkengine.solvers.portfolio.constrained.program import Loss
-from jkengine.solvers.portfolio.constrained.scale import gradient_scale
+from jkengine.solvers.portfolio.constrained.scale import gradient_scale, quiet_share
 from jkengine.solvers.portfolio.constrained.segments import Segments
 from jkengine.solvers.portfolio.utility.utility_loss import utility_terms
 from jkengine.solvers.risk_measure import UTILITY, VARIANCE
@@ -29,6 +30,8 @@ from jkengine.solvers.smooth.sampled import Sampled, Scaling
 from jkengine.solvers.smooth.spectral import Minimum
 
 _TOLERANCE = {"float64": 1e-9, "float32": 2e-5}
+_LEAST_SHARE = 0.03
+"""Of the tolerance. Below it, a deviation's gradient in float32 is rounding."""
 
 
 class _OfSegments(NamedTuple):
@@ -81,6 +84,18 @@ class MandateForm(Form):
     def shown(self, z: Array) -> Array:
         return self.loss.weights(z)
 
+    def solve(self, sample: Sampled, start: Array) -> Minimum:
+        traits, tolerance = self.loss.loss.measure.traits, self.scaling.tolerance
+        if not traits.is_centred:
+            return super().solve(sample, start)
+        # The tolerance suits the most volatile asset, but the weights may rest on cash.
+        share = quiet_share((sample.data - sample.data[:, :1]).var(axis=1), jnp)
+        if traits.is_root:
+            share = jnp.maximum(jnp.sqrt(share), _LEAST_SHARE)
+        best = newton(sample, self.domain, start, self.scaling._replace(tolerance=tolerance * share))
+        rounding = sample.rounding(best.value) + np.finfo(start.dtype).eps / self.scaling.metric[0]
+        return best._replace(certificate=best.certificate + rounding, converged=best.certificate <= tolerance)
+
 
 @dataclass(frozen=True, eq=False)
 class _InteriorForm(MandateForm):
@@ -109,7 +124,8 @@ class _OfMoments(NamedTuple):
 
     def mean(self, z: Array, moments: tuple[Array, Array], weights: Array, baseline: Array = 0.0) -> Array:
         (means, covariance), measure, x = moments, self.of_rows.loss.measure, self.of_rows.weights(z)
-        mean, penalty = self.of_rows.parts(z, means)
+        paid, penalty = self.of_rows.parts(z, jnp.full_like(means, self.of_rows.loss.wealth))
+        mean = x @ means + paid
         return penalty + measure.mean_weight * mean + measure.aversion * (x @ covariance @ x) - baseline @ weights
 
 
@@ -120,18 +136,26 @@ class _VarianceForm(MandateForm):
     limits: Any = None
 
     def sampled(self, scenarios: Array, parameters: Pytree, baseline: Array) -> Sampled:
-        n, means = len(scenarios), scenarios.mean(axis=0)
-        moments = means, _second_moments(scenarios - means) / self.loss.loss.wealth**2
+        # A mean of gross returns would round away much of what a cash-like asset does.
+        n, wealth, first = len(scenarios), self.loss.loss.wealth, lax.stop_gradient(scenarios[0])
+        shift = (scenarios - first).mean(axis=0)
+        moments = (wealth - first - shift) / wealth, _second_moments(scenarios - first - shift) / wealth**2
         weights = jnp.full(n, 1 / n, scenarios.dtype)
         return Sampled(_OfMoments(self.loss), moments, weights, baseline, jnp.abs(baseline).mean())
 
     def solve(self, sample: Sampled, start: Array) -> Minimum:
-        loss, asset, covariance = self.loss.loss, self.loss.polytope.asset, sample.data[1]
+        loss, asset, (means, covariance) = self.loss.loss, self.loss.polytope.asset, sample.data
         hessian = 2 * (loss.measure.aversion * covariance + loss.penalty * np.eye(len(covariance), dtype=start.dtype))
         hessian = hessian[asset][:, asset] if len(asset) > len(covariance) else hessian
         limits, tolerance = jax.tree.map(jnp.asarray, self.limits), self.scaling.tolerance
-        size = 1 / self.scaling.metric[0]
-        return nearly_quadratic.minimise(sample.objective, hessian, limits, start, lambda value: tolerance, size)
+        curvatures, least = jnp.diag(hessian), np.finfo(start.dtype).eps / self.scaling.metric[0]
+        unit = jnp.maximum(curvatures.max() * quiet_share(curvatures, jnp), least)
+        best = nearly_quadratic.minimise(sample.objective, hessian, limits, start, tolerance, unit)
+        # The moments and the value are rounded at the size that their terms have before they cancel.
+        sizes = jnp.abs(self.shown(best.x))
+        deviation = sizes @ jnp.sqrt(jnp.diag(covariance))
+        terms = loss.measure.aversion * deviation**2 + loss.measure.mean_weight * (sizes @ jnp.abs(means) + deviation)
+        return best._replace(certificate=best.certificate + sample.rounding(jnp.abs(best.value) + terms))
 
 
 @jax.custom_jvp

@@ -14,7 +14,7 @@ import numpy as np
 from jkengine._types import Array
 from jkengine.compute import loops
 from jkengine.solvers.portfolio.constrained.program import Loss, SegmentProgram
-from jkengine.solvers.portfolio.constrained.scale import accepted
+from jkengine.solvers.portfolio.constrained.scale import accepted, quiet_share
 from jkengine.solvers.portfolio.constrained.subproblem import Pairs, Step, Subproblem
 from jkengine.solvers.risk_measure import DEVIATION, UTILITY
 from jkengine.solvers.smooth.spectral import Minimum
@@ -187,10 +187,13 @@ def minimise(program: SegmentProgram, loss: Loss, losses: Array, start: Array, d
     """From a point inside the polytope, for the assets' losses of shape (assets, n). ``x`` holds the variables,
     and the witness each scenario's multiplier. ``dtype`` is that of the large products."""
     problem, measure, effort = Subproblem(program, loss, losses, dtype), loss.measure, _EFFORTS[dtype]
+    aim: Array = effort.aim
+    if measure.traits.is_centred:  # The scale is the most volatile asset's, but the weights may rest on cash.
+        aim = jnp.maximum(aim * quiet_share(losses.var(axis=1), jnp), _EFFORTS["float64"].aim)
 
     def is_unfinished(it: _Iterate) -> Array:
         value = jnp.nan_to_num(it.best_value, posinf=0) if measure.kind == UTILITY else 0.0
-        is_close = it.best_value - it.bound <= effort.aim * problem.scale * (1 + jnp.abs(loss.curve.exponent * value))
+        is_close = it.best_value - it.bound <= aim * problem.scale * (1 + jnp.abs(loss.curve.exponent * value))
         return ~is_close & (it.steps < effort.most_steps) & jnp.isfinite(it.point.z).all()
 
     point = _first_point(problem, start)
