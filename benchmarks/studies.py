@@ -272,7 +272,9 @@ def stratified() -> Iterator[Row]:
         ("no skill", lambda z: np.sin(999 * z[:, 0])),
     ):
         results = [
-            jk.stratified(lambda z: -np.exp(1.2 * z.sum(axis=1)), plane, stderr=0.06, features=features, seed=seed)
+            jk.stratified(
+                lambda z: -np.exp(1.2 * z.sum(axis=1)), plane, stderr=0.06, features=features, plain=True, seed=seed
+            )
             for seed in range(500)
         ]
         errors = np.array([result.estimate - truth for result in results])
@@ -291,15 +293,19 @@ def insurer() -> Iterator[Row]:
     problem, x = jk.examples.insurer(), [0.4, 0.4, 0.2]
     reference = jk.evaluate(problem, x, n=10_000_000)
     variance = reference.stderr**2 * reference.n
-    yield "target", "true error", "coverage", "evaluations", "plain Monte Carlo at that error", "saved while filtering"
-    for target in (0.1, 0.05, 0.02):
-        results = [jk.stratified(problem, x, stderr=target, seed=seed) for seed in range(100)]
+    costs = "evaluations", "plain Monte Carlo at that error", "saved while filtering"
+    yield "target", "runs", "true error", "covers / warns", "width", *costs
+    for target, runs in ((0.1, 100), (0.05, 300)):
+        # The rule for growth was chosen on seeds below 1000.
+        results = [jk.stratified(problem, x, stderr=target, seed=1000 + seed) for seed in range(runs)]
         error = np.std([result.estimate for result in results], ddof=1)
         saved = 1 - sum(result.screened_evaluations for result in results) / sum(result.screened for result in results)
         yield (
             target,
+            runs,
             f"{error:.2g}",
             _covers_and_warns((one, one.interval[0] <= reference.estimate <= one.interval[1]) for one in results),
+            f"{np.mean([np.ptp(result.interval) for result in results]):.2g}",
             f"{np.mean([result.evaluations for result in results]):,.0f}",
             f"{variance / error**2:,.0f}",
             f"{saved:.1%}",

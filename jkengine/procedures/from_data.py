@@ -276,7 +276,9 @@ def gap_from_data(
     whole = question.gaps(Samples.given(rows[None]))
     in_sample, doubts = float(whole.values[0, 2]), list(whole.doubts)
     best = solve_whole(model, Samples.given(rows[None]), settings)
-    blocks = Blocks.of(block, series_of_model(model, rows, best.x[0, ...], [x])[-1:], stretch=FOR_COVERAGE)
+    series = series_of_model(model, rows, best.x[0, ...], [x])
+    # If the candidate solves the rows, its loss to their solution shows nothing, and its own objective must.
+    blocks = Blocks.of(block, series[np.ptp(series, axis=1) > 0][-1:], stretch=FOR_COVERAGE)
     question = replace(question, resampler=resampler.in_blocks(blocks.length))
     shape = question.shape(best.x[0, ...])
     doubts += [*shape.doubts("Only more rows will help."), *blocks.doubts]

@@ -5,7 +5,7 @@ import pytest
 import jkengine as jk
 from jkengine.procedures.stratification import design, strata
 from jkengine.procedures.stratification.filters import Logistic
-from tests.helpers import assert_covers, assert_mean
+from tests.helpers import assert_covers, assert_mean, assert_seldom_warns
 
 PLANE, MEAN = jk.Normal([0, 0], np.eye(2)), -np.exp(1)
 
@@ -140,3 +140,40 @@ def test_a_budget_just_above_the_pilot_does_not_spoil_it():
 
     plane = jk.Normal([0, 0], np.eye(2))
     assert error(5050) < 1.1 * error(5000)
+
+
+def rare_loss(z):
+    """Its mean is −exp(1.44), and a few of the pilot's values carry its variance."""
+    return -np.exp(1.2 * z.sum(axis=1))
+
+
+def test_a_thin_sample_grows_by_screened_draws_and_does_not_warn():
+    results = [jk.stratified(rare_loss, PLANE, stderr=0.3, seed=seed) for seed in range(10)]
+    assert_mean([result.estimate for result in results], -np.exp(1.44))
+    assert all(result.stderr < 0.15 and result.evaluations < result.plain_evaluations / 2 for result in results)
+
+
+def test_plain_stops_at_the_target():
+    with pytest.warns(jk.JKWarning, match="rests on about"):
+        result = jk.stratified(rare_loss, PLANE, stderr=0.3, plain=True)
+    assert (result.evaluations, result.screened) == (8031, 0) and result.estimate == pytest.approx(-4.5541156)
+
+
+def test_a_normal_sample_does_not_grow():
+    default, plain = (jk.stratified(lambda z: z[:, 0], PLANE, stderr=0.01, plain=flag) for flag in (False, True))
+    assert (default.estimate, default.evaluations) == (plain.estimate, plain.evaluations)
+
+
+@pytest.mark.parametrize(("budget", "most"), [({"max_evaluations": 9000}, 9000), ({}, 32 * 7000)])
+def test_growth_ends_with_a_budget_or_at_its_own_limit(budget, most):
+    with pytest.warns(jk.JKWarning, match="Raise the budget" if budget else "smaller stderr"):
+        result = jk.stratified(lambda z: np.exp(3 * z[:, 0]), PLANE, stderr=1e3, search="naive", **budget)
+    assert result.converged and most / 2 <= result.evaluations <= most
+
+
+@pytest.mark.may_warn("rests on about")
+@pytest.mark.slow
+def test_a_loose_target_covers_and_seldom_warns():
+    results = [jk.stratified(rare_loss, PLANE, stderr=0.3, pilot=1000, seed=seed) for seed in range(300)]
+    assert_covers([result.interval[0] <= -np.exp(1.44) <= result.interval[1] for result in results])
+    assert_seldom_warns(results)

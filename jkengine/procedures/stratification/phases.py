@@ -26,6 +26,14 @@ _AIM = 0.92
 _MOST_ROUNDS = 30
 _ENOUGH_CARRIERS = 50
 """More than elsewhere: a search stops when it looks precise, which favours samples that lack their worst outcomes."""
+_CARRIERS_TO_STOP = 200
+"""Stopping as soon as the warning would end picks the very samples that lack their worst outcomes."""
+_MOST_GROWTH = 16
+"""A sample stops doubling once it has this many times the evaluations that its target took."""
+
+
+def _must_grow(shape: Shape) -> bool:
+    return shape.carriers < min(_CARRIERS_TO_STOP, shape.size / 7)
 
 
 class Pilot:
@@ -56,6 +64,12 @@ class Pilot:
         rows, values = self._draws.keep(int(size))
         self.rows, self.values = np.concatenate([self.rows, rows]), np.concatenate([self.values, values])
         self.tally.add(values, np.ones(len(rows)), len(rows))
+
+    def likely_error(self, target: float) -> float:
+        """The standard error to choose a filter for: a sample that must grow needs one, however loose the target."""
+        if not _must_grow(Shape.of_sums(self.tally.draws, *self.tally.powers.sum(axis=1).tolist())):
+            return target
+        return min(target, math.sqrt(self.values.var() / (_MOST_GROWTH * len(self.values))))
 
     def doubts(self) -> list[str]:
         thin, counts = int(self.tally.counts.argmin()), self.tally.counts
@@ -103,7 +117,7 @@ def best_filtering(draws: Draws, pilot: Pilot, classifier: object, target: float
 class Fill:
     """Phase B. Each look is a stage of blind draws and then screened ones; see ``design``."""
 
-    def __init__(self, draws: Draws, blind: Tally, filtering: Filtering | None, target: float) -> None:
+    def __init__(self, draws: Draws, blind: Tally, filtering: Filtering | None, target: float, plain: bool) -> None:
         self._draws, self._filtering, self._target = draws, filtering, target
         self.blind, self.screened = blind, Tally(blind.boundaries, blind.origin)
         self._stages, self._rounds = Stages(), 0
@@ -115,6 +129,7 @@ class Fill:
             self._tail, self._cost = (design.tails_of(blind) or [np.zeros(len(blind.counts), bool)])[-1], 1.0
             self._variances = design.pooled_variances(blind, self.screened, self._tail)
         self._wanted = self._blind_wanted = self._blind_share = 0.0
+        self._growth_limit = 0.0 if plain else math.inf
 
     @property
     def _seen(self) -> int:
@@ -128,10 +143,18 @@ class Fill:
 
     def request(self) -> Request | None:
         """In draws of either kind."""
-        is_met = not self._stages.unspent and self._stderr() <= self._target
-        if is_met or not any(self._variances) or self._rounds == _MOST_ROUNDS:
+        if not any(self._variances) or self._rounds == _MOST_ROUNDS:
             return None
         blind_goal, goal = self._variances.draws_for(_AIM * self._target, self._cost, self.blind.draws)
+        if not self._stages.unspent and self._stderr() <= self._target:
+            spent = self._draws.budget.evaluations
+            self._growth_limit = min(self._growth_limit, _MOST_GROWTH * spent)
+            if spent >= self._growth_limit or not _must_grow(self.shape):
+                return None
+            blind_goal, goal = self.blind.draws, 2 * self._stages.effective_draws
+            # Screened draws are cheap, but only blind ones help with rare values outside the tail.
+            if _must_grow(Shape.of_sums(self.blind.draws, *self.blind.powers[:, ~self._tail].sum(axis=1).tolist())):
+                blind_goal *= 2
         self._wanted, self._blind_wanted = self._stages.needed(goal), blind_goal - self.blind.draws
         to_come = goal * self._stages.unspent or goal
         self._blind_share = min(max(self._blind_wanted, 0) / to_come, 1) if self._filtering else 1.0

@@ -2,15 +2,16 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from jkengine import _checks
 from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError, warn
-from jkengine.engine.rare import RareOutcomes
+from jkengine.engine.hidden import Subject
+from jkengine.engine.sampler_choice import Sampling
 from jkengine.engine.settings import Settings
 from jkengine.engine.values import Performance, Simulation
 from jkengine.problems.model import ProblemFront
+from jkengine.procedures.margin import Margin
 from jkengine.procedures.sequential import Budget, grow
 from jkengine.procedures.stratification.draws import Draws
 from jkengine.procedures.stratification.filters import require_classifier
@@ -47,6 +48,9 @@ def stratified(
     A pilot cuts the performance into strata. A filter learns which scenarios fall in the tail, and later draws
     are evaluated only if it accepts them, or for an audit that keeps the estimate unbiased.
 
+    Once the target is met, the sample doubles while fewer than 200 values carry its variance, until a budget ends or
+    the evaluations have grown 16-fold. So the standard error can end well below the target.
+
     Parameters
     ----------
     performance : callable or model
@@ -71,7 +75,8 @@ def stratified(
         was reached.
     {two_sided}
     plain : bool
-        Give the symmetric interval. By default it is longer on the side that the estimate is skewed to.
+        Stop at the target, and give the symmetric interval. By default the interval is longer on the side that the
+        estimate is skewed to.
     {seed}
     {engine}
 
@@ -116,16 +121,18 @@ def stratified(
     first = Pilot(draws, pilot, boundaries)
     grow(first, budget, progress)
     pilot_sums, doubts = first.tally.sums[0].copy(), first.doubts()
-    filtering = best_filtering(draws, first, classifier, target) if search == "filtered" else None
-    fill = Fill(draws, first.tally, filtering, target)
-    grow(fill, budget, progress)
+    planned = target if plain else first.likely_error(target)
+    filtering = best_filtering(draws, first, classifier, planned) if search == "filtered" else None
+    fill = Fill(draws, first.tally, filtering, target, plain)
+    is_within_budget = grow(fill, budget, progress)
     (estimate, error), blind, screened = fill.finish(), fill.blind, fill.screened
 
-    quantile, shape, notes = float(special.ndtri((1 + confidence) / 2)), fill.shape, simulation.notes
-    below, above = (
-        error * (quantile if plain else shape.multiple((1 + confidence) / 2, side=side)) for side in (-1, 1)
-    )
-    doubts += shape.doubts("Ask for a smaller stderr.")
+    (model, x), level, notes = simulation.as_model(), (1 + confidence) / 2, simulation.notes
+    # Only blind draws count: a screened draw of an outcome that the filter never met may not be evaluated.
+    hidden = Subject(model, Sampling("iid", model), blind.draws, x).hidden_in_mean(estimate)
+    margin = Margin(error, fill.shape, hidden=hidden)
+    below, above = ((margin.plain() if plain else margin).at(level, side) for side in (-1, 1))
+    doubts += margin.doubts(level, "Ask for a smaller stderr." if is_within_budget else "Raise the budget.")
     if error > target:
         doubts.append(f"A budget ended at a standard error of {error:.3g}, short of the target {target:g}.")
     if error == 0:
@@ -135,10 +142,6 @@ def stratified(
     given = {"features": features is not None, "classifier": classifier is not None} if search == "naive" else {}
     doubts += _checks.idle_doubts("with search='naive', which filters nothing", **given)
     doubts += settings.unmet(simulation.backend, simulation.dtype)
-    # Only blind draws count: a screened draw of an outcome that the filter never met may not be evaluated.
-    doubts += (
-        RareOutcomes(simulation.law, blind.draws, simulation.law).on_mean(simulation, estimate).doubts(quantile * error)
-    )
     if search == "filtered" and not filtering and blind.draws > len(first.values):
         notes += ("No filter would have saved evaluations, so every scenario was evaluated.",)
 
