@@ -73,7 +73,7 @@ def test_an_integer_gap_against_a_loop_of_extensive_forms(benchmark, record, one
     path, x = outside_data("smps/sslp_5_25_50"), [1, 1, 0, 0, 0]
     jk.solve(jk.read_smps(path), n=4)
     problem = jk.read_smps(path)
-    elapsed, ours = best_of(benchmark, lambda: jk.gap(problem, x, n=100, m=30), 1)
+    elapsed, ours = best_of(benchmark, lambda: jk.gap(problem, x, n=100, m=30, sampler="iid", estimator="adaptive"), 1)
     samples = problem.scenarios.sample(200).reshape(2, 100, -1)
     parts = [part for sample in samples for count in (1, 2, 4) for part in np.split(sample, count)]
     peer = 15 * sum(highs_seconds(problem, part)[0] for part in parts)
@@ -123,7 +123,7 @@ def test_against_a_tight_loop_of_extensive_forms(benchmark, record, one_core, na
 def test_ssn_shares_its_work(benchmark, record):
     problem = jk.read_smps(outside_data("smps/ssn"))
     jk.solve(problem, n=4)
-    one, _ = best_of(benchmark, lambda: jk.optimal_value(problem, n=1000, m=2, estimator="naive"), 1)
+    one, _ = best_of(benchmark, lambda: jk.optimal_value(problem, n=1000, m=2, sampler="iid", estimator="naive"), 1)
     seven = seconds(lambda: jk.replicate(problem, n=1000, m=2))
     record(one=one, seven=seven, ratio=seven / one)
 
@@ -179,8 +179,8 @@ def test_against_mpi_sppy(benchmark, record):
     from benchmarks.sppy_farmer import CANDIDATE, confidence_interval, problem
 
     farmer = problem()
-    jk.gap(farmer, CANDIDATE, n=120, m=2)
-    elapsed, ours = best_of(benchmark, lambda: jk.gap(farmer, CANDIDATE, n=120, m=30, estimator="naive"))
+    jk.gap(farmer, CANDIDATE, n=120, m=2, sampler="iid")
+    elapsed, ours = best_of(benchmark, lambda: jk.gap(farmer, CANDIDATE, n=120, m=30, sampler="iid", estimator="naive"))
     theirs = []
     peer = seconds(lambda: theirs.append(confidence_interval(120, 30)))
     assert abs(theirs[0]["Gbar"] - ours.estimate) < 6 * ours.stderr

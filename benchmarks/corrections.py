@@ -83,7 +83,10 @@ def one_run(case: Case, rng: np.random.Generator) -> dict[str, tuple[float, floa
     parts = [case.statistic(small.reshape(M * count, -1, *small.shape[2:])) for count in (4, 2, 1)]
     levels = np.column_stack([part.reshape(M, -1).mean(axis=1) for part in parts])
     resampled = [case.statistic(small[np.arange(M)[:, None], rng.integers(144, size=(M, 144))]) for _ in range(2)]
-    adaptive, halves = jk.estimate(levels, k=2), case.statistic(middle.reshape(2 * M, -1, *middle.shape[2:]))
+    adaptive, halves = (
+        jk.estimate(levels, "adaptive", k=2),
+        case.statistic(middle.reshape(2 * M, -1, *middle.shape[2:])),
+    )
     whole = case.statistic(middle)
     return {
         "naive, at a third of the cost | 144": _mean_and_bound(levels[:, 2]),

@@ -1,6 +1,6 @@
 """Every procedure with its defaults, on problems where plain bounds tend to miss.
 
-Usage: python -m benchmarks.defaults RUNS FIRST_SEED [WORD...]. With words, only the cells whose names hold them all.
+Usage: python -m benchmarks.defaults RUNS FIRST_SEED SECONDS [PROBLEM...]. A cell ends early after SECONDS.
 """
 
 import functools
@@ -151,19 +151,26 @@ def cells() -> Iterator[tuple[str, str, Callable[[int], Outcome]]]:
     yield "gap_from_data", "one corner under AR(0.6)", functools.partial(_gap_on_a_series, poor)
 
 
-def main(runs: int, first_seed: int, words: list[str]) -> None:
-    print("| procedure | problem | covers | claims wrongly | warns | median excess | seconds |\n" + "|---" * 7 + "|")
+def _outcomes(run: Callable[[int], Outcome], seeds: range, seconds: float) -> list[Outcome]:
+    outcomes = [run(seeds[0])]  # It may compile.
+    end = time.perf_counter() + seconds
+    return outcomes + [run(seed) for seed in seeds[1:] if time.perf_counter() < end]
+
+
+def main(seeds: range, seconds: float, problems: list[str]) -> None:
+    print("| procedure | problem | runs | covers | claims wrongly | warns | median excess |\n" + "|---" * 7 + "|")
     for procedure, name, run in cells():
-        if all(word in f"{procedure}; {name};" for word in words):
-            started, outcomes = time.perf_counter(), [run(first_seed + seed) for seed in range(runs)]
-            shares = np.mean(
-                [(one.holds, one.claims_confidence and not one.holds, bool(one.result.warnings)) for one in outcomes], 0
-            )
-            excess, seconds = np.median([one.excess for one in outcomes]), (time.perf_counter() - started) / runs
-            numbers = [*(f"{share:.3f}" for share in shares), f"{excess:.2g}", f"{seconds:.2g}"]
-            print("| " + " | ".join([procedure, name, *numbers]) + " |", flush=True)
+        if not problems or name in problems:
+            outcomes = _outcomes(run, seeds, seconds)
+            events = [
+                (one.holds, one.claims_confidence and not one.holds, bool(one.result.warnings)) for one in outcomes
+            ]
+            shares = (f"{share:.3f}" for share in np.mean(events, axis=0))
+            excess = f"{np.median([one.excess for one in outcomes]):.2g}"
+            print("| " + " | ".join([procedure, name, str(len(outcomes)), *shares, excess]) + " |", flush=True)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jk.JKWarning)
-    main(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3:])
+    runs, first_seed, seconds = map(int, sys.argv[1:4])
+    main(range(first_seed, first_seed + runs), seconds, sys.argv[4:])

@@ -2,20 +2,18 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 import jkengine as jk
 from benchmarks.timing import CANDIDATE
+from tests import hard_cases
 from tests.helpers import outside_data
 
 Row = tuple[Any, ...]
-Check = Callable[["Case", int], tuple[Any, bool]]
 RUNS = 1000
 
 
@@ -103,90 +101,15 @@ def guarded() -> Iterator[Row]:
     yield "Bermudan call's price", cell(jk.examples.bermudan(), None), "", ""
 
 
-def newsvendor() -> tuple[Any, list[float], float, float]:
-    """At a 98% service level under lognormal demand: the problem, a candidate, the optimal value and the gap."""
-    problem = jk.TwoStageLP([1], [50], [[1]], [[1]], [0], jk.LogNormal(0, 1), [("h", 0)])
-    best = newsvendor_cost(np.exp(special.ndtri(0.98)))
-    return problem, [5.0], best, newsvendor_cost(5.0) - best
-
-
-def newsvendor_cost(order: float) -> float:
-    return float(order + 50 * (np.exp(0.5) * special.ndtr(1 - np.log(order)) - order * special.ndtr(-np.log(order))))
-
-
-class Case(NamedTuple):
-    problem: Any
-    x: Any
-    best: float
-    gap: float
-    rows: int
-    cost: Callable[[Any], float]
-    """A decision's true objective."""
-
-    @classmethod
-    def exact(cls, problem: Any, x: Any) -> "Case":
-        return cls(problem, x, jk.exact(problem).value, jk.exact_gap(problem, x), 128, problem._inner.truth.value)
-
-
-def procedures(runs: int = 200) -> Iterator[Row]:
-    """Each cell is the shares of runs that cover and that warn."""
-    cases = {
-        "etf14": Case.exact(jk.examples.etf14(), CANDIDATE),
-        "PGP2": Case.exact(jk.examples.pgp2(), [1.5, 5.5, 5, 4.5]),
-        "sharp": Case.exact(sharp(0.18), [0.01]),
-        "newsvendor": Case(*newsvendor(), 250, lambda x: newsvendor_cost(x[0])),
-    }
-
-    def bounded(procedure: Callable[..., Any], **options: Any) -> Check:
-        return lambda c, seed: ((result := procedure(c.problem, c.x, seed=seed, **options)), result.upper >= c.gap)
-
-    def sequential(case: Case, seed: int, **options: Any) -> tuple[Any, bool]:
-        result = jk.solve_sequential(case.problem, seed=seed, **{"tolerance": 2 * case.gap, **options})
-        return result, abs(case.cost(result.x) - case.best) <= result.upper + 1e-9 * abs(case.best)
-
-    def evaluated(case: Case, seed: int, method: str) -> tuple[Any, bool]:
-        tolerance = 0.05 * jk.evaluate(case.problem, case.x, n=1000).stderr * 1000**0.5
-        result = jk.evaluate(case.problem, case.x, tolerance=tolerance, method=method, seed=seed)
-        return result, abs(result.estimate - case.best - case.problem._inner.sign * case.gap) <= tolerance
-
-    def from_data(case: Case, seed: int, **options: Any) -> tuple[Any, bool]:
-        rows = case.problem.scenarios.sample(case.rows, seed=seed)
-        return (result := jk.gap_from_data(case.problem, case.x, rows, seed=seed, **options)), result.upper >= case.gap
-
-    def bootstrapped(case: Case, seed: int) -> tuple[Any, bool]:
-        result = jk.bootstrap(
-            case.problem, case.problem.scenarios.sample(case.rows, seed=seed), resamples=300, seed=seed
-        )
-        return result, result.interval[0] - 1e-12 <= case.best <= result.interval[1] + 1e-12
-
-    checks: dict[str, Check] = {
-        "`gap`, naive, n = 128": bounded(jk.gap, n=128, estimator="naive"),
-        "`gap`, adaptive, n = 128": bounded(jk.gap, n=128),
-        "`gap`, guarded, n = 144": bounded(jk.gap, n=144, k=3, rotation="balanced", estimator="guarded"),
-        "`gap_single`, SRP, n = 128": bounded(jk.gap_single, n=128, method="srp"),
-        "`gap_single`, A2RP, n = 128": bounded(jk.gap_single, n=128),
-        "`solve_sequential`, tolerance twice the gap": sequential,
-        "`solve_sequential`, relative, h = 0.3": partial(sequential, tolerance=0.3, relative=True),
-        "`evaluate`, sequential": partial(evaluated, method="sequential"),
-        "`evaluate`, two-stage": partial(evaluated, method="two-stage"),
-        "`gap_from_data`, bagging": partial(from_data, m=400),
-        "`gap_from_data`, bootstrap": partial(from_data, method="bootstrap", m=200),
-        "`gap_from_data`, batches": partial(from_data, method="batches"),
-        "`bootstrap` of the optimal value": bootstrapped,
-    }
-    yield "procedure", *cases
-    for name, check in checks.items():
-        yield name, *(_covers_and_warns(check(case, seed) for seed in range(runs)) for case in cases.values())
-
-
 def verdicts(runs: int = RUNS) -> Iterator[Row]:
     """With the tolerance on either side of the gap, at the distance where a verdict is hardest to get right."""
     table = jk.read_returns(outside_data("industries12.csv"))
+    newsvendor = hard_cases.skewed()
     skewed = jk.Portfolio(jk.LogNormal([0.02, 0.0], np.diag([0, 0.6])), jk.Power(0.9))
     cases = {
         "etf14": (jk.examples.etf14(), CANDIDATE, None),
         "industries12, CRRA 5": (jk.Portfolio.from_returns(table, utility=jk.CRRA(5)), "equal", None),
-        "kinked: the newsvendor": (*newsvendor()[:2], newsvendor()[3]),
+        "kinked: the newsvendor": (newsvendor.problem, newsvendor.candidate, newsvendor.gap),
         "skewed: one lognormal asset": (skewed, [0.9, 0.1], _skewed_gap()),
     }
     yield "problem", "sampler", "false within, at 0.9999 gaps", "false outside, at 1.0001 gaps"
@@ -291,7 +214,7 @@ def stratified() -> Iterator[Row]:
 
 def insurer() -> Iterator[Row]:
     problem, x = jk.examples.insurer(), [0.4, 0.4, 0.2]
-    reference = jk.evaluate(problem, x, n=10_000_000)
+    reference = jk.evaluate(problem, x, n=10_000_000, plain=True)
     variance = reference.stderr**2 * reference.n
     costs = "evaluations", "plain Monte Carlo at that error", "saved while filtering"
     yield "target", "runs", "true error", "covers / warns", "width", *costs
@@ -353,7 +276,9 @@ def risks() -> Iterator[Row]:
         for x in (equal, 0.95 * jk.exact(problem).x + 0.05 * equal):
             gap = jk.exact_gap(problem, x)
             for n in (200, 2000):
-                result = jk.estimate(jk.replicate(problem, x, n=n, m=30 * RUNS).levels.reshape(RUNS, 30, 3), k=2)
+                result = jk.estimate(
+                    jk.replicate(problem, x, n=n, m=30 * RUNS).levels.reshape(RUNS, 30, 3), "adaptive", k=2
+                )
                 cells.append(f"{_share(result.naive_upper >= gap)} / {_share(result.upper >= gap)}")
         yield repr(risk), *cells
 
@@ -363,7 +288,6 @@ STUDIES = {
     for study in (
         estimators,
         guarded,
-        procedures,
         verdicts,
         tails,
         units,

@@ -16,10 +16,10 @@ from benchmarks.timing import seconds
 def main(source: str, n: str) -> None:
     os.environ["JKENGINE_THREADS"] = "1"
     problem, levels = jk.read_smps(source), []
-    candidate = jk.solve(problem, n=int(n) // 4).x
+    candidate = jk.solve(problem, n=int(n) // 4, sampler="iid").x
 
     def run(workers: int) -> None:
-        levels.append(jk.gap(problem, candidate, n=int(n), workers=workers).replications.levels)
+        levels.append(jk.replicate(problem, candidate, n=int(n), workers=workers).levels)
 
     one, two = (seconds(functools.partial(run, workers)) for workers in (1, 2))
     print(f"{one:.1f} s and {two:.1f} s: {two / one:.2f}. Levels differ by {np.abs(levels[0] - levels[1]).max():.1e}.")

@@ -57,6 +57,8 @@ class Run:
         self.model, self._items, self._settings, self._count = model, samples.items, settings, count
         item_bytes = 16 if job.stream is not None else design.n * law.bytes_each // (1 if law.is_on_host else 4)
         warn([] if is_part else model.solver.long_run(design.n, count), LongRunWarning)
+        if design.sampler != "iid":  # A kernel may lay out its design at once, which takes long for a huge n.
+            settings.require_room(design.n, 4 * law.transform.width)
         kernel = model.solver.kernel(job, model)
         if isinstance(kernel, DeviceKernel):
             from jkengine.engine.devices import on_devices

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from jkengine._types import Bools, Floats
-from jkengine.estimators.shape import error_of_skewness, for_skewness
+from jkengine.estimators.shape import for_skewness
 
 _PAIRS_AT_ONCE = 2**16
 _CANCELLATION = 1e-10
@@ -94,7 +94,7 @@ def _quantiles(levels: Floats, degrees: Floats, count: int) -> Floats:
 
 def select(
     losses: Floats, alpha: float, slack: Floats, counts: Floats | None = None, swings: int = 0,
-    luck: Floats | float = 0.0,
+    luck: Floats | float = 0.0, unseen_skewness: float = 0.0,
 ) -> Selection:  # fmt: skip
     """``losses`` has a row for each decision, of independent observations on common scenarios.
 
@@ -118,8 +118,7 @@ def select(
         stderr, skewness, degrees = pairs.shapes(some)
         quantiles = _quantiles(levels[some], degrees, pairs.count)
         # A sample that lacks the rival's rare losses flatters the rival.
-        skewness -= error_of_skewness(pairs.count / 3) if counts is None else 0.0
-        margins = (quantiles + for_skewness(quantiles, -skewness, pairs.count)) * stderr
+        margins = (quantiles + for_skewness(quantiles, unseen_skewness - skewness, pairs.count)) * stderr
         if swings:
             slow = -special.stdtrit(_DEGREES_A_SWING * swings, levels[some, None])
             slow = slow + for_skewness(special.ndtri(levels[some, None]), -skewness, pairs.count)

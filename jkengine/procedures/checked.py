@@ -55,6 +55,7 @@ def checked(corrected: Estimate, run: Replications, is_gap: bool, check: Callabl
         estimate=sign * chosen.estimate,
         stderr=chosen.stderr,
         bias=sign * (naive.estimate - chosen.estimate) + 0.0,
+        second_order=corrected.second_order if chosen == adaptive else 0.0,
         estimator="auto",
         warnings=(),
     )

@@ -99,9 +99,12 @@ class _Mean:
         self._is_pilot_over, self.hidden = False, Hidden()
 
     @property
+    def whole_margin(self) -> Margin:
+        return Margin.of(self.moments, self.hidden)._replace(are_designs=self.design.sampler != "iid")
+
+    @property
     def margin(self) -> Margin:
-        margin = Margin.of(self.moments, self.hidden)
-        return margin.plain() if self.is_plain else margin
+        return self.whole_margin.plain() if self.is_plain else self.whole_margin
 
     @property
     def half_width(self) -> float:
@@ -333,7 +336,7 @@ def evaluate(
     converged = grow(mean, budget, progress) and not mean.is_short
     moments, half = mean.moments, mean.half_width
     doubts += settings.unmet(drawn.backend, drawn.dtype)
-    doubts += Margin.of(moments, mean.hidden).doubts((1 + confidence) / 2, "Draw more scenarios, or try jk.stratified.")
+    doubts += mean.whole_margin.doubts((1 + confidence) / 2, "Draw more scenarios, or try jk.stratified.")
     if not converged:
         doubts.append(f"The budget of {plan.most:,} scenarios ended at an error of {half:.3g}, short of the tolerance.")
     if half == 0 and tolerance is not None:

@@ -37,7 +37,7 @@ from jkengine.solvers.batch import Partition
 
 METHODS = ("bagging", "bootstrap", "batches")
 _NUMBERS_A_RESAMPLE = 8
-_LEAST_ROWS, _LEAST_CONFIDENCE = 16, 0.8
+_LEAST_ROWS, _HIGH = 16, 0.95
 _OPTIMISM_RESAMPLES = 200
 _NUMBERS_AT_ONCE = 2**20
 _RESAMPLES = (2_000, 20_000)
@@ -149,7 +149,7 @@ class _Question:
             result.estimate, result.stderr, result.upper, samples, levels, result.warnings, result.naive_upper, k
         )
 
-    def by_bagging(self, n: int | None, m: int | None, shape: Shape, plain: bool) -> _Found:
+    def by_bagging(self, n: int | None, m: int | None, shape: Shape, plain: bool, in_sample: float) -> _Found:
         total = len(self.rows)
         size = total // 2 if n is None else _checks.integer("n", n, 1, total - 1)
         block, units = self.resampler.block, self.resampler.units
@@ -161,13 +161,15 @@ class _Question:
         )
         levels = self.gaps(samples)
         estimate, stderr = float(levels.values[:, 2].mean()), bagging_stderr(levels.values[:, 2], self.resampler, size)
-        margin = Margin(stderr, shape, math.inf if block == 1 else units - 1)
+        # Blocks cut off some dependence, so the error has only the degrees of freedom of a half-sample.
+        margin = Margin(stderr, shape, math.inf if block == 1 else units / 2)
         if plain:
             return _Found(estimate, stderr, estimate + margin.plain().at(self.confidence), samples, levels)
-        # Near a corner that standard error shrinks just when the estimate is too low. The resamples' quantile does not.
-        rise = (float(np.quantile(levels.values[:, 2], self.confidence)) - estimate) * math.sqrt(size / (total - size))
-        margin = margin._replace(stderr=max(stderr, rise / student(max(self.confidence, _LEAST_CONFIDENCE))))
-        return _Found(estimate, stderr, estimate + margin.at(self.confidence), samples, levels)
+        # Near a corner that standard error shrinks just when the estimate is too low. The upper quantiles do not.
+        middle, high = np.quantile(levels.values[:, 2], [0.5, _HIGH])
+        by_quantiles = margin._replace(stderr=float(high - middle) / student(_HIGH) * math.sqrt(size / (total - size)))
+        upper = max(estimate + margin.at(self.confidence), in_sample + by_quantiles.at(self.confidence))
+        return _Found(estimate, stderr, upper, samples, levels)
 
     def by_bootstrap(self, n: int | None, m: int | None, in_sample: float) -> _Found:
         total = len(self.rows)
@@ -288,7 +290,9 @@ def gap_from_data(
         idle = {"estimator": not is_automatic(estimator), "k": k != 2, "rotation": rotation != "none"}
         doubts += _checks.idle_doubts(f"with method={method!r}, but only with 'batches'", **idle)
         found = (
-            question.by_bagging(n, m, shape, plain) if method == "bagging" else question.by_bootstrap(n, m, in_sample)
+            question.by_bagging(n, m, shape, plain, in_sample)
+            if method == "bagging"
+            else question.by_bootstrap(n, m, in_sample)
         )
     doubts += _checks.idle_doubts("except with method='bagging'", plain=plain and method != "bagging")
     optimism = question.optimism(min(_OPTIMISM_RESAMPLES, 10 * found.samples.count))

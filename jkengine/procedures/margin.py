@@ -8,7 +8,7 @@ from jkengine.engine.hidden import Hidden
 from jkengine.engine.values import RunningMoments
 from jkengine.estimators.shape import Shape
 
-SMALL_SHARE = 0.1
+SMALL_SHARE, _ENOUGH_DESIGNS = 0.1, 3
 _NOTABLE = 0.5
 """In standard errors: what unseen outcomes may add before a larger sample is worth its cost."""
 
@@ -21,6 +21,8 @@ class Margin(NamedTuple):
     """Of freedom in the standard error."""
     hidden: Hidden = Hidden()
     has_spread: bool = True
+    are_designs: bool = False
+    """Whether the observations are their means."""
     gap: float = 0.0
     """The estimate, if it is a gap. An allowance that is small beside it is not worth more work."""
 
@@ -45,8 +47,13 @@ class Margin(NamedTuple):
 
     @property
     def _telling_shape(self) -> Shape:
-        """A few designs that round the other way make a skewed sample, but the margin has allowed for those."""
-        return Shape(self.shape.size) if self.hidden.rounding > self.stderr else self.shape
+        """A few designs that round the other way make a skewed sample, but the margin has allowed for those.
+
+        Nor does a design's mean get nearer to normal as it grows. It need only rest on more than a handful.
+        """
+        if self.hidden.rounding > self.stderr:
+            return Shape(self.shape.size)
+        return self.shape._replace(skewness=0.0, enough=_ENOUGH_DESIGNS) if self.are_designs else self.shape
 
     @property
     def is_borne(self) -> bool:

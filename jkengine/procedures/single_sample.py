@@ -144,7 +144,7 @@ def assess(
     if is_beaten:
         doubts.append(f"The candidate beats the solver's optimum: {NOT_OPTIMAL}")
     is_valid = not (is_beaten or np.isinf(solved.certificate).any() or plain.solver.promise().is_void)
-    margin, around = Margin(stderr, shape, degrees, hidden, has_spread, gap), (best, best + model.sign * gap)
+    margin, around = Margin(stderr, shape, degrees, hidden, has_spread, gap=gap), (best, best + model.sign * gap)
     agrees = not has_spread and gap <= 2 * error + _ROUNDING * scale
     return Assessment(gap, deviation, n, error, doubts, margin, observed, around, solved.guarantee, is_valid, agrees)
 

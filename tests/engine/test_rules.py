@@ -125,7 +125,9 @@ def test_float32_gives_the_same_bound_and_warns_where_it_cannot(etf14):
     with pytest.warns(jk.JKWarning, match="float32"):
         jk.gap(pinned, etf14.target, dtype="float32", **SMALL)
     held = jk.Portfolio(etf14.scenarios, target=etf14.target, penalty=0.1)
-    double, single = (jk.gap(held, etf14.target, dtype=dtype, **SMALL) for dtype in ("float64", "float32"))
+    double, single = (
+        jk.gap(held, etf14.target, dtype=dtype, sampler="iid", **SMALL) for dtype in ("float64", "float32")
+    )
     assert double.estimate < 3e-5
     assert single.estimate == pytest.approx(double.estimate, rel=1e-2)
 
@@ -167,8 +169,8 @@ def test_no_two_procedures_share_a_draw(monkeypatch):
         lambda: jk.certify(problem, [0.5], tolerance=0.1, exact=False, seed=7),
         lambda: jk.solve_sequential(problem, tolerance=0.1, seed=7),
         lambda: jk.gap_single(problem, [0.5], n=8, seed=7),
-        lambda: jk.gap_from_data(problem, [0.5], rows, m=8, seed=7),
-        lambda: jk.bootstrap(problem, rows, resamples=8, seed=7),
+        lambda: jk.gap_from_data(problem, [0.5], rows, m=8, block=1, seed=7),
+        lambda: jk.bootstrap(problem, rows, resamples=8, block=1, seed=7),
         lambda: jk.stratified(problem, [0.5], stderr=1, pilot=100, seed=7),
         lambda: jk.simulation_bias(composite, n=8, resamples=8, seed=7),
         lambda: logit.fit(n=8, sampler="iid", seed=7),

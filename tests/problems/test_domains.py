@@ -108,7 +108,9 @@ def test_a_risk_of_a_return_is_the_portfolios(risk):
     """Few distinct rows, so that losses tie at the threshold."""
     returns = jk.Empirical(1 + np.random.default_rng(0).normal(0.01, [0.03, 0.05, 0.08], (30, 3)))
     own = jk.Problem(lambda x, gross: gross @ x - 1, returns, jk.Simplex(3), "max", risk=risk)
-    result, reference = (jk.gap(one, "equal", n=100, m=6) for one in (own, jk.Portfolio(returns, risk=risk)))
+    result, reference = (
+        jk.gap(one, "equal", n=100, m=6, sampler="iid") for one in (own, jk.Portfolio(returns, risk=risk))
+    )
     assert result.replications.converged.all() and not result.warnings
     np.testing.assert_allclose(result.replications.levels, reference.replications.levels, atol=1e-8)
 

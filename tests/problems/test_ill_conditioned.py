@@ -27,7 +27,7 @@ def test_least_squares_on_unscaled_data_has_the_bound_of_exact_solves():
         jk.Empirical(ROWS), least_squares, lambda x, rows: (rows[:, :-1] @ x - rows[:, -1]) ** 2
     )
     candidate = least_squares(ROWS[:60])[0]
-    result, reference = jk.gap(problem, candidate, n=400), jk.gap(direct, candidate, n=400)
+    result, reference = (jk.gap(one, candidate, n=400, sampler="iid") for one in (problem, direct))
     assert result.replications.converged.all() and not result.warnings
     np.testing.assert_allclose(
         result.replications.levels, reference.replications.levels, atol=result.replications.certificate.max() + 1e-7

@@ -119,7 +119,7 @@ def test_a_solve_that_stops_early_counts_with_its_dual_bound(limit):
 def test_both_bounds_of_a_discrete_problem_cover():
     problem = trucks(jk.Discrete([12, 25, 47], [0.6, 0.1, 0.3]))
     with pytest.warns(jk.JKWarning, match="faster than a power"):
-        result = jk.estimate(repeated_levels(problem, [3], 300, 8, n=40), k=2)
+        result = jk.estimate(repeated_levels(problem, [3], 300, 8, n=40), "adaptive", k=2)
     for bound in (result.naive_upper, result.upper):
         assert_covers(bound >= jk.exact_gap(problem, [3]))
 

@@ -110,7 +110,7 @@ def test_run_length_control_meets_its_tolerance_on_a_european_call(method, relat
     def payoff(final):
         return np.exp(-0.025) * np.maximum(final[:, 0] - 110, 0)
 
-    options = {"tolerance": 0.05 if relative else error, "relative": relative, "method": method}
+    options = {"tolerance": 0.05 if relative else error, "relative": relative, "method": method, "sampler": "iid"}
     results = [jk.evaluate(payoff, prices, seed=seed, **options) for seed in range(300)]
     assert_share([abs(result.estimate - 2.9065) <= error for result in results], 0.95)
     assert np.mean([result.n for result in results]) < 1.35 * (1.96 * payoff(prices.sample(10**5)).std() / error) ** 2

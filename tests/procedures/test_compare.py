@@ -106,6 +106,7 @@ def test_a_sampled_share_has_a_binomial_bound():
     assert nobody.best is None and not nobody.contenders and "None of these" in str(nobody)
 
 
+@pytest.mark.may_warn("too few for their tail")
 def test_ruin_in_a_row_does_not_stop_the_others():
     rows = np.array(jk.Normal([0.01, 0.0], np.diag([0.002, 1e-6])).sample(200))
     rows[7, 0] = -0.6

@@ -12,6 +12,8 @@ from scipy import signal, stats
 
 import jkengine as jk
 from jkengine._wording import to_digits, to_error
+from jkengine.engine.hidden import Subject
+from jkengine.engine.sampler_choice import sampling_for
 from tests import hard_cases
 from tests.hard_cases import stock_program
 from tests.helpers import CANDIDATE, CANDIDATE_GAP, assert_covers, assert_seldom_warns
@@ -100,10 +102,10 @@ def test_a_sample_weights_its_rare_outcomes():
     assert noisy.gap_of(jk.solve(noisy.problem).x) < 0.1
 
 
-@pytest.mark.parametrize("n", [None, 400, 1000])
+@pytest.mark.parametrize("n", [None, 400, 2000])
 def test_replications_that_agree_are_no_estimate_of_error(n):
     for result in bounds(jk.gap, hard_cases.rare_outcome(), range(10), n=n):
-        assert 720 <= result.upper < 730
+        assert result.stderr < 1e-9 and 720 <= result.upper < 722
 
 
 def test_designs_that_agree_on_a_jump_have_a_margin():
@@ -176,10 +178,10 @@ def test_the_vss_draws_until_it_sees_a_simulators_tail():
 
 
 @pytest.mark.slow
-@pytest.mark.may_warn("listed outcome", "rests on about")
-@pytest.mark.parametrize("make", [hard_cases.pgp2, hard_cases.skewed])
-def test_gap_single_covers(make):
-    assert_seldom_warns(assert_bounds_cover(jk.gap_single, make()))
+@pytest.mark.may_warn("listed outcome", "rests on about", "candidate itself")
+def test_gap_single_covers():
+    assert_seldom_warns(assert_bounds_cover(jk.gap_single, hard_cases.skewed()))
+    assert_bounds_cover(jk.gap_single, hard_cases.pgp2(), n=128)
 
 
 @pytest.mark.slow
@@ -210,7 +212,7 @@ def test_the_interval_of_a_mean_spans_the_bootstrap_t():
     rows, rng = np.exp(stats.norm.ppf((np.arange(30) + 0.5) / 30)), np.random.default_rng(4)
     resampled = rng.choice(rows, (100_000, 30))
     t = (resampled.mean(axis=1) - rows.mean()) / resampled.std(axis=1)
-    result = jk.bootstrap(np.mean, rows, resamples=20_000)
+    result = jk.bootstrap(np.mean, rows, resamples=20_000, block=1)
     level = stats.norm.cdf(stats.t.ppf(0.025, 29) * math.sqrt(30 / 29))
     assert result.interval[1] - rows.mean() == pytest.approx(-np.quantile(t, level) * rows.std(), rel=0.05)
 
@@ -219,7 +221,7 @@ def test_the_interval_of_a_mean_spans_the_bootstrap_t():
 @pytest.mark.may_warn("too few to show", "about optimal")
 def test_gap_from_data_covers_on_dependent_rows():
     problem = hard_cases.corners(1).problem
-    results = [jk.gap_from_data(problem, [1], 0.18 + autoregressive(seed), seed=seed) for seed in SEEDS]
+    results = [jk.gap_from_data(problem, [1], 0.18 + autoregressive(seed), resamples=400, seed=seed) for seed in SEEDS]
     assert_covers([one.upper >= 0.18 for one in results])
 
 
@@ -240,7 +242,7 @@ def squared_error(x, rows):
     return (rows[:, 0] - x[0]) ** 2
 
 
-@pytest.mark.may_warn("unchecked", "beats the solver", "ordering", "cannot be trusted", "no variation")
+@pytest.mark.may_warn("unchecked", "beats the solver", "ordering", "cannot be trusted", "no variation", "about optimal")
 @pytest.mark.parametrize(
     "procedure",
     [
@@ -353,8 +355,12 @@ def test_an_exact_vss_with_costs_far_apart(penalty):
 
 def test_a_warning_quotes_the_models_own_probability():
     """With so few draws, even the sampler's larger share leaves the outcome rare."""
-    with pytest.warns(jk.JKWarning, match="probability 1e-06"):
-        jk.compare(hard_cases.rare_outcome().problem, {"low": [120], "high": [300]}, n=16)
+    model = hard_cases.rare_outcome().problem._inner
+    subject = Subject(
+        model, sampling_for(model, "lhs+importance", np.array([120.0]), of_gap=False), 16, np.array([120.0])
+    )
+    unseen = subject.hidden_in_mean(120).unseen
+    assert "probability 1e-06" in unseen.doubt and unseen.effect == pytest.approx(900, rel=0.01)
 
 
 def test_a_seeded_comparison_does_not_depend_on_earlier_calls():

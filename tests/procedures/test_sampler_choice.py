@@ -63,7 +63,7 @@ def test_kernels_minimise_the_controlled_objective(two_years, backend, candidate
 def test_importance_weights_see_a_listed_disaster(method):
     problem = stock(RARE, method=method)
     result = jk.gap(problem, [120], n=64, m=20, sampler="auto", estimator="naive")
-    assert "importance" in result.sampler and result.sampler in result.notes[0] and not result.warnings
+    assert "importance" in result.sampler and result.sampler in str(result) and not result.warnings
     assert abs(result.estimate - 720) < 4 * result.stderr + 0.01 and result.stderr < 30
     assert jk.gap(problem, [120], n=64, m=20, sampler=result.sampler, estimator="naive").upper == result.upper
 

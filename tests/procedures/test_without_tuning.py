@@ -62,7 +62,9 @@ def test_certify_decides_clear_cases(etf14, factor, verdict):
 @pytest.mark.parametrize(("factor", "wrong"), [(0.999, "within"), (1.001, "outside")])
 def test_certify_is_rarely_wrong_at_the_edge(factor, wrong):
     results = [
-        jk.certify(QUADRATIC, [0.5], tolerance=0.25 * factor, max_scenarios=500_000, exact=False, seed=seed)
+        jk.certify(
+            QUADRATIC, [0.5], tolerance=0.25 * factor, max_scenarios=500_000, exact=False, sampler="iid", seed=seed
+        )
         for seed in range(300)
     ]
     assert_covers([result.verdict != wrong for result in results])

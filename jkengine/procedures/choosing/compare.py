@@ -19,6 +19,7 @@ from jkengine.engine.settings import Settings
 from jkengine.engine.solutions import solve_whole
 from jkengine.engine.values import ScenarioFeed
 from jkengine.estimators.selection import Selection, select
+from jkengine.estimators.shape import error_of_skewness
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.procedures.choosing.evidence import Evidence, Named, by_sampling, exactly, of_each, on_fixed_rows
 from jkengine.procedures.choosing.result import Comparison
@@ -102,14 +103,9 @@ def _padded(model: Model, x: Floats) -> Floats:
 def _selection(evidence: Evidence, alpha: float) -> Selection:
     losses = np.array(list(evidence.losses.values()))
     if evidence.n:
-        return select(
-            losses,
-            alpha,
-            evidence.slack,
-            evidence.counts,
-            evidence.swings,
-            0.0 if evidence.luck is None else evidence.luck,
-        )
+        luck = 0.0 if evidence.luck is None else evidence.luck
+        skewness = 0.0 if evidence.sampler is None else error_of_skewness(losses.shape[1] / 3)
+        return select(losses, alpha, evidence.slack, evidence.counts, evidence.swings, luck, skewness)
     gaps = losses[:, 0] - losses.min()
     is_best = gaps <= evidence.slack + evidence.slack[gaps.argmin()]
     return Selection(is_best, np.where(is_best, 0.0, gaps))

@@ -162,7 +162,8 @@ def _on_pages(
             continue
         lag = RunningMoments.of(own - losses[leader], scale=float(np.abs(own).max()))
         subject = Subject(model, sampling, n, x, best, lag.has_spread, checks_tail=x is probed)
-        margin = Margin.of(lag, subject.hidden_in_mean(model.sign * lag.mean))._replace(gap=lag.mean)
+        margin = Margin.of(lag, subject.hidden_in_mean(model.sign * lag.mean))
+        margin = margin._replace(gap=lag.mean, are_designs=design.sampler != "iid")
         slack[index] += margin.hidden.rounding + margin.hidden.unseen.effect
         if lag.has_spread and lag.mean > _FAR_BEHIND * margin.stderr + slack[index]:
             margin = margin.without_shape()

@@ -129,7 +129,8 @@ def stratified(
 
     (model, x), level, notes = simulation.as_model(), (1 + confidence) / 2, simulation.notes
     # Only blind draws count: a screened draw of an outcome that the filter never met may not be evaluated.
-    hidden = Subject(model, Sampling("iid", model), blind.draws, x).hidden_in_mean(estimate)
+    # Evaluations are dear here, and a heavy tail shows in the shape, so it is not probed.
+    hidden = Subject(model, Sampling("iid", model), blind.draws, x, checks_tail=False).hidden_in_mean(estimate)
     margin = Margin(error, fill.shape, hidden=hidden)
     below, above = ((margin.plain() if plain else margin).at(level, side) for side in (-1, 1))
     doubts += margin.doubts(level, "Ask for a smaller stderr." if is_within_budget else "Raise the budget.")
