@@ -13,6 +13,8 @@ import numpy as np
 from jkengine._errors import InputError
 from jkengine._types import Floats, Sense
 
+_LARGEST_INTEGER = 2**64 - 1
+_LARGEST: Any = sys.float_info.max
 _BYTE_UNITS = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
 
 
@@ -32,11 +34,12 @@ def integer(name: str, value: Any, least: int, most: int | None = None) -> int:
     if isinstance(value, bool) or not whole:
         refuse_traced(name, value)
         raise InputError(f"{name} must be a whole number, not {value!r}.")
+    most = _LARGEST_INTEGER if most is None else most
     if value < least:
-        raise InputError(f"{name} must be at least {least}, not {value}.")
-    if most is not None and value > most:
+        raise InputError(f"{name} must be at least {least}, not {value!s:.40}.")
+    if value > most:
         mend = f" Choose a smaller {name}." if name.isidentifier() else ""
-        raise InputError(f"{name} is {value}, which is over the limit of {most:,}.{mend}")
+        raise InputError(f"{name} is {value!s:.40}, which is over the limit of {most:,}.{mend}")
     return int(value)
 
 
@@ -45,8 +48,8 @@ def number(name: str, value: Any, *, above: float = -math.inf, least: float = -m
     if getattr(value, "shape", None) == ():
         refuse_traced(name, value)
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
-        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not -_LARGEST < value < _LARGEST:
+        raise InputError(f"{name} must be a finite number, not {value!r:.80}.")
     result = float(value)
     if result <= above:
         raise InputError(f"{name} must be greater than {above:g}, not {value}.")
@@ -132,7 +135,7 @@ def floats(name: str, value: Any) -> Floats:
         if np.iscomplexobj(value):
             raise TypeError("it holds complex numbers")
         return np.array(value, dtype=np.float64, order="C")
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         if "Tracer" in type(error).__name__ or "Concretization" in type(error).__name__:
             refuse_traced(name, value)
         raise InputError(f"{name} must be a rectangular array of real numbers: {error}.") from None

@@ -10,4 +10,6 @@ MAX_HORIZON = 10_000
 MAX_UNIFORMS = 2_000_000
 MAX_SUPPORT = 2_000_000
 MAX_FILE_BYTES = 2**30
+MAX_IMPLIED_CELLS = 5_000_000
+"""Of a table, that its file leaves out: empty cells of a workbook, or numbers that a scenario inherits."""
 DEFAULT_MEMORY = 2**32

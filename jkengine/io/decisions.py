@@ -52,27 +52,34 @@ def inert(text: str) -> str:
     return "'" + text if text.lstrip("'")[:1] in tuple(_FORMULA_START) else text
 
 
-def write_decision(path: str | os.PathLike[str], names: Sequence[str], x: Floats) -> None:
-    with Path(path).open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([("name", "value"), *zip(map(inert, names), x.tolist(), strict=True)])
+def _table(path: Path, rows: list[Sequence[Any]]) -> bytes:
+    csv.writer(text := io.StringIO(), delimiter="\t" if path.suffix.lower() == ".tsv" else ",").writerows(rows)
+    return text.getvalue().encode()
 
 
-def write_points(path: str | os.PathLike[str], table: Any, weights: Any) -> None:
+def decision_file(names: Sequence[str], x: Floats, path: Path) -> bytes:
+    """In the format that the path's suffix names."""
+    if path.suffix.lower() == ".json":
+        return json.dumps({"candidate": dict(zip(names, x.tolist(), strict=True))}, indent=2).encode() + b"\n"
+    return _table(path, [("name", "value"), *zip(map(inert, names), x.tolist(), strict=True)])
+
+
+def points_file(table: Any, weights: Any, path: Path) -> bytes:
     """A row for each point of a frontier: its figures, and then its weights."""
     rows = ([point, *row] for point, row in enumerate(np.hstack([table, weights]).tolist()))
-    with Path(path).open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([["point", *table.columns, *map(inert, weights.columns)], *rows])
+    return _table(path, [["point", *table.columns, *map(inert, weights.columns)], *rows])
 
 
 def read_decision(
-    source: Any, names: Sequence[str], weights: bool, keeps_cash: bool = False
+    source: Any, names: Sequence[str], weights: bool, keeps_cash: bool = False, column: str | None = None
 ) -> tuple[Pairs | list[Any], list[str]]:
     """A decision from JSON, a table or numbers typed in place of a path, with notes on what was inferred.
 
     If it is the ``weights`` of a portfolio, percentages and market values are turned into shares of 1.
+    ``column`` is the header of a table's column that holds them.
     """
-    label, reader = label_of(source), _Reader(names, weights, label_of(source), keeps_cash)
-    if isinstance(source, str) and re.fullmatch(r"[-+\d.eE%\s,;]*\d[\d.%\s]*", source) and not Path(source).exists():
+    label, reader = label_of(source), _Reader(names, weights, label_of(source), keeps_cash, column)
+    if isinstance(source, str) and re.fullmatch(r"[-+\d.eE%\s,;]*\d[\d.%\s]*", source) and not os.path.exists(source):
         found = reader.grid(from_text(f"sep={';' if ';' in source else ','}\n{source}", "the candidate", []))
     elif (data := read_bytes(source)).startswith(b"\x93NUMPY"):
         found = Entries(None, _from_numpy(data, label), [])
@@ -110,7 +117,7 @@ def _parse(text: str, label: str) -> Any:
     """JSON, or what Python prints of a dict. Nothing is evaluated."""
     try:
         return json.loads(text, object_pairs_hook=Pairs)
-    except (json.JSONDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:
         try:
             return _from_syntax(ast.parse(text, mode="eval").body)
         except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
@@ -130,8 +137,8 @@ def _from_syntax(node: Any) -> Any:
 
 
 class _Reader:
-    def __init__(self, names: Sequence[str], weights: bool, label: str, keeps_cash: bool) -> None:
-        self._keeps_cash = keeps_cash
+    def __init__(self, names: Sequence[str], weights: bool, label: str, keeps_cash: bool, column: str | None) -> None:
+        self._keeps_cash, self._column = keeps_cash, column
         self._known, self._weights, self._label = set(map(_labels.folded, names)), weights, label
         self._by_loose_name: dict[str, list[str]] = {}
         for name in () if weights else names:
@@ -172,7 +179,9 @@ class _Reader:
         keys = list(dict.fromkeys(key for record in records for key, _ in record.items()))
         header = [re.sub(r"(?<=[a-z])(?=[A-Z])", " ", key) for key in keys]
         rows = [[str(dict(record.items()).get(key, "")).strip() for key in keys] for record in records]
-        return HoldingsTable([header, *rows], self.is_name, self._label, ",", self._weights).entries(self._keeps_cash)
+        return HoldingsTable([header, *rows], self.is_name, self._label, ",", self._weights).entries(
+            self._keeps_cash, self._column
+        )
 
     def grid(self, grid: Grid) -> Entries:
         rows = self._rows(grid)
@@ -185,7 +194,9 @@ class _Reader:
         cells = [cell for row in body for cell in row]
         if 1 in (len(body), max(map(len, body))) and all(is_number(cell) and not self.is_name(cell) for cell in cells):
             return Entries(None, numbers_of(cells, grid.label, grid.delimiter), [])
-        return HoldingsTable(rows, self.is_name, grid.label, grid.delimiter, self._weights).entries(self._keeps_cash)
+        return HoldingsTable(rows, self.is_name, grid.label, grid.delimiter, self._weights).entries(
+            self._keeps_cash, self._column
+        )
 
     def _rows(self, grid: Grid) -> list[list[str]]:
         rows = [row for row in map(grid.row, range(len(grid.counts))) if row]

@@ -100,7 +100,7 @@ def _entries(cells: list[str], name: str | None, label: str, delimiter: str) -> 
 def _from_json(text: str, label: str) -> dict[str, Any]:
     try:
         groups: dict[str, Any] = json.loads(text)
-    except (json.JSONDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{label} is not valid JSON: {error}.") from None
     for entry in groups.values():
         labels = entry if isinstance(entry, list) else [] if isinstance(entry, dict) else [entry]

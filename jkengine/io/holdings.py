@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable
 from itertools import zip_longest
 from typing import NamedTuple
@@ -30,13 +31,23 @@ _QUANTITY = re.compile(rf"(?:quantity|qty|shares|units|position|number of shares
 _PRICE = re.compile(rf"(?:(?:last|current|share|market|closing) )?(?:price|kurs|close|last){_UNIT}")
 _CASH_CLASS = re.compile(r"cash(?: (?:and|&|or) .*| equivalents?)?|(?:held in )?money market")
 _TOTAL = re.compile(r".*\b(?:(?:sub)?totals?|gesamt|summe)\b.*|")
-_ROUNDING_AT_MOST = 0.01
+_ROUNDING_AT_MOST, _LARGEST = 0.01, 1e300
+_CURRENCY_COLUMN = re.compile(r"(?:\w+ )?(?:currency|ccy|währung|devise)(?: code)?")
+_CODE, _IN_A_CELL = re.compile(r"[A-Za-z]{3}"), re.compile(CURRENCY)
+_IN_A_HEADER = re.compile(rf"(?<!\w){CURRENCY}(?!\w)", re.IGNORECASE)
+_NAME_ONE = "Name the one to use with --holdings-column."
 
 
 class Entries(NamedTuple):
     names: list[str] | None
     values: list[float]
     notes: list[str]
+
+
+def _currency_in(cell: str) -> str:
+    """In capitals, except for sterling: GBp is pence."""
+    code = unicodedata.normalize("NFKC", cell).strip(" .-–—")
+    return code if code.upper() == "GBP" else code.upper()
 
 
 def numbers_of(cells: list[str], label: str, delimiter: str, is_money: bool = False) -> list[float]:
@@ -57,7 +68,8 @@ def numbers_of(cells: list[str], label: str, delimiter: str, is_money: bool = Fa
 
 def as_weights(entries: Entries) -> Entries:
     """Percentages without their sign are known by their sum."""
-    if not all(isinstance(value, int | float) for value in entries.values) or abs(sum(entries.values) - 100) > 1:
+    are_numbers = all(isinstance(value, int | float) and abs(value) < _LARGEST for value in entries.values)
+    if not are_numbers or abs(sum(entries.values) - 100) > 1:
         return entries
     values = [value / 100 for value in entries.values]
     return Entries(entries.names, values, [*entries.notes, "The weights sum to 100, so they were read as percent."])
@@ -78,7 +90,8 @@ class HoldingsTable:
         padded = [list(row) for row in zip(*columns, strict=True)]
         first = max(self._first_holding(padded), 0)
         top = next((i for i in range(first - 1, -1, -1) if self._is_header(padded[i], padded[first])), -1)
-        self._header = [name_key(cell) for cell in padded[top]] if top >= 0 else [""] * len(columns)
+        self._titles = padded[top] if top >= 0 else [""] * len(columns)
+        self._header = list(map(name_key, self._titles))
         self._rows = [row for row in padded[top + 1 :] if top < 0 or row != padded[top]]
 
     def _first_holding(self, rows: list[list[str]]) -> int:
@@ -93,7 +106,49 @@ class HoldingsTable:
     def _columns(self, pattern: re.Pattern[str]) -> list[int]:
         return [j for j in self._numeric if pattern.fullmatch(self._header[j])]
 
-    def _choose_columns(self) -> tuple[list[int], bool]:
+    def _listed(self) -> str:
+        return ", ".join(repr(self._titles[j]) if self._titles[j] else f"column {j + 1}" for j in self._numeric)
+
+    def _currencies(self, holdings: list[list[str]], columns: list[int]) -> list[str]:
+        """If there are several: from a column of codes, or from the signs in these columns."""
+        for j in (j for j in range(len(self._header)) if j != self._key):
+            cells = list(dict.fromkeys(filter(None, (_currency_in(row[j]) for row in holdings))))
+            known = [one for one in cells if _IN_A_CELL.fullmatch(one)]
+            are_codes = known and all(one in known or _CODE.fullmatch(one) for one in cells)
+            if len(cells) > 1 and (are_codes or _CURRENCY_COLUMN.fullmatch(self._header[j])):
+                return cells
+        signs = list(dict.fromkeys(sign for row in holdings for j in columns for sign in _IN_A_CELL.findall(row[j])))
+        return signs if len(signs) > 1 else []
+
+    def _in_one_currency(
+        self, holdings: list[list[str]], options: list[list[int]], local: list[int]
+    ) -> list[list[int]]:
+        """Those of the options that can be added up. ``local`` are a quantity and a price, if there are any."""
+        if not (currencies := self._currencies(holdings, [j for option in options for j in option])):
+            return options
+        single = [option for option in options if len(option) == 1 and len(self._signs(holdings, option[0])) < 2]
+        converted = [[j] for (j,) in single if _IN_A_HEADER.search(self._header[j]) or self._signs(holdings, j)]
+        if not converted and len(local) == 2:  # A value that is not the quantity times the price has been converted.
+            product = self._values(holdings, local, True)
+            converted = [
+                one for one in single if not np.allclose(self._values(holdings, one, True), product, rtol=0.01)
+            ]
+        if not converted:
+            raise InputError(
+                f"{self._label} has holdings in {', '.join(currencies)}, which cannot be added up. Add a column of "
+                "weights, or of values in one currency. If it has one, name it with --holdings-column."
+            )
+        return converted
+
+    @staticmethod
+    def _signs(holdings: list[list[str]], column: int) -> set[str]:
+        return {sign for row in holdings for sign in _IN_A_CELL.findall(row[column])}
+
+    def _values(self, rows: list[list[str]], columns: list[int], is_money: bool) -> np.ndarray:
+        cells = ([row[j] for row in rows] for j in columns)
+        return np.asarray(np.prod([numbers_of(one, self._label, self._delimiter, is_money) for one in cells], axis=0))
+
+    def _choose_columns(self, named: str | None) -> tuple[list[int], bool]:
         """The column of values, or the two whose product they are, and whether they are money."""
         holdings = [row for row in self._rows if self._is_name(row[self._key])] or self._rows
         self._numeric = [
@@ -101,27 +156,40 @@ class HoldingsTable:
         ]
         if len(self._numeric) == 2 and self._numeric[0] == 0 and self._header[0] in ("", "#", "no", "index"):
             self._numeric = self._numeric[1:]  # A row counter.
+        if named is not None and len(self._numeric) > 1:
+            if len(chosen := [j for j in self._numeric if self._header[j] == name_key(named)]) != 1:
+                raise InputError(
+                    f"{self._label} has no single column {named!r}. Its numbers are under {self._listed()}."
+                )
+            return chosen, self._weights and chosen[0] not in self._columns(_WEIGHT)
         weights, money = self._columns(_WEIGHT), self._columns(_MONEY)
         quantities, prices = self._columns(_QUANTITY), self._columns(_PRICE)
         plain = [j for j in weights if re.fullmatch(rf"(?:current )?weight{_UNIT}", self._header[j])]
         for choice in (plain, weights) if self._weights else (money, plain):
             if len(choice) == 1:
                 return choice, False
-        if self._weights and not weights and len(money) == 1:
-            return money, True
-        if self._weights and not weights and not money and len(quantities) == len(prices) == 1:
-            return quantities + prices, True
+        local = quantities + prices if len(quantities) == len(prices) == 1 else []
+        if self._weights and not weights and (money or local):
+            valued = [row for row in holdings if all(is_number(row[j]) for j in money + local)]
+            if len(options := self._in_one_currency(valued, [[j] for j in money] or [local], local)) == 1:
+                return options[0], True
         if self._weights and quantities and self._numeric == quantities:
             raise InputError(f"{self._label} has quantities, which are not weights. Add a column of prices or values.")
         others = [j for j in range(len(self._header)) if j != self._key]
         if len(self._numeric) == 1 or len(others) == 1:
             (column,) = self._numeric or others
-            return [column], self._weights and any(re.search(CURRENCY, row[column]) for row in holdings)
-        shown = ", ".join(self._header[j] or f"column {j + 1}" for j in self._numeric) or "no numbers"
-        raise InputError(f"{self._label} must have one column named weight or value, but has {shown}.")
+            is_money = self._weights and bool(self._signs(holdings, column))
+            return self._in_one_currency(holdings, [[column]], [])[0] if is_money else [column], is_money
+        if not self._numeric:
+            raise InputError(f"{self._label} must have one column named weight or value, but has no numbers.")
+        raise InputError(
+            f"{self._label} must have one column named weight or value, but has {self._listed()}. {_NAME_ONE}"
+        )
 
     def _is_cash(self, row: list[str]) -> bool:
-        named_so = _labels.is_cash(self._name_of(row))
+        name = self._name_of(row)
+        # A fund lists its cash under the currency's own code.
+        named_so = _labels.is_cash(name) or bool(_CODE.fullmatch(name) and _IN_A_CELL.fullmatch(name))
         return named_so or any(_CASH_CLASS.fullmatch(name_key(cell)) for cell in row)
 
     def _name_of(self, row: list[str]) -> str:
@@ -137,12 +205,12 @@ class HoldingsTable:
         name = self._name_of(row)
         return self._is_name(name) or (all(is_number(row[j]) for j in columns) and not is_summary(name))
 
-    def entries(self, keeps_cash: bool) -> Entries:
+    def entries(self, keeps_cash: bool, named: str | None) -> Entries:
         """A candidate is fully invested, so its cash is left out. What is held now ``keeps_cash``."""
-        columns, is_money = self._choose_columns()
-        rows = [row for row in self._rows if self._is_entry(row, columns)]
-        cells = [[row[j] for row in rows] for j in columns]
-        values = np.prod([numbers_of(column, self._label, self._delimiter, is_money) for column in cells], axis=0)
+        columns, is_money = self._choose_columns(named)
+        if not (rows := [row for row in self._rows if self._is_entry(row, columns)]):
+            raise InputError(f"{self._label} holds no decision. Write one row a variable: name, value.")
+        values = self._values(rows, columns, is_money)
         names = [self._name_of(row) for row in rows]
         is_known = np.array([self._is_name(name) for name in names], bool)
         kept = ~self._totals(names, values, is_known)
@@ -152,7 +220,7 @@ class HoldingsTable:
         # The files that jkengine writes call their weights values.
         is_money = is_money and (values[kept].sum() > 2 or self._header[columns[0]] != "value")
         header = self._header[columns[0]]
-        values, notes = self._shares(values, kept, cells[0], header, is_money)
+        values, notes = self._shares(values, kept, [row[columns[0]] for row in rows], header, is_money)
         if keeps_cash or self._is_name("cash"):
             names = ["cash" if cash else name for name, cash in zip(names, is_cash, strict=True)]
         elif is_cash.any() and (invested := 1 - values[is_cash].sum()) > 0:

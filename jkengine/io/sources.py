@@ -2,6 +2,7 @@
 
 import inspect
 import io
+import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,10 +11,10 @@ from typing import Any
 from jkengine import _checks, examples
 from jkengine._errors import InputError, warn
 from jkengine._types import Floats
-from jkengine.io.smps.files import is_scenario_folder, looks_like_smps
+from jkengine.io.smps.files import find_files, is_scenario_folder, looks_like_smps
 from jkengine.problems.model import ProblemFront, model_of
 
-READING = ("kind", "missing", "columns", "sheet", "table", "decimal", "day_first")
+READING = ("kind", "missing", "columns", "sheet", "table", "decimal", "day_first", "accept_suspect")
 _PASSED_ON = ("model", "horizon", "costs", "turnover", "leverage", "min_return")
 PORTFOLIO = (
     *_PASSED_ON,
@@ -26,6 +27,7 @@ PORTFOLIO = (
     "constraints",
     "groups",
     "previous",
+    "holdings_column",
 )
 _BRANCHING = ("integer_gap", "solve_seconds")
 _MADE_UP = "example-returns"
@@ -40,8 +42,21 @@ def is_example(source: str) -> bool:
 def _smps_files(source: str, folder: Path) -> list[Path]:
     """A folder or a file, or several files with commas between them. Empty for any other source."""
     whole = folder / Path(source).expanduser()
-    paths = [whole] if whole.exists() else [folder / Path(part.strip()).expanduser() for part in source.split(",")]
+    paths = (
+        [whole] if os.path.exists(whole) else [folder / Path(part.strip()).expanduser() for part in source.split(",")]
+    )
     return paths if source and all(map(looks_like_smps, paths)) else []
+
+
+def files_of(source: str) -> list[Path]:
+    """All that loading it reads."""
+    if is_example(source):
+        return []
+    if not (files := _smps_files(source, Path())):
+        return [Path("/dev/stdin" if source == "-" else source).expanduser()]
+    if is_scenario_folder(files[0]):
+        return [file for file in files[0].iterdir() if {".lp", ".mps", ".json"} & set(map(str.lower, file.suffixes))]
+    return [*files, *find_files(files)[0]]
 
 
 def option_names(source: str, folder: Path = Path()) -> tuple[str, ...]:
@@ -61,7 +76,7 @@ def load_source(source: str, options: dict[str, Any], folder: Path = Path()) -> 
         _checks.known_keys(f"The source {source}", options, SMPS)
         return _two_stage(files, options)
     path = source if source == "-" else folder / Path(source).expanduser()
-    if isinstance(path, Path) and not path.exists():
+    if isinstance(path, Path) and not os.path.exists(path):
         if source.strip().lower() == _MADE_UP:
             _checks.known_keys(f"The source {source}", options, READING + PORTFOLIO)
             return _portfolio(None, options, folder)
@@ -111,7 +126,9 @@ def _portfolio(path: str | Path | None, options: dict[str, Any], folder: Path) -
         settings["groups"], more_notes = read_groups(folder / Path(groups).expanduser(), assets, words)
         notes += more_notes
     if isinstance(previous := settings.get("previous"), str | Path) and str(previous).strip().lower() != "equal":
-        settings["previous"], more_notes = _decision(previous, assets, True, folder, keeps_cash=True)
+        settings["previous"], more_notes = _decision(
+            previous, assets, True, folder, options.get("holdings_column"), keeps_cash=True
+        )
         notes += more_notes
     return Portfolio.from_returns(table, **settings), notes
 
@@ -144,16 +161,23 @@ def _objective(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _decision(
-    source: str | Path, names: Sequence[str], are_weights: bool, folder: Path, keeps_cash: bool = False
+    source: str | Path,
+    names: Sequence[str],
+    are_weights: bool,
+    folder: Path,
+    column: str | None,
+    keeps_cash: bool = False,
 ) -> tuple[object, list[str]]:
     """From a file, or typed numbers."""
     from jkengine.io.decisions import read_decision
 
     path = folder / source
-    return read_decision(path if path.exists() else source, names, are_weights, keeps_cash)
+    return read_decision(path if os.path.exists(path) else source, names, are_weights, keeps_cash, column)
 
 
-def read_candidate(problem: ProblemFront, candidate: Any, folder: Path = Path()) -> tuple[object, list[str]]:
+def read_candidate(
+    problem: ProblemFront, candidate: Any, folder: Path = Path(), column: str | None = None
+) -> tuple[object, list[str]]:
     """From 'equal', 'optimal', a file or typed numbers, into what the library takes."""
     model = model_of(problem)
     word = candidate.strip().lower() if isinstance(candidate, str) else None
@@ -163,13 +187,15 @@ def read_candidate(problem: ProblemFront, candidate: Any, folder: Path = Path())
         warn([*model.doubts, *[missed] * (not best.converged)])
         return model.decisions.visible(best.x), []
     if isinstance(candidate, Path) or word not in (None, "equal"):
-        return _decision(candidate, model.decisions.names, model.decisions.has_weights, folder)
+        return _decision(candidate, model.decisions.names, model.decisions.has_weights, folder, column)
     return candidate, []
 
 
-def load_candidate(problem: ProblemFront, candidate: Any, folder: Path = Path()) -> tuple[Floats, list[str]]:
+def load_candidate(
+    problem: ProblemFront, candidate: Any, folder: Path = Path(), column: str | None = None
+) -> tuple[Floats, list[str]]:
     """The same, checked to be feasible."""
-    decisions, (given, notes) = model_of(problem).decisions, read_candidate(problem, candidate, folder)
+    decisions, (given, notes) = model_of(problem).decisions, read_candidate(problem, candidate, folder, column)
     x, read_notes = decisions.read("candidate", given)
     x, more_notes = decisions.feasible("candidate", x)
     return x, notes + read_notes + more_notes

@@ -42,7 +42,7 @@ _MOST_DEFAULT_N = 500
 _LISTED_SAMPLES, _LARGER = 8, 4
 _PLAIN, _FOR_A_SOLUTION, _WEIGHTED = range(3)
 """The repetitions of the stream, one for each use."""
-_BYTES_AT_ONCE = 2**26
+_BYTES_AT_ONCE, _NUMBERS_A_SAMPLE = 2**26, 16
 _TIE_BREAKERS, _COPIES_OF_THE_MEAN = Design(6), 255
 _DIFFERENT, _AS_GOOD = 1e-3, 1e-5
 _TIED = (
@@ -339,6 +339,7 @@ def value_of_information(
         )
     m, seed = _checks.integer("m", m, 2, _limits.MAX_M), _checks.integer("seed", seed, 0)
     work, law = _Work(model, Settings.of(backend, dtype, max_memory, progress)), model.scenarios.law
+    work.settings.require_room_for_result("m", m, _NUMBERS_A_SAMPLE)
     is_small = model.has_cheap_truth or law.support_size <= _LISTED_SAMPLES * model.solver.default_n
     is_exact = n is None and model.truth is not None and law.support_size < math.inf and is_small
     first = min(model.solver.default_n, _MOST_DEFAULT_N) if n is None else _checks.integer("n", n, 2, _limits.MAX_N)

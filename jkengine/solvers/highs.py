@@ -73,17 +73,26 @@ def load(
     return highs
 
 
-def run(highs: highspy.Highs) -> highspy.HighsModelStatus:
+def _run(highs: highspy.Highs) -> highspy.HighsModelStatus:
     """HiGHS reads its time limit as it goes, so that stops it. A callback would slow every iteration."""
     stoppable(highs.run, lambda: highs.setOptionValue("time_limit", 0.0))
     return highs.getModelStatus()
 
 
+def _without_presolve(highs: highspy.Highs) -> highspy.HighsModelStatus:
+    highs.clearSolver()
+    highs.setOptionValue("presolve", "off")
+    return _run(highs)
+
+
+def run(highs: highspy.Highs) -> highspy.HighsModelStatus:
+    """Presolve calls some unbounded programs infeasible, so that answer is confirmed without it."""
+    status = _run(highs)
+    is_doubtful = status in (_STATUS.kInfeasible, _STATUS.kUnboundedOrInfeasible)
+    return _without_presolve(highs) if is_doubtful and highs.getOptions().presolve != "off" else status
+
+
 def solve(highs: highspy.Highs) -> str:
     status = run(highs)
-    if status not in _OUTCOMES:
-        # Presolve may not tell infeasible from unbounded, and a warm start may stall. The plain simplex does neither.
-        highs.clearSolver()
-        highs.setOptionValue("presolve", "off")
-        status = run(highs)
-    return _OUTCOMES.get(status, UNKNOWN)
+    # A warm start may stall, which the plain simplex does not.
+    return _OUTCOMES.get(status if status in _OUTCOMES else _without_presolve(highs), UNKNOWN)

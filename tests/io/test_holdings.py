@@ -83,7 +83,7 @@ def test_cash_goes_to_an_asset_of_that_name(tmp_path):
         ("Name,Market Value\nAAA,500\nBBB,100\nTotal Bond Market,300\n", "names 'Total Bond Market'"),
         ("name,value\nAAA,0.6\nBBB,0.6\n", "sum to 1.2"),
         ("Ticker,Weight (%)\nAAA,50\nBBB,30\n", "sum to 0.8"),
-        ("Ticker,Old weight,New weight\nAAA,1,0\nBBB,0,1\n", "old weight, new weight"),
+        ("Ticker,Old weight,New weight\nAAA,1,0\nBBB,0,1\n", "'Old weight', 'New weight'"),
         ("Ticker,Market Value\nAAA,--\nBBB,10\n", "'--' is not a number"),
         ("{'AAA': __import__('os').getpid()}", "not valid JSON"),
     ],

@@ -7,7 +7,7 @@ import pytest
 
 import jkengine as jk
 from jkengine import _limits
-from jkengine.io.decisions import read_decision, write_decision
+from jkengine.io.decisions import decision_file, read_decision
 from jkengine.io.tables import number_grid
 from jkengine.io.tables.formats import read_grid
 from tests.helpers import outside_data
@@ -242,7 +242,7 @@ def test_bad_candidates_are_refused(content, message):
 
 
 def test_written_names_are_inert_and_read_back(tmp_path):
-    write_decision(tmp_path / "x.csv", PROBLEM.names, np.array([0.1, 0.2, 0.7]))
+    (tmp_path / "x.csv").write_bytes(decision_file(PROBLEM.names, np.array([0.1, 0.2, 0.7]), tmp_path / "x.csv"))
     assert "\n'=C," in (tmp_path / "x.csv").read_text()
     np.testing.assert_allclose(admitted((tmp_path / "x.csv").read_bytes()), [0.1, 0.2, 0.7])
 

@@ -22,14 +22,14 @@ def test_a_price_in_other_units_is_warned_of(rows, factor, words):
     prices = PRICES.copy()
     prices.iloc[list(rows), 1] *= factor
     with pytest.warns(jk.JKWarning, match=f"Zürich {words}"):
-        read(prices.to_csv())
+        read(prices.to_csv(), accept_suspect=True)
     assert not read(PRICES.to_csv()).attrs["warnings"]
 
 
 def test_the_command_line_shows_that_warning(tmp_path, capsys):
     (PRICES * np.where(DATES[7] == DATES, 100, 1)[:, None]).to_csv(tmp_path / "prices.csv")
     with pytest.raises(SystemExit):
-        main(["solve", str(tmp_path / "prices.csv"), "-n", "8"])
+        main(["solve", str(tmp_path / "prices.csv"), "-n", "8", "--accept-suspect"])
     assert "warning: In " in capsys.readouterr().err
 
 
@@ -131,8 +131,12 @@ def test_reported_tables():
         return jk.read_returns(outside_data(f"inputs/reported/{name}.csv"), **options)
 
     assert reported("weekend", missing="drop")["STOCK"].round(3).tolist() == [0.01, -0.099, 0.011]
-    assert "AAA rises by a factor of 99.8 on 2024-01-04" in remarks(reported("pence"))
+    assert "AAA rises by a factor of 99.8 on 2024-01-04" in remarks(reported("pence", accept_suspect=True))
     assert list(reported("nav")) == ["NAV"] and reported("two-clocks").shape == (2, 2)
-    for name, message in (("negative-price", "AAA on 2024-01-03"), ("zero-before-launch", "BBB.*missing")):
+    for name, message in (
+        ("pence", "AAA.*2024-01-04.*--accept-suspect"),
+        ("negative-price", "AAA on 2024-01-03"),
+        ("zero-before-launch", "BBB.*missing"),
+    ):
         with pytest.raises(jk.InputError, match=message):
             reported(name)

@@ -117,7 +117,9 @@ def _with_tree(model: ScenarioModel, path: Path) -> ScenarioModel:
         decisions = nodes["ROOT"]["nonAnts"]
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {error.lineno}: this is no valid JSON ({error.msg}).") from None
-    except (KeyError, TypeError):
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, RecursionError):
         raise InputError(f"{path} must hold scenarioData.scenProb and treeData.nodes.ROOT.nonAnts.") from None
     if not isinstance(decisions, list) or not all(isinstance(name, str) for name in decisions):
         raise InputError(f"{path}: nonAnts must be a list of names.")

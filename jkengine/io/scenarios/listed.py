@@ -93,10 +93,10 @@ def probabilities(given: Mapping[str, object], doubts: list[str]) -> list[float]
     for name, value in given.items():
         try:
             chances.append(1 / len(given) if value == UNIFORM else float(value))  # type: ignore[arg-type]
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             chances.append(math.nan)
         if not 0 <= chances[-1] <= 1:
-            raise InputError(f"The probability of the scenario {name} must lie between 0 and 1, not {value!r}.")
+            raise InputError(f"The probability of the scenario {name} must lie between 0 and 1, not {value!r:.40}.")
     total = f"The probabilities of the {len(chances):,} scenarios sum to {sum(chances):.6g}, and not to 1."
     if not 0 < sum(chances) <= 1 + _SUM_TOLERANCE:
         raise InputError(f"{total} Were they made for another number of scenarios?")

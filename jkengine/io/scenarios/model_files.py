@@ -14,11 +14,20 @@ from jkengine.io.text import read_text
 _COMMENT = re.compile(r"\\[^\n]*")
 _OPENING = re.compile(r"\s*(min|max)", re.IGNORECASE)
 _CLOSING = re.compile(r"^\s*end\s*\Z", re.IGNORECASE | re.MULTILINE)
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_ROWS = re.compile(r"^\s*(?:subject\s+to|such\s+that|s\.?t\.?)(?=\s)", re.IGNORECASE | re.MULTILINE)
+_AFTER_ROWS = re.compile(r"^\s*(?:bounds?|gen\w*|int\w*|bin\w*|end)\s*$", re.IGNORECASE | re.MULTILINE)
+_RIGHT_SIDE = re.compile(rf"[<>=]+\s*[-+]?\s*(?:{_NUMBER}|inf\w*)", re.IGNORECASE)
+_CONSTANT = re.compile(rf"(?:^|(?<![\d.][eE])[-+])\s*({_NUMBER})\s*(?=[-+]|$)")
+_ARITHMETIC = re.compile(r"\(.*|.*/[\d.]+")
 
 
 def read_model_file(path: Path, notes: list[str], doubts: list[str]) -> ScenarioModel:
     """Its probability and its first stage are still to be filled in."""
-    return _read_lp(path) if path.suffix.lower() == ".lp" else _read_mps(path, notes, doubts)
+    if path.suffix.lower() != ".lp":
+        return _read_mps(path, notes, doubts)
+    _require_plain_names(path, model := _read_lp(path))
+    return model
 
 
 def _read_mps(path: Path, notes: list[str], doubts: list[str]) -> ScenarioModel:
@@ -41,6 +50,28 @@ def _read_mps(path: Path, notes: list[str], doubts: list[str]) -> ScenarioModel:
     return ScenarioModel(path.stem, UNIFORM, core.sense, offset, coefficients[core.objective], variables, rows, ())
 
 
+def _require_plain_rows(path: Path, text: str) -> None:
+    """HiGHS drops a constant on the left, and only some of its versions warn."""
+    rows = _AFTER_ROWS.split(_ROWS.split(text, maxsplit=1)[-1])[0] if _ROWS.search(text) else ""
+    for row in _RIGHT_SIDE.split(rows)[:-1]:
+        if any(map(float, _CONSTANT.findall(row.rpartition(":")[2].strip()))):
+            raise InputError(
+                f"In {path}, the row {' '.join(row.split())!r:.80} has a constant on its left side, which the LP "
+                "format does not allow. Move it to the right."
+            )
+
+
+def _require_plain_names(path: Path, model: ScenarioModel) -> None:
+    """HiGHS takes '(stock' and 'stock/2' for variables."""
+    for name in model.variables:
+        if _ARITHMETIC.fullmatch(name) or name.count("(") != name.count(")"):
+            where = next((f"row {row}" for row, one in model.rows.items() if name in one.coefficients), "objective")
+            raise InputError(
+                f"In {path}, the {where} has brackets or a division, which the LP format does not allow: {name!r} "
+                "would be taken for a variable. Multiply it out."
+            )
+
+
 def _read_lp(path: Path) -> ScenarioModel:
     import highspy
     from scipy import sparse
@@ -49,6 +80,7 @@ def _read_lp(path: Path) -> ScenarioModel:
     # HiGHS takes almost any text for a model, and a file that was cut short for a whole one.
     if not (_OPENING.match(text) and _CLOSING.search(text)):
         raise InputError(f"{path} is no whole LP file: it must start with 'min' or 'max', and finish with 'end'.")
+    _require_plain_rows(path, text)
     reader = highspy.Highs()
     reader.setOptionValue("output_flag", False)
     reader.setOptionValue("small_matrix_value", 1e-12)

@@ -11,7 +11,11 @@ from jkengine.io.scenarios.positions import matched
 from jkengine.problems.risks import Risk
 from jkengine.problems.two_stage.front import TwoStageLP
 
-_NOT_ALGEBRA = ("SOSConstraint", "LogicalConstraint", "Disjunction", "Complementarity")
+_KNOWN = (
+    *("Var", "Param", "Set", "RangeSet", "SetOf", "Expression", "Constraint", "Objective", "Block", "Piecewise"),
+    *("Suffix", "BuildAction", "BuildCheck", "Port", "Connector", "BooleanVar", "ExternalFunction"),
+)
+"""Components that are read, or that constrain nothing by themselves."""
 _ROUNDING = 1e-12
 
 
@@ -84,8 +88,11 @@ class _Reader:
 
         first_stage = tuple(dict.fromkeys(map(self._declare, self._first_stage(model))))
         for component in model.component_objects(active=True):
-            if component.ctype.__name__ in _NOT_ALGEBRA and any(part.active for part in component.values()):
-                raise self._error(f"{component.name} is a {component.ctype.__name__}. Write it as linear constraints.")
+            if (kind := component.ctype.__name__) not in _KNOWN and _is_in_force(component):
+                raise self._error(
+                    f"{component.name} is a {kind}. Write it as linear constraints, or apply Pyomo's transformation "
+                    "for it first."
+                )
         objectives = list(model.component_data_objects(pyo.Objective, active=True))
         if len(objectives) != 1:
             raise self._error(f"there must be one active objective, not {len(objectives)}.")
@@ -155,6 +162,13 @@ class _Reader:
             raise self._error(f"{what} is nonlinear in {variables}. Bring a solver with jk.ExternalProblem.")
         pairs = zip(terms.linear_vars, terms.linear_coefs, strict=True)
         return {self._declare(variable): float(value) for variable, value in pairs}, float(terms.constant)
+
+
+def _is_in_force(component: Any) -> bool:
+    """A transformation deactivates what it replaces. A discretised ContinuousSet is a plain set."""
+    if component.ctype.__name__ == "ContinuousSet":
+        return not component.get_discretization_info()
+    return any(getattr(part, "active", True) for part in component.values())
 
 
 def _ends(lower: float | None, upper: float | None) -> tuple[float, float]:

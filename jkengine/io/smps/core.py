@@ -56,6 +56,8 @@ def read_core(source: Source) -> Core:
         "OBJSENSE": _sense,
     }
     sections, core = read_sections(source, ["NAME"], [*readers, "OBJNAME"], _REFUSED, needs_end=True), Core(source)
+    if source.remarked_sense == "max":
+        core.sense = "max"
     for section in sections:
         if section.name in readers:
             readers[section.name](core, section)
@@ -95,6 +97,8 @@ def _sense(core: Core, section: Section) -> None:
     if len(words) != 1 or words[0] not in ("MAX", "MAXIMIZE", "MAXIMISE", "MIN", "MINIMIZE", "MINIMISE"):
         raise section.header.error(f"OBJSENSE must be MAX or MIN, not {' '.join(words)!r}.")
     core.sense = "max" if words[0].startswith("MAX") else "min"
+    if core.source.remarked_sense not in (None, core.sense):
+        raise section.header.error("OBJSENSE contradicts the comment *SENSE. Delete the one that is wrong.")
 
 
 def _rows(core: Core, section: Section) -> None:

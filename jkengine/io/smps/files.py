@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from jkengine._errors import InputError
+from jkengine.io.text import read_text
 
 _SUFFIXES = {"core": (".cor", ".core", ".mps"), "time": (".tim", ".time"), "stoch": (".sto", ".stoch", ".stoc")}
-
-
+_INDEX = ".smps"
+"""Such a file lists the three, as SCIP has it."""
 TREE_SUFFIX = "_nonants.json"
 """Marks a folder of scenarios, whose .mps files are no core files."""
 
@@ -20,7 +21,7 @@ def _split(path: Path) -> tuple[str, str | None]:
 
 
 def looks_like_smps(path: Path) -> bool:
-    return path.is_dir() or _split(path)[1] is not None
+    return os.path.isdir(path) or _split(path)[1] is not None or path.suffix.lower() == _INDEX
 
 
 def is_scenario_folder(path: Path) -> bool:
@@ -32,9 +33,12 @@ def is_scenario_folder(path: Path) -> bool:
 def find_files(sources: Sequence[str | os.PathLike[str]]) -> tuple[list[Path], list[str]]:
     """The core, time and stoch files, and a note if any was a choice.
 
-    The sources are a folder, a common stem, or some of the three files. Stems need agree only to settle a choice.
+    The sources are a folder, a common stem, an index, or some of the three files. Stems only settle a choice.
     """
     paths = [Path(source).expanduser() for source in sources]
+    if len(paths) == 1 and paths[0].suffix.lower() == _INDEX:
+        lines = (line.strip() for line in read_text(paths[0]).splitlines())
+        paths = [paths[0].parent / line.replace("\\", "/") for line in lines if line and line[0] not in "*#"] or paths
     given = {role: path for path in paths if path.is_file() and (role := _split(path)[1])}
     path = given.get("stoch", paths[0])  # Of a family's files it has the longest stem.
     stem = _split(path)[0] if given else "" if path.is_dir() else path.name.lower()

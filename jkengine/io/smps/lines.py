@@ -19,6 +19,7 @@ _FIXED_GAPS = (slice(3, 4), slice(12, 14), slice(22, 24), slice(36, 39), slice(4
 _WITH_OPTIONS = ("PERIODS", "INDEP", "BLOCKS", "SCENARIOS")
 _BOUND_TYPES = ("UP", "LO", "FX", "UI", "LI", "FR", "MI", "PL", "BV")
 _MOST_NOTES = 5
+_SENSE_REMARK = re.compile(r"\* *SENSE *: *(max|min)\w*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,8 @@ class Source:
     path: Path
     fixed_columns: bool
     notes: list[str]
+    remarked_sense: str | None = None
+    """PuLP writes it in a comment, and nowhere else."""
 
     def note(self, line: Line, text: str) -> None:
         """Only the first few, since a habit of the file's writer repeats in every line."""
@@ -109,6 +112,8 @@ def _lines(source: Source) -> Iterator[tuple[Line, bool]]:
     texts = [(number, text) for number, text in enumerate(read_text(source.path).split("\n"), 1) if text.strip()]
     margin = min((len(text) - len(text.lstrip()) for _, text in texts if text[0] != "*"), default=0)
     for number, whole in texts:
+        if sense := _SENSE_REMARK.fullmatch(whole.strip()):
+            source.remarked_sense = sense[1].lower()
         text = _without_remark(whole) if "$" in whole else whole
         if text.strip() and "*" not in (text[0], text[margin : margin + 1]):
             flush = not text[margin].isspace()
@@ -143,7 +148,8 @@ def read_sections(
             break
         if word in refused and (flush or len(line.fields) == 1):
             raise line.error(f"{word} sections ({refused[word]}) are not supported.")
-        if (word in known and _is_header(line, flush)) or (word in titles and not sections):
+        is_title = word in titles and all(section.name == "OBJSENSE" for section in sections)  # PuLP puts that first.
+        if (word in known and _is_header(line, flush)) or is_title:
             sections.append(Section(line))
         elif (
             not sections

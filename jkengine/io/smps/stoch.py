@@ -55,6 +55,7 @@ class _Reader:
         self.core, self.stages, self.notes = core, stages, notes
         self._later_rows, self._later_columns = map(set, stages[:2])
         self.result, self.mode = Stoch([], {}, {}), "REPLACE"
+        self._filled_in = 0
 
     def read(self, section: Section) -> None:
         self.mode = next((word for word in section.options if word in _MODES), "REPLACE")
@@ -135,8 +136,12 @@ class _Reader:
             raise first.error(f"the probabilities of {what} sum to {mass:.6g}, not 1.")
         if abs(mass - 1) > 1e-9:
             self.notes.append(f"The probabilities of {what} summed to {mass:.9g} and were rescaled.")
-        if 8 * len(outcomes) * len(places) > _limits.MAX_FILE_BYTES:
-            raise first.error(f"{len(outcomes):,} outcomes of {len(places):,} entries are over the limit on size.")
+        self._filled_in += len(outcomes) * len(places) - sum(len(given) for _, _, given in outcomes)
+        if self._filled_in > _limits.MAX_IMPLIED_CELLS:
+            raise first.error(
+                f"{len(outcomes):,} outcomes of {len(places):,} entries are over the limit on size: they leave more "
+                f"than {_limits.MAX_IMPLIED_CELLS:,} numbers to be filled in. Keep fewer scenarios."
+            )
         places = {
             place: line for place, line in places.items() if not (names and self._is_restated(place, line, outcomes))
         }

@@ -1,6 +1,7 @@
 """What the names of a download's columns say: which is the price, and which belong to one ticker."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 _SPELLINGS = {
@@ -58,7 +59,7 @@ def side_columns(names: list[str]) -> list[str]:
 
 
 def name_key(name: str) -> str:
-    return re.sub(r"[\s_./*<>]+", " ", name.casefold()).strip()
+    return re.sub(r"[\s_./*<>]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
 
 
 def field_of(name: str) -> str | None:

@@ -98,7 +98,8 @@ def _fit(sample: list[str], delimiter: str) -> int:
                 bool(re.search(r"[\t;|,]", cell)) and not (is_number(cell) or is_date(cell)) for cell in cells
             )
             words = sum(cell.lower() not in MISSING for cell in cells) - readable
-            score += 4 * readable - 8 * spoiled - (words if delimiter != " " else 2 * words)
+            fair = 4 * readable - 2 * words if delimiter == " " else max(4 * readable - words, 3)
+            score += fair - 8 * spoiled
     return score
 
 
@@ -126,11 +127,27 @@ def _from_workbook(data: bytes, label: str, sheet: str | None) -> Grid:
     rows: list[list[str]] = []
     for name in visible if sheet is None else [_checks.choice("--sheet", sheet, pages)]:
         pages[name].reset_dimensions()  # Some writers record the wrong size, which would cut the table.
-        rows = [[_cell_text(value) for value in row] for row in pages[name].iter_rows(values_only=True)]
+        rows = _sheet_rows(pages[name], label)
         if sum(any(map(is_number, row)) for row in rows) > (len(visible) > 1):
             break
     notes = [f"Read the sheet {name!r}; choose another with --sheet."] if sheet is None and len(visible) > 1 else []
     return Grid(pa.array(rows, ROWS), label, ",", notes)
+
+
+def _sheet_rows(page: Any, label: str) -> list[list[str]]:
+    """Without the empty cells at their ends. One formatted cell far to the right brings thousands of those."""
+    rows, empty = [], 0
+    for row in page.iter_rows(values_only=True):
+        width = filled = len(row) - row.count(None)
+        while (found := width - row[:width].count(None)) < filled:
+            width = min(2 * width + filled - found, len(row))
+        if (empty := empty + width - filled) > _limits.MAX_IMPLIED_CELLS:
+            raise InputError(
+                f"{label} has over {_limits.MAX_IMPLIED_CELLS:,} empty cells among its values, which is the limit. "
+                "Delete any stray cells far to the right, or save it as CSV."
+            )
+        rows.append([_cell_text(value) for value in row[:width]])
+    return rows
 
 
 def _cell_text(value: Any) -> str:

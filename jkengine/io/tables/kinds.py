@@ -14,6 +14,8 @@ KINDS = {
     "gross": "gross returns",
     "prices": "prices",
     "log": "log returns",
+    "cumulative": "cumulative returns",
+    "cumulative-percent": "cumulative percent returns",
 }
 _PRICE_STEP = 0.35
 """A price usually moves by less than this share in a period."""
@@ -24,6 +26,7 @@ _WANDERS, _SMOOTH, _SMOOTH_IF_REBASED, _ROUGH = 0.3, 0.7, 1.2, 1.3
 _SHORT, _A_YEAR, _ROWS_A_BAD_CELL, _LONG = 10, 12, 20, 30
 """Numbers of rows."""
 _MOST_NET_SPREAD, _PERCENT_SPREAD, _PERCENT_VOLATILITY = 0.28, 1.5, 6
+_CUMULATIVE, _NARROW, _NEAR_ZERO_IN_STEPS = 0.45, 3, 5
 _ENOUGH_ROWS = 1_000
 _PERCENT_NAME = re.compile(r"(?<![\d\s])\s*%|^%|\bpercent\b", re.IGNORECASE)
 
@@ -47,9 +50,10 @@ def infer_kind(frame: Any, periods_a_year: float | None, in_percent: bool, label
         # Penny stocks and a riskless rate are both small, positive and smooth.
         is_smooth = min(map(len, columns)) > 3 and (steps < _PRICE_STEP).all()
         if is_smooth and (in_percent or medians.max() <= _LEAST_LEVEL) and any(map(np.ptp, columns)):
-            raise _ask(label, "returns", "percent", "prices")
+            raise _ask(label, "returns", "percent", "prices", "cumulative")
         # Beside clear prices, a small number that moves in small steps is a cheap stock.
-        if levels.any() and (levels | ((steps > 0) & (steps < _PRICE_STEP))).all():
+        moves = np.array([np.ptp(column) > 0 for column in columns])
+        if levels.any() and (levels | (moves & (steps < _PRICE_STEP))).all():
             return _gross_or_prices(columns, medians, label)
 
     varying = [column for column, level in zip(columns, levels, strict=True) if not level and np.ptp(column) > 0]
@@ -61,9 +65,31 @@ def infer_kind(frame: Any, periods_a_year: float | None, in_percent: bool, label
         raise InputError(
             f"In {label}, the column {names[int(strays.argmax())]} looks like prices or gross returns, but "
             f"{names[int(levels.argmin())]} looks like returns. Choose assets of one kind with --columns, or give "
-            "--kind."
+            "--kind, such as --kind prices."
         )
     return kind
+
+
+def refuse_cumulative(frame: Any, label: str) -> None:
+    """Those have been at or below zero, as no price has, and each row is nearly the one before.
+
+    A riskless rate is like that too, but stays within a narrow range while other assets move.
+    """
+    columns = [_first_values(column) for column in frame.to_numpy().T]
+    signed = [j for j, column in enumerate(columns) if len(column) >= _A_YEAR and np.ptp(column) and column.min() <= 0]
+    is_smooth = {j: _roughness(columns[j]) < _CUMULATIVE for j in signed if not _has_bad_price(columns[j])}
+    widest = max((np.ptp(columns[j]) for j in is_smooth), default=0)
+    if drifting := [frame.columns[j] for j in is_smooth if is_smooth[j] and np.ptp(columns[j]) > widest / _NARROW]:
+        raise InputError(
+            f"In {label}, each value of {drifting[0]} is nearly the one before, so these look like cumulative returns. "
+            "Say so with --kind cumulative or --kind cumulative-percent, or else give --kind returns or --kind percent."
+        )
+
+
+def _has_bad_price(column: Floats) -> bool:
+    """Or zeros from before a launch: then the positive values all lie far from zero."""
+    good = column[column > 0]
+    return len(good) > 1 and bool(good.min() > _NEAR_ZERO_IN_STEPS * np.median(np.abs(np.diff(good))))
 
 
 def _levels(columns: list[Floats], medians: Floats) -> tuple[list[Floats], Bools, Bools]:

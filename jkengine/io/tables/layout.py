@@ -67,6 +67,14 @@ def _names_columns(row: list[str], below: list[str]) -> bool:
     return row == [str(j) for j in range(len(row))] and len(row) > 1 and not all(cell.isdecimal() for cell in below)
 
 
+def _heads_dated_rows(leading: list[list[str]], following: list[int], is_data: dict[int, bool]) -> bool:
+    """Whether a header comes next, and no other numbers before the rows that start with dates."""
+    first = next((row for row in following if is_date(leading[row][0]) or is_number(leading[row][0])), None)
+    return (
+        first is not None and is_date(leading[first][0]) and not all(is_data[row] for row in following if row < first)
+    )
+
+
 def find_tables(grid: Grid) -> list[Table]:
     """A table is a run of data rows. Empty rows and remarks do not end it; a new header does."""
     leading = grid.leading_cells(_LEADING_CELLS)
@@ -89,6 +97,8 @@ def find_tables(grid: Grid) -> list[Table]:
             in_title = not groups and is_short and has_header(following) and not has_header(prose)
             row = grid.row(index)
             is_units = bool(prose) and not row[0] and not any(cell.strip("-–—") for cell in row)
+            # So is a line such as "Multiplier:, 1, 1" among the headers of dated rows.
+            in_title |= not groups and is_short and _heads_dated_rows(leading, following, is_data)
             is_data[index] = not (in_title or is_units or _names_columns(row, grid.row(following[0])))
         if not is_data[index]:
             prose.append(index)

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from jkengine._errors import InputError
 from jkengine._types import Bools, Floats
 
-MISSING = frozenset("|na|n/a|n.a.|nan|null|none|nil|<na>|#n/a|#na|#n/a n/a|#nv|.|-|--|–|—".split("|"))  # noqa: SIM905
+MISSING = frozenset("|na|nd|n/a|n.a.|nan|null|none|nil|<na>|#n/a|#na|#n/a n/a|#nv|.|-|--|–|—".split("|"))  # noqa: SIM905
 MISSING_CODES = (-99.99, -999.0, -999.99, -9999.0)
 CURRENCY = r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽¢]|USD|EUR|GBP|CHF|JPY|CAD|AUD|SEK|NOK|DKK|INR|CNY|kr\.?|zł|Fr\.)"
 _SPACES = " \u00a0\u202f\u2009"

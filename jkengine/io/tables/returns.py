@@ -11,12 +11,16 @@ from jkengine import _checks
 from jkengine._errors import InputError, warn
 from jkengine.io.tables.dates import periods_a_year
 from jkengine.io.tables.formats import read_grid
-from jkengine.io.tables.kinds import KINDS, infer_kind
+from jkengine.io.tables.kinds import KINDS, infer_kind, refuse_cumulative
 from jkengine.io.tables.layout import find_tables
 from jkengine.io.tables.numbers import MISSING_CODES
-from jkengine.io.tables.suspects import other_readings, suspicious_moves
+from jkengine.io.tables.suspects import other_readings, refuse_quotes, suspicious_moves
 from jkengine.io.tables.table import Numbers, read_numbers
 from jkengine.problems.portfolio.stale_prices import period_of
+from jkengine.problems.roles.names import listed
+
+_CUMULATIVE = {"cumulative": 1, "cumulative-percent": 100}
+_LEVELS = ("prices", *_CUMULATIVE)
 
 
 def read_returns(
@@ -29,6 +33,7 @@ def read_returns(
     table: int = 1,
     decimal: str | None = None,
     day_first: bool | None = None,
+    accept_suspect: bool = False,
 ) -> pd.DataFrame:
     """Net returns, oldest row first, from CSV, TSV, xlsx or Parquet, gzipped or not.
 
@@ -39,8 +44,8 @@ def read_returns(
     ----------
     path : path, '-' or open file
         '-' is standard input.
-    kind : {'returns', 'percent', 'gross', 'prices', 'log'}, optional
-        By default it is inferred, but never as 'log'.
+    kind : {'returns', 'percent', 'gross', 'prices', 'log', 'cumulative', 'cumulative-percent'}, optional
+        By default it is inferred, as one of the first four.
     missing : {'error', 'drop'}
         'drop' leaves out the rows that have a missing value. Rows of prices go before returns are taken, so no
         move is lost.
@@ -54,6 +59,9 @@ def read_returns(
         By default it is inferred.
     day_first : bool, optional
         Whether 01/02/2024 is in February. By default it is inferred.
+    accept_suspect : bool
+        Take as real a price that jumps as if its unit had changed, or that stops moving for long. Those are refused
+        by default, because such an asset takes most of a portfolio's weight.
 
     Returns
     -------
@@ -91,8 +99,10 @@ def read_returns(
     if len(tables) > 1:
         notes.append(f"Read table {table} of {len(tables)}; choose another with --table.")
     numbers = _joined_by_day(_without_empty_start(numbers, notes), notes)
+    if wanted is None:
+        refuse_quotes(numbers.values, label)
     returns = _net_returns(numbers, kind, missing, label, notes)
-    returns.attrs["warnings"] = list(warn(suspicious_moves(returns, label)))
+    returns.attrs["warnings"] = list(warn(suspicious_moves(returns, label, accept_suspect)))
     return returns
 
 
@@ -113,6 +123,8 @@ def _net_returns(numbers: Numbers, kind: str | None, missing: str, label: str, n
     if missing == "error":
         _refuse_missing(numbers, frame, label, "is missing")
     launched = _without_leading_zeros(frame)
+    if kind is None and not numbers.prices:
+        refuse_cumulative(frame, label)
     found = _kind(numbers, frame, launched, kind, per_year, label)
     if kind is None and not any(numbers.percent):
         notes += other_readings(frame, found, per_year, label, numbers.prices)
@@ -123,16 +135,25 @@ def _net_returns(numbers: Numbers, kind: str | None, missing: str, label: str, n
             _refuse_missing(numbers, frame, label, "comes before its first price, so it is missing")
 
     returns = _as_returns(numbers, frame, found, label)
-    if dropped := len(frame) - len(returns) - (found == "prices"):
-        spanning = " A return across them spans several periods." * (found == "prices")
+    if dropped := len(frame) - len(returns) - (found in _LEVELS):
+        spanning = " A return across them spans several periods." if found in _LEVELS else ""
         notes.append(f"Dropped {dropped:,} of {len(frame):,} rows for missing values.{spanning}")
     if len(returns) < 2:
-        raise InputError(f"{label} leaves {len(returns)} complete row(s) of returns. Two or more are needed.")
+        raise InputError(
+            f"{label} leaves {len(returns)} complete row(s) of returns. Two or more are needed.{_gappy(frame)}"
+        )
     returns = returns.rename_axis("date") if is_dated else returns.reset_index(drop=True)
     rows = f"{len(frame):,} {spacing[0] + ' ' if spacing else ''}rows"
     returns.attrs["notes"] = [f"read {rows} of {frame.shape[1]:,} assets as {KINDS[found]}", *notes]
     returns.attrs["dates_certain"] = numbers.dates_certain
     return returns
+
+
+def _gappy(frame: Any) -> str:
+    """Names the columns that cost most rows."""
+    missing = frame.isna().sum().sort_values(ascending=False, kind="stable")
+    shown = [f"{name} in {count:,} rows" for name, count in missing[missing > 0].items()]
+    return f" Values are missing for {listed(shown)}. Leave out such assets with --columns." if shown else ""
 
 
 def _joined_by_day(numbers: Numbers, notes: list[str]) -> Numbers:
@@ -185,20 +206,21 @@ def _kind(numbers: Numbers, frame: Any, launched: Any, given: str | None, per_ye
     bare = [
         name for name, signed in zip(frame.columns, numbers.percent, strict=True) if not signed and frame[name].any()
     ]
-    if given not in (None, "percent", "returns"):
+    if given not in (None, "percent", "returns", *_CUMULATIVE):
         raise InputError(f"{label} has % signs, so it holds percent returns, not --kind {given}.")
-    if bare and given != "percent":
+    if bare and given not in ("percent", "cumulative-percent"):
         raise InputError(
             f"In {label}, the column {bare[0]} has no % signs, but others do. Choose assets of one kind with "
             "--columns, or give --kind percent."
         )
-    return "percent"
+    return "cumulative-percent" if given in _CUMULATIVE else "percent"
 
 
 def _as_returns(numbers: Numbers, frame: Any, kind: str, label: str) -> Any:
     """Net returns, without the rows that lack a value."""
+    frame = 1 + frame / _CUMULATIVE[kind] if kind in _CUMULATIVE else frame
     complete = frame.dropna() if np.isnan(frame.to_numpy()).any() else frame
-    if kind == "prices":
+    if kind in _LEVELS:
         _refuse(
             numbers, frame <= 0, label, "is not a positive price", "Correct it, or give --kind if these are not prices."
         )

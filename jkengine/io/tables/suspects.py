@@ -4,10 +4,12 @@ import re
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jkengine._errors import InputError
 from jkengine._types import Floats
 from jkengine.problems.portfolio.stale_prices import period_of, stale_price_doubts
+from jkengine.problems.roles.names import listed
 
 _LOG_NAME = re.compile(r"(?<![a-z])(log|ln)[\s_.(-]*(ret|r\b|\(|diff|chang)|logarithm|continuously", re.IGNORECASE)
 _YIELD_NAME = re.compile(
@@ -23,6 +25,7 @@ _JUMP, _JUMP_IN_USUAL_MOVES = np.log(4.5), 10
 _UNIT_CHANGE = np.log(70)
 _MOST_NAMED = 5
 _LONG_RUN = 5
+_QUOTES, _ROWS_OF_QUOTES, _MOVES_APART, _STEADY = (3, 4), 10, 8, 0.001
 
 
 def other_readings(frame: Any, kind: str, periods_a_year: float | None, label: str, is_quoted: bool) -> list[str]:
@@ -52,13 +55,39 @@ def other_readings(frame: Any, kind: str, periods_a_year: float | None, label: s
     return notes
 
 
-def suspicious_moves(returns: Any, label: str) -> list[str]:
-    """Warnings of prices that change their unit or stop moving, and of zeros from before a launch."""
-    values, doubts = returns.to_numpy(), []
+def refuse_quotes(frame: Any, label: str) -> None:
+    """In any language, a day's high and low enclose its open and its close, and lie only a few moves apart."""
+    values = frame.iloc[:_ENOUGH_ROWS].dropna().to_numpy()
+    for size in (size for size in _QUOTES if size <= values.shape[1] and len(values) >= _ROWS_OF_QUOTES):
+        for first in np.flatnonzero(sliding_window_view((values > 0).all(axis=0), size).all(axis=1)):
+            if _are_quotes(window := values[:, first : first + size]):
+                highest, lowest = frame.columns[first + np.array([window.sum(0).argmax(), window.sum(0).argmin()])]
+                raise InputError(
+                    f"{label} looks like quotes of one security: {highest} is always the highest, and {lowest} the "
+                    f"lowest. Name its close with --columns, out of {listed(frame.columns[max(first - 2, 0) :])}."
+                )
+
+
+def _are_quotes(prices: Floats) -> bool:
+    high, low = prices[:, prices.sum(axis=0).argmax()], prices[:, prices.sum(axis=0).argmin()]
+    if not ((high[:, None] >= prices) & (prices >= low[:, None])).all():
+        return False
+    spread, move = np.log(high / low), np.median(np.abs(np.diff(np.log(high))))
+    # Between securities the spread drifts. Between quotes it starts afresh in each row.
+    starts_afresh = spread.std() < 2 * np.diff(spread).std() + _STEADY * move
+    return bool(starts_afresh and 0 < np.median(spread) < _MOVES_APART * move)
+
+
+def suspicious_moves(returns: Any, label: str, is_accepted: bool) -> list[str]:
+    """Prices that change their unit or stop moving, and zeros from before a launch.
+
+    An error for those that are almost surely faults, unless they are accepted. Warnings for the others.
+    """
+    values, doubts, faults = returns.to_numpy(), [], list[str]()
     with np.errstate(divide="ignore"):
         least, greatest = np.log1p(values.min(axis=0)), np.log1p(values.max(axis=0))
     for column in np.flatnonzero((np.maximum(greatest, -least) > _JUMP) & np.isfinite(least)):
-        doubts += _jump(np.log1p(values[:, column]), returns.index, f"In {label}, {returns.columns[column]}")
+        doubts += _jump(np.log1p(values[:, column]), returns.index, f"In {label}, {returns.columns[column]}", faults)
     for column in np.flatnonzero(~values[:_LONG_RUN].any(axis=0)):
         start = int(np.argmax(values[:, column] != 0))
         if start and (values[start:, column] == 0).mean() < 0.1 and values[start:, column].min() < 0:
@@ -66,11 +95,16 @@ def suspicious_moves(returns: Any, label: str) -> list[str]:
                 f"In {label}, {returns.columns[column]} has only zero returns before the one "
                 f"{period_of(returns.index, start)}. If it did not exist then, leave those cells empty."
             )
+            faults += doubts[-1:] if 2 * start >= len(values) else []
+    stale = stale_price_doubts(values, list(returns.columns), returns.index, faults)
+    if faults and not is_accepted:
+        raise InputError(f"{faults[0]} If the numbers are right, give --accept-suspect.")
     more = [f"{len(doubts) - _MOST_NAMED} more assets of {label} have such moves."] * (len(doubts) > _MOST_NAMED)
-    return doubts[:_MOST_NAMED] + more + stale_price_doubts(values, list(returns.columns), returns.index)
+    return doubts[:_MOST_NAMED] + more + stale
 
 
-def _jump(moves: Floats, index: Any, subject: str) -> list[str]:
+def _jump(moves: Floats, index: Any, subject: str, faults: list[str]) -> list[str]:
+    """A crash is one fall. A move that comes back, or one by a hundredfold that is no fall, is added to ``faults``."""
     sizes = np.abs(moves)
     far = (sizes > max(_JUMP, _JUMP_IN_USUAL_MOVES * np.quantile(sizes, 0.25))) | (sizes > _UNIT_CHANGE)
     if not far.any():
@@ -78,7 +112,10 @@ def _jump(moves: Floats, index: Any, subject: str) -> list[str]:
     row = int(far.argmax())
     comes_back = (far[row + 1 :] & (np.abs(moves[row + 1 :] + moves[row]) < _JUMP / 2)).any()
     move = f"{'rises' if moves[row] > 0 else 'falls'} by a factor of {np.exp(sizes[row]):.3g} {period_of(index, row)}"
-    return [
-        f"{subject} {move}{', and then comes back' * bool(comes_back)}. Is that a price in other units, such as pence "
-        "among pounds, or a split? It counts as a real return."
-    ]
+    doubt = (
+        f"{subject} {move}{', and then comes back' if comes_back else ''}. Is that a price in other units, such as "
+        "pence among pounds, or a split?"
+    )
+    if comes_back or (moves > _UNIT_CHANGE).any() or sizes[0] > _UNIT_CHANGE:
+        faults.append(doubt)
+    return [doubt + " It counts as a real return."]

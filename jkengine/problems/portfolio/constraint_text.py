@@ -43,7 +43,11 @@ class ConstraintParser:
     def __init__(self, meanings: Mapping[str, Meaning], assets: int) -> None:
         self._meanings, self._assets = meanings, assets
         bare = (name for name, meaning in meanings.items() if name and not meaning.needs_quotes)
-        self._longest_first = sorted(bare, key=len, reverse=True)
+        self._bare = {(len(name), name.casefold()) for name in bare}
+        self._lengths = sorted({length for length, _ in self._bare}, reverse=True)
+        self._by_folded: dict[str, list[str]] = {}
+        for name in meanings:
+            self._by_folded.setdefault(_labels.folded(name), []).append(name)
         self.doubts: list[str] = []
         self._empty_groups: list[str] = []
         self._text, self._depth = "", 0
@@ -89,7 +93,7 @@ class ConstraintParser:
 
     def _first_token(self, text: str) -> _Token:
         """The longest known name goes first, so that BRK-B is no difference and 3M no product."""
-        spelled = (text[: len(name)] for name in self._longest_first if _starts_with_word(text, name))
+        spelled = (text[:size] for size in self._lengths if self._is_name(text, size))
         name, number = next(spelled, ""), _NUMBER.match(text)
         if number and number[0] == name:
             other = f"{name}.0" if name.isdigit() else f"{name}0"
@@ -109,9 +113,12 @@ class ConstraintParser:
             raise self._error("write numbers with a decimal point, not a comma.")
         raise self._unknown(re.split(r"[-+*/<>=≤≥]", text)[0].strip())
 
+    def _is_name(self, text: str, size: int) -> bool:
+        following = text[size : size + 1]
+        return (size, text[:size].casefold()) in self._bare and not (following.isalnum() or following == "_")
+
     def _meaning(self, name: str) -> Floats:
-        known = list(self._meanings)
-        matches = [name] if name in known else [one for one in known if _labels.folded(one) == _labels.folded(name)]
+        matches = [name] if name in self._meanings else self._by_folded.get(_labels.folded(name), [])
         if len(matches) != 1:
             raise self._unknown(name)
         coefficients, doubts, _ = self._meanings[matches[0]]
@@ -180,8 +187,3 @@ class ConstraintParser:
         self._tokens.pop()
         self._depth -= 1
         return sign * inside
-
-
-def _starts_with_word(text: str, name: str) -> bool:
-    following = text[len(name) : len(name) + 1]
-    return text[: len(name)].casefold() == name.casefold() and not (following.isalnum() or following == "_")

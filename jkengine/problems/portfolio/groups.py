@@ -1,7 +1,6 @@
 """What each name in a constraint stands for: an asset, or a group of whole assets or of shares in them."""
 
 import functools
-import math
 import numbers
 import re
 import unicodedata
@@ -42,9 +41,7 @@ class _Group(NamedTuple):
 
 
 def _is_missing(value: object) -> bool:
-    return (
-        value is None or (isinstance(value, numbers.Real) and math.isnan(value)) or str(value).strip() in ("", "<NA>")
-    )
+    return value is None or (isinstance(value, numbers.Real) and value != value) or str(value).strip() in ("", "<NA>")
 
 
 def _is_number(value: object) -> bool:
@@ -112,7 +109,8 @@ def _groups_of(records: list[tuple[Any, list[Cell]]], places: list[int | None], 
         for column, value in cells:
             is_amount = column is not None and _is_number(value)
             if is_amount:
-                add(column, None, place, _checks.number(f"groups[{asset!r}][{column!r}]", float(value)) / unit)
+                amount = int(value) if isinstance(value, (bool, np.bool_)) else value
+                add(column, None, place, _checks.number(f"groups[{asset!r}][{column!r}]", amount) / unit)
             elif column is not None and column not in with_words:
                 add(column, None, place, _FLAGS[_labels.folded(value)])
             # A whole number may be a code, as a sector's often is.

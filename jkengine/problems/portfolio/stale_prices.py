@@ -10,6 +10,8 @@ from jkengine._types import Floats
 _LEAST_RUN, _HOLIDAYS, _ROWS_A_HOLIDAY = 5, 12, 20
 """A run within a long table may be a market's holidays."""
 _BY_CHANCE, _LEAST_MOVE, _MOST_NAMED = 1e-3, 1e-3, 5
+_LONG_SHARE, _AT_THE_END = 0.2, (10, 0.05)
+"""No halt lasts this share of the rows. One that never ends is a delisting after so many rows, or this share."""
 
 
 def period_of(index: Any, row: int) -> str:
@@ -31,16 +33,20 @@ def _stale_run(returns: Floats) -> tuple[int, int] | None:
     return (int(moves[lengths.argmax()]) + 1, length) if is_stale else None
 
 
-def stale_price_doubts(returns: Floats, names: Sequence[str], index: Any) -> list[str]:
-    """``index`` has the rows' dates, if there are any."""
-    suspects = np.flatnonzero((returns == 0).sum(axis=0) >= _LEAST_RUN).tolist()
-    doubts = [
-        f"The price of {names[column]} is unchanged for {run[1]:,} rows in a row, starting "
-        f"{period_of(index, run[0])}. If it was delisted or suspended and its last price filled forward, it looks "
-        "safer than it is. Leave out the asset, or those rows."
-        for column in suspects
-        if (run := _stale_run(returns[:, column]))
-    ]
-    return doubts[:_MOST_NAMED] + [f"So are {len(doubts) - _MOST_NAMED} more assets' prices."] * (
-        len(doubts) > _MOST_NAMED
-    )
+def stale_price_doubts(returns: Floats, names: Sequence[str], index: Any, faults: list[str] | None = None) -> list[str]:
+    """``index`` has the rows' dates, if there are any. A run that is too long for a halt is added to ``faults`` too."""
+    doubts, rows = [], len(returns)
+    for column in np.flatnonzero((returns == 0).sum(axis=0) >= _LEAST_RUN).tolist():
+        if run := _stale_run(returns[:, column]):
+            start, length = run
+            doubts.append(
+                f"The price of {names[column]} is unchanged for {length:,} rows in a row, starting "
+                f"{period_of(index, start)}. If it was delisted or suspended and its last price filled forward, it "
+                "looks safer than it is. Leave out the asset, or those rows."
+            )
+            is_delisted = start + length == rows and length >= min(_AT_THE_END[0], _AT_THE_END[1] * rows)
+            if faults is not None and (is_delisted or length >= _LONG_SHARE * rows):
+                faults.append(doubts[-1])
+    if len(doubts) > _MOST_NAMED:
+        doubts[_MOST_NAMED:] = [f"So are {len(doubts) - _MOST_NAMED} more assets' prices."]
+    return doubts
