@@ -4,10 +4,11 @@ import contextlib
 import hashlib
 import os
 import stat
-import uuid
 from pathlib import Path
 
 import platformdirs
+
+from jkengine._files import write_whole
 
 _OFF = ("", "0", "off", "no", "false")
 _DIGEST_BYTES = hashlib.sha256().digest_size
@@ -23,14 +24,16 @@ def is_trusted(path: Path) -> bool:
     return os.name != "posix" or (is_ours and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH))
 
 
-def own_folder(name: str) -> Path | None:
+def own_folder(name: str, is_private: bool = False) -> Path | None:
     """In JKENGINE_CACHE or the user's cache folder. None if that is off, or cannot be made or trusted."""
     chosen = os.environ.get("JKENGINE_CACHE")
     if chosen is not None and chosen.strip().lower() in _OFF:
         return None
     try:
         path = (platformdirs.user_cache_path("jkengine") if chosen is None else Path(chosen).expanduser()) / name
-        path.mkdir(mode=0o755, parents=True, exist_ok=True)
+        path.mkdir(mode=0o700 if is_private else 0o755, parents=True, exist_ok=True)
+        if is_private and is_trusted(path):
+            path.chmod(0o700)  # Earlier versions left it open.
     except (OSError, RuntimeError):
         return None
     return path if is_trusted(path) else None
@@ -50,12 +53,5 @@ def read_checked(path: Path) -> bytes | None:
     return None
 
 
-def write_checked(path: Path, content: bytes) -> None:
-    """Whole or not at all."""
-    partial = path.with_name(f"{path.stem}.{uuid.uuid4().hex[:8]}{path.suffix}")
-    try:
-        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, 0o644)) as file:
-            file.write(_checksum(path, content) + content)
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
+def write_checked(path: Path, content: bytes, is_private: bool = False) -> None:
+    write_whole(path, _checksum(path, content) + content, 0o600 if is_private else 0o644)

@@ -3,23 +3,29 @@
 import functools
 import itertools
 import logging
+import math
 import os
 import queue
+import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, Future
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
 from jkengine import _checks
 from jkengine._errors import InputError, JKError, SolverError
 from jkengine._version import __version__
-from jkengine.compute.processes import packed, unpacked
+from jkengine.compute.processes import ANOTHER_PROBLEM, packed, unpacked
 from jkengine.compute.threads import thread_count
 
 _TASK_GROWTH = 16
 _CONNECT_SECONDS = 15
-_POLL_SECONDS, _FETCH_SECONDS = 0.5, 5.0
+_POLL_SECONDS = 0.5
+_QUEUED_SECONDS, _QUEUED_CALLS = 12.0, (2, 16)
+"""For each thread. An adaptive cluster grows only while it has more than five seconds of work for each."""
+_LEAVE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
+"""A terminal sends it to every worker too, but it is the caller who stops them."""
 _WORKER_SECONDS = 30.0
 _CARD_SHARE, _DEFAULT_CARD_SHARE = "XLA_PYTHON_CLIENT_MEM_FRACTION", 0.75
 _SPAWN_VARIABLES = "distributed.nanny.pre-spawn-environ"
@@ -74,7 +80,8 @@ def _connected(workers: int | None, scheduler: Any) -> Iterator[tuple[Any, int]]
             stack.enter_context(_environment_kept(inherited))
             # Forking after JAX has started its threads deadlocks.
             spawning = {"distributed.worker.multiprocessing-method": "spawn", _SPAWN_VARIABLES: inherited}
-            stack.enter_context(dask.config.set(spawning))
+            # A solver that holds the interpreter's lock sends no heartbeat. A dead local worker shows without one.
+            stack.enter_context(dask.config.set(spawning | {"distributed.scheduler.worker-ttl": None}))
             scheduler = stack.enter_context(
                 distributed.LocalCluster(
                     n_workers=workers,
@@ -83,8 +90,9 @@ def _connected(workers: int | None, scheduler: Any) -> Iterator[tuple[Any, int]]
                     dashboard_address="127.0.0.1:0",
                     scheduler_kwargs={"dashboard": False},
                     memory_limit=0,
-                    silence_logs=logging.ERROR,
+                    silence_logs=logging.CRITICAL,  # Closing logs errors. Real ones reach us as exceptions.
                     env=environment,
+                    preload=[_LEAVE_CTRL_C],
                 )
             )
         try:
@@ -97,7 +105,10 @@ def _connected(workers: int | None, scheduler: Any) -> Iterator[tuple[Any, int]]
 @functools.lru_cache(maxsize=4)
 def _unpickled(blob: bytes) -> Any:
     """One object a worker, so that its compilations and its pool of bases last from task to task."""
-    return unpacked(blob)
+    subject, is_same = unpacked(blob)
+    if not is_same(subject):
+        raise InputError(ANOTHER_PROBLEM)
+    return subject
 
 
 def _call_remotely(blob: bytes, function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
@@ -113,6 +124,10 @@ class Call(NamedTuple):
     function: Callable[..., Any]
     subject: object
     arguments: tuple[Any, ...]
+
+
+Probing = Callable[[Any], Callable[[Any], bool]]
+"""From a subject to a test that tells whether a worker's copy of it computes the same."""
 
 
 def next_size(size: int, seconds: float, wanted_seconds: float) -> int:
@@ -131,6 +146,7 @@ class _Workers:
         self._client = client
         self._checked: set[str] = set()
         self._idle_since: float | None = None
+        self._stalled_since: dict[str, float] = {}
 
     def threads(self) -> int:
         """Asked each turn, because an adaptive cluster grows."""
@@ -145,6 +161,21 @@ class _Workers:
         elif self._has_given_up(time.monotonic() - self._idle_since):
             raise ClusterLost(f"The cluster lost its last worker, and none came in {_WORKER_SECONDS:g} seconds.")
         return int(sum(threads.values()))
+
+    def stuck_keys(self) -> set[str]:
+        """Of the tasks on a worker that has paused for memory, and runs nothing that might free it."""
+        workers, now = self._client.sync(self._client.scheduler.identity)["workers"], time.monotonic()
+        self._stalled_since = {
+            address: self._stalled_since.get(address, now)
+            for address, worker in workers.items()
+            if worker["status"] == "paused" and not worker["metrics"].get("task_counts", {}).get("executing")
+        }
+        if workers and self._stalled_since.keys() == workers.keys():
+            if now - max(self._stalled_since.values()) > _WORKER_SECONDS:
+                raise ClusterLost("Every worker has paused for lack of memory. Raise their --memory-limit.")
+            return set()
+        stalled = list(self._stalled_since)
+        return {key for keys in self._client.processing(stalled).values() for key in keys} if stalled else set()
 
     def _has_given_up(self, waited: float) -> bool:
         """First workers may stand in a queue, and an adaptive cluster replaces lost ones."""
@@ -199,37 +230,52 @@ class Cluster:
     def _workers(self) -> _Workers:
         return _Workers(self._connection()[0])
 
-    def _submit(self, client: Any, call: Call) -> Any:
+    def _submit(self, client: Any, call: Call, probing: Probing) -> Any:
         if id(call.subject) not in self._shipped:
             # A task's result and not scattered data, which would die with the worker that holds it.
-            self._shipped[id(call.subject)] = call.subject, client.submit(bytes, packed(call.subject), pure=False)
+            blob = packed((call.subject, probing(call.subject)))
+            self._shipped[id(call.subject)] = call.subject, client.submit(bytes, blob, pure=False)
         return client.submit(
             _call_remotely, self._shipped[id(call.subject)][1], call.function, *call.arguments, pure=False
         )
 
-    def results(self, calls: Iterator[Call]) -> Generator[tuple[Any, Any, float], None, None]:
+    def _taken_back(self, client: Any, running: dict[Any, Call]) -> list[Call]:
+        """The calls that a paused worker would hold for ever."""
+        stuck = self._workers.stuck_keys()
+        lost = {key for key, (_, future) in self._shipped.items() if future.key in stuck}
+        self._shipped = {key: shipment for key, shipment in self._shipped.items() if key not in lost}
+        futures = [future for future, call in running.items() if future.key in stuck or id(call.subject) in lost]
+        if futures:
+            client.cancel(futures)
+        return [running.pop(future) for future in futures]
+
+    def results(self, calls: Iterator[Call], probing: Probing) -> Generator[tuple[Any, Any, float], None, None]:
         """Each call's label, result and seconds, as it finishes. Dask runs again whatever a lost worker held."""
         import distributed
 
-        client, running, finished = self._connection()[0], dict[Any, Any](), queue.SimpleQueue[Any]()
+        client, running, finished = self._connection()[0], dict[Any, Call](), queue.SimpleQueue[Any]()
         try:
-            future = None
+            future, answer, depth = None, Future[Any](), _QUEUED_CALLS[0]
             while True:
                 self.slots = max(1, self._workers.threads())  # Before a result is taken, so that a stranger's never is.
-                if future is not None:
-                    try:
-                        result, seconds = future.result(timeout=_FETCH_SECONDS)
-                        yield running.pop(future), result, seconds
-                    except TimeoutError:  # Its worker died with the result, which Dask computes again.
-                        finished.put(future)
-                for call in itertools.islice(calls, max(2 * self.slots - len(running), 0)):
-                    running[submitted := self._submit(client, call)] = call.label
-                    submitted.add_done_callback(finished.put)
+                if future in running:
+                    result, seconds = answer.result()
+                    depth = min(
+                        max(math.ceil(_QUEUED_SECONDS / seconds), _QUEUED_CALLS[0]), depth + 1, _QUEUED_CALLS[1]
+                    )
+                    yield running.pop(future).label, result, seconds
+                again = self._taken_back(client, running) if future is None else []
+                for call in [*again, *itertools.islice(calls, max(depth * self.slots - len(running) - len(again), 0))]:
+                    running[submitted := self._submit(client, call, probing)] = call
+                    submitted.add_done_callback(functools.partial(_fetch, finished))
                 if not running:
                     return
-                future = _next_or_none(finished)
+                future, answer = _next_or_none(finished)
         except distributed.KilledWorker as error:
-            raise ClusterLost(f"Several workers died on one task, perhaps for lack of memory: {error}.") from None
+            raise ClusterLost(
+                "Several workers were lost on one task. They may lack memory. Or a solver kept one silent for longer "
+                f"than the scheduler's setting distributed.scheduler.worker-ttl allows. Dask says: {error}"
+            ) from None
         except Exception as error:
             is_cut_off = isinstance(error, CancelledError | TimeoutError | distributed.comm.CommClosedError)
             if not isinstance(error, JKError) and (is_cut_off or not _is_connected(client)):
@@ -245,8 +291,22 @@ def _is_connected(client: Any) -> bool:
     return bool(client.status == "running" and not client.scheduler_comm.closed())
 
 
+def _fetch(finished: "queue.SimpleQueue[Any]", future: Any) -> None:
+    """In a thread of its own and with no timeout, which would cancel a slow transfer."""
+
+    def fetch() -> None:
+        answer: Future[Any] = Future()
+        try:
+            answer.set_result(future.result())
+        except BaseException as error:
+            answer.set_exception(error)
+        finished.put((future, answer))
+
+    threading.Thread(target=fetch, daemon=True).start()
+
+
 def _next_or_none(finished: "queue.SimpleQueue[Any]") -> Any:
     try:
         return finished.get(timeout=_POLL_SECONDS)
     except queue.Empty:
-        return None
+        return None, None

@@ -10,8 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from jkengine._errors import InputError
 from jkengine.compute.plain_function import call_user
 
+ANOTHER_PROBLEM = (
+    "A worker computes other values for this problem than this process does, so none of its results count. Workers "
+    "import your modules afresh: they do not see a variable that your script changed, and a cluster's keep a module as "
+    "it was before you edited it. Pass such values to your functions as arguments, or restart the workers."
+)
 _WIDE = ("float64", "int64", "uint64", "complex128")
 _LOCKS: dict[object, "threading.RLock"] = {}
 
@@ -45,12 +51,18 @@ def packed(thing: object) -> bytes:
 def unpacked(blob: bytes) -> Any:
     """Modules that make JAX arrays as they load make them as they did where the thing was packed."""
     inner, with_x64 = pickle.loads(blob)
-    if with_x64 is None:
-        return pickle.loads(inner)
-    from jkengine.compute.jax_versions import enable_x64
+    try:
+        if with_x64 is None:
+            return pickle.loads(inner)
+        from jkengine.compute.jax_versions import enable_x64
 
-    with enable_x64(with_x64):
-        return pickle.loads(inner)
+        with enable_x64(with_x64):
+            return pickle.loads(inner)
+    except (ImportError, AttributeError) as error:
+        raise InputError(
+            f"A worker cannot load the problem: {error}. Install that module there, or define the function in your "
+            "script, from where it travels as code."
+        ) from None
 
 
 def _call_packed(call: bytes) -> bytes:

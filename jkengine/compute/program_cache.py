@@ -82,7 +82,12 @@ class _OnTrial:
 
 
 def _path(text: str, options: dict[str, Any]) -> Path | None:
-    home = own_folder("programs") if jax.device_count() == 1 and jax.default_device.value is None else None
+    """A program holds the arrays that its function captured, so no other user may read it."""
+    home = (
+        own_folder("programs", is_private=True)
+        if jax.device_count() == 1 and jax.default_device.value is None
+        else None
+    )
     if home is None or any(sign in text for sign in _NOT_IN_THE_TEXT):
         return None
     settings = sorted(pair for pair in jax.config.values.items() if _COMPILER_SETTING.search(pair[0]))
@@ -91,7 +96,7 @@ def _path(text: str, options: dict[str, Any]) -> Path | None:
 
 def _save(path: Path, executable: Any) -> None:
     """The files that were used longest ago make room."""
-    write_checked(path, zlib.compress(serialize_executable.serialize(executable)[0], 1))
+    write_checked(path, zlib.compress(serialize_executable.serialize(executable)[0], 1), is_private=True)
     total = 0
     for status, other in sorted(((one.stat(), one) for one in path.parent.glob("*" + _SUFFIX)), key=_age):
         total += status.st_size

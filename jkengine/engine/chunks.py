@@ -15,6 +15,7 @@ from jkengine._progress import progress_bar
 from jkengine._types import Array, DecisionVector
 from jkengine.compute.threads import thread_count, worker_threads
 from jkengine.engine.assurance import UNBOUNDED_ADVICE
+from jkengine.engine.probe import Probe
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
 from jkengine.problems.model import Model
@@ -121,7 +122,7 @@ class Run:
                 )
                 first = stop
 
-        with closing(cluster.results(calls())) as results:
+        with closing(cluster.results(calls(), Probe.of)) as results:
             for place, solves, seconds in results:
                 size = next_size(place.stop - place.start, seconds, _TASK_SECONDS)
                 waiting[place.start] = (place, solves)

@@ -4,6 +4,8 @@ import copy
 import dataclasses
 import functools
 import math
+import threading
+import uuid
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -15,7 +17,7 @@ from jkengine._errors import InputError, SolverError
 from jkengine._front import inner_of
 from jkengine._types import DecisionVector, Floats, ScenarioRows, ScenarioValues, Sense
 from jkengine.compute.plain_function import call_named, failing_as, one_value_each
-from jkengine.compute.processes import can_start_workers, in_worker, one_at_a_time
+from jkengine.compute.processes import ANOTHER_PROBLEM, can_start_workers, in_worker, one_at_a_time
 from jkengine.problems.model import Model, ProblemFront, sign_of
 from jkengine.problems.roles.decisions import Decisions
 from jkengine.problems.roles.identity import Identity
@@ -32,6 +34,10 @@ from jkengine.solvers.batch import HostKernel, Job
 _IDENTITY_SIZE, _IDENTITY_NUMBERS = 16, 2**22
 _SOLVER_ERROR = 1e-6
 _MOST_WORKERS = 1024
+_USUAL_GAP, _NEAR_ZERO = 1e-4, 1e-14
+"""By how much two runs of one solver may differ: integer solvers stop at this relative gap."""
+_AGREED: set[str] = set()
+"""In a worker, the jobs whose probe it has passed."""
 
 Solve = Callable[[Any], tuple[Any, ...]]
 Evaluate = Callable[[Any, Any], ArrayLike]
@@ -41,15 +47,15 @@ class _UserCode:
     """The user's two functions, with checks on all that they return."""
 
     def __init__(self, solve: Solve, evaluate: Evaluate, sense: Sense, workers: int) -> None:
-        self._solve, self._sense, self._workers = solve, sense, workers
+        self._solve, self._sense, self.workers = solve, sense, workers
         self._evaluate = functools.partial(one_at_a_time, solve, evaluate)
         self._checked_scale = False
 
     def values(self, x: DecisionVector, rows: ScenarioRows) -> ScenarioValues:
         return one_value_each("evaluate", call_named("evaluate", self._evaluate, x.copy(), rows.copy()), len(rows))
 
-    def solve(self, rows: ScenarioRows) -> tuple[DecisionVector, float, float]:
-        x, value, bound = _parsed(self._answer(rows.copy()))
+    def solve(self, rows: ScenarioRows, pool: "_Pool | None" = None) -> tuple[DecisionVector, float, float]:
+        x, value, bound = _parsed(self.here(rows) if pool is None else pool.answer(rows))
         excess = sign_of(self._sense) * (bound - value)
         # A value near zero may be a mean of large terms, whose size then sets the solver's error.
         if excess > _SOLVER_ERROR * abs(value) and excess > _SOLVER_ERROR * (np.abs(self.values(x, rows)).mean() or 1):
@@ -61,11 +67,13 @@ class _UserCode:
             self._check_scale(x, value, rows)
         return x, value, abs(excess)
 
-    def _answer(self, rows: ScenarioRows) -> object:
-        if self._workers == 1 or not can_start_workers():
-            return one_at_a_time(self._solve, call_named, "solve", self._solve, rows)
-        with failing_as("solve"):
-            return in_worker(self._workers, self._solve, rows)
+    def here(self, rows: ScenarioRows) -> object:
+        return one_at_a_time(self._solve, call_named, "solve", self._solve, rows.copy())
+
+    def for_a_job(self) -> SolveOne:
+        if self.workers == 1 or not can_start_workers():
+            return self.solve
+        return functools.partial(self.solve, pool=_Pool(self, self._solve))
 
     def _check_scale(self, x: DecisionVector, value: float, rows: ScenarioRows) -> None:
         """Catch the two usual slips once: a sum in place of a mean, and a sign that a minimiser flipped."""
@@ -88,6 +96,35 @@ class _UserCode:
         return [value, self.values(x, sample), *draws]
 
 
+class _Pool:
+    """Worker processes for one job. This process solves its first sample, and each worker must first agree."""
+
+    def __init__(self, code: _UserCode, solve: Solve) -> None:
+        self._code, self._solve, self._lock = code, solve, threading.Lock()
+        self._probe: tuple[str, ScenarioRows, float, float] | None = None
+
+    def answer(self, rows: ScenarioRows) -> object:
+        with self._lock:
+            if self._probe is None:
+                _, value, bound = _parsed(answer := self._code.here(rows))
+                self._probe = uuid.uuid4().hex, rows.copy(), value, bound
+                return answer
+        with failing_as("solve"):
+            return in_worker(self._code.workers, _solve_if_same, self._solve, rows.copy(), *self._probe)
+
+
+def _solve_if_same(
+    solve: Solve, rows: ScenarioRows, job: str, probe: ScenarioRows, value: float, bound: float
+) -> object:
+    if job not in _AGREED:
+        _, own, own_bound = _parsed(solve(probe))
+        unproven = np.nansum([abs(value - bound), abs(own - own_bound)])
+        if abs(own - value) > unproven + _USUAL_GAP * max(abs(own), abs(value)) + _NEAR_ZERO:
+            raise InputError(ANOTHER_PROBLEM)
+        _AGREED.add(job)
+    return solve(rows)
+
+
 def _parsed(answer: object) -> tuple[DecisionVector, float, float]:
     """The solution, its value and the bound, which is NaN if there is none."""
     if not isinstance(answer, tuple | list) or len(answer) not in (2, 3):
@@ -105,12 +142,13 @@ class _Solver(OneByOne):
 
     default_n = 200
 
-    def __init__(self, solve: SolveOne, workers: int) -> None:
-        super().__init__(solve)
-        self._workers = workers
+    def __init__(self, code: _UserCode) -> None:
+        super().__init__(code.solve)
+        self._code = code
 
     def kernel(self, job: Job, model: Posed) -> HostKernel:
-        return dataclasses.replace(super().kernel(job, model), threads=self._workers > 1, workers=self._workers)
+        kernel, workers = OneByOne(self._code.for_a_job()).kernel(job, model), self._code.workers
+        return dataclasses.replace(kernel, threads=workers > 1, workers=workers)
 
     def promise(self) -> Promise:
         return Promise("bounded by the solver", counts_certificate=True)
@@ -168,7 +206,8 @@ class ExternalProblem(ProblemFront):
     names : sequence of str, optional
         One for each decision variable.
     workers : int
-        With more than 1, ``solve`` runs in that many processes, each on a copy of what it captures. Within one
+        With more than 1, ``solve`` runs in that many processes, each on a copy of what it captures and with
+        its modules imported afresh. A worker that then gives another value than this process is refused. Within one
         process no two calls of the three functions overlap, so they may share a model. Results are the same.
 
     Raises
@@ -212,7 +251,7 @@ class ExternalProblem(ProblemFront):
             sense=sense,
             decisions=Decisions(check_names(labels, len(labels))) if labels else _AnyShape(()),
             scenarios=_AnyScenarios(law),
-            solver=_Solver(code.solve, workers),
+            solver=_Solver(code),
             valuation=Valuation(code.values),
             identity=Identity(functools.partial(code.identity, law)),
         )

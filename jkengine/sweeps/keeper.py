@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from jkengine._errors import warn
-from jkengine.problems.model import ProblemFront
+from jkengine.problems.model import Model
 from jkengine.solvers.batch import Solves
 from jkengine.sweeps.spec import Spec
 from jkengine.sweeps.store import DamagedPart, Part, Piece, Span, Store
@@ -13,8 +13,8 @@ from jkengine.sweeps.tasks import Task, gaps_between, part_of
 
 
 class Keeper:
-    def __init__(self, store: Store, spec: Spec, problems: dict[str, ProblemFront]) -> None:
-        self._store, self._spec, self._problems = store, spec, problems
+    def __init__(self, store: Store, spec: Spec, models: dict[str, Model]) -> None:
+        self._store, self._spec, self._models = store, spec, models
         self._pieces: dict[Span, dict[Piece, Solves]] = defaultdict(dict)
 
     def stored_pieces(self, todo: list[Task]) -> Iterator[tuple[Task, Solves]]:
@@ -40,7 +40,7 @@ class Keeper:
         pieces[task.piece] = result
         if not any(gaps_between(sorted(pieces), task.study.m)):
             solves = Solves.joined([pieces[piece] for piece in sorted(pieces)])
-            self.keep(task, part_of(self._problems[task.case], task, self._spec.settings, solves))
+            self.keep(task, part_of(self._models[task.case], task, self._spec.settings, solves))
             for piece in self._pieces.pop(task.span):
                 self._store.remove_piece(piece)
         elif not is_stored:

@@ -11,9 +11,9 @@ from jkengine import _checks
 from jkengine._errors import InputError
 from jkengine._types import Floats
 from jkengine._version import __version__
+from jkengine.engine.probe import details, fingerprint, same_problem
 from jkengine.problems.model import model_of
 from jkengine.procedures.exact import exact, exact_gap
-from jkengine.sweeps.fingerprint import details, fingerprint, same_problem
 from jkengine.sweeps.spec import AXES, Case, Cell, Spec
 from jkengine.sweeps.store import key_of
 
@@ -31,7 +31,7 @@ def cell_key(cell: Cell) -> str:
 def _truth(spec: Spec, case: Case, stored: dict[str, Any] | None) -> float | None:
     if spec.truth is not None:
         return _checks.number("truth", spec.truth(**case.parameters) if callable(spec.truth) else spec.truth)
-    if stored is not None:
+    if stored is not None and not stored["truth_given"]:
         return None if stored["truth"] is None else float(stored["truth"])
     try:
         return exact(case.problem).value if case.candidate is None else exact_gap(case.problem, case.candidate)
@@ -56,7 +56,9 @@ def _require_same(folder: Path, spec: Spec, old: dict[str, Any]) -> None:
         except InputError:
             raise refuse("problem") from None
     for stored, case in pairs:
-        if not same_problem(stored["fingerprint"], fingerprint(case.problem)) or _details_differ(stored, case):
+        if not same_problem(stored["fingerprint"], fingerprint(model_of(case.problem))) or _details_differ(
+            stored, case
+        ):
             raise refuse("problem or data")
         before, now = stored["candidate"], case.candidate
         if (before is None) != (now is None) or (now is not None and not _same_decision(np.array(before), now)):
@@ -76,7 +78,9 @@ def _details_version() -> str:
 
 def _details_differ(stored: dict[str, Any], case: Case) -> bool:
     found = stored.get("details", {})
-    return found.get("made_by") == _details_version() and not same_problem(found["fingerprint"], details(case.problem))
+    return found.get("made_by") == _details_version() and not same_problem(
+        found["fingerprint"], details(model_of(case.problem))
+    )
 
 
 def updated_manifest(folder: Path, spec: Spec, old: dict[str, Any] | None) -> dict[str, Any]:
@@ -84,17 +88,22 @@ def updated_manifest(folder: Path, spec: Spec, old: dict[str, Any] | None) -> di
     if old is not None:
         _require_same(folder, spec, old)
     cases, cells = (dict(old[name]) if old else {} for name in ("cases", "cells"))
+    had_truth = old is not None and old["spec"].get("truth") is not None  # For folders from before it was marked.
+    cases = {key: {"truth_given": had_truth, **entry} for key, entry in cases.items()}
+    if spec.truth is None:  # One that was taken out of the spec no longer holds, even for cases outside its grid.
+        cases = {key: entry | {"truth": None} if entry["truth_given"] else entry for key, entry in cases.items()}
     for case in spec.cases:
         key = key_of(case.parameters)
         entry = cases.get(key) or {
             "parameters": case.parameters,
-            "fingerprint": fingerprint(case.problem),
-            "details": {"made_by": _details_version(), "fingerprint": details(case.problem)},
+            "fingerprint": fingerprint(model_of(case.problem)),
+            "details": {"made_by": _details_version(), "fingerprint": details(model_of(case.problem))},
             "candidate": None if case.candidate is None else case.candidate.tolist(),
             "sense": case.problem.sense if case.candidate is None else "max",
         }
         guarantee = model_of(case.problem).solver.promise().guarantee
-        cases[key] = {**entry, "truth": _truth(spec, case, cases.get(key)), "guarantee": guarantee}
+        truth = {"truth": _truth(spec, case, cases.get(key)), "truth_given": spec.truth is not None}
+        cases[key] = {**entry, **truth, "guarantee": guarantee}
     for cell in spec.cells:
         repetitions = max(spec.repetitions, cells.get(cell_key(cell), {}).get("repetitions", 0))
         cells[cell_key(cell)] = {"case": key_of(cell.case.parameters), **axis_values(cell), "repetitions": repetitions}

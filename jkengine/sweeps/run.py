@@ -14,6 +14,7 @@ from jkengine._errors import LongRunWarning, SolverError, warn
 from jkengine._progress import progress_bar
 from jkengine._types import Decision
 from jkengine.compute.cluster import Call, Cluster, ClusterLost, cluster_for
+from jkengine.engine.probe import Probe
 from jkengine.problems.model import model_of
 from jkengine.sweeps.keeper import Keeper
 from jkengine.sweeps.manifest import cell_key, updated_manifest
@@ -56,10 +57,10 @@ def _what_is_stored(store: Store, spec: Spec, manifest: dict[str, Any], is_kept:
 def _fill(
     store: Store, spec: Spec, manifest: dict[str, Any], todo: list[Task], cluster: Cluster | None, progress: bool
 ) -> None:
-    problems = {manifest["cells"][cell_key(cell)]["case"]: cell.case.problem for cell in spec.cells}
+    models = {manifest["cells"][cell_key(cell)]["case"]: model_of(cell.case.problem) for cell in spec.cells}
     for task in todo:
-        warn(model_of(problems[task.case]).solver.long_run(task.study.n, task.replications), LongRunWarning)
-    keeper, effort = Keeper(store, spec, problems), sum(task.replications * task.study.n for task in todo)
+        warn(models[task.case].solver.long_run(task.study.n, task.replications), LongRunWarning)
+    keeper, effort = Keeper(store, spec, models), sum(task.replications * task.study.n for task in todo)
     resumed = list(keeper.stored_pieces(todo))
     for task, solves in resumed:
         keeper.keep(task, solves, is_stored=True)
@@ -67,10 +68,10 @@ def _fill(
     pacer = Pacer([task.piece for task, _ in resumed if task.piece], None if cluster is None else cluster.threads)
     tasks, settings = (task for whole in todo for task in pacer.cut(whole)), replace(spec.settings, cluster=cluster)
     if cluster is None:
-        results = (step for task in tasks for step in compute_in_steps(problems[task.case], task, settings))
+        results = (step for task in tasks for step in compute_in_steps(models[task.case], task, settings))
     else:
         results = cluster.results(
-            Call(task, compute, problems[task.case], (task, settings.for_a_worker())) for task in tasks
+            (Call(task, compute, models[task.case], (task, settings.for_a_worker())) for task in tasks), Probe.of
         )
     with closing(results), progress_bar(progress, "Sweep", effort) as advance:
         for task, result, seconds in results:

@@ -63,7 +63,7 @@ def read_spec(path: str | os.PathLike[str]) -> dict[str, Any]:
     text = read_text(path)
     try:
         entries = tomllib.loads(text.replace("\u00a0", " "))
-    except tomllib.TOMLDecodeError as error:
+    except (ValueError, RecursionError) as error:
         hint = " Use straight quotation marks." if re.search("[“”‘’]", text) else ""
         hint += " Write a Windows path with forward slashes." if "\\" in text else ""
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
@@ -152,7 +152,7 @@ class Spec:
         except InputError as error:  # How such a bound fails is a fair thing to study.
             notes.append(str(error))
         if given is not None:
-            candidate, candidate_notes = load_candidate(problem, given, self._folder)
+            candidate, candidate_notes = load_candidate(problem, given, self._folder, options.get("holdings_column"))
             notes += candidate_notes
         self.notes += [note for note in notes if note not in self.notes]
         return Case(parameters, problem, candidate)

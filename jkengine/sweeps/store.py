@@ -16,12 +16,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jkengine._errors import InputError
+from jkengine._files import write_whole
 from jkengine._types import Bools, Floats
 from jkengine.solvers.batch import Solves
 from jkengine.sweeps.lock import held
 
 FORMAT_VERSION = 1
-_MANIFEST, _LOCK, _PARTS, _UNFINISHED = "manifest.json", "writer.lock", "parts", ".unfinished"
+_MANIFEST, _LOCK, _PARTS = "manifest.json", "writer.lock", "parts"
 _PART_NAME = re.compile(r"([0-9a-f]{16})-(\d+)-(\d+)\.parquet")
 _PIECES, _PIECE_NAME = "pieces", re.compile(r"([0-9a-f]{16})-(\d+)-(\d+)-(\d+)\.npz")
 
@@ -108,22 +109,17 @@ class Store:
                 )
         self.folder.mkdir(parents=True, exist_ok=True)
         with held(self.folder / _LOCK):
+            for stump in self.folder.rglob("*.unfinished"):  # Of a writer that was killed.
+                stump.unlink()
             yield
 
     def _write_atomically(self, path: Path, write: Callable[[Any], Any]) -> None:
-        unfinished = self.folder / _UNFINISHED
+        write(content := io.BytesIO())
         try:
-            with unfinished.open("wb") as file:
-                write(file)
-                file.flush()
-                os.fsync(file.fileno())
             path.parent.mkdir(exist_ok=True)
-            unfinished.replace(path)
+            write_whole(path, content.getvalue())
         except OSError as error:
-            reason = f"Cannot write {path}: {error.strerror or error}. Finished parts are safe; run again to resume."
-            raise OSError(error.errno, reason) from error
-        finally:
-            unfinished.unlink(missing_ok=True)
+            raise OSError(error.errno, f"{error.strerror} Finished parts are safe; run again to resume.") from error
 
     def read_manifest(self) -> dict[str, Any]:
         path = self.folder / _MANIFEST
@@ -142,7 +138,7 @@ class Store:
                 manifest["cases"][cell["case"]]["fingerprint"], cell["m"], cell["k"], cell["repetitions"]
         except InputError:
             raise
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
             raise InputError(f"{path} is damaged ({type(error).__name__}: {error}). Restore it from a copy.") from None
         return manifest
 

@@ -14,7 +14,7 @@ from jkengine.engine.partitions import nested_partition
 from jkengine.engine.sampler_choice import sampling_for
 from jkengine.engine.settings import Settings
 from jkengine.engine.study import Study
-from jkengine.problems.model import ProblemFront, model_of
+from jkengine.problems.model import Model
 from jkengine.solvers.batch import Solves
 from jkengine.sweeps.store import Part, Piece, Span
 
@@ -44,8 +44,8 @@ class Task:
 
 
 @contextmanager
-def _run_of(problem: ProblemFront, task: Task, settings: Settings) -> Iterator[Run]:
-    model, study, span = model_of(problem), task.study, task.span
+def _run_of(model: Model, task: Task, settings: Settings) -> Iterator[Run]:
+    study, span = task.study, task.span
     candidate = None if task.candidate is None else model.decisions.completed(task.candidate)
     try:
         drawn = sampling_for(model, study.sampler, candidate, of_gap=candidate is not None).model
@@ -56,9 +56,9 @@ def _run_of(problem: ProblemFront, task: Task, settings: Settings) -> Iterator[R
         raise SolverError(f"At n = {study.n}, counting from repetition {span.first}: {error}") from error.__cause__
 
 
-def part_of(problem: ProblemFront, task: Task, settings: Settings, solves: Solves | None = None) -> Part:
+def part_of(model: Model, task: Task, settings: Settings, solves: Solves | None = None) -> Part:
     """The task's whole span, from its ``solves`` if they are at hand."""
-    with _run_of(problem, task, settings) as run:
+    with _run_of(model, task, settings) as run:
         levels = levels_of(run, run.chunks() if solves is None else [(slice(0, task.study.m), solves)])
     shape = (-1, task.study.m)
     return Part(
@@ -69,22 +69,20 @@ def part_of(problem: ProblemFront, task: Task, settings: Settings, solves: Solve
     )
 
 
-def compute_in_steps(
-    problem: ProblemFront, task: Task, settings: Settings
-) -> Iterator[tuple[Task, Part | Solves, float]]:
+def compute_in_steps(model: Model, task: Task, settings: Settings) -> Iterator[tuple[Task, Part | Solves, float]]:
     """Results with their seconds. A piece comes in smaller ones, each as soon as it is solved."""
     started = time.perf_counter()
     if (piece := task.piece) is None:
-        yield task, part_of(problem, task, settings), time.perf_counter() - started
+        yield task, part_of(model, task, settings), time.perf_counter() - started
         return
-    with _run_of(problem, task, settings) as run:
+    with _run_of(model, task, settings) as run:
         for place, solves in run.between(piece.first, piece.stop):
             pace = (time.perf_counter() - started) / (place.stop - piece.first)
             yield task.of_replications(place.start, place.stop), solves, pace * (place.stop - place.start)
 
 
-def compute(problem: ProblemFront, task: Task, settings: Settings) -> Part | Solves:
-    results = [result for _, result, _ in compute_in_steps(problem, task, settings)]
+def compute(model: Model, task: Task, settings: Settings) -> Part | Solves:
+    results = [result for _, result, _ in compute_in_steps(model, task, settings)]
     return results[0] if task.piece is None else Solves.joined(results)  # type: ignore[arg-type]
 
 
