@@ -9,7 +9,13 @@ from typer import Option
 
 from jkengine._errors import InputError
 from jkengine.cli import options as flag
-from jkengine.cli.output import json_text, print_json, print_table, require_writable, tell
+from jkengine.cli.destinations import (
+    JSON,
+    Destination,
+    require_harmless,
+    written_first,
+)
+from jkengine.cli.output import json_text, print_json, print_table, tell
 
 
 def bench(
@@ -44,7 +50,7 @@ def bench(
         raise InputError("--backend and --dtype must be one of these pairs: " + ", ".join(map(" ".join, ENGINES)) + ".")
     names = [_checks.choice("--problems", name.strip(), tuple(PROBLEMS)) for name in problems.split(",")]
     out = out or (None if as_json else Path("jkengine-bench.json"))
-    require_writable("--out", out)
+    require_harmless([], Destination("--out", out, JSON))
     rows: list[Row] = []
     choices: list[Row] = []
     machine = hardware()
@@ -57,17 +63,15 @@ def bench(
         raise InputError("Your own objectives run on JAX alone. Leave out --backend numba.")
     by_problem = {key: [row for row in rows if row["problem"] == name] for name, key in PROBLEMS.items()}
     report = {"hardware": machine, **by_problem, "auto": choices}
-    if as_json:
-        print_json(report)
-    else:
-        versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
-        devices = ", ".join(machine["devices"])
-        print(f"{machine['processor']}, {machine['threads']} threads; JAX devices: {devices}; {versions}")
-        for table in filter(None, (rows, choices)):
-            print()
-            print_table(table)
+    with written_first((out, lambda _: json_text(report).encode() + b"\n")):
+        if as_json:
+            print_json(report)
+        else:
+            versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
+            devices = ", ".join(machine["devices"])
+            print(f"{machine['processor']}, {machine['threads']} threads; JAX devices: {devices}; {versions}")
+            for table in filter(None, (rows, choices)):
+                print()
+                print_table(table)
     if wrong := sum(not row["agrees"] for row in rows):
         tell([f"{wrong} results differ from the CPU's by more than their certificates. Please report it."], "warning: ")
-    if out is not None:
-        out.write_text(json_text(report) + "\n", encoding="utf-8")
-        tell([f"wrote {out}"])

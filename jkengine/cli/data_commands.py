@@ -1,24 +1,25 @@
 """Commands on the decision that a table's own rows give."""
 
+import functools
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
 import jkengine as jk
 from jkengine.cli import options as flag
-from jkengine.cli.output import print_result, require_picture, require_writable, tell, write_page, write_picture
+from jkengine.cli.destinations import (
+    DECISION,
+    PAGE,
+    PICTURE,
+    TABLE,
+    Destination,
+    page_of,
+    picture_of,
+    written_first,
+)
+from jkengine.cli.output import print_result
 from jkengine.cli.source import Loaded, takes_source
-
-
-def _own_decision(loaded: Loaded, text: str | None, are_limits_kept: bool = True) -> Any:
-    from jkengine.io.sources import load_candidate, read_candidate
-
-    if text is None:
-        return None
-    x, notes = (load_candidate if are_limits_kept else read_candidate)(loaded.problem, text)
-    tell(notes, "note: ")
-    return x
 
 
 @takes_source
@@ -31,28 +32,27 @@ def fit(
     block: flag.Block = "auto",
     resamples: flag.Resamples = 500,
     confidence: flag.Confidence = 0.95,
-    out: Annotated[Path | None, Option(help="Write the decision to this CSV file.")] = None,
+    out: Annotated[Path | None, Option(help="Write the decision to this CSV or JSON file.")] = None,
     html: flag.Html = None,
     as_json: flag.Json = False,
     workers: flag.Workers = None,
     scheduler: flag.Scheduler = None,
 ) -> None:
     """Fit a decision on a table's rows, and say how good it will really be."""
-    from jkengine.io.decisions import write_decision
+    from jkengine.io.decisions import decision_file
 
-    require_writable("--out", out)
-    require_writable("--html", html)
+    loaded.require_harmless([rival], Destination("--out", out, DECISION), Destination("--html", html, PAGE))
     result = jk.fit(
-        loaded.problem, block=flag.block_length(block), rival=_own_decision(loaded, rival), resamples=resamples,
+        loaded.problem, block=flag.block_length(block), rival=rival and loaded.decision(rival), resamples=resamples,
         confidence=confidence, progress=True,
         workers=workers, scheduler=scheduler, **loaded.engine,
     )  # fmt: skip
-    print_result(
-        result, as_json, candidate=dict(zip(result.names, result.x, strict=True)), problem=repr(loaded.problem)
-    )
-    if out is not None:
-        write_decision(out, result.names, result.x)
-    write_page(html, result, loaded.remarks)
+    with written_first(
+        (out, functools.partial(decision_file, result.names, result.x)), (html, page_of(result, loaded.remarks))
+    ):
+        print_result(
+            result, as_json, candidate=dict(zip(result.names, result.x, strict=True)), problem=repr(loaded.problem)
+        )
 
 
 @takes_source
@@ -73,18 +73,19 @@ def frontier(
     scheduler: flag.Scheduler = None,
 ) -> None:
     """Find the efficient frontier of a table, and what its portfolios can be expected to deliver."""
-    from jkengine.io.decisions import write_points
+    from jkengine.io.decisions import points_file
 
-    require_writable("--out", out)
-    require_picture(plot)
-    require_writable("--html", html)
+    loaded.require_harmless(
+        [candidate],
+        Destination("--out", out, TABLE),
+        Destination("--plot", plot, PICTURE),
+        Destination("--html", html, PAGE),
+    )
     result = jk.frontier(
-        loaded.problem, points=points, candidate=_own_decision(loaded, candidate, are_limits_kept=False),
+        loaded.problem, points=points, candidate=candidate and loaded.decision(candidate, is_checked=False),
         block=flag.block_length(block), resamples=resamples, confidence=confidence, progress=True,
         workers=workers, scheduler=scheduler, **loaded.engine,
     )  # fmt: skip
-    print_result(result, as_json)
-    if out is not None:
-        write_points(out, result.table, result.weights)
-    write_picture(plot, "frontier", result)
-    write_page(html, result, loaded.remarks)
+    table = (out, functools.partial(points_file, result.table, result.weights))
+    with written_first(table, (plot, picture_of("frontier", result)), (html, page_of(result, loaded.remarks))):
+        print_result(result, as_json)

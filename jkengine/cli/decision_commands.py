@@ -9,7 +9,15 @@ from typer import Option
 import jkengine as jk
 from jkengine._errors import InputError
 from jkengine.cli import options as flag
-from jkengine.cli.output import print_result, require_picture, require_writable, tell, write_page, write_picture
+from jkengine.cli.destinations import (
+    PAGE,
+    PICTURE,
+    Destination,
+    page_of,
+    picture_of,
+    written_first,
+)
+from jkengine.cli.output import print_result
 from jkengine.cli.source import Loaded, takes_source
 
 
@@ -47,25 +55,19 @@ def compare(
     as_json: flag.Json = False,
 ) -> None:
     """Find which of several decisions may be the best."""
-    from jkengine.io.sources import read_candidate
     from jkengine.problems.model import model_of
 
-    require_picture(plot)
-    require_writable("--html", html)
-    if len(candidate or []) < 2:
+    if len(named := _named(candidate or [])) < 2:
         raise InputError("compare needs two or more decisions, as in --candidate today.csv --candidate equal.")
-    decisions = {}
-    for name, source in _named(candidate or []).items():
-        decisions[name], notes = read_candidate(loaded.problem, source)
-        tell(notes, "note: ")
+    loaded.require_harmless(named.values(), Destination("--plot", plot, PICTURE), Destination("--html", html, PAGE))
+    decisions = {name: loaded.decision(source, is_checked=False) for name, source in named.items()}
     data = model_of(loaded.problem).scenarios.admit_rows(None)[0] if from_data else None
     result = jk.compare(
         loaded.problem, decisions, n=n, data=data, block=flag.block_length(block), sampler=sampler,
         confidence=confidence, progress=True, **loaded.engine,
     )  # fmt: skip
-    print_result(result, as_json)
-    write_picture(plot, "comparison", result)
-    write_page(html, result, loaded.remarks)
+    with written_first((plot, picture_of("comparison", result)), (html, page_of(result, loaded.remarks))):
+        print_result(result, as_json)
 
 
 @takes_source
@@ -79,9 +81,7 @@ def information(
     as_json: flag.Json = False,
 ) -> None:
     """Find the value of the stochastic solution (VSS), and of perfect information (EVPI)."""
-    require_picture(plot)
-    require_writable("--html", html)
+    loaded.require_harmless([], Destination("--plot", plot, PICTURE), Destination("--html", html, PAGE))
     result = jk.value_of_information(loaded.problem, n=n, m=m, confidence=confidence, progress=True, **loaded.engine)
-    print_result(result, as_json)
-    write_picture(plot, "information", result)
-    write_page(html, result, loaded.remarks)
+    with written_first((plot, picture_of("information", result)), (html, page_of(result, loaded.remarks))):
+        print_result(result, as_json)

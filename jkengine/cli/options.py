@@ -89,7 +89,11 @@ Turnover = Annotated[float | None, Option(help="A cap on all buying plus all sel
 Leverage = Annotated[float | None, Option(help="A cap on the sum of the absolute weights.", rich_help_panel=_MANDATE)]
 MinReturn = Annotated[float | None, Option(help="The least mean net return, after costs.", rich_help_panel=_MANDATE)]
 Kind = Annotated[
-    str | None, Option(help="returns, percent, gross, prices or log. Default: inferred.", rich_help_panel=_TABLE)
+    str | None,
+    Option(
+        help="returns, percent, gross, prices, log, cumulative or cumulative-percent. Default: inferred.",
+        rich_help_panel=_TABLE,
+    ),
 ]
 Missing = Annotated[str | None, Option(help="error (default) or drop.", rich_help_panel=_TABLE)]
 Columns = Annotated[str | None, Option(metavar="A,B", help="The assets to keep.", rich_help_panel=_TABLE)]
@@ -99,6 +103,15 @@ Decimal = Annotated[str | None, Option(help="The decimal mark: . or , Default: i
 DayFirst = Annotated[
     bool | None,
     Option("--day-first/--month-first", help="How to read 01/02/2024. Default: inferred.", rich_help_panel=_TABLE),
+]
+AcceptSuspect = Annotated[
+    bool | None,
+    Option(
+        "--accept-suspect", help="Take prices that jump and come back, or stop moving, as real.", rich_help_panel=_TABLE
+    ),
+]
+HoldingsColumn = Annotated[
+    str | None, Option(metavar="HEADER", help="The column of weights or values in a file of holdings.")
 ]
 Relax = Annotated[
     bool | None, Option("--relax", help="Treat integer variables as continuous.", rich_help_panel=_PROGRAM)
@@ -143,6 +156,8 @@ def source_flags(
     table: Table = None,
     decimal: Decimal = None,
     day_first: DayFirst = None,
+    accept_suspect: AcceptSuspect = None,
+    holdings_column: HoldingsColumn = None,
     relax: Relax = None,
     integer_gap: IntegerGap = None,
     solve_seconds: SolveSeconds = None,

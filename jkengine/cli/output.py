@@ -3,10 +3,8 @@
 import json
 import sys
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
-from jkengine._errors import InputError
 from jkengine._results import Result, as_text, plain, printable, view_of, wording_of
 
 
@@ -50,31 +48,3 @@ def print_table(rows: list[dict[str, Any]]) -> None:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         print("  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)))
-
-
-def require_writable(flag: str, path: Path | None) -> None:
-    """Before the work, so that a mistyped folder does not lose it."""
-    if path is not None and (path.is_dir() or not path.resolve().parent.is_dir()):
-        raise InputError(f"{flag} {path} cannot be written: it is a folder, or its folder does not exist.")
-
-
-def require_picture(path: Path | None) -> None:
-    require_writable("--plot", path)
-    if path is not None and path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps"):
-        raise InputError(f"--plot must end in .png, .svg or .pdf, not {path.name}.")
-
-
-def write_picture(path: Path | None, plot: str, result: Result) -> None:
-    """``plot`` names a function of ``jkengine.plots``, which is imported only if it is needed."""
-    if path is not None:
-        from jkengine import plots
-        from jkengine.plots._html import new_axes
-
-        getattr(plots, plot)(result, ax=new_axes(4.5)).figure.savefig(path, dpi=150)
-
-
-def write_page(path: Path | None, result: Result, remarks: tuple[str, ...]) -> None:
-    if path is not None:
-        from jkengine.plots import page
-
-        tell([f"wrote {page(result, path, remarks=remarks)}"])

@@ -1,5 +1,6 @@
 """Commands on one problem."""
 
+import functools
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,10 +9,19 @@ from typer import Exit, Option
 
 import jkengine as jk
 from jkengine._errors import InputError
-from jkengine._progress import PARTIAL_ANSWER, wanting_partial_answer, wanting_progress
+from jkengine._progress import PARTIAL_ANSWER, wanting_partial_answer
 from jkengine.cli import options as flag
+from jkengine.cli.destinations import (
+    DECISION,
+    PAGE,
+    PICTURE,
+    Destination,
+    page_of,
+    picture_of,
+    written_first,
+)
 from jkengine.cli.interrupt import INTERRUPTED
-from jkengine.cli.output import print_result, require_picture, require_writable, tell, write_page, write_picture
+from jkengine.cli.output import print_result, tell
 from jkengine.cli.source import Loaded, takes_source
 
 if TYPE_CHECKING:
@@ -19,17 +29,13 @@ if TYPE_CHECKING:
     from jkengine.problems.model import ProblemFront
 
 
-def _candidate(problem: "ProblemFront", text: str | None, n: int | None, **engine: Any) -> tuple["Floats", str]:
-    from jkengine.io.sources import load_candidate
-
-    if text is None:
-        solution = jk.solve(problem, n=n, **engine)
-        tell(solution.warnings, "warning: ")
-        return solution.x, "the solution of " + solution.method.replace("a sample", "an independent sample", 1)
-    with wanting_progress(True):
-        x, notes = load_candidate(problem, text)
-    tell(notes, "note: ")
-    return x, text
+def _candidate(loaded: Loaded, text: str | None, **options: Any) -> tuple["Floats", str]:
+    """And where it came from."""
+    if text is not None:
+        return loaded.decision(text), text
+    solution = jk.solve(loaded.problem, **options, **loaded.engine)
+    tell(solution.warnings, "warning: ")
+    return solution.x, "the solution of " + solution.method.replace("a sample", "an independent sample", 1)
 
 
 def _exact_gap(problem: "ProblemFront", x: "Floats") -> dict[str, float]:
@@ -54,7 +60,7 @@ def _hindsight(problem: "ProblemFront") -> list[str]:
 def solve(
     loaded: Loaded,
     n: flag.N = None,
-    out: Annotated[Path | None, Option(help="Write the decision to this CSV file.")] = None,
+    out: Annotated[Path | None, Option(help="Write the decision to this CSV or JSON file.")] = None,
     tolerance: Annotated[
         str | None, Option(help="Grow the sample until the gap is shown to be below this: a number, 2bp or 1%.")
     ] = None,
@@ -64,24 +70,23 @@ def solve(
     as_json: flag.Json = False,
 ) -> None:
     """Find the best decision, exactly or on one sample, or one with a bound on its gap."""
-    from jkengine.io.decisions import write_decision
+    from jkengine.io.decisions import decision_file
 
-    require_writable("--out", out)
+    loaded.require_harmless([], Destination("--out", out, DECISION))
     problem, engine = loaded.problem, loaded.engine
     if tolerance is None:
         if max_scenarios is not None:
             raise InputError("--max-scenarios goes with --tolerance.")
         tell(["--confidence has no effect without --tolerance."] * (confidence != 0.95), "warning: ")
-        solution = jk.solve(problem, n=n, sampler=sampler, **engine)
-        names, x = solution.names, solution.x
-        print_result(solution, as_json, candidate=dict(zip(names, x, strict=True)), seed=engine["seed"])
+        found: Any = jk.solve(problem, n=n, sampler=sampler, **engine)
+        names = found.names
+        extra = {"candidate": dict(zip(names, found.x, strict=True)), "seed": engine["seed"]}
     else:
         engine |= {"max_scenarios": max_scenarios, "confidence": confidence, **({} if n is None else {"n": n})}
         found = jk.solve_sequential(problem, tolerance=tolerance, sampler=sampler, progress=True, **engine)
-        names, x = tuple(found.candidate), found.x
-        print_result(found, as_json)
-    if out is not None:
-        write_decision(out, names, x)
+        names, extra = tuple(found.candidate), {}
+    with written_first((out, functools.partial(decision_file, names, found.x))):
+        print_result(found, as_json, **extra)
 
 
 @takes_source
@@ -110,8 +115,7 @@ def gap(
     scheduler: flag.Scheduler = None,
 ) -> None:
     """Bound how far a decision is from optimal."""
-    require_picture(plot)
-    require_writable("--html", html)
+    loaded.require_harmless([candidate], Destination("--plot", plot, PICTURE), Destination("--html", html, PAGE))
     problem, engine = loaded.problem, loaded.engine
     study: dict[str, Any] = {
         "n": n,
@@ -126,16 +130,16 @@ def gap(
             raise InputError("--from-data needs a --candidate that was not fitted on these rows.")
         if sampler not in ("auto", "iid") or any(value is not None for value in (plot, workers, scheduler)):
             raise InputError("--workers, --scheduler, --sampler and --plot do not apply to --from-data.")
-        x, origin = _candidate(problem, candidate, n)
+        x, origin = _candidate(loaded, candidate)
         study |= {"method": method or "bagging", "resamples": resamples, "block": flag.block_length(block or "auto")}
         bound = jk.gap_from_data(problem, x, progress=True, **study, **engine)
-        print_result(bound, as_json, candidate_from=origin)
-        return write_page(html, bound, loaded.remarks)
+        with written_first((html, page_of(bound, loaded.remarks))):
+            return print_result(bound, as_json, candidate_from=origin)
     for name, value in (("method", method), ("resamples", resamples), ("block", block)):
         if value is not None:
             raise InputError(f"--{name} goes with --from-data.")
     tell(_hindsight(problem), "note: ")
-    x, origin = _candidate(problem, candidate, n, sampler=sampler, **engine)
+    x, origin = _candidate(loaded, candidate, n=n, sampler=sampler)
     with wanting_partial_answer():
         result = jk.gap(
             problem, x, sampler=sampler, progress=True, workers=workers, scheduler=scheduler, **study, **engine
@@ -144,9 +148,9 @@ def gap(
         tell([f"Interrupted. This bound is from the first {result.m:,} replications only."])
         print_result(result, as_json, candidate_from=origin, interrupted=True)
         raise Exit(INTERRUPTED)
-    print_result(result, as_json, candidate_from=origin, **_exact_gap(problem, x))
-    write_picture(plot, "result", result)
-    write_page(html, result, (*loaded.remarks, *_hindsight(problem)))
+    remarks = (*loaded.remarks, *_hindsight(problem))
+    with written_first((plot, picture_of("result", result)), (html, page_of(result, remarks))):
+        print_result(result, as_json, candidate_from=origin, **_exact_gap(problem, x))
 
 
 @takes_source
@@ -158,7 +162,9 @@ def certify(
     max_seconds: Annotated[float | None, Option(help="A budget of time.")] = None,
     confidence: flag.Confidence = 0.95,
     exact: Annotated[bool, Option("--exact/--sample", help="Use the exact gap where it is cheap, or sample.")] = True,
-    out: Annotated[Path | None, Option(help="Write the better decision, if one is found, to this CSV file.")] = None,
+    out: Annotated[
+        Path | None, Option(help="Write the better decision, if one is found, to this CSV or JSON file.")
+    ] = None,
     html: flag.Html = None,
     sampler: flag.Sampler = "auto",
     as_json: flag.Json = False,
@@ -166,13 +172,12 @@ def certify(
     scheduler: flag.Scheduler = None,
 ) -> None:
     """Decide whether a decision is within a tolerance of optimal."""
-    from jkengine.io.decisions import write_decision
+    from jkengine.io.decisions import decision_file
 
-    require_writable("--out", out)
-    require_writable("--html", html)
+    loaded.require_harmless([candidate], Destination("--out", out, DECISION), Destination("--html", html, PAGE))
     problem, engine = loaded.problem, loaded.engine
     tell(_hindsight(problem), "note: ")
-    x, origin = _candidate(problem, candidate, None, **engine)
+    x, origin = _candidate(loaded, candidate)
     result = jk.certify(
         problem,
         x,
@@ -188,7 +193,10 @@ def certify(
         **engine,
     )
     better = None if result.better is None else dict(zip(result.candidate, result.better, strict=True))
-    print_result(result, as_json, better=better, candidate_from=origin, **_exact_gap(problem, x))
-    if out is not None and result.better is not None:
-        write_decision(out, problem.names, result.better)
-    write_page(html, result, (*loaded.remarks, *_hindsight(problem)))
+    page = (html, page_of(result, (*loaded.remarks, *_hindsight(problem))))
+    decision = [] if result.better is None else [(out, functools.partial(decision_file, problem.names, result.better))]
+    with written_first(*decision, page):
+        print_result(result, as_json, better=better, candidate_from=origin, **_exact_gap(problem, x))
+    if out is not None and better is None:
+        older = " It still holds an older result." if out.is_file() else ""
+        tell([f"No better decision was found, so {out} was not written.{older}"], "warning: " if older else "note: ")

@@ -2,16 +2,21 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jkengine._errors import InputError
+from jkengine._progress import wanting_progress
 from jkengine.cli import options as flag
+from jkengine.cli.destinations import Destination, require_harmless
 from jkengine.cli.output import tell
 
 if TYPE_CHECKING:
     from jkengine.problems.model import ProblemFront
+
+
+_FILE_OPTIONS = ("groups", "previous")
 
 
 class Loaded(NamedTuple):
@@ -20,11 +25,30 @@ class Loaded(NamedTuple):
     """For a page: the source, its flags, and what was inferred."""
     engine: dict[str, Any]
     """Keywords for the procedure."""
+    files: tuple[Path, ...]
+    """Those that it was read from."""
+    holdings_column: str | None
+
+    def require_harmless(self, decisions: Iterable[str | None], *destinations: Destination) -> None:
+        """``decisions`` are the command's other inputs, which may be files."""
+        files = (Path("/dev/stdin" if text == "-" else text).expanduser() for text in decisions if text)
+        require_harmless([*self.files, *files], *destinations)
+
+    def decision(self, text: str, is_checked: bool = True) -> Any:
+        """If it ``is_checked``, it must be feasible."""
+        from jkengine.io.sources import load_candidate, read_candidate
+
+        with wanting_progress(True):
+            x, notes = (load_candidate if is_checked else read_candidate)(
+                self.problem, text, column=self.holdings_column
+            )
+        tell(notes, "note: ")
+        return x
 
 
 def _described(source: str, options: dict[str, Any]) -> str:
     """Without folders, which mean nothing to a page's reader."""
-    shown = {name: Path(value).name if name in ("groups", "previous") else value for name, value in options.items()}
+    shown = {name: Path(value).name if name in _FILE_OPTIONS else value for name, value in options.items()}
     settings = "".join(
         f"; {name.replace('_', ' ')} {', '.join(value) if isinstance(value, list) else value}"
         for name, value in shown.items()
@@ -38,20 +62,20 @@ def takes_source(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(source: str, more_files: list[str] | None, **given: Any) -> None:
-        from jkengine.io.sources import load_source, option_names
+        from jkengine.io.sources import files_of, load_source, option_names
 
         source = ",".join([source, *(more_files or [])])
         options = {name: value for name in shared if (value := given.pop(name)) is not None}
+        column = options.get("holdings_column") if "previous" in options else options.pop("holdings_column", None)
         stray = [name for name in options if name not in option_names(source)]
         if stray:
             raise InputError(f"--{stray[0].replace('_', '-')} does not apply to the source {source}.")
         problem, notes = load_source(source, options)
         tell(notes)
         keywords = {name: given.pop(name) for name in engine}
-        command(
-            Loaded(problem, (_described(source, options), *(note[:1].upper() + note[1:] for note in notes)), keywords),
-            **given,
-        )
+        remarks = (_described(source, options), *(note[:1].upper() + note[1:] for note in notes))
+        files = (*files_of(source), *(Path(options[name]).expanduser() for name in _FILE_OPTIONS if name in options))
+        command(Loaded(problem, remarks, keywords, files, column), **given)
 
     first, *own = inspect.signature(command).parameters.values()
     more = first.replace(name="more_files", annotation=flag.MoreFiles, default=None)

@@ -8,7 +8,13 @@ from typer import Argument, Option
 import jkengine as jk
 from jkengine._errors import InputError
 from jkengine.cli import options as flag
-from jkengine.cli.output import print_json, print_table, require_writable, tell
+from jkengine.cli.destinations import (
+    PAGE,
+    Destination,
+    require_harmless,
+    written_first,
+)
+from jkengine.cli.output import print_json, print_table, tell
 
 
 def _print_report(sweep: Any, report: Any, as_json: bool) -> None:
@@ -66,17 +72,16 @@ def report(
     """Print a sweep's measures, and write them with plots as one HTML page."""
     from jkengine.plots._report import report_page
 
-    require_writable("--html", html)
-    result = jk.load_sweep(folder)
+    result, page = jk.load_sweep(folder), html or folder / "report.html"
+    stored = [file for file in folder.rglob("*") if file.suffix in (".json", ".parquet", ".npz", ".lock")]
+    require_harmless(stored, Destination("--html", page if html or page.is_symlink() else None, PAGE))
     table = result.report(estimator or None, confidence=confidence, truth=truth)
-    _print_report(result, table, as_json)
-    if table.empty:
-        return
-    page = html or folder / "report.html"
     try:
-        page.write_text(report_page(result, table, truth, confidence), encoding="utf-8")
-        tell([f"wrote {page}"])
+        with written_first(
+            (None if table.empty else page, lambda _: report_page(result, table, truth, confidence).encode())
+        ):
+            _print_report(result, table, as_json)
     except OSError as error:
-        if html is not None:
+        if html is not None or isinstance(error, BrokenPipeError):
             raise
-        tell([f"Cannot write {page}: {error.strerror}. Choose a place with --html."], "warning: ")
+        tell([f"{error.strerror} Choose a place with --html."], "warning: ")

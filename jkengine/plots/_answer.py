@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.ticker import PercentFormatter
 
 from jkengine._errors import InputError
+from jkengine._files import write_whole
 from jkengine._results import Result, answer_of, view_of, wording_of
 from jkengine.plots import _html, _single
 from jkengine.plots._decisions import MOST_DECISIONS, comparison, information
@@ -202,6 +203,14 @@ def page(result: Result, path: str | os.PathLike[str], *, remarks: tuple[str, ..
     >>> jk.plots.page(jk.gap(jk.examples.etf14(), "equal", n=120), "gap.html").name
     'gap.html'
     """
+    target = Path(path).expanduser()
+    if target.suffix.lower() not in ("", ".html", ".htm"):
+        raise InputError(f"A page is HTML, so its name must end in .html, not {target.name}.")
+    write_whole(target, page_text(result, remarks).encode())
+    return target
+
+
+def page_text(result: Result, remarks: tuple[str, ...]) -> str:
     if type(result) not in _ANSWERS:
         raise InputError(
             "page takes a result of gap, gap_from_data, certify, fit, frontier, compare or value_of_information, not "
@@ -225,6 +234,4 @@ def page(result: Result, path: str | os.PathLike[str], *, remarks: tuple[str, ..
         _html.bullets(filter(None, assumed)),
         *[_html.element("h2", "Details") + _html.table([], details, "words")] * bool(details),
     ]
-    target = Path(path).expanduser()
-    target.write_text(_html.document(answer.title, body, _PAGE_WIDTH), encoding="utf-8")
-    return target
+    return _html.document(answer.title, body, _PAGE_WIDTH)
