@@ -95,9 +95,14 @@ def _summarise(
     seed: int,
     ratios: Floats | float = 1.0,
     units: float = math.inf,
+    regret: float = 0.0,
     **extra: Any,
 ) -> Bootstrap:
-    """``ratios`` are those of the rows' standard error to each resample's. ``units`` counts rows or blocks."""
+    """``ratios`` are those of the rows' standard error to each resample's. ``units`` counts rows or blocks.
+
+    ``regret`` is how much worse the resamples' decisions do on the rows. The truth is at least as good as the rows' own
+    decision, so an end that allows for this holds even where near rivals hide part of the bias.
+    """
 
     def unwrap(value: Any) -> Any:
         return value if np.ndim(value) else float(value)
@@ -107,7 +112,7 @@ def _summarise(
     # Resamples of few units vary too little, so the interval reaches as far out as Student's t (Hesterberg 2015).
     far = special.ndtr(np.array([-1, 1]) * student(levels[1], units - 1) / math.sqrt(1 - 1 / units))
     plain, studentised = (np.quantile(one, far, axis=0) for one in (errors, errors * ratios))
-    ends = [*(estimate + plain), *(estimate - plain), *(estimate - studentised)]
+    ends = [*(estimate + plain), *(estimate - plain), *(estimate - plain + regret), *(estimate - studentised)]
     return Bootstrap(
         estimate=unwrap(estimate),
         bias=unwrap(errors.mean(axis=0)),
@@ -147,16 +152,16 @@ def _of_model(
     # The resamples of single rows show what to look for dependence in. If there can be no blocks, they are all of them.
     is_single = not is_automatic(block, len(rows)) and block == 1
     solved = resampler.solve(model, rows, count if is_single else RIVALS, settings)
-    blocks = Blocks.of(
-        block, series_of_model(model, rows, own.x[0, ...], map(np.asarray, solved.x[:RIVALS])), stretch=FOR_COVERAGE
-    )
+    series = series_of_model(model, rows, own.x[0, ...], map(np.asarray, solved.x[:RIVALS]))
+    blocks = Blocks.of(block, series, stretch=FOR_COVERAGE)
     resampler = resampler.in_blocks(blocks.length)
     if not is_single:
         solved = resampler.solve(model, rows, count, settings)
-    shape, ratios = Shape(len(rows)), np.ones(count)
+    shape, ratios, regret = Shape(len(rows)), np.ones(count), 0.0
     if model.is_expectation:
         terms = model.values(own.x[0, ...], rows)
         shape, ratios = Shape.of(terms), error_ratios(terms, resampler, count)
+        regret = float(series[1:].mean()) if len(series) > 1 else 0.0
     doubts = [*own.warnings, *solved.warnings, *blocks.doubts, *shape.doubts("Only more rows will help.")]
     if is_short := lacks_tail(model, rows, [own.x[0, ...]]):
         doubts.append(TOO_FEW)
@@ -167,6 +172,7 @@ def _of_model(
         seed,
         ratios,
         max(resampler.units, 2),
+        regret,
         x=_summarise(
             model.decisions.visible(own.x)[0], model.decisions.visible(solved.x), confidence, seed, block=blocks.length
         ),

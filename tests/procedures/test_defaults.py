@@ -196,6 +196,22 @@ def autoregressive(seed, rows=250):
     return signal.lfilter([0.8], [1, -0.6], np.random.default_rng(seed).standard_normal(rows + 50))[50:]
 
 
+def test_a_reserve_that_no_row_calls_on_is_not_ruled_out_with_confidence():
+    problem, plans = hard_cases.simulated().problem, {"lean": [138], "safe": [143]}
+    rows = np.random.default_rng(0).normal(100, 10, (250, 1))
+    assert rows.max() < 138
+    with pytest.warns(jk.JKWarning, match="the same amount in every row"):
+        assert "confidence" not in str(jk.compare(problem, plans, data=rows)).splitlines()[0]
+
+
+@pytest.mark.slow
+def test_the_bootstrap_allows_for_near_rivals():
+    case = hard_cases.near_rivals()
+    samples = (case.problem.scenarios.sample(250, seed=seed) for seed in SEEDS)
+    ends = [jk.bootstrap(case.problem, rows, resamples=500, block=1).interval for rows in samples]
+    assert_covers([low <= case.value(case.best) <= high for low, high in ends], 0.97)
+
+
 @pytest.mark.slow
 @pytest.mark.may_warn("too few to show")
 def test_the_bootstrap_covers_on_dependent_and_on_skewed_rows():

@@ -43,6 +43,11 @@ _OF_A_VALUE, _OF_A_SPREAD, _FOR_A_SPREAD = 1e-14, 1e-10, Design(16)
 
 Named = dict[str, DecisionVector]
 
+_FIXED_LEAD = (
+    "One decision beats another by the same amount in every row. If the dearer one holds a reserve that no row calls "
+    "on, the rows are too few for their tail. So the bounds have no stated confidence. Use more rows, or a model."
+)
+
 
 class Evidence(NamedTuple):
     losses: dict[str, Floats]
@@ -185,6 +190,18 @@ def _batch_losses(model: Model, rows: ScenarioRows, starts: Ints, x: DecisionVec
     return require_finite(whole + (count - 1) * (np.mean(without) - np.array(without)), rows[ends[:-1]])
 
 
+def _has_a_fixed_lead(losses: Named, slack: Floats) -> bool:
+    """Whether the leader beats another by the same amount in every row.
+
+    That is what a spare reserve looks like when no row calls on it, and the rows cannot say what it would save.
+    """
+    table = np.array(list(losses.values()))
+    leader = table.mean(axis=1).argmin()
+    leads, noise = table - table[leader], slack + slack[leader]
+    is_fixed = (np.ptp(leads, axis=1) <= noise) & (leads.mean(axis=1) > noise)
+    return bool(is_fixed.any())
+
+
 def on_fixed_rows(model: Model, decisions: Named, rows: ScenarioRows, block: int | str, seed: int) -> Evidence:
     valuation, n, failed = model.require_valuation("compare"), len(rows), dict[str, str]()
     resampler = Resampler.of(seed, Purpose.COMPARE, n, _LEAST_ROWS)
@@ -206,13 +223,17 @@ def on_fixed_rows(model: Model, decisions: Named, rows: ScenarioRows, block: int
     doubts, luck = list(blocks.doubts), None
     if n < _ENOUGH_ROWS:
         doubts.append(f"{n} rows are few. They may lack the rare losses that decide between the decisions.")
+    slack = _rounding(model.on_rows(rows), valued, losses)
     if losses and lacks_tail(model, rows, [valued[name] for name in losses]):
         doubts.append(TOO_FEW)
         luck = np.array([luck_of(model, rows, valued[name]) for name in losses])
+    elif losses and _has_a_fixed_lead(losses, slack):
+        doubts.append(_FIXED_LEAD)
+        luck = np.zeros(len(losses))
     return Evidence(
         losses,
         failed,
-        _rounding(model.on_rows(rows), valued, losses),
+        slack,
         n,
         block=blocks.length,
         counts=Resampler(resampler.stream, count).counts(1, 1 + _RESAMPLES).astype(float),
