@@ -29,6 +29,13 @@ class Hidden(NamedTuple):
     tail_doubts: tuple[str, ...] = ()
     may_vary: bool = False
     """Whether a sample in which nothing varies may just have missed a rare event, which nothing else allows for."""
+    is_weighted: bool = False
+    """Whether jkengine itself chose to draw rare outcomes more often."""
+
+    @property
+    def left_over(self) -> float:
+        """What the outcomes that stay rare under those weights could do. A bound that holds it need not warn."""
+        return self.unseen.effect if self.is_weighted and self.unseen.effect < np.inf else 0.0
 
     def doubts(self, margin: float) -> list[str]:
         """Beside a bound with this margin for sampling error."""
@@ -73,7 +80,8 @@ class Subject:
         law, rounding = self.model.scenarios.law, self._rounding()
         # The pilot that chooses a sampler has looked far into the tails, unless the law has no quantiles.
         may_vary = law.support_size == np.inf and not (rounding or self.sampling.is_chosen)
-        return Hidden(unseen, rounding, tuple(doubts), may_vary)
+        is_weighted = self.sampling.is_chosen and "importance" in self.sampling.name
+        return Hidden(unseen, rounding, tuple(doubts), may_vary, is_weighted)
 
     def _rounding(self) -> float:
         """A design draws a table's rows, or the sides of a jump, almost exactly in proportion. So all its samples

@@ -175,7 +175,8 @@ def _bound(
     if request.is_automatic:
         result, doubts = checked(result, replications, x is not None, check), []
     is_widened = request.is_automatic and x is not None
-    result = as_far_as_supported(result, replications, SMALL_SHARE * result.naive_estimate if is_widened else 0.0)
+    allowed_for = max(SMALL_SHARE * result.naive_estimate, inner_of(replications).hidden.left_over)
+    result = as_far_as_supported(result, replications, allowed_for if is_widened else 0.0)
     doubts = [*result.warnings, *doubts, *idle_doubts(request.estimator, request.study.k, request.study.rotation)]
     if isinstance(request.estimator, DeleteOne):  # The middle column holds leave-one-out means, which are no H.
         replications = dataclasses.replace(replications, levels=replications.levels * [np.nan, np.nan, 1])

@@ -62,6 +62,6 @@ class Margin(NamedTuple):
         may_be_blind = self.hidden.may_vary and not self.has_spread
         return self._telling_shape.is_near_normal and not lacks_listed and not may_be_blind
 
-    def doubts(self, confidence: float, mend: str = "Draw more scenarios.") -> list[str]:
-        negligible = max(self.plain().at(confidence) + self.hidden.rounding, SMALL_SHARE * self.gap)
+    def doubts(self, confidence: float, mend: str = "Draw more scenarios.", allowed_for: float = 0.0) -> list[str]:
+        negligible = max(self.plain().at(confidence) + self.hidden.rounding, SMALL_SHARE * self.gap, allowed_for)
         return [*self.hidden.doubts(negligible), *self._telling_shape.doubts(mend)]

@@ -158,6 +158,7 @@ def sample_gap(
         notes += ("The decision itself solves the last samples, so they show no gap at all.",)
     is_mostly_slack = last.solver_error > max(last.gap / 2, _SOLVER_ROUNDING * abs(last.around_optimum[0]))
     estimate = math.nan if is_mostly_slack else last.gap
+    allowed_for = min(last.margin.hidden.left_over, upper - last.gap)  # A plain bound may not hold it.
     return SampleGap(
         model.decisions.visible(x),
         model.decisions.named(x),
@@ -173,7 +174,7 @@ def sample_gap(
             [
                 *last.doubts,
                 *doubts,
-                *last.margin._replace(gap=upper).doubts(fields["confidence"], "Use jk.gap or jk.certify."),
+                *last.margin._replace(gap=upper).doubts(fields["confidence"], "Use jk.gap or jk.certify.", allowed_for),
             ]
         ),
         **gap_fields(model, x, fields["seed"], estimate, upper),

@@ -196,6 +196,14 @@ def autoregressive(seed, rows=250):
     return signal.lfilter([0.8], [1, -0.6], np.random.default_rng(seed).standard_normal(rows + 50))[50:]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("procedure", [jk.gap, jk.gap_single])
+def test_a_nearly_optimal_plan_for_pgp2_gets_a_bound_and_no_warning(procedure):
+    problem, plan = jk.examples.pgp2(), [1.5, 5, 5, 6]
+    result = procedure(problem, plan)
+    assert jk.exact_gap(problem, plan) <= result.upper < 0.5 and not result.warnings
+
+
 def test_a_reserve_that_no_row_calls_on_is_not_ruled_out_with_confidence():
     problem, plans = hard_cases.simulated().problem, {"lean": [138], "safe": [143]}
     rows = np.random.default_rng(0).normal(100, 10, (250, 1))
