@@ -13,7 +13,8 @@ import jkengine
 
 project, version = "jkengine", jkengine.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-root_doc, include_patterns = "README", ["README.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"]
+root_doc = "README"
+include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"]
 html_theme, html_show_copyright = "furo", False
 myst_heading_anchors, nb_execution_mode = 3, "off"
 autodoc_typehints = "none"  # The docstrings say the types in words.
