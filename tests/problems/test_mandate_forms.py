@@ -197,8 +197,10 @@ def test_a_price_that_was_filled_forward_is_named_and_cash_is_not():
     assert not jk.read_returns(io.StringIO(prices.to_csv())).attrs["warnings"]
     prices.loc[dates[80] :, "b"] = prices["b"].iloc[79]
     words = "price of b is unchanged for 40 rows in a row, starting on 2021-09-30"
-    with pytest.warns(jk.JKWarning, match=words):
+    with pytest.raises(jk.InputError, match=words):
         jk.read_returns(io.StringIO(prices.to_csv()))
+    with pytest.warns(jk.JKWarning, match=words):
+        jk.read_returns(io.StringIO(prices.to_csv()), accept_suspect=True)
     with pytest.warns(jk.JKWarning, match=words):
         assert len(best(prices.pct_change().dropna()).warnings) == 1
 
