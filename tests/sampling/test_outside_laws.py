@@ -121,20 +121,21 @@ def test_a_simulator_that_ignores_its_generator_is_warned_of():
 
 @pytest.mark.slow
 def test_workers_solve_elsewhere_and_change_nothing():
-    here = os.getpid()
+    here, solved_here = os.getpid(), []
 
     def make(workers):
         def solve(rows):
-            assert (os.getpid() == here) == (workers == 1)
-            if len(rows) == 7:
+            solved_here.append(workers)
+            if len(rows) == 8 and os.getpid() != here:
                 raise KeyError("no licence")
             return rows.mean(), rows.var(), rows.var()
 
         return jk.ExternalProblem(stats.gamma(2), solve, lambda x, rows: (rows - x) ** 2, workers=workers)
 
     assert np.array_equal(*(jk.replicate(make(workers), 1.0, n=40, m=6).levels for workers in (1, 2)))
-    with pytest.raises(jk.SolverError, match="replication 0, solve raised KeyError"):
-        jk.solve(make(2), n=7)
+    assert solved_here.count(2) == 1  # The sample on which the workers must agree.
+    with pytest.raises(jk.SolverError, match=r"replication \d, solve raised KeyError"):
+        jk.replicate(make(2), 1.0, n=8, m=6)
 
 
 SCALE = np.array([[2.0, 0.5], [0.5, 1]])
