@@ -278,7 +278,7 @@ def test_workers_keep_a_users_float64_constants_and_the_callers_environment(monk
     with enable_x64(True):
         shift = jax.numpy.array([1e6 + 0.03])
     problem = jk.Problem(lambda x, xi: x[0] + shift[0] - 1e6, jk.Normal(0, 1), jk.Box(-3, 3))
-    assert jk.evaluate(cluster._unpickled(packed(problem)), [0], n=2).estimate == pytest.approx(0.03)
+    assert jk.evaluate(cluster._unpickled(packed((problem, lambda _: True))), [0], n=2).estimate == pytest.approx(0.03)
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     before = dict(os.environ)
     jk.sweep(SPEC, repetitions=1, workers=1)
