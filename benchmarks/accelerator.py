@@ -137,7 +137,7 @@ def planned(card: Any, kernel: Any) -> tuple[int, float, float]:
     device = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 80 * 2**30})
     program = mock.Mock(bytes_for=bytes_for, side_effect=StopIteration)
     with (
-        mock.patch.object(jax, "local_devices", lambda: [device]),
+        mock.patch.object(accelerators, "cards", lambda: [device]),
         mock.patch.multiple(devices, compiled_solver=program, _for_small_sums=program),
         contextlib.suppress(StopIteration),
     ):

@@ -11,7 +11,7 @@ import pytest
 import jkengine as jk
 from benchmarks import peers
 from benchmarks.timing import CANDIDATE, REFERENCE, best_of, in_fresh_process, seconds, yardstick
-from jkengine.cli.throughput import factor_market
+from jkengine.cli.bench.workloads import factor_market
 from jkengine.solvers.portfolio.utility import lane_kernel
 
 

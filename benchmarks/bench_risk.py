@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 import jkengine as jk
 from benchmarks.timing import best_of
+from jkengine.cli.bench.baselines import least_cvar
 from jkengine.engine.levels import solve_levels
 from jkengine.engine.partitions import nested_partition
 from jkengine.engine.samples import Samples
@@ -65,12 +66,7 @@ def timed(work: Callable):
 
 @highs.in_own_thread
 def highs_dual(returns):
-    """One row an asset and one bounded column a scenario: max t with t + rᵀq ≤ 0 and Σq = 1."""
-    n, d = returns.shape
-    matrix = np.block([[returns.T, np.ones((d, 1))], [np.ones(n), 0]])
-    bounds = np.array([[*np.zeros(n), -np.inf], [*np.full(n, 1 / (n * (1 - ALPHA))), np.inf]])
-    sides = np.array([[*np.full(d, -np.inf), 1], [*np.zeros(d), 1]])
-    program = highs.load(np.append(np.zeros(n), -1), matrix, bounds, sides, presolve="off")
+    program = least_cvar(returns, ALPHA)
     return timed(program.run)[0], program.getInfo().objective_function_value
 
 

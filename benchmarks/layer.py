@@ -15,7 +15,7 @@ import numpy as np
 
 import jkengine as jk
 from benchmarks.timing import seconds
-from jkengine.cli.throughput import factor_market
+from jkengine.cli.bench.workloads import factor_market
 
 AVERSION, SECTOR_LIMIT = 5.0, 0.2
 SIZES = ((256, 250, 20), (64, 500, 100))

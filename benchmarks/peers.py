@@ -7,6 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from jkengine._types import Floats
+from jkengine.cli.bench import baselines
 
 Solver = Callable[[Floats], Floats]
 GAMMA = 0.2
@@ -96,23 +97,10 @@ def clarabel(problem: Any, n: int) -> Solver:
 
 
 def plain_vmap(problem: Any) -> Callable[[Floats], Any]:
-    """Spectral steps over optax's projection for a batch, as one would first write it. Needs float64."""
-    import jax
-    import jax.numpy as jnp
-    import optax
+    """Needs float64."""
 
-    def solve(rows: Any) -> Any:
-        slope = jax.grad(lambda x: ((rows @ x) ** GAMMA).mean() - problem.penalty * ((x - _target(problem)) ** 2).sum())
+    def utility(x: Any, rows: Any) -> Any:
+        return ((rows @ x) ** GAMMA).mean() - problem.penalty * ((x - _target(problem)) ** 2).sum()
 
-        def step(state: Any) -> Any:
-            x, g, length, count = state
-            new_x = optax.projections.projection_simplex(x + length * (g - g.max()))
-            new_g, move = slope(new_x), new_x - x
-            return new_x, new_g, jnp.clip(move @ move / jnp.maximum(move @ (g - new_g), 1e-30), 1e-3, 1e7), count + 1
-
-        start = jnp.full(rows.shape[1], 1 / rows.shape[1])
-        return jax.lax.while_loop(
-            lambda s: (s[1].max() - s[1] @ s[0] > 1e-9) & (s[3] < 1000), step, (start, slope(start), 300.0, 0)
-        )[0]
-
-    return jax.jit(jax.vmap(solve))
+    solve = baselines.plain_vmap(utility, 1e-9)
+    return lambda batch: solve(batch)[0]

@@ -22,6 +22,17 @@ settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--simulate-gpu", action="store_true", help="Run the tests marked gpu on two simulated cards.")
+
+
+def pytest_ignore_collect(collection_path, config):
+    """A machine with a card may lack the libraries that the other tests import."""
+    if config.getoption("markexpr") == "gpu" and "gpu" not in collection_path.relative_to(config.rootpath).parts:
+        return collection_path.is_file() or None
+    return None
+
+
 @pytest.fixture(scope="session", autouse=True)
 def fast_kernels():
     """Whatever the cache holds, a test in this process reaches the kernel and not its stand-in."""

@@ -25,9 +25,10 @@ def outside_data(name):
 
 
 def run_python(code, **environment):
-    done = subprocess.run(
-        [sys.executable, "-c", code], env={**os.environ, **environment}, capture_output=True, text=True
-    )
+    """It imports this checkout, whether or not that is installed."""
+    path = os.pathsep.join(filter(None, [environment.pop("PYTHONPATH", None), str(ROOT), os.environ.get("PYTHONPATH")]))
+    environment = {**os.environ, "PYTHONPATH": path, **environment}
+    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout
 

@@ -89,7 +89,7 @@ def json_lines(folder):
         "certify": "etf14 --tolerance 1",
         "sweep": f"{folder}/s.toml --out {folder}/out",
         "report": f"{folder}/out --html {folder}/page.html",
-        "bench": "--sizes 2x8 --backend numba --seconds 0.001",
+        "bench": "--problems cvar --sizes 2x8 --backend numba --seconds 0.001",
     }.items():
         with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.suppress(SystemExit):
             main([*label.split(), *arguments.split(), "--json"])

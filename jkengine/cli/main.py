@@ -11,13 +11,13 @@ import typer
 import jkengine
 from jkengine._errors import InputError, JKError, JKWarning, LongRunWarning
 from jkengine.cli import (
-    bench_command,
     compile_command,
     data_commands,
     decision_commands,
     problem_commands,
     sweep_commands,
 )
+from jkengine.cli.bench.command import bench
 from jkengine.cli.interrupt import end_on_interrupt
 
 app = typer.Typer(
@@ -36,7 +36,7 @@ for _command in (
     decision_commands.information,
     sweep_commands.sweep,
     sweep_commands.report,
-    bench_command.bench,
+    bench,
 ):
     app.command()(_command)
 app.command("compile")(compile_command.compile_kernels)

@@ -8,7 +8,7 @@ import os
 import queue
 import threading
 import time
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError, Future
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 from jkengine import _checks
 from jkengine._errors import InputError, JKError, SolverError
 from jkengine._version import __version__
+from jkengine.compute.accelerators import environment_kept, shared_between
 from jkengine.compute.processes import ANOTHER_PROBLEM, packed, unpacked
 from jkengine.compute.threads import thread_count
 
@@ -27,7 +28,6 @@ _QUEUED_SECONDS, _QUEUED_CALLS = 12.0, (2, 16)
 _LEAVE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 """A terminal sends it to every worker too, but it is the caller who stops them."""
 _WORKER_SECONDS = 30.0
-_CARD_SHARE, _DEFAULT_CARD_SHARE = "XLA_PYTHON_CLIENT_MEM_FRACTION", 0.75
 _SPAWN_VARIABLES = "distributed.nanny.pre-spawn-environ"
 _LOG = logging.getLogger("jkengine")
 
@@ -38,27 +38,6 @@ def _require_dask() -> Any:
     except ImportError:
         raise InputError("workers and scheduler need Dask. Install it: pip install distributed") from None
     return distributed
-
-
-@contextmanager
-def _environment_kept(names: Iterable[str]) -> Iterator[None]:
-    """Dask sets its workers' variables in this process, and leaves them."""
-    before = {name: os.environ.get(name) for name in (*names, "PYTHONHASHSEED", "__DASK_PARENT_PID")}
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
-
-
-def worker_environment(workers: int, threads: int) -> dict[str, str]:
-    """Local workers share the cores and the cards. By default each would take three quarters of a card at once."""
-    share = float(os.environ.get("XLA_CLIENT_MEM_FRACTION") or os.environ.get(_CARD_SHARE) or _DEFAULT_CARD_SHARE)
-    name = "XLA_CLIENT_MEM_FRACTION" if "XLA_CLIENT_MEM_FRACTION" in os.environ else _CARD_SHARE  # JAX refuses both.
-    return {"PJRT_NPROC": str(threads), "XLA_PYTHON_CLIENT_PREALLOCATE": "false", name: f"{share / workers:.4g}"}
 
 
 @contextmanager
@@ -74,10 +53,13 @@ def _connected(workers: int | None, scheduler: Any) -> Iterator[tuple[Any, int]]
             import dask
 
             threads = max(1, thread_count() // workers)
-            environment = worker_environment(workers, threads)
-            inherited = dict(dask.config.get(_SPAWN_VARIABLES, {}))
+            # A worker needs these before it imports the user's script, where one array would start JAX.
+            own = {"PJRT_NPROC": str(threads), **shared_between(workers)}
+            inherited = dask.config.get(_SPAWN_VARIABLES, {}) | own
             inherited.pop("MALLOC_TRIM_THRESHOLD_", None)  # Dask's default makes HiGHS a third slower.
-            stack.enter_context(_environment_kept(inherited))
+            # Dask sets its workers' variables in this process, and leaves them.
+            stack.enter_context(environment_kept([*inherited, "PYTHONHASHSEED", "__DASK_PARENT_PID"]))
+            os.environ.update(own)  # Dask prefers this process's value to its own setting.
             # Forking after JAX has started its threads deadlocks.
             spawning = {"distributed.worker.multiprocessing-method": "spawn", _SPAWN_VARIABLES: inherited}
             # A solver that holds the interpreter's lock sends no heartbeat. A dead local worker shows without one.
@@ -91,7 +73,6 @@ def _connected(workers: int | None, scheduler: Any) -> Iterator[tuple[Any, int]]
                     scheduler_kwargs={"dashboard": False},
                     memory_limit=0,
                     silence_logs=logging.CRITICAL,  # Closing logs errors. Real ones reach us as exceptions.
-                    env=environment,
                     preload=[_LEAVE_CTRL_C],
                 )
             )
@@ -130,9 +111,12 @@ Probing = Callable[[Any], Callable[[Any], bool]]
 """From a subject to a test that tells whether a worker's copy of it computes the same."""
 
 
-def next_size(size: int, seconds: float, wanted_seconds: float) -> int:
-    """For a task that should take so long, after one of this size took these seconds."""
-    return max(1, int(size * min(wanted_seconds / seconds, _TASK_GROWTH)))
+def next_size(size: int, granule: int, seconds: float, wanted_seconds: float) -> int:
+    """For a task that should take so long, after one of this size took these seconds.
+
+    Its kernel works on whole granules, so part of one takes as long as all of it.
+    """
+    return granule * max(1, int(math.ceil(size / granule) * min(wanted_seconds / seconds, _TASK_GROWTH)))
 
 
 class ClusterLost(SolverError):

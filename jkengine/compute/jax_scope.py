@@ -5,6 +5,7 @@ from contextlib import ExitStack, contextmanager, nullcontext, suppress
 
 import jax
 
+from jkengine.compute import accelerators
 from jkengine.compute.fork import require_working_jax
 from jkengine.compute.jax_versions import enable_x64, without_abstract_mesh, without_mesh
 
@@ -40,5 +41,6 @@ def arithmetic_scope() -> Iterator[None]:
 
 @contextmanager
 def precision_scope() -> Iterator[None]:
+    accelerators.accelerator_present()  # So that JAX starts on a card without taking most of its memory.
     with enable_x64(True), arithmetic_scope():
         yield

@@ -5,16 +5,17 @@ import re
 import threading
 import weakref
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jkengine._errors import InputError
 from jkengine._types import Pytree
-from jkengine.compute import program_cache
+from jkengine.compute import accelerators, program_cache
 from jkengine.compute.jax_scope import scope
 from jkengine.compute.turns import without_garbage_collection
 
@@ -28,10 +29,32 @@ _FEW_MODULES = ("xla_cpu_parallel_codegen_split_count", 2)
 """XLA would split a program in 32, and each part has its fixed cost."""
 _OLDER_EMITTER = ("xla_cpu_use_fusion_emitters", False)
 """It compiles in half the time, and its code is up to a fifth slower."""
+_ONLY_PRODUCTS = ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT")
+_HAVE_FAULTY_SUMS = ((0, 10, 2), (0, 11, 0))
+"""On a CPU, that library gets some fused sums of over 16,384 terms wrong in these versions of JAX, or crashes."""
+_FAULTY_JOIN = re.compile(r"concatenate.*x4x5xf64")
+"""With AVX-512, the newer emitter shifts some of these numbers before JAX 0.11."""
 _compiling = threading.RLock()
 _in_lapack = threading.RLock()
 """On a CPU a batched LAPACK call waits in XLA's pool for the pool's other threads. Two at once can wait for ever."""
 _BATCHED_LAPACK = re.compile(r"@lapack.*tensor<(\d+x){3}")
+_OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory", re.IGNORECASE)
+
+
+class OutOfDeviceMemory(InputError):
+    """A smaller call may fit."""
+
+
+@contextmanager
+def naming_lack_of_memory() -> Iterator[None]:
+    """JAX raises it as its own error in a program's first call, and may raise a ValueError in later ones."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if not _OUT_OF_MEMORY.search(str(error)):
+            raise
+        place = "GPU" if accelerators.accelerator_present() else "CPU"
+        raise OutOfDeviceMemory(f"One sample does not fit in the {place}'s free memory. Lower n.") from error
 
 
 class _Built(NamedTuple):
@@ -47,6 +70,14 @@ def _is_known(name: str, value: Any) -> bool:
         jax.jit(lambda: None).lower().compile({name: value})
         return True
     return False
+
+
+def _around_faults(text: str) -> Iterator[tuple[str, Any]]:
+    """The options with which XLA compiles this program rightly."""
+    if jax.__version_info__ in _HAVE_FAULTY_SUMS:
+        yield _ONLY_PRODUCTS
+    if jax.__version_info__ < (0, 11) and _FAULTY_JOIN.search(text):
+        yield _OLDER_EMITTER
 
 
 def is_short_of_mappings() -> bool:
@@ -76,14 +107,14 @@ class JaxProgram:
         """How many executables were compiled or read from disk."""
 
     def __call__(self, *arguments: Pytree) -> Any:
-        with scope():
+        with scope(), naming_lack_of_memory():
             executable, lock, _ = self._built(arguments)
             with lock or nullcontext():
                 return jax.tree.map(np.array, executable(*arguments[self._static :]))
 
     def bytes_for(self, *arguments: Pytree) -> int:
         """The compiler's figure for a call's results and intermediate arrays on each device, or 0 if it has none."""
-        with scope():
+        with scope(), naming_lack_of_memory():
             return self._built(arguments).bytes
 
     def _built(self, arguments: tuple[Pytree, ...]) -> _Built:
@@ -105,7 +136,7 @@ class JaxProgram:
                     self._executables.popitem(last=False)
                 lowered = self._jitted.lower(*arguments)
                 text = lowered.as_text()
-                options = dict(option for option in self._options if _is_known(*option))
+                options = dict(option for option in (*_around_faults(text), *self._options) if _is_known(*option))
                 executable = program_cache.compiled(lowered, text, options)
                 memory = executable.memory_analysis()
                 size = 0 if memory is None else memory.temp_size_in_bytes + memory.output_size_in_bytes

@@ -66,7 +66,7 @@ class Run:
 
             kernel = on_devices(kernel, settings, count, item_bytes)
         self._kernel: HostKernel = kernel
-        self.backend, self.by_level = kernel.backend, kernel.by_level
+        self.backend, self.by_level, self.granule = kernel.backend, kernel.by_level, kernel.granule
         each, memory = kernel.bytes_each + item_bytes, settings.host_memory
         self._bytes_each = item_bytes + _BYTES_A_SOLVE * len(partition.subsamples) + 8 * len(model.decisions.names)
         least = kernel.fixed_bytes + kernel.granule * each
@@ -106,7 +106,7 @@ class Run:
 
         samples, settings, job = self._samples, self._settings.for_a_worker(), self.job
         most = max(1, settings.host_memory // (_TASKS_IN_MEMORY * self._bytes_each))
-        size, least, waiting, reached = 1, max(self._kernel.granule, cluster.threads), {}, 0
+        size, least, waiting, reached = 1, max(self.granule, cluster.threads), {}, 0
 
         def calls() -> Iterator[Call]:
             first = 0
@@ -123,8 +123,9 @@ class Run:
                 first = stop
 
         with closing(cluster.results(calls(), Probe.of)) as results:
-            for place, solves, seconds in results:
-                size = next_size(place.stop - place.start, seconds, _TASK_SECONDS)
+            for place, (solves, granule), seconds in results:
+                size = next_size(place.stop - place.start, granule, seconds, _TASK_SECONDS)
+                least = max(cluster.threads, granule)
                 waiting[place.start] = (place, solves)
                 while reached in waiting:
                     place, solves = waiting.pop(reached)
@@ -165,10 +166,10 @@ def _held_items(first: int, items: Array, start: int, stop: int) -> Array:
 def _solve_range(
     model: Model, samples: Samples, settings: Settings, partition: Partition, candidate: DecisionVector | None,
     first: int, stop: int,
-) -> Solves:  # fmt: skip
-    return Solves.joined(
-        [solves for _, solves in Run(model, samples, settings, partition, candidate, is_part=True).between(first, stop)]
-    )
+) -> tuple[Solves, int]:  # fmt: skip
+    """With the kernel's granule, which depends on the worker's devices."""
+    run = Run(model, samples, settings, partition, candidate, is_part=True)
+    return Solves.joined([solves for _, solves in run.between(first, stop)]), run.granule
 
 
 def _ordered_map(function: Callable[[Argument], Answer], inputs: Iterator[Argument], threads: int) -> Iterator[Answer]:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -13,9 +12,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jkengine._errors import InputError
 from jkengine._types import Array
+from jkengine.compute import accelerators
 from jkengine.compute.fork import require_working_jax
 from jkengine.compute.jax_scope import scope
-from jkengine.compute.programs import JaxProgram
+from jkengine.compute.programs import JaxProgram, OutOfDeviceMemory, naming_lack_of_memory
 from jkengine.compute.threads import thread_count
 from jkengine.engine.settings import Settings
 from jkengine.solvers.batch import DeviceKernel, HostKernel, Solves
@@ -26,8 +26,9 @@ _MAX_CPU_TILE = 24
 _MAX_TILES = 32
 _MAX_DEVICE_TILE = 2**15
 _BUSY_DEVICE_BYTES = 2**30
-"""A tile this large keeps a card busy. A larger one would only slow a small job, which is padded to a whole tile."""
-_OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory", re.IGNORECASE)
+"""A tile this large keeps a card busy."""
+_SMALL_TILES = (1, 32, 512, 8192)
+"""On a card, a job takes the first that holds it. They are few, because each costs a compilation."""
 _DEVICE_SHARE, _MOST_DEVICE_SHARE = 0.25, 0.8
 _HOST_COPIES = 4
 """Of a call's items: as given, padded, in tiles, and the next call's."""
@@ -57,12 +58,20 @@ def solve_tiles(function: Callable[[Any, Any], Solves], arguments: Any, tiles: A
 
 def solve_sharded(function: Any, mesh: Mesh | None, arguments: Any, tiles: Array, used: Array) -> Solves:
     """``tiles`` has shape (tiles, items, ...), and the items of each are spread over the mesh."""
-    solve = functools.partial(solve_tiles, function)
-    if mesh is not None:
-        # Each device loops on its own, so a slow solve on one does not make the others wait each turn.
-        spread, same = PartitionSpec(None, _AXIS), PartitionSpec()
-        solve = jax.shard_map(solve, mesh=mesh, in_specs=(same, spread, same), out_specs=spread, check_vma=False)
-    return solve(arguments, tiles, used)
+    if mesh is None:
+        return solve_tiles(function, arguments, tiles, used)
+
+    # JAX 0.11 crashes on an empty array as an argument of shard_map, so those are made anew inside.
+    filled = jax.tree.map(lambda part: part if part.size else np.zeros(()), arguments)
+
+    def solve(filled: Any, tiles: Array, used: Array) -> Solves:
+        own = jax.tree.map(lambda was, now: now if was.size else lax.full(was.shape, 0, was.dtype), arguments, filled)
+        return solve_tiles(function, own, tiles, used)
+
+    # Each device loops on its own, so a slow solve on one does not make the others wait each turn.
+    spread, same = PartitionSpec(None, _AXIS), PartitionSpec()
+    sharded = jax.shard_map(solve, mesh=mesh, in_specs=(same, spread, same), out_specs=spread, check_vma=False)
+    return sharded(filled, tiles, used)
 
 
 compiled_solver = JaxProgram(solve_sharded, static=2)
@@ -74,14 +83,18 @@ def _power_of_two_within(count: float) -> int:
     return 1 << max(int(count).bit_length() - 1, 0)
 
 
+def _tile_for(count: float) -> int:
+    return next((size for size in _SMALL_TILES if size >= count), _MAX_DEVICE_TILE)
+
+
 def _room_on(device: Any, settings: Settings, bytes_each: int) -> float:
     """The bytes that one call may take on an accelerator."""
-    limit = (device.memory_stats() or {}).get("bytes_limit", 4 * settings.host_memory)
+    limit = accelerators.memory_of(device).get("bytes_limit", 4 * settings.host_memory)
     room = min(limit, settings.max_memory or limit)
     if bytes_each > room:
         mend = "Lower n" if room == limit else "Raise max_memory or lower n"
         raise InputError(
-            f"One replication needs about {bytes_each / 2**30:.3g} GB on the {device.platform.upper()}, which may use "
+            f"One replication needs about {bytes_each / 2**30:.3g} GB on the GPU, which may use "
             f"{room / 2**30:.3g} GB. {mend}."
         )
     return float(min(settings.max_memory or _DEVICE_SHARE * limit, _MOST_DEVICE_SHARE * limit))
@@ -99,7 +112,7 @@ class _Tiles:
         batched = _for_small_sums if kernel.has_small_sums else compiled_solver
         self._program = batched if kernel.is_batched else _one_at_a_time
         self._mesh = Mesh(np.array(devices), (_AXIS,)) if len(devices) > 1 else None
-        with scope():
+        with scope(), naming_lack_of_memory():
             self._arguments = jax.device_put(
                 kernel.arguments, self._mesh and NamedSharding(self._mesh, PartitionSpec())
             )
@@ -110,12 +123,9 @@ class _Tiles:
             size = self.size
             try:
                 part = self._call(items[done : done + self._capacity * size * len(self._devices)], size)
-            except jax.errors.JaxRuntimeError as error:
-                if not _OUT_OF_MEMORY.search(str(error)):
-                    raise
+            except OutOfDeviceMemory:
                 if size == 1:
-                    place = self._devices[0].platform.upper()
-                    raise InputError(f"One replication does not fit in the {place}'s free memory. Lower n.") from error
+                    raise
                 part, self.size = None, min(self.size, size // 2)
             if part is not None:
                 parts.append(part)
@@ -138,10 +148,10 @@ class _Tiles:
 
 
 def _in_tiles(kernel: DeviceKernel, settings: Settings, count: int, item_bytes: int) -> HostKernel:
-    """Their size does not depend on the ``count`` of items, unless that is 1. So any m fits one compilation."""
+    """On a CPU their size does not depend on the ``count`` of items, so any m fits one compilation."""
     require_working_jax()
-    devices = jax.local_devices()
-    on_cpu = devices[0].platform == "cpu"
+    cards = accelerators.cards()
+    devices, on_cpu = cards or jax.local_devices(), not cards
     if on_cpu:
         room = settings.host_memory / max(len(devices), settings.threads or thread_count())
         budget = min(_CPU_TILE_BYTES, settings.host_memory // (2 * len(devices)))
@@ -150,10 +160,11 @@ def _in_tiles(kernel: DeviceKernel, settings: Settings, count: int, item_bytes: 
         capacity = int(np.clip(call_bytes // (size * kernel.bytes_each), 1, _MAX_TILES))
     else:
         # A call's items pass through the host, so its memory limits a tile too.
-        on_host = 1 if count == 1 else max(settings.host_memory // (_HOST_COPIES * item_bytes), 1)
-        devices, each = devices[:on_host], kernel.bytes_each + item_bytes
+        on_host, each = max(settings.host_memory // (_HOST_COPIES * item_bytes), 1), kernel.bytes_each + item_bytes
         room, capacity = _room_on(devices[0], settings, each), 1
-        size = _power_of_two_within(min(min(room, _BUSY_DEVICE_BYTES) / each, on_host / len(devices), _MAX_DEVICE_TILE))
+        busy = _power_of_two_within(min(min(room, _BUSY_DEVICE_BYTES) / each, _MAX_DEVICE_TILE))
+        devices = devices[: 1 if count <= busy else on_host]
+        size = min(busy, _power_of_two_within(on_host / len(devices)), _tile_for(count / len(devices)))
     tiles, width = _Tiles(kernel, devices, size, capacity, room), size * len(devices)
     working = width * (kernel.bytes_each + capacity * item_bytes) if on_cpu else 0
     threads = on_cpu and len(devices) == 1
@@ -165,13 +176,13 @@ def on_devices(kernel: DeviceKernel, settings: Settings, count: int, item_bytes:
     first = _in_tiles(kernel, settings, count, item_bytes)
 
     @functools.cache
-    def stronger() -> HostKernel | None:
-        return None if kernel.stronger is None else on_devices(kernel.stronger(), settings, count, item_bytes)
+    def stronger(most: int) -> HostKernel | None:
+        return None if kernel.stronger is None else on_devices(kernel.stronger(), settings, most, item_bytes)
 
     def run(items: Any) -> Solves:
         solves = first.run(items)
         stalled = np.flatnonzero(solves.stalled.any(axis=1))
-        if len(stalled) and (other := stronger()):
+        if len(stalled) and (other := stronger(min(count, _tile_for(max(len(stalled), 2))))):
             solves.improve(stalled, other.run(items[stalled]))
         return solves
 

@@ -74,9 +74,9 @@ def _fill(
             (Call(task, compute, models[task.case], (task, settings.for_a_worker())) for task in tasks), Probe.of
         )
     with closing(results), progress_bar(progress, "Sweep", effort) as advance:
-        for task, result, seconds in results:
+        for task, (result, granule), seconds in results:
             keeper.keep(task, result)
-            pacer.record(task, seconds)
+            pacer.record(task, granule, seconds)
             advance(task.replications * task.study.n)
 
 

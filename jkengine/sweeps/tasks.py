@@ -4,12 +4,13 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from jkengine._errors import SolverError
 from jkengine._types import Floats
 from jkengine.compute.cluster import next_size
 from jkengine.engine.chunks import Run
-from jkengine.engine.levels import levels_of
+from jkengine.engine.levels import Levels, levels_of
 from jkengine.engine.partitions import nested_partition
 from jkengine.engine.sampler_choice import sampling_for
 from jkengine.engine.settings import Settings
@@ -56,11 +57,20 @@ def _run_of(model: Model, task: Task, settings: Settings) -> Iterator[Run]:
         raise SolverError(f"At n = {study.n}, counting from repetition {span.first}: {error}") from error.__cause__
 
 
-def part_of(model: Model, task: Task, settings: Settings, solves: Solves | None = None) -> Part:
-    """The task's whole span, from its ``solves`` if they are at hand."""
+class Done(NamedTuple):
+    result: Part | Solves
+    granule: int
+    """Of the kernel where it ran."""
+
+
+def part_of(model: Model, task: Task, settings: Settings, solves: Solves) -> Part:
+    """A repetition, from the solves of all its pieces."""
     with _run_of(model, task, settings) as run:
-        levels = levels_of(run, run.chunks() if solves is None else [(slice(0, task.study.m), solves)])
-    shape = (-1, task.study.m)
+        return _part(levels_of(run, [(slice(0, task.study.m), solves)]), task.study.m)
+
+
+def _part(levels: Levels, m: int) -> Part:
+    shape = (-1, m)
     return Part(
         levels.values.reshape(*shape, 3),
         levels.certificates.reshape(shape),
@@ -69,21 +79,23 @@ def part_of(model: Model, task: Task, settings: Settings, solves: Solves | None 
     )
 
 
-def compute_in_steps(model: Model, task: Task, settings: Settings) -> Iterator[tuple[Task, Part | Solves, float]]:
+def compute_in_steps(model: Model, task: Task, settings: Settings) -> Iterator[tuple[Task, Done, float]]:
     """Results with their seconds. A piece comes in smaller ones, each as soon as it is solved."""
     started = time.perf_counter()
-    if (piece := task.piece) is None:
-        yield task, part_of(model, task, settings), time.perf_counter() - started
-        return
     with _run_of(model, task, settings) as run:
+        if (piece := task.piece) is None:
+            part = _part(levels_of(run, run.chunks()), task.study.m)
+            yield task, Done(part, run.granule), time.perf_counter() - started
+            return
         for place, solves in run.between(piece.first, piece.stop):
             pace = (time.perf_counter() - started) / (place.stop - piece.first)
-            yield task.of_replications(place.start, place.stop), solves, pace * (place.stop - place.start)
+            done = Done(solves, run.granule)
+            yield task.of_replications(place.start, place.stop), done, pace * (place.stop - place.start)
 
 
-def compute(model: Model, task: Task, settings: Settings) -> Part | Solves:
-    results = [result for _, result, _ in compute_in_steps(model, task, settings)]
-    return results[0] if task.piece is None else Solves.joined(results)  # type: ignore[arg-type]
+def compute(model: Model, task: Task, settings: Settings) -> Done:
+    results, granules = zip(*(done for _, done, _ in compute_in_steps(model, task, settings)), strict=True)
+    return Done(results[0] if task.piece is None else Solves.joined(results), granules[0])
 
 
 def gaps_between(done: Iterable[Span | Piece], count: int) -> Iterator[tuple[int, int]]:
@@ -123,5 +135,5 @@ class Pacer:
                 yield task.of_replications(first, min(first + size, stop))
                 first += size
 
-    def record(self, task: Task, seconds: float) -> None:
-        self._sizes[task.span.cell] = next_size(task.replications, seconds, PART_SECONDS)
+    def record(self, task: Task, granule: int, seconds: float) -> None:
+        self._sizes[task.span.cell] = next_size(task.replications, granule, seconds, PART_SECONDS)

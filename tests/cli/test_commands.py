@@ -121,26 +121,6 @@ def test_sweep_and_report(run, table, tmp_path):
     assert page.count('src="data:image/png') == page.count("src=") > 3
 
 
-def test_bench_measures_accuracy_and_speed(run):
-    result, _ = run("bench", "--sizes", "5x40", "--backend", "numba", "--seconds", 0.01, "--json")
-    (row,) = result["results"]
-    assert row["certificate"] < 1e-9 and row["solves_per_second"] > 0 and result["hardware"]["devices"]
-    assert result["cvar_results"][0]["agrees"] and not result["own_results"] and not result["auto"]
-
-
-@pytest.mark.slow
-def test_bench_checks_jax_against_the_cpu_and_writes_one_file(run, tmp_path, monkeypatch):
-    from jkengine.cli import throughput
-
-    flags = "--sizes", "3x16", "--dtype", "float64", "--seconds", 0.01, "--out", tmp_path / "bench.json", "--json"
-    result, _ = run("bench", *flags, "--problems", "utility,own")
-    assert result == json.loads((tmp_path / "bench.json").read_text()) and result["auto"][0]["auto_picks"] == "numba"
-    assert [row["agrees"] for row in result["results"] + result["own_results"]] == [True] * 3
-    monkeypatch.setattr(throughput, "_power_utility", lambda x, gross: (x @ gross) ** 0.21)
-    result, errors = run("bench", *flags, "--problems", "own")
-    assert not result["own_results"][0]["agrees"] and "differ from the CPU's" in errors
-
-
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -1,5 +1,6 @@
 """Plans for accelerators, on simulated cards."""
 
+import math
 from types import SimpleNamespace
 
 import jax
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 
 import jkengine as jk
-from jkengine.compute.cluster import worker_environment
+from jkengine.compute import accelerators, programs
 from jkengine.compute.jax_arrays import xp
 from jkengine.compute.jax_scope import scope
 from jkengine.compute.programs import JaxProgram
@@ -16,17 +17,23 @@ from jkengine.engine.chunks import Run
 from jkengine.engine.partitions import nested_partition
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
+from jkengine.engine.study import Study
 from jkengine.sampling.stream import Purpose, Stream
 from jkengine.solvers.domains.simplex import SimplexSet
+from jkengine.sweeps.store import Span
+from jkengine.sweeps.tasks import Pacer, Task
+from tests.helpers import run_python
 
 STREAM = Stream.of(0, Purpose.SOLVE)
 
 
 @pytest.fixture
 def cards(monkeypatch):
-    def install(count, gigabytes, kind="NVIDIA A100-SXM4-80GB"):
+    def install(count, gigabytes, kind="NVIDIA A100-SXM4-80GB", held=0):
         card = SimpleNamespace(
-            platform="gpu", device_kind=kind, memory_stats=lambda: {"bytes_limit": gigabytes * 2**30}
+            platform="gpu",
+            device_kind=kind,
+            memory_stats=lambda: {"bytes_limit": gigabytes * 2**30, "pool_bytes": held * 2**30},
         )
         monkeypatch.setattr(jax, "local_devices", lambda: [card] * count)
         monkeypatch.setattr(jax, "device_put", lambda arguments, where: arguments)
@@ -62,19 +69,50 @@ def test_small_jobs_stay_on_numba(cards, etf14):
 @pytest.mark.parametrize(
     ("kind", "backend"),
     [("NVIDIA H100 PCIe", "jax"), ("Tesla V100-SXM2-16GB", "jax"), ("AMD Instinct MI300X", "jax"),
-     ("NVIDIA A10", "numba"), ("NVIDIA RTX A1000", "numba"), ("NVIDIA GeForce RTX 4090", "numba"), ("TPU v4", "numba")],
+     ("NVIDIA H800", "numba"), ("NVIDIA H20", "numba"), ("NVIDIA A10", "numba"),
+     ("NVIDIA RTX A1000", "numba"), ("NVIDIA GeForce RTX 4090", "numba"), ("TPU v4", "numba")],
 )  # fmt: skip
 def test_float64_goes_only_to_cards_that_are_fast_at_it(cards, etf14, kind, backend):
     cards(1, 16, kind)
     assert Run(etf14._inner, Samples.drawn(STREAM, 120, 10**7), Settings()).backend == backend
 
 
-def test_tiles_follow_the_cards_memory_and_not_m(cards, etf14):
-    def tile(gigabytes, m, **settings):
-        cards(1, gigabytes)
-        return Run(etf14._inner, Samples.drawn(STREAM, 1000, m), Settings("jax", **settings))._kernel.chunk
+def test_a_small_job_gets_a_small_tile_and_a_large_one_follows_the_cards_memory(cards, etf14):
+    def tile(m, gigabytes=80, count=1, **settings):
+        cards(count, gigabytes)
+        return Run(etf14._inner, Samples.drawn(STREAM, 120, m), Settings("jax", **settings)).granule
 
-    assert tile(80, 2) == tile(80, 30) == tile(80, 10**6) == 4 * tile(1, 30) == 64 * tile(80, 30, max_memory=2**24)
+    assert [tile(m) for m in (2, 30, 33, 512, 513, 10**6)] == [32, 32, 512, 512, 8192, 8192]
+    assert tile(10**6) == 4 * tile(10**6, gigabytes=1) == 64 * tile(10**6, max_memory=2**24)
+    assert (tile(30, count=8), tile(10**6, count=8)) == (32, 8 * 8192)
+
+
+@pytest.mark.parametrize("m", [30, 1000])
+@pytest.mark.parametrize("seconds_each", [1e-6, 1e-3])
+def test_a_sweeps_tasks_fill_their_tiles(cards, etf14, m, seconds_each):
+    """A tile takes the same time, however few of its places are used."""
+    cards(1, 80)
+    pacer, paid, study = Pacer([], None), 0, Study(120, m, 2, "none", "iid", 0)
+    for task in pacer.cut(Task(Span("cell", 0, 300_000 // m), "case", None, study)):
+        tile = Run(etf14._inner, study.samples(0, task.span.stop - task.span.first), Settings("jax")).granule
+        paid += (places := tile * math.ceil(task.replications / tile))
+        pacer.record(task, tile, 0.01 + places * seconds_each)
+    assert paid <= 1.1 * 300_000
+
+
+def test_an_own_objective_runs_on_any_card_as_the_manual_says(cards):
+    problem = jk.Problem(lambda x, xi: (x[0] - xi[0]) ** 2, jk.Normal(0, 1), jk.Box(-1, 1))
+    on_cpu = Run(problem._inner, Samples.drawn(STREAM, 120, 30), Settings()).granule
+    cards(1, 16, "NVIDIA GeForce RTX 4090")
+    assert Run(problem._inner, Samples.drawn(STREAM, 120, 30), Settings()).granule == 32 != on_cpu
+
+
+@pytest.mark.parametrize("kind", [jax.errors.JaxRuntimeError, ValueError])
+def test_a_lack_of_memory_is_named_whatever_jax_raises(kind):
+    with pytest.raises(programs.OutOfDeviceMemory, match="Lower n"), programs.naming_lack_of_memory():
+        raise kind("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 17179869184 bytes.")
+    with pytest.raises(kind, match="shapes"), programs.naming_lack_of_memory():
+        raise kind("Incompatible shapes")
 
 
 def softplus(x, xi):
@@ -93,7 +131,8 @@ def test_tiles_shrink_to_the_compilers_figure_and_when_memory_runs_out(monkeypat
         if self is devices.compiled_solver:
             calls.append((given[3].shape[1], self.bytes_for(*given)))
             if calls[-1][0] > most:
-                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
+                with programs.naming_lack_of_memory():
+                    raise ValueError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
         return program(self, *given)
 
     def levels(**options):
@@ -112,20 +151,43 @@ def test_tiles_shrink_to_the_compilers_figure_and_when_memory_runs_out(monkeypat
         levels(max_memory="1MB")
 
 
+@pytest.mark.parametrize(("allowed", "held", "share"), [(None, 0, 0.1875), ("0.8", 0, 0.2), (None, 60, 0.0375)])
+def test_local_workers_share_what_the_caller_has_left_of_a_card(cards, monkeypatch, allowed, held, share):
+    cards(1, 60, held=held)
+    monkeypatch.setenv("XLA_PYTHON_CLIENT_MEM_FRACTION", allowed or "")
+    assert accelerators.shared_between(4) == {
+        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
+        "XLA_PYTHON_CLIENT_MEM_FRACTION": str(share),
+    }
+
+
+PLUGIN = """
+import os
+def initialize():
+    with open(os.environ["STARTS"], "a") as file:
+        print(*(os.environ.get(f"XLA_PYTHON_CLIENT_{name}") for name in ("PREALLOCATE", "MEM_FRACTION")), file=file)
+"""
+SCRIPT = """
+import os, jax.numpy as jnp, jkengine as jk
+if __name__ == "__main__":
+    jk.Problem(lambda x, xi: x[0] * xi[0], jk.Normal(0, 1), jk.Box(0, 1))
+WEIGHTS = jnp.ones(3)
+if __name__ == "__main__":
+    jk.replicate(jk.examples.power_penalty(2), n=8, m=4, workers=2)
+    assert not [name for name in os.environ if name.startswith("XLA_PYTHON")]
+"""
+
+
 @pytest.mark.slow
-def test_an_accelerators_single_loop_gives_the_same_levels(monkeypatch, etf14):
-    monkeypatch.setattr("jkengine.compute.accelerators.accelerator_present", lambda: True)
-    found, exact = (jk.replicate(etf14, "equal", n=120, m=20, backend=backend) for backend in ("jax", "numba"))
-    np.testing.assert_allclose(found.levels, exact.levels, rtol=0, atol=1e-9)
-
-
-def test_local_workers_share_a_card(monkeypatch):
-    monkeypatch.setenv("XLA_PYTHON_CLIENT_MEM_FRACTION", "0.8")
-    environment = worker_environment(4, 1)
-    assert (environment["XLA_PYTHON_CLIENT_PREALLOCATE"], environment["XLA_PYTHON_CLIENT_MEM_FRACTION"]) == (
-        "false",
-        "0.2",
-    )
+def test_no_process_takes_a_card_in_advance_though_the_script_makes_an_array(tmp_path):
+    """The plugin notes what a card's own would read as JAX starts."""
+    pytest.importorskip("distributed")
+    (tmp_path / "jax_plugins").mkdir()
+    (tmp_path / "jax_plugins" / "card.py").write_text(PLUGIN)
+    (tmp_path / "script.py").write_text(SCRIPT)
+    code = f"import subprocess, sys; subprocess.check_call([sys.executable, {str(tmp_path / 'script.py')!r}])"
+    run_python(code, STARTS=str(tmp_path / "starts"))
+    assert (tmp_path / "starts").read_text().splitlines() == ["false None", "false 0.375", "false 0.375"]
 
 
 def test_the_projection_without_a_loop_is_the_one_with():

@@ -114,3 +114,12 @@ def test_executables_are_dropped_before_memory_mappings_run_out(monkeypatch):
     double(1.0)
     monkeypatch.setattr(programs, "is_short_of_mappings", lambda: True)
     assert (triple(1.0), double(1.0), double.builds) == (3, 2, 2)
+
+
+def test_what_some_versions_of_xla_miscompile_is_right():
+    rng = np.random.default_rng(0)
+    rows, left, right = rng.normal(size=(16_385, 3)), rng.normal(size=(24, 4, 5)), rng.normal(size=(24, 4, 1))
+    squares = JaxProgram(jax.vmap(lambda row: ((np.eye(3) @ row) ** 2).sum()))(rows)
+    np.testing.assert_allclose(squares, (rows**2).sum(axis=1), rtol=1e-12)
+    joined = JaxProgram(lambda a, b, c: jnp.concatenate([-a * b, c * c], axis=-1))(left, left + 1, right)
+    np.testing.assert_allclose(joined, np.concatenate([-left * (left + 1), right**2], axis=-1), rtol=1e-12)

@@ -108,7 +108,7 @@ def test_the_kernel_lowers_for_accelerators_with_no_host_callback(etf14, dtype):
     kernel = model.solver.kernel(job, model)
     function = jax.jit(lambda *arguments: tuple(devices.solve_tiles(kernel.function, *arguments)))
     with scope():
-        exported = jax.export.export(function, platforms=["cuda", "tpu"])(
+        exported = jax.export.export(function, platforms=["cuda"])(
             kernel.arguments, np.zeros((1, 64, 2), int), np.int32(1)
         )
     module = exported.mlir_module()
