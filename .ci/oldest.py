@@ -4,4 +4,4 @@ import tomllib
 from pathlib import Path
 
 for requirement in tomllib.loads(Path("pyproject.toml").read_text())["project"]["dependencies"]:
-    print(requirement.replace(">=", "=="))
+    print(requirement.replace(">=", "==").partition(",")[0])

@@ -76,7 +76,9 @@ def test_an_integer_gap_against_a_loop_of_extensive_forms(benchmark, record, one
     elapsed, ours = best_of(benchmark, lambda: jk.gap(problem, x, n=100, m=30, sampler="iid", estimator="adaptive"), 1)
     samples = problem.scenarios.sample(200).reshape(2, 100, -1)
     parts = [part for sample in samples for count in (1, 2, 4) for part in np.split(sample, count)]
-    peer = 15 * sum(highs_seconds(problem, part)[0] for part in parts)
+    times, values = zip(*(highs_seconds(problem, part) for part in parts), strict=True)
+    assert [jk.solve_batch(problem, part[None]).value[0] for part in parts] == pytest.approx(values, rel=1e-5)
+    peer = 15 * sum(times)
     record(seconds=elapsed, loop=peer, ratio=peer / elapsed, upper=ours.upper, gap=jk.exact_gap(problem, x))
 
 

@@ -23,28 +23,29 @@ jk.gap(problem, [3, 6], n=1000)
 """
 
 
-def cvxpy_replication(case):
-    """Its model is built once for each size, and solved once before the clock starts."""
-    total, rng = 0.0, np.random.default_rng(0)
-    for count in (1, 2, 4):
-        rows = cp.Parameter((N // count, case.rows.shape[1]))
-        program = case.program(rows)
+def cvxpy_replication(case, sample):
+    """The best of three times, and the optimal values. A model is built for each size before the clock starts."""
+    sizes = {count: cp.Parameter((N // count, sample.shape[1])) for count in (1, 2, 4)}
+    programs, values = {count: case.program(rows) for count, rows in sizes.items()}, []
 
-        def solve(rows=rows, program=program):
-            rows.value = rng.choice(case.rows, rows.shape[0])
-            program.solve("CLARABEL")
+    def solve():
+        values.clear()
+        for count, rows in sizes.items():
+            for rows.value in np.split(sample, count):
+                values.append(programs[count].solve("CLARABEL"))
 
-        solve()
-        total += count * np.median([seconds(solve) for _ in range(5)])
-    return total
+    solve()
+    return seconds(solve, 3), values
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_replication_against_cvxpy(name, one_core):
     problem = CASES[name].problem()
-    candidate = np.zeros(problem.domain.dim)
+    candidate, sample = np.zeros(problem.domain.dim), problem.scenarios.sample(N)
     assert jk.replicate(problem, candidate, n=N, m=M).converged.all()
-    ours, peer = seconds(lambda: jk.replicate(problem, candidate, n=N, m=M), 3) / M, cvxpy_replication(CASES[name])
+    ours = seconds(lambda: jk.replicate(problem, candidate, n=N, m=M), 3) / M
+    peer, values = cvxpy_replication(CASES[name], sample)
+    assert jk.solve_batch(problem, sample[None]).value[0] == pytest.approx(values[0], rel=1e-6, abs=1e-7)
     print(f"\n{name}: {1e3 * ours:.2f} ms against {1e3 * peer:.0f} ms, {peer / ours:.0f} times")
 
 

@@ -60,7 +60,7 @@ def test_peers(benchmark, record, one_core, assets, n, m, peer_m):
     ours = elapsed / result.solves
     record(numba_us=1e6 * ours, numba_certificate=result.certificate.max())
     jk.replicate(problem, n=n, m=2, backend="jax")
-    record(jax_us=1e6 * seconds(lambda: jk.replicate(problem, n=n, m=m // 2, backend="jax")) / (7 * (m // 2)))
+    record(jax_us=1e6 * seconds(lambda: jk.replicate(problem, n=n, m=m // 2, backend="jax"), 3) / (7 * (m // 2)))
     samples = problem.scenarios.sample(n * peer_m).reshape(peer_m, n, assets)
 
     for make in (peers.slsqp, peers.ipopt, peers.clarabel):
@@ -69,7 +69,11 @@ def test_peers(benchmark, record, one_core, assets, n, m, peer_m):
             solve, answers = make(problem, n // parts), []
             if assets == 14:
                 solve(samples[0, : n // parts])
-            total += count * seconds(lambda: answers.extend(solve(rows[: n // parts]) for rows in samples)) / peer_m  # noqa: B023
+
+            def loop(solve=solve, answers=answers, size=n // parts):
+                answers[:] = [solve(rows[:size]) for rows in samples]
+
+            total += count * seconds(loop, 3) / peer_m
             worst = max(
                 worst,
                 *(peers.certificate(problem, rows[: n // parts], x) for rows, x in zip(samples, answers, strict=True)),
@@ -87,7 +91,7 @@ def test_peers(benchmark, record, one_core, assets, n, m, peer_m):
         solve = peers.plain_vmap(problem)
         levels = [batch.reshape(-1, n // parts, assets) for parts in (1, 2, 4)]
         answers = [np.asarray(solve(level)) for level in levels]
-        plain = seconds(lambda: [solve(level).block_until_ready() for level in levels]) / (7 * len(batch))
+        plain = seconds(lambda: [solve(level).block_until_ready() for level in levels], 3) / (7 * len(batch))
     worst = max(
         peers.certificate(problem, rows, x)
         for level, xs in zip(levels, answers, strict=True)

@@ -14,7 +14,7 @@ import jkengine
 project, version = "jkengine", jkengine.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
-include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"]
+include_patterns = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"]
 html_theme, html_show_copyright = "furo", False
 myst_heading_anchors, nb_execution_mode = 3, "off"
 autodoc_typehints = "none"  # The docstrings say the types in words.
@@ -29,7 +29,15 @@ _SECTIONS = {
     "Help": ["warnings", "glossary", "limits"],
     "How well it works": ["evidence", "performance", "methods", "sources"],
     "Notebooks": ["../notebooks/*"],
-    "Reference": ["api", "reference", "command-line", "sweep-format", "architecture", "../CHANGELOG"],
+    "Reference": [
+        "api",
+        "reference",
+        "command-line",
+        "sweep-format",
+        "architecture",
+        "../CONTRIBUTING",
+        "../CHANGELOG",
+    ],
 }
 
 

@@ -40,13 +40,13 @@ dtype : {'float64', 'float32'}
 max_memory : int or str, optional
     A cap on working memory: bytes, or text such as '2GB'. By default 4 GB.
 progress : bool
-    Whether a long run shows a bar on standard error.""",
+    Whether to show a progress bar in a terminal or a notebook.""",
     "cluster": """workers : int, optional
     Start a local Dask cluster of this many processes, and divide the solves between them.
 scheduler : str or Client, optional
     Join a Dask cluster, which may span many machines.""",
     "progress": """progress : bool
-    Whether a long run shows a bar on standard error.""",
+    Whether to show a progress bar in a terminal or a notebook.""",
     "data": """data : array_like or DataFrame, optional
     One scenario a row, in time order; for a portfolio, net or gross returns. By default the problem's own rows.""",
     "block": """block : int or 'auto'

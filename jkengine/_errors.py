@@ -5,8 +5,6 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
-from jkengine._text import encodable
-
 _PACKAGE = str(Path(__file__).parent)
 
 
@@ -18,9 +16,6 @@ class JKError(Exception):
     >>> issubclass(jk.InputError, jk.JKError) and issubclass(jk.SolverError, jk.JKError)
     True
     """
-
-    def __str__(self) -> str:
-        return encodable(super().__str__())
 
 
 class InputError(JKError, ValueError):
@@ -40,6 +35,10 @@ class NoValue(InputError):
 
 class NoRecourse(NoValue):
     """Its second stage is infeasible there."""
+
+
+class Infeasible(InputError):
+    """A decision breaks a constraint, or no decision meets them all."""
 
 
 class Unbounded(InputError):
@@ -75,7 +74,7 @@ class LongRunWarning(JKWarning):
 
 def warn(doubts: Iterable[str], kind: type[JKWarning] = JKWarning) -> tuple[str, ...]:
     """Issue each doubt once, from the caller's own line, and return them for the result to keep."""
-    kept = tuple(dict.fromkeys(map(encodable, doubts)))
+    kept = tuple(dict.fromkeys(doubts))
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

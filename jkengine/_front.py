@@ -22,9 +22,13 @@ class Front(Generic[Inner]):
         self._inner = inner
 
     def __setattr__(self, name: str, value: object) -> None:
-        if name in vars(self):
+        if name in vars(self) and name != "_inner":
             raise _fixed(self, name)
         super().__setattr__(name, value)
+
+
+def replace_inner(front: Front[Value], inner: Value) -> None:
+    front._inner = inner  # noqa: SLF001 - For those who make a front, and learn more of it afterwards.
 
 
 class Shown(Generic[Value]):

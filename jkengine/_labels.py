@@ -72,7 +72,15 @@ def permutation(labels: Labels | None, wanted: Labels | None) -> list[int] | Non
 def unknown(name: str, label: Hashable, wanted: Labels) -> InputError:
     known = [str(one) for one in wanted]
     shown = ", ".join(known[:12]) + (", ..." if len(known) > 12 else "")
-    return InputError(f"{name} names {label!r}, which is not one of {shown}.{_checks.nearest(label, known)}")
+    hint = _checks.nearest(label, known) + encoding_hint(label, *known)
+    return InputError(f"{name} names {label!r}, which is not one of {shown}.{hint}")
+
+
+def encoding_hint(*names: object) -> str:
+    """For names that do not match."""
+    if all(str(name).isascii() for name in names):
+        return ""
+    return " If letters look wrong, name the code page of your files, as in --encoding cp1251."
 
 
 def aligned(name: str, value: Any, wanted: Labels | None, axis: int = 0, default: Any = None) -> Any:

@@ -1,16 +1,12 @@
-"""A progress bar on standard error that appears only once a run proves long, and what Ctrl-C does to that run."""
+"""A progress bar on standard error of a terminal, and what Ctrl-C does to that run."""
 
-import datetime
-import sys
+import functools
+import math
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
 
-_QUIET_SECONDS, _MOST_QUIET_SECONDS = 0.5, 3.0
-_UNKNOWN = "-:--:--"
 _IS_WANTED = ContextVar("is_progress_wanted", default=False)
 _TAKES_PARTIAL = ContextVar("takes_partial_answer", default=False)
 PARTIAL_ANSWER = threading.Event()
@@ -50,54 +46,16 @@ def takes_partial_answer() -> bool:
 @contextmanager
 def progress_bar(enabled: bool, label: str, total: int) -> Iterator[Callable[[int], None]]:
     """Yield a function to call with each amount of finished work."""
-    bar = _Bar(label, total)
-    # One replication may take minutes, and a person at a terminal should see that it has begun.
-    timer = threading.Timer(_MOST_QUIET_SECONDS, bar.advance, [0])
-    timer.daemon = True
-    if enabled and sys.stderr is not None and sys.stderr.isatty():
-        timer.start()
-    try:
-        yield bar.advance if enabled else lambda amount: None
-    finally:
-        timer.cancel()
-        bar.close()
+    if not enabled:
+        yield lambda amount: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
 
-
-class _Bar:
-    def __init__(self, label: str, total: int) -> None:
-        self._label, self._total, self._done, self._started = label, total, 0, time.monotonic()
-        self._lock, self._is_closed = threading.Lock(), False
-        self._shown: Any = None
-
-    def advance(self, amount: int) -> None:
-        with self._lock:
-            self._done += amount
-            elapsed = time.monotonic() - self._started
-            if self._shown is None and not self._is_closed and self._done < self._total and elapsed > _QUIET_SECONDS:
-                self._open()
-            if self._shown is not None:
-                # From the mean pace. Rich's own estimate looks back 30 seconds, which may hold no replication.
-                seconds = round(elapsed * (self._total / self._done - 1)) if self._done else None
-                left = _UNKNOWN if seconds is None else datetime.timedelta(seconds=seconds)
-                self._shown.update(self._shown.task_ids[0], completed=self._done, left=left)
-
-    def _open(self) -> None:
-        from rich import progress
-        from rich.console import Console
-
-        self._shown = progress.Progress(
-            progress.TextColumn("{task.description}", markup=False),
-            progress.BarColumn(),
-            progress.TaskProgressColumn(),
-            progress.TextColumn("{task.fields[left]} left"),
-            console=Console(stderr=True),
-            redirect_stdout=False,
-        )
-        self._shown.add_task(self._label, total=self._total, left=_UNKNOWN)
-        self._shown.start()
-
-    def close(self) -> None:
-        with self._lock:
-            self._is_closed = True
-            if self._shown is not None:
-                self._shown.stop()
+    # The time left comes from the mean pace, since Rich's usual 30 seconds may hold no replication.
+    console = Console(stderr=True)
+    is_unseen = not (console.is_terminal or console.is_jupyter)
+    with Progress(
+        console=console, disable=is_unseen, transient=True, redirect_stdout=False, speed_estimate_period=math.inf
+    ) as bar:
+        yield functools.partial(bar.advance, bar.add_task(label, total=total))

@@ -4,15 +4,13 @@ import dataclasses
 import html
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
+import sys
+from collections.abc import Mapping
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from jkengine._text import encodable
-
-if TYPE_CHECKING:
-    from jkengine._wording import Wording
+from jkengine._wording import Wording
 
 _SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z“])")
 
@@ -53,22 +51,14 @@ def show(value: Any, digits: int = 4) -> str:
     return np.array2string(np.ravel(value), precision=digits, threshold=6, edgeitems=2, max_line_width=200)
 
 
-def show_decision(names: Sequence[str], x: Any, each: Callable[[float], str] = show, most: int = 8) -> str:
-    """The largest nonzero entries of a decision, in the problem's order."""
-    x = np.ravel(x)
-    held = np.flatnonzero(x)  # Variables may be in any units, so none is negligible beside another.
-    largest = np.sort(held[np.argsort(-np.abs(x[held]), kind="stable")[:most]])
-    text = ", ".join(f"{names[j]} {each(x[j])}" for j in largest) or "all zero"
-    return text + (f" and {len(held) - most} more" if len(held) > most else "")
-
-
 def as_text(result: "Result", rows: Rows) -> str:
     """The answer in a sentence, or else the title, and then these rows."""
     title, answer = view_of(result)[0], printable(answer_of(result))
     heading = _SENTENCE_END.sub("\n", answer) + "\n" if answer else title
     width = max(len(label) for label, _ in rows)
     lines = (f"  {printable(label):<{width}}  {printable(text)}" for label, text in rows)
-    return encodable("\n".join([heading, *lines]))
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"  # A user's names may be in any script.
+    return "\n".join([heading, *lines]).encode(encoding, "backslashreplace").decode(encoding)
 
 
 def view_of(result: "Result") -> tuple[str, Rows]:
@@ -80,7 +70,7 @@ def answer_of(result: "Result") -> str:
     return result._answer()  # noqa: SLF001
 
 
-def wording_of(result: Any) -> "Wording":
+def wording_of(result: Any) -> Wording:
     return result._wording  # noqa: SLF001
 
 
@@ -94,10 +84,6 @@ class Result:
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
-        # Messages get printed on their own too.
-        for name in vars(self).keys() & {"method", "notes"}:
-            text = getattr(self, name)
-            object.__setattr__(self, name, encodable(text) if isinstance(text, str) else tuple(map(encodable, text)))
 
     def _answer(self) -> str:
         """What the user asked, in a sentence or two. Empty where the table is the answer."""

@@ -6,10 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jkengine._results import show_decision
-
 _MOST_DIGITS, _PERCENT_DIGITS, _DIGITS = 7, 4, 3
-_VARIABLE_DIGITS, _SMALL_WEIGHT = 5, 0.001
+_VARIABLE_DIGITS, _SMALL_WEIGHT, _MOST_VARIABLES = 5, 0.001, 8
 _TWO_DIGITS_BELOW = 3
 """An error whose first digit is below this keeps a second one."""
 _DAYS_APART = {"day": (0.9, 3.5), "week": (6, 8), "month": (27, 32), "quarter": (88, 94), "year": (360, 370)}
@@ -143,7 +141,8 @@ class Wording(NamedTuple):
         """No gap is shown below zero."""
         if (points := self._in_points(gap, basis_points)) is not None:
             return f"{to_digits(points, _DIGITS, side)} basis points a {self.period}"
-        return to_digits(max(gap, 0), _DIGITS, side) + f" (in {self.units})" * self.has_weights
+        number = to_digits(max(gap, 0), _DIGITS, side)
+        return f"{number} (in {self.units})" if self.has_weights else number
 
     def bound(self, upper: float, basis_points: float | None = None) -> str:
         """On a gap, for a table. It has the digits of the sentence."""
@@ -173,4 +172,9 @@ class Wording(NamedTuple):
         return percent(value, 1) if is_tiny else f"{round(value, 3) + 0.0:.1%}"
 
     def decision(self, named: Mapping[str, float]) -> str:
-        return show_decision(list(named), list(named.values()), self.variable)
+        """Its largest nonzero entries, in the problem's order."""
+        names, x = list(named), np.array(list(named.values()))
+        held = np.flatnonzero(x)  # Variables may be in any units, so none is negligible beside another.
+        largest = np.sort(held[np.argsort(-np.abs(x[held]), kind="stable")[:_MOST_VARIABLES]])
+        text = ", ".join(f"{names[j]} {self.variable(x[j])}" for j in largest) or "all zero"
+        return f"{text} and {len(held) - _MOST_VARIABLES} more" if len(held) > _MOST_VARIABLES else text

@@ -3,6 +3,7 @@ import re
 import signal
 import sys
 import types
+import typing
 import warnings
 from pathlib import Path
 
@@ -15,6 +16,8 @@ from hypothesis import settings
 
 import jkengine as jk
 from jkengine.compute import turns
+from jkengine.engine.chunks import Run
+from jkengine.solvers.batch import Solves
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -60,6 +63,31 @@ def every_warning_is_in_the_manual(monkeypatch):
     if issued and page.exists():
         cells = " ".join(re.findall(r"^\| (“.*?) \|", page.read_text(), re.M))
         assert not {text for text in issued if not any(words in text for words in re.findall("“(.*?)”", cells))}
+
+
+@pytest.fixture
+def terminal(monkeypatch):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def kernels_keep_the_named_axes():
+    """Whatever any kernel returns in any test has the axes that ``Solves`` names."""
+    solve, hints = Run._solve, typing.get_type_hints(Solves, include_extras=True)
+
+    def checked(run, place):
+        solves, partition = solve(run, place), run.job.partition
+        columns = len(partition.levels if run.by_level else partition.subsamples)
+        sizes = {"items": place.stop - place.start, "subsamples": columns}
+        for name, array in solves._asdict().items():
+            axes = hints[name].__metadata__
+            # A user's own solver may give a decision of any shape.
+            known = tuple(sizes[axis] for axis in axes if axis != "variables")
+            assert array is None or (array.shape if name != "x" else array.shape[:1]) == known, (name, axes)
+        return solves
+
+    Run._solve = checked
 
 
 def pytest_collection_modifyitems(items):

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 
 import jax
 import numba
@@ -61,9 +62,9 @@ def test_one_processors_kernel_is_never_loaded_for_another(folder):
 def test_kernels_of_old_versions_are_removed(folder):
     run_kernel()
     (path,) = folder.rglob("*.nbc")
-    old = [path.with_name(f"gone.kernel_0123456789ab-7.py311{end}") for end in (".nbi", ".1.nbc")]
+    old = path.with_name(re.sub(r"_[0-9a-f]{12}-", "_0123456789ab-", path.name))
     foreign = path.with_name("theirs.kernel-7.py311.nbi")
-    for file in (*old, foreign, path):
+    for file in (old, foreign, path):
         file.write_bytes(b"")
     run_kernel()
     assert set(path.parent.iterdir()) == {path, foreign}

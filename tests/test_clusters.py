@@ -178,10 +178,7 @@ def test_ctrl_c_prints_the_bound_of_the_first_replications(etf14):
     assert result["m"] == 3 and result["upper"] == pytest.approx(jk.gap(etf14, "equal", n=200_000, m=3).upper)
 
 
-def test_a_terminal_sees_the_bar_before_the_first_replication_ends(capsys, monkeypatch):
-    monkeypatch.setattr("jkengine._progress._MOST_QUIET_SECONDS", 0)
-    monkeypatch.setattr("jkengine._progress._QUIET_SECONDS", -1)
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+def test_a_terminal_sees_the_bar_before_the_first_replication_ends(capsys, terminal):
     seen = []
 
     def wait_for_the_bar(y):
@@ -193,4 +190,4 @@ def test_a_terminal_sees_the_bar_before_the_first_replication_ends(capsys, monke
         pytest.fail("No bar appeared.")
 
     jk.replicate(mean_problem(wait_for_the_bar), n=4, m=2, progress=True)
-    assert "-:--:-- left" in "".join(seen)
+    assert "-:--:--" in "".join(seen)

@@ -17,7 +17,7 @@ from tests.io.test_scenario_models import write_stock_folder
 from tests.io.test_smps import write
 from tests.test_public_surface import exported
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.fixture

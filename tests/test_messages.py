@@ -1,5 +1,8 @@
 """Slips get a message that names their cause, and a keyword without effect gets a warning."""
 
+import ast
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -33,7 +36,7 @@ def portfolio():
         (lambda: jk.frontier(portfolio(), resamples=10**6, max_memory="64MB"), "the result needs"),
         (lambda: jk.gap(portfolio(), "equal", m=900_000_000), "m = 900,000,000 the result needs"),
         (lambda: jk.bootstrap(np.mean, ROWS, resamples=900_000_000), "the result needs"),
-        (lambda: jk.gap_from_data(portfolio(), "equal", m=900_000_000), "the result needs"),
+        (lambda: jk.gap_from_data(portfolio(), "equal", resamples=900_000_000), "the result needs"),
         (lambda: program(A=[[1, 0], [0, 1], [1, 1], [1, -1]], b=[9, 9, -1, 5]), "Look at first-stage constraint 2.$"),
         (lambda: jk.exact(program(bounds=(0, 1), recourse_bounds=(0, 1))), r"in the scenario \[4.\]"),
     ],
@@ -61,3 +64,10 @@ def test_an_error_names_its_cause(call, words):
 def test_a_likely_slip_is_warned_of(call, words):
     with pytest.warns(jk.JKWarning, match=words):
         call()
+
+
+def test_every_message_prints_in_the_code_page_of_windows():
+    for path in Path(jk.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Raise):
+                ast.unparse(node).encode("cp1252")

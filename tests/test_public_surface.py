@@ -1,4 +1,5 @@
-"""What programs may rely on. A line of public_surface.txt may be added, but never changed or removed.
+"""What the manual shows, and programs may therefore rely on. A line of public_surface.txt may be added. One that is
+changed or removed needs its upgrade step in the changelog.
 
 After adding to the surface, run ``python -m tests.test_public_surface`` and read the difference.
 """
@@ -19,6 +20,7 @@ import typer
 import jkengine as jk
 from jkengine._results import Result
 from jkengine.cli.main import app, main
+from jkengine.procedures.gap_result import GapResult
 from jkengine.sweeps.spec import AXES, DEFAULTS
 from tests.helpers import ROOT
 
@@ -66,6 +68,8 @@ def result_lines():
         if module.name != "jkengine.__main__":
             for name, kind in vars(importlib.import_module(module.name)).items():
                 if inspect.isclass(kind) and issubclass(kind, Result) and kind.__module__ == module.name:
+                    if kind in (Result, GapResult):
+                        continue
                     yield from (f"result {name}{line}" for line in public_members(kind))
 
 
@@ -80,7 +84,7 @@ def json_lines(folder):
     (folder / "s.toml").write_text('source = "etf14"\ncandidate = "equal"\nrepetitions = 2\n[grid]\nn = [8]')
     for label, arguments in {
         "gap": "etf14 -n 8",
-        "gap --from-data": f"{folder}/returns.csv --candidate equal -m 10",
+        "gap --from-data": f"{folder}/returns.csv --candidate equal --resamples 10",
         "solve": "etf14 -n 8",
         "fit": f"{folder}/returns.csv --resamples 20",
         "frontier": f"{folder}/returns.csv --points 2 --resamples 20",
@@ -98,16 +102,22 @@ def json_lines(folder):
         yield from (f"json {label}: {key}" for key in (keys[0] if label in ("sweep", "report") else keys))
 
 
+def is_shown(line, words):
+    """The manual names a family of attributes or columns once, as `naive_` or `_se`."""
+    name = re.findall(r"\w+", line.partition("(")[0])[-1]
+    return name in words or name.removeprefix("naive_") in words or name.removesuffix("_se") in words
+
+
 def surface(folder):
-    return sorted(
-        {
-            *python_lines(),
-            *result_lines(),
-            *flag_lines(),
-            *json_lines(folder),
-            *(f"spec {key}" for key in (*DEFAULTS, *AXES)),
-        }
-    )
+    pages = (page.read_text() for page in (ROOT / "docs").glob("*.md") if page.name != "architecture.md")
+    words = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", " ".join(pages)))))
+    attributes = set(result_lines())
+    hidden = {line for line in attributes if not is_shown(line, words)}
+    assert not hidden, "Show these in the manual, or make them private."
+    # The other keys of a command's JSON are the attributes of its result.
+    own = {line.rpartition(".")[2] for line in attributes}
+    keys = {line for line in json_lines(folder) if is_shown(line, words) and line.split()[-1] not in own}
+    return sorted({*python_lines(), *attributes, *flag_lines(), *keys, *(f"spec {key}" for key in (*DEFAULTS, *AXES))})
 
 
 def test_the_surface_is_the_pinned_one(tmp_path):

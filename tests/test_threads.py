@@ -4,7 +4,7 @@ import numpy  # noqa: F401
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from jkengine.compute.threads import worker_threads
+from jkengine.compute.threads import thread_count, worker_threads
 
 
 def blas_threads():
@@ -34,3 +34,9 @@ def test_an_error_restores_the_count_and_a_pool_of_one_leaves_it(two_blas_thread
         raise KeyError
     with worker_threads(1):
         assert blas_threads() == {2}
+
+
+def test_the_count_of_cores_heeds_a_quota(monkeypatch):
+    monkeypatch.delenv("JKENGINE_THREADS", raising=False)
+    monkeypatch.setattr("loky.backend.context._cpu_count_cgroup", lambda host_cores: 1)
+    assert thread_count() == 1

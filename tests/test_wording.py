@@ -88,12 +88,8 @@ def test_every_gap_has_the_same_names():
         jk.gap_from_data(problem, "equal", resamples=50),
         jk.fit(problem, resamples=50),
     ):
-        assert result.gap_bp == result.estimate_bp == pytest.approx(1e4 * result.gap) == result.to_dict()["gap_bp"]
+        assert result.gap_bp == pytest.approx(1e4 * result.gap) == result.to_dict()["gap_bp"]
         assert result.upper_bp == pytest.approx(1e4 * result.upper) and "basis points a month" in str(result)
-    old, new = (jk.gap_from_data(problem, "equal", **{name: 50}) for name in ("m", "resamples"))
-    assert old.to_dict() == new.to_dict() and new.resamples == 50
-    with pytest.raises(jk.InputError, match="two names"):
-        jk.gap_from_data(problem, "equal", m=50, resamples=50)
 
 
 def test_frontier_writes_its_points_and_the_example_is_labelled(tmp_path, capsys):

@@ -110,6 +110,9 @@ AcceptSuspect = Annotated[
         "--accept-suspect", help="Take prices that jump and come back, or stop moving, as real.", rich_help_panel=_TABLE
     ),
 ]
+Encoding = Annotated[
+    str | None, Option(help="The code page of files that are not Unicode, such as cp1251.", rich_help_panel=_TABLE)
+]
 HoldingsColumn = Annotated[
     str | None, Option(metavar="HEADER", help="The column of weights or values in a file of holdings.")
 ]
@@ -157,6 +160,7 @@ def source_flags(
     decimal: Decimal = None,
     day_first: DayFirst = None,
     accept_suspect: AcceptSuspect = None,
+    encoding: Encoding = None,
     holdings_column: HoldingsColumn = None,
     relax: Relax = None,
     integer_gap: IntegerGap = None,

@@ -1,7 +1,6 @@
 """Commands on one problem."""
 
 import functools
-import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -53,7 +52,7 @@ def _hindsight(problem: "ProblemFront") -> list[str]:
 
     model = model_of(problem)
     text = "This gap is from the best portfolio in hindsight. To judge one fitted on these rows, use jkengine fit."
-    return [text] * (model.tradeoff is not None and math.isfinite(model.scenarios.law.support_size))
+    return [text] if model.scenarios.are_past_returns else []
 
 
 @takes_source
@@ -77,7 +76,8 @@ def solve(
     if tolerance is None:
         if max_scenarios is not None:
             raise InputError("--max-scenarios goes with --tolerance.")
-        tell(["--confidence has no effect without --tolerance."] * (confidence != 0.95), "warning: ")
+        if confidence != 0.95:
+            tell(["--confidence has no effect without --tolerance."], "warning: ")
         found: Any = jk.solve(problem, n=n, sampler=sampler, **engine)
         names = found.names
         extra = {"candidate": dict(zip(names, found.x, strict=True)), "seed": engine["seed"]}
@@ -119,7 +119,6 @@ def gap(
     problem, engine = loaded.problem, loaded.engine
     study: dict[str, Any] = {
         "n": n,
-        "m": m,
         "k": k,
         "rotation": rotation,
         "estimator": estimator,
@@ -130,6 +129,8 @@ def gap(
             raise InputError("--from-data needs a --candidate that was not fitted on these rows.")
         if sampler not in ("auto", "iid") or any(value is not None for value in (plot, workers, scheduler)):
             raise InputError("--workers, --scheduler, --sampler and --plot do not apply to --from-data.")
+        if m is not None:
+            raise InputError("With --from-data, give --resamples in place of -m.")
         x, origin = _candidate(loaded, candidate)
         study |= {"method": method or "bagging", "resamples": resamples, "block": flag.block_length(block or "auto")}
         bound = jk.gap_from_data(problem, x, progress=True, **study, **engine)
@@ -142,7 +143,7 @@ def gap(
     x, origin = _candidate(loaded, candidate, n=n, sampler=sampler)
     with wanting_partial_answer():
         result = jk.gap(
-            problem, x, sampler=sampler, progress=True, workers=workers, scheduler=scheduler, **study, **engine
+            problem, x, m=m, sampler=sampler, progress=True, workers=workers, scheduler=scheduler, **study, **engine
         )
     if PARTIAL_ANSWER.is_set():
         tell([f"Interrupted. This bound is from the first {result.m:,} replications only."])

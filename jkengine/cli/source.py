@@ -27,7 +27,8 @@ class Loaded(NamedTuple):
     """Keywords for the procedure."""
     files: tuple[Path, ...]
     """Those that it was read from."""
-    holdings_column: str | None
+    for_decisions: dict[str, Any]
+    """The flags that say how files of decisions are read."""
 
     def require_harmless(self, decisions: Iterable[str | None], *destinations: Destination) -> None:
         """``decisions`` are the command's other inputs, which may be files."""
@@ -40,7 +41,7 @@ class Loaded(NamedTuple):
 
         with wanting_progress(True):
             x, notes = (load_candidate if is_checked else read_candidate)(
-                self.problem, text, column=self.holdings_column
+                self.problem, text, options=self.for_decisions
             )
         tell(notes, "note: ")
         return x
@@ -62,11 +63,12 @@ def takes_source(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(source: str, more_files: list[str] | None, **given: Any) -> None:
-        from jkengine.io.sources import files_of, load_source, option_names
+        from jkengine.io.sources import FOR_DECISIONS, files_of, load_source, option_names
 
         source = ",".join([source, *(more_files or [])])
         options = {name: value for name in shared if (value := given.pop(name)) is not None}
-        column = options.get("holdings_column") if "previous" in options else options.pop("holdings_column", None)
+        for_decisions = {name: options[name] for name in FOR_DECISIONS if name in options}
+        options = {name: options[name] for name in options if name in option_names(source) or name not in FOR_DECISIONS}
         stray = [name for name in options if name not in option_names(source)]
         if stray:
             raise InputError(f"--{stray[0].replace('_', '-')} does not apply to the source {source}.")
@@ -75,7 +77,7 @@ def takes_source(command: Callable[..., None]) -> Callable[..., None]:
         keywords = {name: given.pop(name) for name in engine}
         remarks = (_described(source, options), *(note[:1].upper() + note[1:] for note in notes))
         files = (*files_of(source), *(Path(options[name]).expanduser() for name in _FILE_OPTIONS if name in options))
-        command(Loaded(problem, remarks, keywords, files, column), **given)
+        command(Loaded(problem, remarks, keywords, files, for_decisions), **given)
 
     first, *own = inspect.signature(command).parameters.values()
     more = first.replace(name="more_files", annotation=flag.MoreFiles, default=None)

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 from jkengine import _checks
 from jkengine._errors import InputError, JKError, SolverError
-from jkengine._version import __version__
+from jkengine._version import describe_source
 from jkengine.compute.accelerators import environment_kept, shared_between
 from jkengine.compute.processes import ANOTHER_PROBLEM, packed, unpacked
 from jkengine.compute.threads import thread_count
@@ -167,17 +167,18 @@ class _Workers:
         return bool(self._checked) and not adapts and waited > _WORKER_SECONDS
 
     def _require_same_version(self, addresses: list[str]) -> None:
-        def version() -> str:  # Nested, so that it travels as code and needs no jkengine there.
-            import importlib.util
+        def describe() -> str:  # Nested, so that it travels as code and needs no jkengine there.
+            try:
+                from jkengine._version import describe_source
+            except ImportError:
+                return "none or an old one"
+            return describe_source()
 
-            is_there = importlib.util.find_spec("jkengine") and importlib.util.find_spec("jkengine._version")
-            return importlib.import_module("jkengine._version").__version__ if is_there else "none or an old one"
-
-        for address, found in self._client.run(version, workers=addresses, on_error="ignore").items():
-            if found != __version__:
+        for address, found in self._client.run(describe, workers=addresses, on_error="ignore").items():
+            if found != describe_source():
                 raise InputError(
-                    f"The worker at {address} runs jkengine {found}, but this is {__version__}. Their results could "
-                    "differ, so install the same version on both."
+                    f"The worker at {address} runs jkengine {found}, but this is {describe_source()}. Their results "
+                    "could differ, so install the same on both."
                 )
             self._checked.add(address)
 

@@ -22,7 +22,7 @@ from jkengine.compute.notice import announce_compilation
 
 _IMPORT = re.compile(r"^ *from (jkengine\.[a-z][\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _ROOT = Path(__file__).parent.parent.parent
-_FILE = re.compile(r"(?P<module>\w+)\.\w+_(?P<digest>[0-9a-f]{12})-.*\.nb[ci]")
+_DIGEST_LENGTH = 12
 
 
 @functools.cache
@@ -43,7 +43,7 @@ def source_digest(module: str) -> str:
         for home, names in _IMPORT.findall(_source(importer)):
             named = [home, *(f"{home}.{name}" for name in re.findall(r"\w+", names))]
             modules += [name for name in named if name not in modules and _source(name)]
-    return hashlib.sha256("".join(map(_source, modules)).encode()).hexdigest()[:12]
+    return hashlib.sha256("".join(map(_source, modules)).encode()).hexdigest()[:_DIGEST_LENGTH]
 
 
 def _digest(thing: object) -> str:
@@ -54,8 +54,7 @@ class _Files:
     """Takes the place of Numba's index and data files. ``usual`` is the folder that Numba chose."""
 
     def __init__(self, function: Any, usual: Path) -> None:
-        self._package, _, module = function.__module__.rpartition(".")
-        self._stem = f"{module}.{function.__qualname__}"
+        self._stem = f"{function.__module__.rpartition('.')[2]}.{function.__qualname__}"
         self._usual, self._beside = usual, Path(function.__code__.co_filename).parent / "__pycache__"
 
     def _name(self, key: object) -> str:
@@ -82,9 +81,8 @@ class _Files:
     def save(self, key: object, data: Any) -> None:
         if (folder := self._folder()) is not None:
             write_checked(folder / self._name(key), dumps(data))
-            for path in folder.glob("*.nb[ci]"):  # Kernels of other versions of the source go.
-                found = _FILE.fullmatch(path.name)
-                if found and found["digest"] != source_digest(f"{self._package}.{found['module']}"):
+            for path in folder.glob(f"{self._stem[:-_DIGEST_LENGTH]}{'?' * _DIGEST_LENGTH}-*.nbc"):
+                if not path.name.startswith(self._stem):  # This kernel, from another version of the source.
                     path.unlink(missing_ok=True)
 
     def flush(self) -> None:

@@ -8,6 +8,7 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
+import loky
 import numpy as np
 
 from jkengine._errors import InputError
@@ -76,8 +77,6 @@ def can_start_workers() -> bool:
 
 def in_worker(workers: int, function: Callable[..., Any], *arguments: Any) -> Any:
     """Waits for the result, so several threads call it. The workers are kept for later calls, and end when idle."""
-    import loky
-
     pool = loky.get_reusable_executor(max_workers=workers)
     return unpacked(pool.submit(_call_packed, packed((function, *arguments))).result())
 

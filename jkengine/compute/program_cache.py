@@ -8,7 +8,6 @@ import contextlib
 import functools
 import hashlib
 import os
-import platform
 import re
 import zlib
 from collections.abc import Callable
@@ -16,7 +15,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 from jax.experimental import serialize_executable
 
 from jkengine.compute.cache_files import own_folder, read_checked, write_checked
@@ -32,13 +30,11 @@ _NOT_IN_THE_TEXT = ("callback", "elided")
 @functools.cache
 def _machine() -> str:
     import jaxlib
+    from llvmlite import binding
 
     device = jax.local_devices()[0]
-    features = repr(np.show_config("dicts").get("SIMD Extensions"))
-    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
-        features = next(line for line in lines if line.startswith(("flags", "Features")))
     compiler = (jax.__version__, jaxlib.__version__, device.client.platform_version, os.environ.get("XLA_FLAGS"))
-    return repr((compiler, device.device_kind, platform.machine(), platform.processor(), features))
+    return repr((compiler, device.device_kind, binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()))
 
 
 def compiled(lowered: Any, text: str, options: dict[str, Any]) -> Any:

@@ -100,7 +100,11 @@ class JaxProgram:
         # With unused arguments kept, a program's text says which argument is which.
         self._jitted = jax.jit(function, static_argnums=tuple(range(static)), keep_unused=True)
         self._static = static
-        self._options = [_WIDE_VECTORS, _FEW_MODULES, *[_OWN_SUMS] * has_small_sums, *[_OLDER_EMITTER] * is_brief]
+        self._options: list[tuple[str, Any]] = [_WIDE_VECTORS, _FEW_MODULES]
+        if has_small_sums:
+            self._options.append(_OWN_SUMS)
+        if is_brief:
+            self._options.append(_OLDER_EMITTER)
         self._executables: OrderedDict[Hashable, _Built] = OrderedDict()
         _programs.add(self)
         self.builds = 0

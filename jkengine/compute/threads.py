@@ -9,17 +9,19 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
+import loky
+
 from jkengine import _checks
 
 _this_thread = threading.local()
 
 
 def thread_count() -> int:
-    """The cores that this process may use, unless JKENGINE_THREADS says otherwise."""
+    """The cores that this process may use, within a container's quota, unless JKENGINE_THREADS says otherwise."""
     text = os.environ.get("JKENGINE_THREADS", "").strip()
     if text:
         return _checks.integer("JKENGINE_THREADS", int(text) if text.isdecimal() else text, 1)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return int(loky.cpu_count())
 
 
 class Abandoned(BaseException):

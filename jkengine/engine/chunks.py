@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from jkengine._errors import InputError, LongRunWarning, SolverError, warn
+from jkengine._errors import InputError, LongRunWarning, NoValue, SolverError, Unbounded, warn
 from jkengine._progress import progress_bar
 from jkengine._types import Array, DecisionVector
 from jkengine.compute.threads import thread_count, worker_threads
@@ -142,7 +142,7 @@ class Run:
             )
             raise SolverError(f"In {which}, {error}") from error.__cause__
         if solves.is_unbounded is not None and (is_endless := solves.is_unbounded & np.isinf(solves.certificate)).any():
-            raise InputError(
+            raise Unbounded(
                 f"The sample problem of replication {place.start + is_endless.any(axis=1).argmax()} is unbounded: its "
                 f"objective keeps improving along a ray, as far as the solver looks. {UNBOUNDED_ADVICE}"
             )
@@ -152,7 +152,7 @@ class Run:
             scenarios = self.model.scenarios
             scenarios.inspect(scenarios.of_items(self.job, chunk[index : index + 1])[0])
             if failed[index]:
-                raise InputError(
+                raise NoValue(
                     f"The objective or its gradient is NaN or infinite in replication {place.start + index}. It "
                     "must be finite in every scenario, at the candidate and where the solver starts."
                 )

@@ -136,7 +136,7 @@ class _Ledger:
         """What cannot happen if the sampled optima are optima."""
         found = (
             ("The candidate beats the solver's optimum", self.beaten),
-            ("The ordering Q ≥ H ≥ T is broken", self.disordered),
+            ("The ordering Q >= H >= T is broken", self.disordered),
         )
         return [f"{what} in {times:,} of {self._count:,} replications: {NOT_OPTIMAL}" for what, times in found if times]
 

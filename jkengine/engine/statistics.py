@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jkengine import _checks
-from jkengine._errors import InputError
+from jkengine._errors import InputError, NoValue
 from jkengine._types import Array, Floats, Ints
 from jkengine.compute.jax_scope import precision_scope, scope, tracing_scope
 from jkengine.compute.user_function import UserFunction
@@ -57,5 +57,5 @@ class Statistic:
                     "The statistic's result", [self._function(self._data[rows]) for rows in subsets]
                 )
         if not np.isfinite(values).all():
-            raise InputError(f"The statistic is NaN or infinite on a subsample of {subsets.shape[1]} rows of the data.")
+            raise NoValue(f"The statistic is NaN or infinite on a subsample of {subsets.shape[1]} rows of the data.")
         return values

@@ -179,7 +179,7 @@ class EstimatedOrder(Estimator):
     def __post_init__(self) -> None:
         if self.beta is not None and _checks.probability("beta", self.beta) > 0.5:
             raise InputError(
-                f"beta is a tail probability of at most 0.5, not {self.beta}. The 2006 paper's β is one minus "
+                f"beta is a tail probability of at most 0.5, not {self.beta}. The 2006 paper's beta is one minus "
                 f"it: use beta={1 - self.beta:.6g}."
             )
 
@@ -188,7 +188,7 @@ class EstimatedOrder(Estimator):
         order, spread = moments.order()
         xp = moments.xp
         q = xp.maximum(order, 0.5) + student(1 - beta, moments.m - 1) * spread
-        why = "The bias order is undefined, because Q̄ − H̄ or H̄ − T̄ is not positive"
+        why = "The bias order is undefined, because the mean of Q - H or of H - T is not positive"
         return generalized_jackknife(moments, xp.where(xp.isnan(q), np.inf, q))._replace(fell_back=xp.isnan(q), why=why)
 
 
@@ -277,5 +277,5 @@ class Adaptive(Estimator):
             by_e=-r * r * slope,
             second_order=second_order,
             fell_back=diverges,
-            why=f"The series of family {self.family} diverges, because r ≥ {0.5 if self.family == 3 else 1}",
+            why=f"The series of family {self.family} diverges, because r >= {0.5 if self.family == 3 else 1}",
         )

@@ -16,7 +16,7 @@ import numpy as np
 from jkengine import _labels
 from jkengine._errors import InputError
 from jkengine._types import Floats
-from jkengine.io.holdings import Entries, HoldingsTable, as_weights, numbers_of
+from jkengine.io.holdings_table import Entries, HoldingsTable, as_weights, numbers_of
 from jkengine.io.tables.formats import from_text, grid_of
 from jkengine.io.tables.grid import Grid
 from jkengine.io.tables.layout import is_summary
@@ -71,7 +71,12 @@ def points_file(table: Any, weights: Any, path: Path) -> bytes:
 
 
 def read_decision(
-    source: Any, names: Sequence[str], weights: bool, keeps_cash: bool = False, column: str | None = None
+    source: Any,
+    names: Sequence[str],
+    weights: bool,
+    keeps_cash: bool = False,
+    column: str | None = None,
+    encoding: str | None = None,
 ) -> tuple[Pairs | list[Any], list[str]]:
     """A decision from JSON, a table or numbers typed in place of a path, with notes on what was inferred.
 
@@ -84,11 +89,11 @@ def read_decision(
     elif (data := read_bytes(source)).startswith(b"\x93NUMPY"):
         found = Entries(None, _from_numpy(data, label), [])
     elif data[:4] not in (b"PK\x03\x04", b"PAR1") and _STRUCTURED.match(
-        text := _REMARK.sub("", decode(data, label, names)[0]).strip()
+        text := _REMARK.sub("", decode(data, label, encoding)[0]).strip()
     ):
         found = reader.structure(_parse(text, label))
     else:
-        found = reader.grid(grid_of(data if weights else _with_quoted_indices(data), label, names))
+        found = reader.grid(grid_of(data if weights else _with_quoted_indices(data), label, encoding))
     if found.names is None and len(found.values) == len(names) + 1 and found.values[0] == len(names):
         found = Entries(None, found.values[1:], ["Took the first number as the count of the others."])
     labels, values, notes = as_weights(found) if weights else found

@@ -9,7 +9,7 @@ from typing import Any
 from jkengine import _labels
 from jkengine._errors import InputError
 from jkengine.io.decisions import Pairs
-from jkengine.io.holdings import numbers_of
+from jkengine.io.holdings_table import numbers_of
 from jkengine.io.tables.formats import from_text, grid_of
 from jkengine.io.tables.numbers import MISSING, is_number
 from jkengine.io.text import decode, label_of, read_bytes
@@ -19,17 +19,16 @@ _SEVERAL = re.compile(r"[;|]")
 
 
 def read_groups(
-    path: str | os.PathLike[str], assets: Sequence[str], words: Sequence[str] = ()
+    path: str | os.PathLike[str], assets: Sequence[str], encoding: str | None = None
 ) -> tuple[Any, list[str]]:
     """From a table with a row for each asset, or JSON, into what ``Portfolio`` takes as groups; with notes.
 
-    The assets are in whichever column names the most of them. The assets and the constraints' ``words`` settle a
-    legacy code page.
+    The assets are in whichever column names the most of them.
     """
     data, label = read_bytes(path), label_of(path)
     if data[:4] in (b"PK\x03\x04", b"PAR1"):
         grid = grid_of(data, label)
-    elif (text := decode(data, label, [*assets, *words])[0]).lstrip().startswith("{"):
+    elif (text := decode(data, label, encoding)[0]).lstrip().startswith("{"):
         return _from_json(text, label), []
     else:  # There may be no numbers to tell the delimiter by, so it is the one in the most lines.
         lines = [re.sub(r'"[^"]*"', "", line) for line in text.split("\n")]
@@ -65,7 +64,8 @@ def _layout(rows: list[list[str]], assets: Sequence[str], label: str) -> tuple[i
     key = max(columns, key=lambda column: len({row[column] for row in rows if names_an_asset(row, column)}), default=0)
     first = next((place for place, row in enumerate(rows) if names_an_asset(row, key)), None)
     if first is None or len(columns) < 2:
-        raise InputError(f"{label} must have a row for each asset with its labels, such as: {assets[0]},Tech")
+        hint = _labels.encoding_hint(*assets)
+        raise InputError(f"{label} must have a row for each asset with its labels, such as '{assets[0]},Tech'.{hint}")
     # Above the first asset only the header may stand, or a misspelt asset would vanish with it.
     top = next((place for place in range(first) if len(rows[place]) >= len(rows[first])), first - 1)
     body = [

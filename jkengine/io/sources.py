@@ -3,8 +3,7 @@
 import inspect
 import io
 import os
-import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,8 @@ from jkengine._types import Floats
 from jkengine.io.smps.files import find_files, is_scenario_folder, looks_like_smps
 from jkengine.problems.model import ProblemFront, model_of
 
-READING = ("kind", "missing", "columns", "sheet", "table", "decimal", "day_first", "accept_suspect")
+READING = ("kind", "missing", "columns", "sheet", "table", "decimal", "day_first", "accept_suspect", "encoding")
+FOR_DECISIONS = ("holdings_column", "encoding")
 _PASSED_ON = ("model", "horizon", "costs", "turnover", "leverage", "min_return")
 PORTFOLIO = (
     *_PASSED_ON,
@@ -122,13 +122,12 @@ def _portfolio(path: str | Path | None, options: dict[str, Any], folder: Path) -
     assets = [str(name) for name in table.columns]
     settings |= {name: options[name] for name in ("groups", "previous") if name in options}
     if isinstance(groups := settings.get("groups"), str | Path):
-        words = [word for text in settings["constraints"] for word in re.findall(r"\w+", str(text))]
-        settings["groups"], more_notes = read_groups(folder / Path(groups).expanduser(), assets, words)
+        settings["groups"], more_notes = read_groups(
+            folder / Path(groups).expanduser(), assets, options.get("encoding")
+        )
         notes += more_notes
     if isinstance(previous := settings.get("previous"), str | Path) and str(previous).strip().lower() != "equal":
-        settings["previous"], more_notes = _decision(
-            previous, assets, True, folder, options.get("holdings_column"), keeps_cash=True
-        )
+        settings["previous"], more_notes = _decision(previous, assets, True, folder, options, keeps_cash=True)
         notes += more_notes
     return Portfolio.from_returns(table, **settings), notes
 
@@ -139,9 +138,9 @@ def _likely_slips(settings: dict[str, Any]) -> list[str]:
 
     least, most = settings.get("bounds", (0.0, 1.0))
     risk = getattr(settings.get("risk"), "risk", settings.get("risk"))
-    slips = [f"A weight is a share, so {most:g} caps nothing. For {most:g}%, write {most / 100:g}."] * (
-        most > 1 and least >= 0
-    )
+    slips = []
+    if most > 1 and least >= 0:
+        slips.append(f"A weight is a share, so {most:g} caps nothing. For {most:g}%, write {most / 100:g}.")
     if isinstance(risk, CVaR) and risk.alpha < 0.5:
         slips.append(
             f"This CVaR is the mean of the worst {1 - risk.alpha:.0%}. For the worst {risk.alpha:.0%}, "
@@ -165,37 +164,38 @@ def _decision(
     names: Sequence[str],
     are_weights: bool,
     folder: Path,
-    column: str | None,
+    options: Mapping[str, Any],
     keeps_cash: bool = False,
 ) -> tuple[object, list[str]]:
     """From a file, or typed numbers."""
     from jkengine.io.decisions import read_decision
 
-    path = folder / source
-    return read_decision(path if os.path.exists(path) else source, names, are_weights, keeps_cash, column)
+    given = folder / source if os.path.exists(folder / source) else source
+    return read_decision(given, names, are_weights, keeps_cash, *map(options.get, FOR_DECISIONS))
 
 
 def read_candidate(
-    problem: ProblemFront, candidate: Any, folder: Path = Path(), column: str | None = None
+    problem: ProblemFront, candidate: Any, folder: Path = Path(), options: Mapping[str, Any] | None = None
 ) -> tuple[object, list[str]]:
     """From 'equal', 'optimal', a file or typed numbers, into what the library takes."""
     model = model_of(problem)
     word = candidate.strip().lower() if isinstance(candidate, str) else None
     if word == "optimal":
         best = model.require_truth().optimum()
-        missed = f"The optimum's solve did not converge (certificate {best.certificate:.3g})."
-        warn([*model.doubts, *[missed] * (not best.converged)])
+        warn(model.doubts)
+        if not best.converged:
+            warn([f"The optimum's solve did not converge (certificate {best.certificate:.3g})."])
         return model.decisions.visible(best.x), []
     if isinstance(candidate, Path) or word not in (None, "equal"):
-        return _decision(candidate, model.decisions.names, model.decisions.has_weights, folder, column)
+        return _decision(candidate, model.decisions.names, model.decisions.has_weights, folder, options or {})
     return candidate, []
 
 
 def load_candidate(
-    problem: ProblemFront, candidate: Any, folder: Path = Path(), column: str | None = None
+    problem: ProblemFront, candidate: Any, folder: Path = Path(), options: Mapping[str, Any] | None = None
 ) -> tuple[Floats, list[str]]:
     """The same, checked to be feasible."""
-    decisions, (given, notes) = model_of(problem).decisions, read_candidate(problem, candidate, folder, column)
+    decisions, (given, notes) = model_of(problem).decisions, read_candidate(problem, candidate, folder, options)
     x, read_notes = decisions.read("candidate", given)
     x, more_notes = decisions.feasible("candidate", x)
     return x, notes + read_notes + more_notes

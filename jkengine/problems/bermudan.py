@@ -55,7 +55,7 @@ class _RandomTree(Solver):
         if n**periods > MAX_LEAVES:
             raise InputError(
                 f"A tree with n = {n} and {periods} dates has over the limit of {MAX_LEAVES:.0e} leaves. "
-                f"Use n ≤ {int(MAX_LEAVES ** (1 / periods))}, fewer dates, or jk.exact."
+                f"Use n <= {int(MAX_LEAVES ** (1 / periods))}, fewer dates, or jk.exact."
             )
         tree, levels = Tree(self._option, job), len(job.partition.levels)
 

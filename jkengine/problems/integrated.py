@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jkengine._errors import InputError
+from jkengine._errors import InputError, NoValue, Unbounded
 from jkengine._memo import TravelsLight
 from jkengine._types import DecisionVector, Floats
 from jkengine.problems.roles.truth import Optimum
@@ -94,14 +94,14 @@ class IntegratedTruth(TravelsLight):
     def _other_solutions(self, rules: Rules) -> list[DecisionVector]:
         try:
             return [self.solve(rules.checks[0](), rules.method).x]
-        except InputError:  # That rule reaches further into a tail where the objective is undefined.
+        except (NoValue, Unbounded):  # That rule reaches further into a tail where the objective is undefined.
             return []
 
     def _tried(self, x: DecisionVector, rules: Sequence[Rule]) -> Floats:
         """A row for each rule on which the objective is defined: its value, its least term and its greatest."""
         found = []
         for rule in rules:
-            with np.errstate(all="ignore"), contextlib.suppress(InputError):
+            with np.errstate(all="ignore"), contextlib.suppress(NoValue):
                 value, terms = self.valued(x, rule())
                 found += [(value, terms.min(), terms.max())] * math.isfinite(value)
         return np.reshape(found, (-1, 3))
@@ -115,7 +115,7 @@ class IntegratedTruth(TravelsLight):
             error = max(error, float(miss))
         seen = np.vstack([own, checks, screens])
         for support in (rule() for rule in rules.far):  # What lies beyond every term that those rules met.
-            with np.errstate(all="ignore"), contextlib.suppress(InputError):
+            with np.errstate(all="ignore"), contextlib.suppress(NoValue):
                 terms = self.valued(x, support)[1]
                 beyond = np.abs(terms - terms.clip(seen[:, 1].min(), seen[:, 2].max()))
                 error += float(np.where(np.isfinite(beyond), beyond, 0) @ support.weights)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from jkengine import _checks
 from jkengine._errors import InputError, warn
-from jkengine._front import Front, inner_of
+from jkengine._front import Front, inner_of, replace_inner
 from jkengine._types import DecisionVector, Floats, ScenarioRows, ScenarioValues, Sense
 from jkengine._wording import Wording, period_name
 from jkengine.problems.roles.decisions import Decisions
@@ -148,7 +148,7 @@ class ProblemFront(Front[Model]):
 def add_doubts(problem: ProblemFront, doubts: Iterable[str]) -> None:
     """Warn now, and again in every result."""
     model = inner_of(problem)
-    vars(problem)["_inner"] = replace(model, input_doubts=model.input_doubts + warn(doubts))
+    replace_inner(problem, replace(model, input_doubts=model.input_doubts + warn(doubts)))
 
 
 def model_of(problem: object) -> Model:

@@ -75,10 +75,10 @@ class _ClosedForm(Solver):
         levels, n = job.partition.levels, job.design.n
         bytes_each = 8 * (6 * n + 2 * sum(level.size for level in levels))
         if job.backend == "jax" or job.dtype != "float64":
-            from jkengine.sampling.device import Source
+            from jkengine.sampling.device import DeviceDraws
 
             job.require(model.kind, "jax", ("float64", "float32"))
-            source = job.stream and Source(job.stream, model.scenarios.law.transform, job.design.points(1))
+            source = job.stream and DeviceDraws(job.stream, model.scenarios.law.transform, job.design.points(1))
             arguments = (source, levels, self._delta, job.candidate)
             return DeviceKernel(_OnDevice(job.design, job.dtype), arguments, bytes_each)
 

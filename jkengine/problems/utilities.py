@@ -161,7 +161,7 @@ class Exponential(Utility):
     def _expansion(self, wealth: float) -> Expansion:
         rate = self.risk_aversion * wealth
         if rate > 300:
-            raise InputError(f"risk_aversion = {self.risk_aversion:g} makes exp(−a·w) underflow. Use jk.CRRA.")
+            raise InputError(f"risk_aversion = {self.risk_aversion:g} makes exp(-a*w) underflow. Use jk.CRRA.")
         return Expansion(-math.exp(-rate), rate * math.exp(-rate), -rate, exponential=True)
 
 

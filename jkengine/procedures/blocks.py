@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jkengine import _checks
-from jkengine._errors import InputError
+from jkengine._errors import InputError, NoValue
 from jkengine._types import DecisionVector, Floats, ScenarioRows
 from jkengine.estimators.dependence import Dependence
 from jkengine.problems.model import Model
@@ -86,6 +86,6 @@ def series_of_model(model: Model, rows: ScenarioRows, x: DecisionVector, rivals:
         return series_of_table(rows)
     series = [own := model.values(x, rows)]
     for rival in rivals:
-        with contextlib.suppress(InputError):  # It has no recourse in some row.
+        with contextlib.suppress(NoValue):  # It has no recourse in some row.
             series.append(model.values(rival, rows) - own)
     return np.array([one for one in series if np.isfinite(one).all()]).reshape(-1, len(rows))

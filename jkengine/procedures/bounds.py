@@ -16,8 +16,8 @@ from jkengine._results import DETAIL, Rows
 from jkengine._types import Decision, DecisionVector, Floats
 from jkengine._wording import Wording, sure
 from jkengine.compute.cluster import cluster_for
-from jkengine.engine.check import against_a_solution
 from jkengine.engine.failures import telling_the_share
+from jkengine.engine.larger_sample import against_a_solution
 from jkengine.engine.partitions import delete_one_partition, nested_partition
 from jkengine.engine.settings import Settings
 from jkengine.engine.study import Replications, Study, run_rows, run_study
@@ -26,7 +26,7 @@ from jkengine.estimators.formulas import Adaptive, DeleteOne, Estimator, Naive
 from jkengine.estimators.parse import as_estimator, is_automatic
 from jkengine.estimators.shape import student
 from jkengine.problems.model import Model, ProblemFront, model_of
-from jkengine.procedures.checked import checked
+from jkengine.procedures.auto_estimator import checked
 from jkengine.procedures.gap_result import GapResult, gap_fields
 from jkengine.procedures.margin import SMALL_SHARE, Margin
 from jkengine.solvers.batch import Partition

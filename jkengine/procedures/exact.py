@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jkengine._docstrings import with_shared_arguments
-from jkengine._errors import InputError, warn
+from jkengine._errors import NoValue, warn
 from jkengine._progress import wanting_progress
 from jkengine._types import Decision, DecisionVector
 from jkengine.engine.failures import telling_the_share
@@ -33,7 +33,7 @@ class TrueGap(NamedTuple):
     def of(cls, model: Model, x: DecisionVector, best: Optimum) -> "TrueGap":
         own = model.require_truth().value(x)
         if not math.isfinite(own):
-            raise InputError("The candidate's objective is NaN or infinite in some scenario.")
+            raise NoValue("The candidate's objective is NaN or infinite in some scenario.")
         gap, error = model.sign * (own - best.value), best.error + (0.0 if best.error_at is None else best.error_at(x))
         is_refuted = False
         if -gap > best.certificate + error and model.is_expectation:

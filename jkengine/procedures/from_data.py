@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from jkengine import _checks, _limits
 from jkengine._docstrings import with_shared_arguments
-from jkengine._errors import InputError, warn
+from jkengine._errors import InputError, NoValue, warn
 from jkengine._front import inner_of
 from jkengine._results import Rows
 from jkengine._types import Decision, DecisionVector, Floats, ScenarioRows
@@ -27,8 +27,8 @@ from jkengine.estimators.formulas import DeleteOne, Estimator
 from jkengine.estimators.parse import as_estimator, is_automatic
 from jkengine.estimators.shape import Shape, student
 from jkengine.problems.model import Model, ProblemFront, model_of
+from jkengine.procedures.against_rival import losses_against
 from jkengine.procedures.blocks import FOR_COVERAGE, Blocks, series_of_model
-from jkengine.procedures.comparison import losses_against
 from jkengine.procedures.few_rows import TOO_FEW, lacks_tail
 from jkengine.procedures.gap_result import GapResult, gap_fields
 from jkengine.procedures.margin import Margin
@@ -69,8 +69,6 @@ class DataGap(GapResult):
     """The size of a resample or batch."""
     resamples: int
     """Their number."""
-    m: int
-    """Another name for ``resamples``."""
     k: int | None
     seed: int
     block: int
@@ -88,7 +86,7 @@ class DataGap(GapResult):
     def _rows(self) -> Rows:
         words, error = self._wording, self.stderr
         optimum = words.value(self.in_sample_value, error) + words.span
-        count = f"{self.m:,} {'batches' if self.method == 'batches' else 'resamples'}"
+        count = f"{self.resamples:,} {'batches' if self.method == 'batches' else 'resamples'}"
         return [
             ("candidate", words.decision(self.candidate)),
             (f"upper bound {words.level(self.confidence)}", words.bound(self.upper, self.upper_bp)),
@@ -155,7 +153,7 @@ class _Question:
         block, units = self.resampler.block, self.resampler.units
         size = block * int(np.clip(size // block, 1, units - 1))
         # With fewer resamples than a few times the rows, their own noise inflates the variance.
-        count = int(np.clip(10 * total, *_RESAMPLES)) if m is None else _checks.integer("m", m, 2, _limits.MAX_M)
+        count = m or int(np.clip(10 * total, *_RESAMPLES))
         samples = Samples(
             size, count, lambda start, stop: self.rows[self.resampler.without_replacement(start, stop, size)]
         )
@@ -175,7 +173,7 @@ class _Question:
         total = len(self.rows)
         if n not in (None, total):
             raise InputError(f"The bootstrap resamples all {total} rows, so n cannot be {n}.")
-        count = _RESAMPLES[0] if m is None else _checks.integer("m", m, 2, _limits.MAX_M)
+        count = m or _RESAMPLES[0]
         samples = Samples(total, count, lambda start, stop: self.rows[self.resampler.with_replacement(start, stop)])
         levels = self.gaps(samples)
         gaps = levels.values[:, 2]
@@ -192,7 +190,7 @@ class _Question:
         solved = self.resampler.solve(self.model, self.rows, count, self.settings)
         try:
             on_all = np.array([checked_values(self.model, solved.x[j, ...], self.rows).mean() for j in range(count)])
-        except InputError:  # A resample's solution has no recourse in a row that it never saw.
+        except NoValue:  # A resample's solution has no recourse in a row that it never saw.
             return math.inf
         return float(self.model.sign * (on_all - solved.value).mean())
 
@@ -206,7 +204,6 @@ def gap_from_data(
     method: str = "bagging",
     n: int | None = None,
     resamples: int | None = None,
-    m: int | None = None,
     estimator: Estimator | str = "auto",
     k: int = 2,
     rotation: str = "none",
@@ -234,8 +231,8 @@ def gap_from_data(
         takes disjoint batches as the replications of ``gap``.
     n : int, optional
         The size of a resample or batch. Bagging takes half the rows by default.
-    resamples, m : int, optional
-        Two names for the number of resamples or batches.
+    resamples : int, optional
+        The number of resamples or batches.
     estimator, k, rotation
         For 'batches', as in ``gap``. With no fresh scenarios to check a correction on, 'auto' makes none.
     plain : bool
@@ -262,10 +259,8 @@ def gap_from_data(
     >>> result.in_sample_gap < result.upper
     True
     """
-    if resamples is not None and m is not None:
-        raise InputError("resamples and m are two names for one number. Give only resamples.")
     model = model_of(problem).dated_by(data)
-    m = m if resamples is None else _checks.integer("resamples", resamples, 2, _limits.MAX_M)
+    m = None if resamples is None else _checks.integer("resamples", resamples, 2, _limits.MAX_M)
     x, notes = model.decisions.admit("candidate", candidate)
     model.solver.require_bound(of_gap=True)
     rows, data_notes = model.scenarios.admit_rows(data)
@@ -273,7 +268,7 @@ def gap_from_data(
     confidence = _checks.probability("confidence", confidence)
     settings, seed = Settings.of(backend, dtype, max_memory, progress), _checks.integer("seed", seed, 0)
     question = _Question(model, x, rows, resampler, confidence, settings)
-    settings.require_room_for_result("m", _checks.integer("m", m or 2, 2, _limits.MAX_M), _NUMBERS_A_RESAMPLE)
+    settings.require_room_for_result("resamples", m or 2, _NUMBERS_A_RESAMPLE)
 
     whole = question.gaps(Samples.given(rows[None]))
     in_sample, doubts = float(whole.values[0, 2]), list(whole.doubts)
@@ -321,7 +316,6 @@ def gap_from_data(
         rows=total,
         n=found.samples.n,
         resamples=found.samples.count,
-        m=found.samples.count,
         k=found.k,
         seed=seed,
         block=blocks.length,
@@ -335,11 +329,12 @@ def gap_from_data(
 def _batch_shape(total: int, n: int | None, m: int | None, k: int, estimator: Estimator) -> tuple[int, int]:
     if isinstance(estimator, DeleteOne):
         raise InputError("method='batches' takes an estimator of the three levels, which DeleteOne is not.")
-    count = min(8, total // (k * k)) if m is None else _checks.integer("m", m, 2)
+    count = m or min(8, total // (k * k))
     size = total // max(count, 2) // (k * k) * k * k if n is None else check_n(n, k)
     count = total // size if m is None and size else count
     if size == 0 or count < 2 or size * count > total:
         raise InputError(
-            f"{total} rows are too few for {max(count, 2)} disjoint batches of {max(size, k * k)}. Lower n, m or k."
+            f"{total} rows are too few for {max(count, 2)} disjoint batches of {max(size, k * k)}. "
+            "Lower n, resamples or k."
         )
     return size, count

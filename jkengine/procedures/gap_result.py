@@ -18,8 +18,6 @@ class GapResult(Result):
     """For a portfolio, that in basis points a period: for a utility, of the certainty-equivalent return."""
     upper_bp: float | None
     """The same for the bound ``upper``. It is infinite where no return is worth that much utility."""
-    estimate_bp: float | None
-    """Another name for ``gap_bp``."""
     _wording: Wording = field(metadata=DETAIL)
 
     def _at_most(self, upper: float, confidence: float, subject: str = "this decision") -> str:
@@ -43,4 +41,4 @@ def gap_fields(
         upper_bp = upper if upper == math.inf else points.bound(upper)
         wording = wording._replace(basis_points=points.estimate)
     wording = wording if is_law_known else wording._replace(basis="")
-    return {"gap": gap, "gap_bp": gap_bp, "upper_bp": upper_bp, "estimate_bp": gap_bp, "_wording": wording}
+    return {"gap": gap, "gap_bp": gap_bp, "upper_bp": upper_bp, "_wording": wording}

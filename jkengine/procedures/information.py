@@ -14,7 +14,7 @@ import numpy as np
 
 from jkengine import _checks, _limits
 from jkengine._docstrings import with_shared_arguments
-from jkengine._errors import InputError, JKError, NoValue, Unbounded, warn
+from jkengine._errors import Infeasible, InputError, JKError, NoValue, Unbounded, warn
 from jkengine._front import inner_of
 from jkengine._progress import progress_bar, wanting_progress
 from jkengine._types import DecisionVector, Floats, ScenarioBatch, ScenarioRows
@@ -89,7 +89,7 @@ class _Work:
             plan = np.asarray(self.solved(mean[None], blind)[0][0])
         except InputError as error:
             fault = "has no limit on its gain" if isinstance(error, Unbounded) else f"has no plan. {error}"
-            fault = "has no feasible plan" if "infeasible" in str(error) else fault
+            fault = "has no feasible plan" if isinstance(error, Infeasible) else fault
             self.reasons["vss"] = f"There is no VSS, because the mean scenario by itself {fault.rstrip('.')}."
             return None
         with contextlib.suppress(JKError):
@@ -198,7 +198,7 @@ def _with_rare_outcomes(
         rows, weights = np.hsplit(samples.reshape(-1, law.dim), [-1])
         try:
             own, (ws, certificates) = trial.losses(x, rows), trial.with_foresight(rows)
-        except InputError:
+        except (NoValue, Infeasible, Unbounded):
             return plain
         with np.errstate(invalid="ignore"):
             gains = centres + weights.T * ([trial.losses(plan, rows) - own, own - ws + certificates] - centres)

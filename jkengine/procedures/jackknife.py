@@ -89,7 +89,7 @@ def jackknife(
     if len(table) % m:
         raise InputError(f"The {len(table)} rows of data cannot be cut into m = {m} equal replications.")
     if m == 1 and inner_of(estimator).needs_covariance:
-        raise InputError(f"The estimator {estimator} needs a covariance between replications: give m ≥ 2.")
+        raise InputError(f"The estimator {estimator} needs a covariance between replications: give m >= 2.")
     n, k = len(table) // m, _checks.integer("k", k, 2, _limits.MAX_K)
     if isinstance(estimator, DeleteOne):
         partition, ratio = delete_one_partition(n), n / (n - 1)

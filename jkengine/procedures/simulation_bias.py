@@ -7,7 +7,7 @@ import numpy as np
 
 from jkengine import _checks
 from jkengine._docstrings import with_shared_arguments
-from jkengine._errors import InputError, warn
+from jkengine._errors import InputError, NoValue, warn
 from jkengine._front import inner_of
 from jkengine._results import Result, Rows, show
 from jkengine._types import Decision, Floats
@@ -81,7 +81,7 @@ def _summarise(x: Floats, terms: tuple[Floats, Floats], **fields: Any) -> Simula
     (value, at_mean, *_), (correction, correction_at_mean, *_) = terms
     values, corrections = terms[0][2:], terms[1][2:]
     if not np.isfinite(terms).all():
-        raise InputError("The objective is NaN or infinite on some resamples: x is too near a singularity for this n.")
+        raise NoValue("The objective is NaN or infinite on some resamples: x is too near a singularity for this n.")
 
     def bias(resampled: Floats, own: float, averaged: float) -> Bias:
         return Bias(float(resampled.mean() - own), float(resampled.mean() - averaged))

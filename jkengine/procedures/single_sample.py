@@ -20,7 +20,7 @@ from jkengine.engine.settings import Settings
 from jkengine.engine.solutions import solve_whole
 from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model, ProblemFront, model_of
-from jkengine.procedures.comparison import losses_against
+from jkengine.procedures.against_rival import losses_against
 from jkengine.procedures.gap_result import GapResult, gap_fields
 from jkengine.procedures.margin import Margin
 from jkengine.procedures.sequential import growth_factors

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jkengine._errors import InputError
+from jkengine._errors import NoValue
 from jkengine._types import Floats, Ints
 from jkengine.engine.resampling import Resampler
 
@@ -20,7 +20,7 @@ def influence_of(statistic: Callable[[Ints], Floats], rows: int) -> Floats:
         swapped = np.arange(start, min(start + step, rows))
         try:
             parts.append(-statistic(np.where(np.arange(rows) == swapped[:, None], 0, np.arange(rows))))
-        except InputError:  # It is undefined without one of these rows, and no resample happened to show that.
+        except NoValue:  # It is undefined without one of these rows, and no resample happened to show that.
             return np.zeros_like(statistic(np.arange(rows)[None]).repeat(rows, axis=0))
     return np.concatenate(parts)
 

@@ -9,7 +9,7 @@ from jkengine.sampling.stream import Stream, uniforms
 from jkengine.sampling.transforms import Transform
 
 
-class Source(NamedTuple):
+class DeviceDraws(NamedTuple):
     """All the data that drawing takes."""
 
     stream: Stream
@@ -17,13 +17,13 @@ class Source(NamedTuple):
     points: Array
 
 
-def draw(source: Source, design: Design, ids: Array, dtype: type) -> Array:
+def draw(source: DeviceDraws, design: Design, ids: Array, dtype: type) -> Array:
     """One replication's scenarios, of shape (dim, n)."""
     width = source.transform.width
     u = design.arrange(lambda rows, lane: uniforms(source.stream, ids, width, rows, lane, xp), source.points, xp)
     return source.transform(u, xp, dtype)
 
 
-def draw_rows(source: Source, rows: Array, ids: Array, dtype: type) -> Array:
+def draw_rows(source: DeviceDraws, rows: Array, ids: Array, dtype: type) -> Array:
     """These rows of an independent sample."""
     return source.transform(uniforms(source.stream, ids, source.transform.width, rows, 0, xp), xp, dtype)

@@ -74,7 +74,7 @@ def _affine_recipe(affine: transforms.Affine) -> Recipe:
     )
 
 
-class Source(NamedTuple):
+class FusedDraws(NamedTuple):
     """All that drawing takes."""
 
     recipe: Recipe
@@ -82,14 +82,14 @@ class Source(NamedTuple):
     stream: Stream
 
     @classmethod
-    def of(cls, transform: Any, design: Design, stream: Stream | None) -> "Source | None":
+    def of(cls, transform: Any, design: Design, stream: Stream | None) -> "FusedDraws | None":
         """None if the scenarios must be drawn outside the kernel."""
         recipe = None if stream is None else recipe_of(transform)
         layout = recipe and Layout.of(design, transform.width)
         return None if recipe is None or layout is None or stream is None else cls(recipe, layout, stream)
 
     @classmethod
-    def none(cls, dim: int) -> "Source":
+    def none(cls, dim: int) -> "FusedDraws":
         return cls(empty_recipe(dim), Layout(0, 0, 0, 0, np.empty((0, 0))), Stream.of(0, Purpose.REPLICATE))
 
     @property
@@ -150,7 +150,7 @@ def _look_up(
 
 
 @piece
-def draw_scenarios(out: Pointer, stride: int, source: Source, ids: tuple[int, int], scratch: Pointer) -> None:
+def draw_scenarios(out: Pointer, stride: int, source: FusedDraws, ids: tuple[int, int], scratch: Pointer) -> None:
     """One replication, eight scenarios at a time so that uniforms never leave the first-level cache.
 
     It may write up to seven scenarios more.
@@ -183,7 +183,7 @@ def draw_scenarios(out: Pointer, stride: int, source: Source, ids: tuple[int, in
 
 
 @piece
-def draw_picks(picks: Pointer, source: Source, ids: tuple[int, int], scratch: Pointer) -> None:
+def draw_picks(picks: Pointer, source: FusedDraws, ids: tuple[int, int], scratch: Pointer) -> None:
     """The rows that ``draw_scenarios`` would take from a table of equally likely ones."""
     layout, count, side = source.layout, len(source.recipe.rows), advance(scratch, 2 * LANES)
     for block in range(layout.blocks):
@@ -207,12 +207,12 @@ def normal_quantiles(u: Floats) -> None:
 
 
 @entry
-def _draw_batch(out: Floats, source: Source, ids: Ints, scratch: Floats) -> None:
+def _draw_batch(out: Floats, source: FusedDraws, ids: Ints, scratch: Floats) -> None:
     for item in range(len(ids)):
         draw_scenarios(pointer(out[item]), out.shape[2], source, (ids[item, 0], ids[item, 1]), pointer(scratch))
 
 
-def draw_batch(source: Source, ids: Ints) -> Floats:
+def draw_batch(source: FusedDraws, ids: Ints) -> Floats:
     """Shape (len(ids), dim, a little over n)."""
     out = np.zeros((len(ids), source.recipe.dim, simd.padded(source.layout.blocks * source.layout.size) + LANES))
     _draw_batch(out, source, np.array(ids, np.int64, order="C"), np.zeros(source.scratch_size))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from jkengine._errors import InputError
 from jkengine._types import Array, Floats, Ints
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Stream
+
+ByItem: TypeAlias = Annotated[Array, "items"]
+BySubsample: TypeAlias = Annotated[Array, "items", "subsamples"]
 
 
 @dataclass(frozen=True)
@@ -106,24 +109,24 @@ def where_proven(certificates: Floats) -> Floats:
 class Solves(NamedTuple):
     """What a kernel returns for a chunk of items. Subsamples are in the partition's order."""
 
-    statistic: Array
-    """Shape (items, subsamples). NaN marks a failure, which the engine has the model explain."""
-    certificate: Array
+    statistic: BySubsample
+    """NaN marks a failure, which the engine has the model explain."""
+    certificate: BySubsample
     """A proven bound on each statistic's error; NaN where none was sought, and infinite where none was found."""
-    converged: Array
-    x: Array
-    """The whole sample's solution, of shape (items, decisions)."""
-    suspect: Array
+    converged: BySubsample
+    x: Annotated[Array, "items", "variables"]
+    """The whole sample's solution."""
+    suspect: ByItem
     """Items whose scenarios the model wants to look at before they count."""
-    magnitude: Array
+    magnitude: ByItem
     """For each item, the size of the numbers whose difference is the statistic: the scale of its rounding."""
-    opposite: Array = None
+    opposite: ByItem = None
     """For each item, an estimate of the optimal value that is biased the other way, if the model has one."""
-    is_unbounded: Array = None
+    is_unbounded: BySubsample = None
     """On an unbounded domain, the subsamples with no minimum. They are unconverged, and their certificate is infinite
     unless the objective levels off."""
 
-    optimum: Array = None
+    optimum: ByItem = None
     """For each item, the whole sample's optimal value, where a gap is to be judged beside it."""
 
     @property

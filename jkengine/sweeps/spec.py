@@ -152,7 +152,7 @@ class Spec:
         except InputError as error:  # How such a bound fails is a fair thing to study.
             notes.append(str(error))
         if given is not None:
-            candidate, candidate_notes = load_candidate(problem, given, self._folder, options.get("holdings_column"))
+            candidate, candidate_notes = load_candidate(problem, given, self._folder, options)
             notes += candidate_notes
         self.notes += [note for note in notes if note not in self.notes]
         return Case(parameters, problem, candidate)

@@ -5,12 +5,13 @@ import io
 import json
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -19,7 +20,6 @@ from jkengine._errors import InputError
 from jkengine._files import write_whole
 from jkengine._types import Bools, Floats
 from jkengine.solvers.batch import Solves
-from jkengine.sweeps.lock import held
 
 FORMAT_VERSION = 1
 _MANIFEST, _LOCK, _PARTS = "manifest.json", "writer.lock", "parts"
@@ -108,16 +108,21 @@ class Store:
                     f"{self.folder} holds {strangers[0]} but no {_MANIFEST}. Choose a new or an empty folder."
                 )
         self.folder.mkdir(parents=True, exist_ok=True)
-        with held(self.folder / _LOCK):
+        try:
+            lock = filelock.FileLock(self.folder / _LOCK).acquire(blocking=False)
+        except filelock.Timeout:
+            raise InputError(
+                f"Another sweep is writing to {self.folder}: it holds {_LOCK}. Wait for it, or choose another folder."
+            ) from None
+        with lock:
             for stump in self.folder.rglob("*.unfinished"):  # Of a writer that was killed.
                 stump.unlink()
             yield
 
-    def _write_atomically(self, path: Path, write: Callable[[Any], Any]) -> None:
-        write(content := io.BytesIO())
+    def _write(self, path: Path, content: bytes) -> None:
         try:
             path.parent.mkdir(exist_ok=True)
-            write_whole(path, content.getvalue())
+            write_whole(path, content)
         except OSError as error:
             raise OSError(error.errno, f"{error.strerror} Finished parts are safe; run again to resume.") from error
 
@@ -144,7 +149,7 @@ class Store:
 
     def write_manifest(self, manifest: dict[str, Any]) -> None:
         text = json.dumps({"format_version": FORMAT_VERSION, **manifest}, indent=1, allow_nan=False)
-        self._write_atomically(self.folder / _MANIFEST, lambda file: file.write(text.encode()))
+        self._write(self.folder / _MANIFEST, text.encode())
 
     def spans(self) -> dict[str, list[Span]]:
         """The parts on disk, by cell and in order."""
@@ -168,8 +173,8 @@ class Store:
         metadata = {"checksum": _checksum(span, seed, table), "warnings": json.dumps(part.warnings)}
         encodings = {"repetition": "DELTA_BINARY_PACKED", "replication": "DELTA_BINARY_PACKED"}
         options = {"use_dictionary": False, "column_encoding": encodings}
-        labelled = table.replace_schema_metadata(metadata)
-        self._write_atomically(self.folder / _PARTS / span.name, lambda file: pq.write_table(labelled, file, **options))
+        pq.write_table(table.replace_schema_metadata(metadata), file := io.BytesIO(), **options)
+        self._write(self.folder / _PARTS / span.name, file.getvalue())
 
     def read_part(self, span: Span, seed: int) -> Part:
         path = self.folder / _PARTS / span.name
@@ -196,8 +201,8 @@ class Store:
 
     def write_piece(self, piece: Piece, seed: int, solves: Solves) -> None:
         arrays = {name: array for name, array in zip(Solves._fields, solves, strict=True) if array is not None}
-        path, label = self.folder / _PIECES / piece.name, f"{piece.name} {seed}"
-        self._write_atomically(path, lambda file: np.savez(file, label=label, **arrays))
+        np.savez(file := io.BytesIO(), label=f"{piece.name} {seed}", **arrays)
+        self._write(self.folder / _PIECES / piece.name, file.getvalue())
 
     def read_piece(self, piece: Piece, seed: int) -> Solves:
         path = self.folder / _PIECES / piece.name

@@ -170,7 +170,6 @@ def test_heavy_libraries_load_only_when_used(arguments, absent):
     )
 
 
-def test_a_long_run_shows_progress_on_standard_error(run, monkeypatch):
-    monkeypatch.setattr("jkengine._progress._QUIET_SECONDS", 0)
+def test_a_terminal_shows_progress_on_standard_error(run, terminal):
     _, err = run("gap", "etf14", "-n", 120, "-m", 6000, "--json")
-    assert "100%" in err and "left" in err
+    assert "Replications" in err and "100%" in err

@@ -18,7 +18,7 @@ from tests.procedures.test_fit import returns
 NAMES = ["<script>document.title='run'</script>", "<img src=x onerror=alert(1)>", "A&B $x^$ 'q\"", "株式"]
 COMMANDS = {
     "gap": ["--candidate", "equal", "-n", "120", "-m", "5"],
-    "gap from data": ["--candidate", "equal", "--from-data", "-m", "50", "--block", "auto"],
+    "gap from data": ["--candidate", "equal", "--from-data", "--resamples", "50", "--block", "auto"],
     "certify": ["--candidate", "equal", "--tolerance", "1bp"],
     "information": ["--utility", "crra:10", "--min-weight", "0.1"],
     "compare": [part for j, name in enumerate(NAMES) for part in ("--candidate", f"{name}={j / 4},{1 - j / 4},0,0")],

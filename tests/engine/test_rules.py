@@ -23,7 +23,6 @@ from tests.helpers import CANDIDATE, run_python
 SMALL = {"n": 120, "m": 50, "seed": 3}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["numba", "jax"])
 def test_certificates_follow_the_scale_of_the_problem(etf14, backend):
     monthly = etf14.scenarios
@@ -34,7 +33,6 @@ def test_certificates_follow_the_scale_of_the_problem(etf14, backend):
         assert result.certificate.max() < 1e-6 * result.levels.mean()
 
 
-@pytest.mark.slow
 def test_a_seed_fixes_the_scenarios(etf14, monkeypatch):
     levels = jk.replicate(etf14, CANDIDATE, **SMALL).levels
     on_jax = jk.replicate(etf14, CANDIDATE, backend="jax", **SMALL)
@@ -169,7 +167,7 @@ def test_no_two_procedures_share_a_draw(monkeypatch):
         lambda: jk.certify(problem, [0.5], tolerance=0.1, exact=False, seed=7),
         lambda: jk.solve_sequential(problem, tolerance=0.1, seed=7),
         lambda: jk.gap_single(problem, [0.5], n=8, seed=7),
-        lambda: jk.gap_from_data(problem, [0.5], rows, m=8, block=1, seed=7),
+        lambda: jk.gap_from_data(problem, [0.5], rows, resamples=8, block=1, seed=7),
         lambda: jk.bootstrap(problem, rows, resamples=8, block=1, seed=7),
         lambda: jk.stratified(problem, [0.5], stderr=1, pilot=100, seed=7),
         lambda: jk.simulation_bias(composite, n=8, resamples=8, seed=7),

@@ -99,7 +99,10 @@ def test_samplers_and_distributions(sampler, law):
     from jkengine.sampling.stream import Purpose, Stream, replication_ids
 
     inner, design, stream = law._inner, Design(128, 4, sampler), Stream.of(3, Purpose.REPLICATE)
-    source, ids = device.Source(stream, inner.transform, design.points(inner.transform.width)), replication_ids([5])
+    source, ids = (
+        device.DeviceDraws(stream, inner.transform, design.points(inner.transform.width)),
+        replication_ids([5]),
+    )
     drawn = JaxProgram(lambda source, item: device.draw(source, design, item, np.float64))(source, ids[0])
     np.testing.assert_allclose(drawn.T, inner.draw(stream, design, ids)[0], rtol=1e-9, atol=1e-11)
 

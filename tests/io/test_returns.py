@@ -286,3 +286,27 @@ def test_the_one_pass_reader_agrees_with_the_general_one(monkeypatch):
 def test_log_returns_and_the_empty_first_row_of_pct_change():
     np.testing.assert_allclose(read(np.log1p(RETURNS).to_csv(), kind="log"), RETURNS, atol=1e-12)
     np.testing.assert_allclose(read(PRICES.pct_change().to_csv()), RETURNS, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("cp1252", "Société Générale,Hermès"),
+        ("cp1252", "Münchener Rück,Telefónica"),
+        ("cp1250", "Żywiec,Spółka Łódź"),
+        ("cp1251", "Газпром,Лукойл"),
+        ("cp932", "トヨタ,ソニー"),
+        ("gbk", "中国石化,贵州茅台"),
+    ],
+)
+def test_a_long_table_does_not_drown_its_code_page(encoding, names):
+    rows = "".join(f"0.0{row % 7},-0.0{row % 5}\n" for row in range(500))
+    assert list(read(f"{names}\n{rows}".encode(encoding))) == names.split(",")
+
+
+def test_an_encoding_can_be_named():
+    content = "Café,Thé\n0.01,-0.02\n-0.01,0.03\n"
+    for own in ("cp850", "utf-8", "utf-16"):
+        assert list(read(content.encode(own), encoding="cp850")) == ["Café", "Thé"]
+    with pytest.raises(jk.InputError, match="--encoding must name a code page"):
+        read(content, encoding="french")

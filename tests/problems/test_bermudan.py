@@ -64,7 +64,7 @@ def test_with_one_date_every_estimate_is_the_sample_mean():
         (lambda: jk.Bermudan(**MARKET, dates=[1, 0.5]), "increasing"),
         (lambda: jk.Bermudan(**{**MARKET, "volatility": 20}, dates=[1]), "20% as 0.2"),
         (lambda: jk.gap(jk.examples.bermudan(), [1]), "optimal_value"),
-        (lambda: jk.optimal_value(jk.examples.bermudan(), n=10_000), "n ≤ 4641"),
+        (lambda: jk.optimal_value(jk.examples.bermudan(), n=10_000), "n <= 4641"),
     ],
 )
 def test_bad_options_are_refused(call, message):

@@ -137,7 +137,7 @@ def test_every_result_shows_what_its_solves_prove():
     results = [
         jk.certify(problem, [1], tolerance=9),
         jk.gap_single(problem, [1], n=64),
-        jk.gap_from_data(problem, [1], m=20, n=31),
+        jk.gap_from_data(problem, [1], resamples=20, n=31),
         jk.bootstrap(problem, resamples=20),
         jk.fit(problem, resamples=20),
         jk.estimate(jk.replicate(problem, [1], n=32, m=4)),

@@ -93,8 +93,7 @@ def test_exact_decomposes_a_weighted_support_without_complete_recourse(bundles, 
     assert jk.exact_gap(problem, best + 1) == pytest.approx(cost(best + 1) - cost(best), rel=1e-6)
 
 
-def test_exact_shows_progress_only_when_asked(capsys, monkeypatch):
-    monkeypatch.setattr("jkengine._progress._QUIET_SECONDS", -1)
+def test_exact_shows_progress_only_when_asked(capsys, monkeypatch, terminal):
     monkeypatch.setattr("jkengine.problems.two_stage.truth._SECONDS_A_LOOK", 1e-3)
     for progress in (False, True):
         jk.exact(network(jk.Empirical(network().scenarios.sample(600))), progress=progress)

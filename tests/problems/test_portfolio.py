@@ -19,7 +19,7 @@ def test_etf14_has_the_reference_optimum(etf14):
     assert held(best) == pytest.approx({"MDY": 0.2650, "BTK": 0.5734, "GOX": 0.1616}, abs=1e-4)
     assert held(free) == pytest.approx({"MDY": 0.075, "BTK": 0.735, "GOX": 0.190}, abs=1e-3)
     assert jk.exact_gap(etf14, CANDIDATE) == pytest.approx(CANDIDATE_GAP, abs=1e-8)
-    assert "ignoring wealth ≤ 0" in best.method
+    assert "ignoring ruin" in best.method
 
 
 def test_etf14_has_the_published_inputs(etf14):
@@ -97,7 +97,7 @@ def test_exponential_utility_of_normal_returns_has_the_mean_variance_optimum():
     assert jk.exact(problem).x[1] == pytest.approx(share)
     assert jk.exact(problem).value == pytest.approx(-np.exp(-2 * (1.02 + 0.06 * share - 0.09 * share**2)))
     result = jk.gap(problem, [1, 0], n=40_000)
-    assert result.estimate_bp == pytest.approx(1e4 * 0.06 * share / 2, rel=0.05)
+    assert result.gap_bp == pytest.approx(1e4 * 0.06 * share / 2, rel=0.05)
 
 
 def test_lognormal_quadrature_matches_scipy():
@@ -187,7 +187,7 @@ def test_bad_portfolios_are_refused(make, message):
 @pytest.mark.slow
 def test_wealth_below_zero_is_an_error_that_suggests_lognormal(backend):
     problem = jk.Portfolio(jk.Normal(np.ones(14), 0.25 * np.eye(14)), jk.Log())
-    with pytest.raises(jk.InputError, match=r"wealth .* ≤ 0.*lognormal"):
+    with pytest.raises(jk.InputError, match=r"wealth .* <= 0.*lognormal"):
         jk.gap(problem, "equal", n=120, m=5, backend=backend)
 
 

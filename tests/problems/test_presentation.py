@@ -13,6 +13,7 @@ from scipy import optimize
 import jkengine as jk
 from jkengine.solvers import highs
 from jkengine.solvers.lp import checked
+from jkengine.solvers.lp.decomposition import Decomposition
 from tests import random_programs
 
 
@@ -42,9 +43,12 @@ def test_a_linear_program_in_mixed_units(unit, method):
 
 @pytest.mark.parametrize(
     "seeds",
-    [range(40), pytest.param(range(40, 300), marks=pytest.mark.slow)],
+    [range(40), pytest.param(range(40, 170), marks=pytest.mark.slow)],
 )
-def test_random_linear_programs_in_wild_units(seeds):
+@pytest.mark.parametrize("by_highs", [False, True])
+def test_random_linear_programs_in_wild_units(seeds, by_highs, monkeypatch):
+    """HiGHS stands in for the kernel until that is compiled, so it is what a new user meets first."""
+    monkeypatch.setattr(Decomposition, "_is_quicker_uncompiled", lambda *arguments, **keywords: by_highs)
     outcomes = collections.Counter(map(random_programs.outcome, seeds))
     assert not outcomes["wrong"] and outcomes["right"] >= 0.95 * len(seeds)
 

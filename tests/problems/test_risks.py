@@ -228,7 +228,7 @@ def test_leveraged_log_utility_is_kellys_bet(backend):
     with pytest.raises(jk.InputError, match="wealth"):
         jk.gap(problem, [-8, 9], n=40, backend=backend)
     forced = jk.Portfolio(jk.Empirical(rows), jk.Log(), bounds=(-9, 10), constraints="x1 >= 6")
-    with pytest.raises(jk.InputError, match="wealth ≤ 0"):
+    with pytest.raises(jk.InputError, match="wealth <= 0"):
         jk.solve_batch(forced, rows[None], backend=backend)
 
 
@@ -257,7 +257,7 @@ def test_every_procedure_takes_such_a_portfolio(table):
     ]
     assert (
         gap < jk.gap_single(table, "equal", n=2000, **sure).upper
-        and gap < jk.gap_from_data(table, "equal", m=300).upper
+        and gap < jk.gap_from_data(table, "equal", resamples=300).upper
     )
     assert jk.exact_gap(table, jk.solve_sequential(table, tolerance=gap / 2, **sure).x) < gap / 2
     assert jk.bootstrap(table, resamples=20).x.estimate == pytest.approx(best.x)
@@ -288,7 +288,7 @@ def test_the_certainty_equivalent_is_after_costs():
     problem = jk.Portfolio(jk.Empirical(returns), jk.Log(), previous=[0, 0, 0], costs=0.2)
     result = jk.gap(problem, "equal", n=400)
     sure = np.exp(np.log(returns.mean(axis=1) - 0.2).mean())
-    assert result.estimate_bp == pytest.approx(1e4 * sure * np.expm1(result.estimate))
+    assert result.gap_bp == pytest.approx(1e4 * sure * np.expm1(result.estimate))
 
 
 def test_a_solve_that_is_cut_short_keeps_a_true_certificate(monkeypatch):

@@ -234,7 +234,7 @@ def test_a_solver_that_stops_short_breaks_the_ordering():
         order = 11 if len(demands) > 10 else 0
         return order, newsvendor_costs(order, demands).mean()
 
-    with pytest.warns(jk.JKWarning, match="ordering Q ≥ H ≥ T is broken"):
+    with pytest.warns(jk.JKWarning, match="ordering Q >= H >= T is broken"):
         jk.optimal_value(newsvendor(lazy), n=40, m=3)
 
 

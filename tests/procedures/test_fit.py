@@ -204,7 +204,7 @@ def test_plain_dependence_warns_or_widens(method):
         if method.startswith("a "):
             return (result := jk.bootstrap(problem, block=block, resamples=200)), result.stderr
         count = None if method == "batches" else 400 if method == "bootstrap" else 3000
-        result = jk.gap_from_data(problem, "equal", method=method, block=block, m=count)
+        result = jk.gap_from_data(problem, "equal", method=method, block=block, resamples=count)
         return result, result.upper - result.estimate if method == "bagging" else result.stderr
 
     (single, narrow), (blocked, wide) = run(1), run("auto")

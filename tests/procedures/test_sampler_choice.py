@@ -159,7 +159,7 @@ def test_a_variance_that_rests_on_few_values_grows_a_sample_and_is_warned_of_in_
     assert "rests on about" in plain.warnings[0] and grown.n > 8 * plain.n
     newsvendor = stock(jk.LogNormal(0, 1), 50)
     rows = newsvendor.scenarios.sample(250)
-    plain, corrected = (jk.gap_from_data(newsvendor, [5], rows, m=100, plain=one) for one in (True, False))
+    plain, corrected = (jk.gap_from_data(newsvendor, [5], rows, resamples=100, plain=one) for one in (True, False))
     assert corrected.upper > plain.upper == pytest.approx(plain.estimate + 1.6449 * plain.stderr, rel=1e-4)
     for result in (
         corrected,

@@ -170,7 +170,7 @@ def test_bounds_from_data_cover_the_gap_behind_it(method):
 def test_bagging_has_the_standard_error_of_a_mean():
     data = np.random.default_rng(0).normal(5, 1, 60)
     problem = jk.ExternalProblem(jk.Normal(0, 1), lambda y: (0.0, 0.0, 0.0), lambda x, y: x * y)
-    assert jk.gap_from_data(problem, 1.0, data, m=6000).stderr == pytest.approx(stats.sem(data), rel=0.08)
+    assert jk.gap_from_data(problem, 1.0, data, resamples=6000).stderr == pytest.approx(stats.sem(data), rel=0.08)
 
 
 def test_a_candidate_fitted_on_the_rows_is_noticed(etf14):

@@ -105,7 +105,7 @@ def test_host_and_device_draw_the_same_scenarios(sampler):
 
     transform, design, ids = every_kind()._inner.transform, Design(20, 4, sampler), replication_ids(3, 1)
     with scope():
-        source = device.Source(STREAM, transform, design.points(transform.width))
+        source = device.DeviceDraws(STREAM, transform, design.points(transform.width))
         on_device = jax.jit(lambda s, i: device.draw(s, design, i, np.float64))(source, ids[0])
     np.testing.assert_allclose(
         np.asarray(on_device).T, host.draw(transform, STREAM, design, ids)[0], rtol=1e-11, atol=1e-12

@@ -8,7 +8,7 @@ from pathlib import Path
 from jkengine._errors import InputError
 from jkengine.io.scenarios.listed import UNIFORM, Row, ScenarioModel, Variable
 from jkengine.io.smps.core import read_core
-from jkengine.io.smps.lines import Source
+from jkengine.io.smps.lines import SmpsFile
 from jkengine.io.text import read_text
 
 _COMMENT = re.compile(r"\\[^\n]*")
@@ -31,7 +31,7 @@ def read_model_file(path: Path, notes: list[str], doubts: list[str]) -> Scenario
 
 
 def _read_mps(path: Path, notes: list[str], doubts: list[str]) -> ScenarioModel:
-    core = read_core(Source(path, False, notes))
+    core = read_core(SmpsFile(path, False, notes))
     doubts += core.doubts
     columns = list(core.columns)
     coefficients: list[dict[str, float]] = [{} for _ in core.rows]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jkengine import _checks
 from jkengine._types import Sense
-from jkengine.io.smps.lines import UNLIMITED, Line, Section, Source, read_sections
+from jkengine.io.smps.lines import UNLIMITED, Line, Section, SmpsFile, read_sections
 
 _REFUSED = dict.fromkeys(("QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX"), "quadratic terms") | {
     "SOS": "special ordered sets",
@@ -20,7 +20,7 @@ _MOST_COMPARED = 5_000
 class Core:
     """Rows and columns are numbered in the file's order, N rows included."""
 
-    source: Source
+    source: SmpsFile
     sense: Sense = "min"
     objective: int = -1
     rows: dict[str, int] = field(default_factory=dict)
@@ -46,7 +46,7 @@ class Core:
         return (-abs(width), 0.0) if kind == "L" or (kind == "E" and width < 0) else (0.0, abs(width))
 
 
-def read_core(source: Source) -> Core:
+def read_core(source: SmpsFile) -> Core:
     readers = {
         "ROWS": _rows,
         "COLUMNS": _columns,

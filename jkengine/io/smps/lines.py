@@ -80,7 +80,7 @@ class Section:
 
 
 @dataclass
-class Source:
+class SmpsFile:
     """A file, how its lines are split, and where notes on it go."""
 
     path: Path
@@ -107,7 +107,7 @@ def _without_remark(text: str) -> str:
     return text
 
 
-def _lines(source: Source) -> Iterator[tuple[Line, bool]]:
+def _lines(source: SmpsFile) -> Iterator[tuple[Line, bool]]:
     """Each line that is no comment, and whether it starts at the file's left margin."""
     texts = [(number, text) for number, text in enumerate(read_text(source.path).split("\n"), 1) if text.strip()]
     margin = min((len(text) - len(text.lstrip()) for _, text in texts if text[0] != "*"), default=0)
@@ -136,7 +136,7 @@ def _is_header(line: Line, flush: bool) -> bool:
 
 
 def read_sections(
-    source: Source, titles: Iterable[str], known: Iterable[str], refused: dict[str, str], needs_end: bool = False
+    source: SmpsFile, titles: Iterable[str], known: Iterable[str], refused: dict[str, str], needs_end: bool = False
 ) -> list[Section]:
     """The sections before ENDATA, without the title's. ``refused`` names what some headers would mean."""
     titles, known = set(titles), set(known)

@@ -12,7 +12,7 @@ from scipy import sparse
 from jkengine._errors import InputError
 from jkengine.io.smps.core import Core, read_core
 from jkengine.io.smps.files import find_files
-from jkengine.io.smps.lines import UNLIMITED, Source
+from jkengine.io.smps.lines import UNLIMITED, SmpsFile
 from jkengine.io.smps.stages import Stages, read_stages
 from jkengine.io.smps.stoch import BOUND_ROWS, RANGE, RHS, Stoch, read_stoch
 from jkengine.problems.model import add_doubts
@@ -84,7 +84,7 @@ def read_smps(
 
 def _parse(paths: list[Path], fixed_columns: bool) -> tuple[Core, Stages, Stoch, list[str]]:
     notes: list[str] = []
-    core_file, time_file, stoch_file = (Source(path, fixed_columns, notes) for path in paths)
+    core_file, time_file, stoch_file = (SmpsFile(path, fixed_columns, notes) for path in paths)
     core = read_core(core_file)
     stages = read_stages(time_file, core)
     stoch = read_stoch(stoch_file, core, stages)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from jkengine.io.smps.core import Core
-from jkengine.io.smps.lines import Line, Section, Source, read_sections
+from jkengine.io.smps.lines import Line, Section, SmpsFile, read_sections
 
 
 class Stages(NamedTuple):
@@ -14,7 +14,7 @@ class Stages(NamedTuple):
     """The names of both."""
 
 
-def read_stages(source: Source, core: Core) -> Stages:
+def read_stages(source: SmpsFile, core: Core) -> Stages:
     sections = read_sections(source, ["TIME", "NAME"], ["PERIODS", "ROWS", "COLUMNS"], {})
     if not sections or sections[0].name != "PERIODS":
         raise (sections[0].header if sections else Line(source.path, 1, [])).error(

@@ -9,7 +9,7 @@ import numpy as np
 from jkengine import _limits
 from jkengine.io.scenarios.listed import impossible_doubts, named_scenarios
 from jkengine.io.smps.core import Core
-from jkengine.io.smps.lines import UNLIMITED, Line, Section, Source, read_sections
+from jkengine.io.smps.lines import UNLIMITED, Line, Section, SmpsFile, read_sections
 from jkengine.io.smps.stages import Stages
 from jkengine.sampling.distributions import AnyDistribution, Distribution, Normal
 from jkengine.sampling.laws import uniform
@@ -40,7 +40,7 @@ class Stoch(NamedTuple):
     """For each row with a random range, the side of its right-hand side that it lies on. Its draws are sizes."""
 
 
-def read_stoch(source: Source, core: Core, stages: Stages) -> Stoch:
+def read_stoch(source: SmpsFile, core: Core, stages: Stages) -> Stoch:
     reader = _Reader(core, stages, source.notes)
     sections = read_sections(source, ["STOCH", "NAME"], ["INDEP", "BLOCKS", "SCENARIOS"], _REFUSED)
     for section in sections:

@@ -5,7 +5,6 @@ import datetime
 import io
 import re
 import zipfile
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -23,33 +22,29 @@ from jkengine.io.text import decode, label_of, read_bytes
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 
 
-def read_grid(source: Any, sheet: str | None = None) -> Grid:
-    return grid_of(read_bytes(source), label_of(source), sheet=sheet)
+def read_grid(source: Any, sheet: str | None = None, encoding: str | None = None) -> Grid:
+    return grid_of(read_bytes(source), label_of(source), encoding, sheet)
 
 
-def grid_of(data: bytes, label: str, expected: Sequence[str] = (), sheet: str | None = None) -> Grid:
-    """Names that are ``expected`` in it settle a legacy code page."""
+def grid_of(data: bytes, label: str, encoding: str | None = None, sheet: str | None = None) -> Grid:
     if data[:4] == b"PK\x03\x04":
-        return _from_archive(data, label, sheet)
+        return _from_archive(data, label, encoding, sheet)
     if sheet is not None:
         raise InputError(f"--sheet is for workbooks, and {label} is not one.")
     if data[:4] == b"\xd0\xcf\x11\xe0":
         raise InputError(f"{label} is an old or an encrypted workbook. Save it as .xlsx or CSV.")
-    if expected and data[:4] != b"PAR1":
-        text, notes = decode(data, label, expected)
-        return from_text(text, label, notes)
-    return _from_bytes(_parquet_text(data, label).encode() if data[:4] == b"PAR1" else data, label)
+    return _from_bytes(_parquet_text(data, label).encode() if data[:4] == b"PAR1" else data, label, encoding)
 
 
-def _from_bytes(data: bytes, label: str) -> Grid:
+def _from_bytes(data: bytes, label: str, encoding: str | None) -> Grid:
     large = len(data) >= number_grid.LEAST_BYTES
     plain = large and data.isascii() and b"\0" not in data and b"\x1a" not in data[-1:]
-    text, notes = (None, []) if plain else decode(data, label)
+    text, notes = (None, []) if plain else decode(data, label, encoding)
     if large:
         utf8 = data if text is None else text.encode()
         if grid := number_grid.NumberGrid.of(utf8, label, notes, _choose_delimiter):
             return grid
-    return from_text(decode(data, label)[0] if text is None else text, label, notes)
+    return from_text(decode(data, label, encoding)[0] if text is None else text, label, notes)
 
 
 def from_text(text: str, label: str, notes: list[str]) -> Grid:
@@ -103,14 +98,14 @@ def _fit(sample: list[str], delimiter: str) -> int:
     return score
 
 
-def _from_archive(data: bytes, label: str, sheet: str | None) -> Grid:
+def _from_archive(data: bytes, label: str, encoding: str | None, sheet: str | None) -> Grid:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             members = [info for info in archive.infolist() if not info.is_dir() and "__MACOSX" not in info.filename]
             if sum(info.file_size for info in members) > _limits.MAX_FILE_BYTES:
                 raise InputError(f"{label} unpacks to over the limit of {_limits.MAX_FILE_BYTES // 2**20:,} MB.")
             if len(members) == 1:
-                return _from_bytes(archive.read(members[0]), label)
+                return _from_bytes(archive.read(members[0]), label, encoding)
         return _from_workbook(data, label, sheet)
     except InputError:
         raise

@@ -34,6 +34,7 @@ def read_returns(
     decimal: str | None = None,
     day_first: bool | None = None,
     accept_suspect: bool = False,
+    encoding: str | None = None,
 ) -> pd.DataFrame:
     """Net returns, oldest row first, from CSV, TSV, xlsx or Parquet, gzipped or not.
 
@@ -62,6 +63,8 @@ def read_returns(
     accept_suspect : bool
         Take as real a price that jumps as if its unit had changed, or that stops moving for long. Those are refused
         by default, because such an asset takes most of a portfolio's weight.
+    encoding : str, optional
+        The code page of a text file that is not Unicode, such as 'cp1251'. By default it is guessed.
 
     Returns
     -------
@@ -85,7 +88,7 @@ def read_returns(
         if value is not None:
             _checks.choice(name, value, options)
     wanted = columns.split(",") if isinstance(columns, str) else None if columns is None else list(map(str, columns))
-    grid = read_grid(path, sheet)
+    grid = read_grid(path, sheet, encoding)
     tables, label = find_tables(grid), grid.label
     if _checks.integer("table", table, 1) > len(tables):
         raise InputError(f"{label} has {len(tables)} table(s), so --table cannot be {table}.")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jkengine._errors import InputError
+from jkengine._errors import InputError, NoValue
 from jkengine._memo import LastAnswers, TravelsLight
 from jkengine._types import DecisionVector, Floats, ScenarioRows, ScenarioValues
 from jkengine.problems.portfolio.assets import typical_return
@@ -19,8 +19,8 @@ from jkengine.sampling import host
 from jkengine.sampling.laws import IdentityItem, Law, Support
 from jkengine.solvers.batch import Units
 from jkengine.solvers.domains.simplex import SimplexRegion
-from jkengine.solvers.portfolio.constrained.program import Curve, Loss
-from jkengine.solvers.risk_measure import UTILITY, Measure
+from jkengine.solvers.portfolio.loss import Curve, Loss
+from jkengine.solvers.risk_measure import Measure
 
 _AUXILIARIES = LastAnswers[Floats]()
 
@@ -55,9 +55,8 @@ def _paid(mandate: Mandate) -> tuple[Floats, Floats, float]:
 
 class UtilityAim(Aim):
     def __init__(self, utility: ExpectedUtility, mandate: Mandate) -> None:
-        self._utility, self._mandate, self.units, plain = utility, mandate, utility.units, utility.loss()
-        curve = Curve.of(utility.expansion.exponent, utility.expansion.exponential)
-        self.loss = Loss(Measure(UTILITY), curve, utility.wealth, float(plain.penalty), plain.target, *_paid(mandate))
+        self._utility, self._mandate, self.units = utility, mandate, utility.units
+        self.loss = utility.general_loss(*_paid(mandate))
 
     def values(self, x: DecisionVector, rows: ScenarioRows) -> ScenarioValues:
         self._utility.require_wealth(rows @ x - self._mandate.trades.cost_of(x), "The portfolio")
@@ -68,8 +67,8 @@ class UtilityAim(Aim):
             not self._utility.expansion.exponential
             and (rows * self._utility.region.vertex(rows)).sum(axis=1).min() <= 0
         ):
-            raise InputError(
-                f"The candidate, or the best portfolio, ends a scenario with wealth ≤ 0, where "
+            raise NoValue(
+                f"The candidate, or the best portfolio, ends a scenario with wealth <= 0, where "
                 f"{self._utility.utility!r} is undefined. Use less leverage, a higher risk aversion, lognormal "
                 "returns, or jk.Exponential."
             )

@@ -61,6 +61,8 @@ def typical_return(law: Law) -> float:
 class Returns(Scenarios):
     """Gross returns. ``require_defined`` raises on rows where the objective is not."""
 
+    are_returns = True
+
     def __init__(self, law: Law, names: tuple[str, ...], require_defined: Callable[[ScenarioRows], None]) -> None:
         super().__init__(law, names)
         self._names, self._require_defined = names, require_defined

@@ -10,16 +10,15 @@ import math
 
 import numpy as np
 
-from jkengine._errors import InputError
+from jkengine._errors import NoValue
 from jkengine._types import Floats
-from jkengine.problems.portfolio.exact import normal_loss
 from jkengine.problems.portfolio.expected_utility import ExpectedUtility
+from jkengine.problems.portfolio.under_normal import NormalLoss
+from jkengine.problems.portfolio.utility_truth import require_no_ruin
 from jkengine.sampling import host
-from jkengine.sampling.laws import Law, Table
+from jkengine.sampling.laws import Table
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
-from jkengine.solvers.domains.simplex import SimplexRegion
-from jkengine.solvers.portfolio.utility.utility_loss import UtilityLoss
 
 _LISTED_NUMBERS = 1e6
 _SAMPLED_NUMBERS, _SAMPLE_SIZES = 2**18, (256, 16_384)
@@ -32,16 +31,17 @@ class CertaintyEquivalent:
 
     def __init__(self, x: Floats, objective: ExpectedUtility, seed: int, cost: float = 0.0) -> None:
         self._wealth, self._expansion, self._horizon = objective.wealth, objective.expansion, objective.law.periods
-        loss, region = objective.loss()._replace(penalty=0.0), objective.region
         with np.errstate(all="ignore"):
-            self._own, self._error, means = _expected_utility(x, objective.law, loss, region, seed, cost)
+            self._own, self._error, means = _expected_utility(x, objective, seed, cost)
         # By Jensen's inequality no portfolio is worth more than the greatest mean. A penalty is no return.
-        self._ceiling = math.inf if means is None or objective.penalty else float(means @ region.vertex(-means))
+        self.ceiling = (
+            math.inf if means is None or objective.penalty else float(means @ objective.region.vertex(-means))
+        )
 
     def _rise(self, own: float, gap: float) -> float:
         before, after = self._wealth * self._expansion.growth(np.array([own, own + gap / self._expansion.slope]))
         # NaN stands for a utility that no wealth reaches.
-        after = self._ceiling if np.isnan(after) and gap > 0 else min(np.nan_to_num(after), self._ceiling)
+        after = self.ceiling if np.isnan(after) and gap > 0 else min(np.nan_to_num(after), self.ceiling)
         if self._horizon > 1:
             before, after = np.maximum([before, after], 0.0) ** (1 / self._horizon)
         return math.inf if np.isnan(before) else 1e4 * float(after - before)
@@ -57,22 +57,24 @@ class CertaintyEquivalent:
     def for_unknown_law(self) -> "CertaintyEquivalent":
         """The greatest mean of some rows is no ceiling on what is true."""
         twin = copy.copy(self)
-        vars(twin)["_ceiling"] = math.inf
+        twin.ceiling = math.inf
         return twin
 
 
 def _expected_utility(
-    x: Floats, returns: Law, loss: UtilityLoss, region: SimplexRegion, seed: int, cost: float
+    x: Floats, objective: ExpectedUtility, seed: int, cost: float
 ) -> tuple[float, float, Floats | None]:
     """In the loss's units, with its standard error; and the assets' mean returns where it is exact."""
+    returns, loss = objective.law, objective.loss()._replace(penalty=0.0)
 
     def utilities(rows: Floats) -> Floats:
         return -loss.losses(x, (rows.T - cost) / loss.wealth - 1, host.xp)
 
     if returns.normal is not None:
-        with contextlib.suppress(InputError):
+        with contextlib.suppress(NoValue):
             mean, cov = returns.normal
-            return -float(normal_loss(mean - cost, cov, loss, region).value_and_gradient(x)[0]), 0.0, mean
+            require_no_ruin(normal := NormalLoss(objective.general_loss(), mean - cost, cov), objective.region)
+            return -normal.tangent(*normal.moments(x))[0], 0.0, mean
     if isinstance(returns, Table) or returns.support_size * returns.dim <= _LISTED_NUMBERS:
         rows, weights = returns.support()
         return float(utilities(rows) @ weights), 0.0, weights @ rows

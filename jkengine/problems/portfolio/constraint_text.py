@@ -111,7 +111,8 @@ class ConstraintParser:
             return _Token(operator, _OPERATORS[operator])
         if re.match(r",\d", text):
             raise self._error("write numbers with a decimal point, not a comma.")
-        raise self._unknown(re.split(r"[-+*/<>=≤≥]", text)[0].strip())
+        name = re.split(r"[-+*/<>=≤≥]", text)[0].strip()
+        raise self._unknown(name)
 
     def _is_name(self, text: str, size: int) -> bool:
         following = text[size : size + 1]
@@ -131,7 +132,8 @@ class ConstraintParser:
     def _unknown(self, name: str) -> InputError:
         known = [one for one, meaning in self._meanings.items() if not meaning.needs_quotes]
         shown = ", ".join(known[:12]) + (", ..." if len(known) > 12 else "")
-        return self._error(f"{name!r:.80} is not an asset or a group ({shown}).{_checks.nearest(name, known)}")
+        hint = _checks.nearest(name, known) + _labels.encoding_hint(name, *known)
+        return self._error(f"{name!r:.80} is not an asset or a group ({shown}).{hint}")
 
     def _next_is(self, *operators: str) -> bool:
         return bool(self._tokens) and self._tokens[-1].operator in operators

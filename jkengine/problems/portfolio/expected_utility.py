@@ -11,12 +11,14 @@ from jkengine.sampling.laws import IdentityItem, Law
 from jkengine.sampling.samplers import Design
 from jkengine.solvers.batch import Units
 from jkengine.solvers.domains.simplex import SimplexRegion
+from jkengine.solvers.portfolio.loss import Curve, Loss
 from jkengine.solvers.portfolio.utility.utility_loss import (
     LOG_EXPONENT,
     RELATIVE_TOLERANCE,
     ControlledLoss,
     UtilityLoss,
 )
+from jkengine.solvers.risk_measure import UTILITY, Measure
 
 _PILOT_NUMBERS, _PILOT_SIZES = 2**20, (8, 1024)
 _HARMLESS_STEEPNESS = 2
@@ -69,6 +71,12 @@ class ExpectedUtility:
             rtol=real(RELATIVE_TOLERANCE[dtype]),
         )
 
+    def general_loss(self, costs: Floats | None = None, previous: Floats | None = None, of_sales: float = 0.0) -> Loss:
+        """The same in the form that allows costs."""
+        plain, curve = self.loss(), Curve.of(self.expansion.exponent, self.expansion.exponential)
+        costs, previous = (np.zeros(self.region.dim) if part is None else part for part in (costs, previous))
+        return Loss(Measure(UTILITY), curve, self.wealth, float(plain.penalty), plain.target, costs, previous, of_sales)
+
     @property
     def may_be_ruined(self) -> bool:
         """Whether short sales could leave some portfolio with no wealth, in a scenario that may well be drawn."""
@@ -97,7 +105,7 @@ class ExpectedUtility:
     def require_wealth(self, wealth: Floats, holder: str) -> None:
         if not self.expansion.exponential and (wealth <= 0).any():
             raise NoValue(
-                f"{holder} ends a scenario with wealth {wealth.min():.3g} ≤ 0, where {self.utility!r} is undefined. "
+                f"{holder} ends a scenario with wealth {wealth.min():.3g} <= 0, where {self.utility!r} is undefined. "
                 "Use lognormal returns (model='lognormal' or jk.LogNormal), tighter bounds, or jk.Exponential."
             )
 

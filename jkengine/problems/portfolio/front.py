@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jkengine import _checks, _labels, _limits
 from jkengine._errors import InputError
-from jkengine._front import inner_of
+from jkengine._front import inner_of, replace_inner
 from jkengine._types import Bounds, Decision
 from jkengine.problems.model import Model, ProblemFront, add_doubts
 from jkengine.problems.portfolio import return_models
@@ -29,8 +29,6 @@ from jkengine.sampling.laws import Law
 from jkengine.solvers.domains.simplex import SimplexRegion
 
 _DEFAULT_UTILITY = Power(0.2)
-_NO_PENALTY = float("0")
-"""Its own object, so that a penalty of 0 that was asked for can be told from none."""
 _IDLE_COSTS = (
     "costs have no effect here: they lower the mean return, and a variance or a standard deviation alone ignores "
     "that. Weigh the risk against the mean with jk.MeanRisk (--aversion), or limit trading with turnover."
@@ -51,7 +49,7 @@ class Portfolio(ProblemFront):
         The function u of final wealth.
     target : array_like, dict or Series, optional
         The weights that the penalty draws towards.
-    penalty : float
+    penalty : float, optional
         The cost of squared distance from the target.
     bounds : (lower, upper), or dict of such pairs
         The least and the greatest weight: each a number, None, a sequence, or a dict or Series by name.
@@ -109,7 +107,7 @@ class Portfolio(ProblemFront):
         gross_returns: DistributionLike,
         utility: Utility = _DEFAULT_UTILITY,
         target: Decision = None,
-        penalty: float = _NO_PENALTY,
+        penalty: float | None = None,
         bounds: Bounds = (0.0, 1.0),
         names: Iterable[str] | None = None,
         *,
@@ -134,7 +132,7 @@ class Portfolio(ProblemFront):
         decisions = Decisions(assets.names, region)
         self.scenarios, self.domain, self.horizon = assets.gross_returns, assets.domain, law.periods
         self.utility, self.risk = utility if risk is None else None, risk
-        self.penalty = _checks.number("penalty", penalty, least=0)
+        self.penalty = 0.0 if penalty is None else _checks.number("penalty", penalty, least=0)
         if self.penalty and target is None:
             raise InputError(f"penalty = {penalty} needs a target to measure the distance from.")
         self.target = None if target is None else decisions.read("target", target)[0]
@@ -147,8 +145,9 @@ class Portfolio(ProblemFront):
         tradeoff = MeanAgainstRisk(assets.names, region, mandate, risk, self.penalty)
         decisions.held = mandate.held
         super().__init__(replace(self._model(decisions, law, region, mandate), tradeoff=tradeoff))
-        idle = ["target has no effect without a penalty."] * (target is not None and penalty is _NO_PENALTY)
-        add_doubts(self, [*assets.doubts, *mandate.doubts, *idle])
+        add_doubts(self, [*assets.doubts, *mandate.doubts])
+        if target is not None and penalty is None:
+            add_doubts(self, ["target has no effect without a penalty."])
 
     def _model(self, decisions: Decisions, law: Law, region: SimplexRegion, mandate: Mandate) -> Model:
         kind, risk = type(self).__name__, self.risk
@@ -211,7 +210,7 @@ class Portfolio(ProblemFront):
         returns = return_models.fit(rows, model, horizon)
         inner_of(returns).basis = inner_of(returns).basis or f"under a {model} model of the table's {len(rows):,} rows"
         problem = cls(returns, **{**options, "names": names})
-        vars(problem)["_inner"] = inner_of(problem).dated_by(table)
+        replace_inner(problem, inner_of(problem).dated_by(table))
         told = getattr(table, "attrs", {}).get("warnings", ())
         stale = stale_price_doubts(rows, problem.names, getattr(table, "axes", [None])[0])
         add_doubts(problem, [doubt for doubt in stale if doubt not in told])

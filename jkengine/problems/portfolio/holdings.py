@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jkengine._errors import InputError, SolverError
+from jkengine._errors import Infeasible, SolverError
 from jkengine._types import DecisionVector, Floats
 from jkengine.problems.portfolio.limits import Limit, Mandate
 from jkengine.problems.roles.decisions import Decisions
@@ -67,7 +67,7 @@ class Holdings(Decisions):
         equal = np.full(region.dim, 1 / region.dim)
         safe = self.polytope.nearest(equal)
         if safe is None:
-            raise InputError(self._conflict(equal))
+            raise Infeasible(self._conflict(equal))
         self.safe = safe
         """The feasible segments nearest to equal weights, which sell short no more than they must."""
 
@@ -111,7 +111,7 @@ class Holdings(Decisions):
             if (room := float(self._room(x, limit))) < -FEASIBLE * limit.unit:
                 # Rescaling to the budget may have moved each weight by as much again.
                 if -room > 2 * rounding * limit.reach(len(x)).sum():
-                    raise InputError(f"{name} is infeasible: it breaks the constraint {limit.label} by {-room:.3g}.")
+                    raise Infeasible(f"{name} is infeasible: it breaks the constraint {limit.label} by {-room:.3g}.")
                 notes.append(moved_note(name, f"the constraint {limit.label}"))
         # A candidate that is a hair outside would beat the optimum, which passes for a fault of the solver.
         if (miss := self.polytope.violation(self.polytope.segments(x))) > _ROUNDING:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jkengine import _checks
-from jkengine._errors import InputError
+from jkengine._errors import Infeasible, InputError
 from jkengine._types import Decision, Floats
 from jkengine.problems.portfolio.constraint_text import ConstraintParser
 from jkengine.problems.portfolio.groups import Groups, meanings_of
@@ -97,7 +97,7 @@ class Mandate(NamedTuple):
 
 def _turnover_limit(most: float, trades: Trades) -> Limit:
     if most < (least := trades.sold + abs(1 - trades.previous.sum())) - ALL_INVESTED:
-        raise InputError(
+        raise Infeasible(
             f"The constraints are infeasible: turnover <= {most:g} cannot hold. Only {trades.previous.sum():.4g} of "
             f"previous is in this portfolio's assets, and getting that to 1 takes a turnover of {least:.4g}. Raise "
             "turnover, or add what is held to the assets: cash is a column of constant returns."

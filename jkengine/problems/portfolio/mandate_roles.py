@@ -13,7 +13,7 @@ from jkengine.problems.portfolio.aims import Aim
 from jkengine.problems.portfolio.assets import Returns, usual_spread
 from jkengine.problems.portfolio.holdings import Holdings
 from jkengine.problems.portfolio.limits import Mandate
-from jkengine.problems.portfolio.mandate_exact import mandate_truth
+from jkengine.problems.portfolio.mandate_truth import mandate_truth
 from jkengine.problems.portfolio.utility_roles import runs_on_jax
 from jkengine.problems.risks import best_terms
 from jkengine.problems.roles.identity import Identity

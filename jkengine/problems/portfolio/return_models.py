@@ -68,7 +68,7 @@ def fit(rows: Floats, model: str, horizon: int) -> AnyDistribution:
         period = Normal(*_moments(1 + rows))
     else:
         if rows.min() <= -1:
-            raise InputError(f"model={model!r} takes logarithms, and the table holds a return of −100%.")
+            raise InputError(f"model={model!r} takes logarithms, and the table holds a return of -100%.")
         logs = np.log1p(rows)
         mean, cov = _moments(logs)
         if model == "lognormal":

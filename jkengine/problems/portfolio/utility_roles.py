@@ -10,8 +10,8 @@ from jkengine.compute.accelerators import has_fast_float64
 from jkengine.problems.model import Model
 from jkengine.problems.portfolio.assets import Returns, usual_spread
 from jkengine.problems.portfolio.certainty_equivalent import CertaintyEquivalent
-from jkengine.problems.portfolio.exact import utility_truth
 from jkengine.problems.portfolio.expected_utility import ExpectedUtility
+from jkengine.problems.portfolio.utility_truth import utility_truth
 from jkengine.problems.roles.decisions import Decisions
 from jkengine.problems.roles.identity import Identity
 from jkengine.problems.roles.solver import Posed, Solver, affordable_n
@@ -132,5 +132,6 @@ class UtilityValuation(Valuation):
 
 def utility_model(kind: str, decisions: Decisions, objective: ExpectedUtility) -> Model:
     returns = Returns(objective.law, decisions.names, objective.require_defined)
-    solver, valuation, truth = UtilitySolver(objective), UtilityValuation(objective), utility_truth(objective, returns)
+    solver, valuation = UtilitySolver(objective), UtilityValuation(objective)
+    truth = utility_truth(objective, returns, decisions)
     return Model(kind, "max", decisions, returns, solver, valuation, truth, Identity(objective.identity))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jkengine import _checks, _labels
-from jkengine._errors import InputError
+from jkengine._errors import Infeasible, InputError
 from jkengine._types import DecisionVector, Floats
 from jkengine.problems.roles.names import ONE_VARIABLE, by_name
 from jkengine.solvers.domains.region import Region
@@ -100,8 +100,8 @@ class Decisions:
     def plain_rival(self) -> tuple[str | None, DecisionVector | None]:
         """A feasible decision that needs no data, and its name. What is held now may have been fitted."""
         try:
-            return "equal weights", self.admit("rival", "equal")[0]
-        except InputError:
+            return ("equal weights", self.admit("rival", "equal")[0]) if self.has_weights else (None, None)
+        except Infeasible:
             return None, None
 
     def remarks(self, solutions: Floats) -> list[str]:

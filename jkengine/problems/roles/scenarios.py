@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jkengine import _checks, _labels
-from jkengine._errors import InputError
+from jkengine._errors import InputError, NoValue
 from jkengine._types import Floats, ReplicationIds, ScenarioBatch, ScenarioRows
 from jkengine.sampling.laws import Law, Table
 from jkengine.solvers.batch import Job
@@ -15,8 +15,16 @@ from jkengine.solvers.batch import Job
 class Scenarios:
     """Draws of ``law``. The columns of a user's table are matched to ``labels``, by default the law's."""
 
+    are_returns = False
+    """Whether each coordinate is the gross return of the decision variable in its place."""
+
     def __init__(self, law: Law, labels: _labels.Labels | None = None) -> None:
         self.law, self.labels = law, labels or law.labels
+
+    @property
+    def are_past_returns(self) -> bool:
+        """Whether they come from a table, on which the optimum is one in hindsight."""
+        return self.are_returns and self.law.support_size < np.inf
 
     def of_items(self, job: Job, items: ReplicationIds | ScenarioBatch) -> ScenarioBatch:
         """The samples that a chunk of a job's items stands for."""
@@ -25,7 +33,7 @@ class Scenarios:
     def inspect(self, rows: ScenarioRows) -> None:
         """Raise an error that names the cause if the objective is undefined on these scenarios."""
         if not np.isfinite(rows).all():
-            raise InputError("The distribution gave a scenario that holds NaN or infinity. Check its parameters.")
+            raise NoValue("The distribution gave a scenario that holds NaN or infinity. Check its parameters.")
 
     def admit(self, name: str, given: object, rank: int) -> Floats:
         """A user's scenarios, checked: ``rank`` axes, of which the last runs over one scenario."""

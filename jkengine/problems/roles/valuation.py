@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jkengine._errors import InputError
+from jkengine._errors import NoValue
 from jkengine._types import DecisionVector, Floats, Ints, ScenarioRows, ScenarioValues
 from jkengine.solvers.risk_measure import Measure
 
@@ -91,7 +91,7 @@ class Valuation:
         """The objective of each decision if these rows were the distribution; NaN where it is undefined in one."""
         found, every_row = np.full(len(xs), np.nan), np.arange(len(rows))[None]
         for index in range(len(xs)):
-            with contextlib.suppress(InputError):
+            with contextlib.suppress(NoValue):
                 found[index] = self.on_resamples(self.retuned(xs[index, ...], rows), rows, [every_row])[0]
         return found
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jkengine import _checks, _labels
-from jkengine._errors import InputError
+from jkengine._errors import InputError, NoValue
 from jkengine._front import inner_of
 from jkengine._types import Array, DecisionVector, Floats, Pytree, ScenarioRows, ScenarioValues, Sense
 from jkengine.compute.user_function import UserFunction
@@ -143,7 +143,7 @@ class MeanObjective:
     def calibration(self) -> Calibration:
         calibration = calibrate(self.loss(), self.region, self.pilot(is_light=True))
         if calibration is None:
-            raise InputError(
+            raise NoValue(
                 "The objective or its gradient is NaN or infinite for some scenario at every point tried. Check "
                 "logs, roots and divisions, and that the domain keeps their arguments valid."
             )

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from jkengine._errors import InputError
+from jkengine._errors import NoValue, Unbounded
 from jkengine._types import DecisionVector, Floats, ScenarioRows
 from jkengine.compute import accelerators
 from jkengine.problems.integrated import IntegratedTruth
@@ -135,12 +135,12 @@ class QuadratureTruth(IntegratedTruth):
             if best.converged or best.is_unbounded:
                 break
         if best.is_unbounded:
-            raise InputError(
+            raise Unbounded(
                 "The problem is unbounded: its objective never gets worse along a ray, as far as the solver looks. If "
                 "there is an optimum further out, give the domain finite bounds."
             )
         if not np.isfinite(best.value):
-            raise InputError(f"The objective is NaN or infinite somewhere in {method}, so there is no true optimum.")
+            raise NoValue(f"The objective is NaN or infinite somewhere in {method}, so there is no true optimum.")
         value = objective.sign * float(best.value)
         x = objective.completed(best.x, Support(rows, weights))
         return Optimum(x, value, method, float(best.certificate), bool(best.converged))

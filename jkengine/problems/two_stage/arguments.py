@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from jkengine import _checks, _labels
-from jkengine._errors import InputError
+from jkengine._errors import Infeasible, InputError
 from jkengine._labels import Labels
 from jkengine._types import Floats
 from jkengine.sampling.laws import Law
@@ -161,10 +161,10 @@ def _variable_bounds(name: str, bounds: tuple[Any, Any], steps: Floats, labels: 
     if bad.any():
         j = int(bad.argmax())
         where = f"of {labels[j]}" if labels else f"at index {j}"
-        raise InputError(f"The problem is infeasible: {name} {where} are ({pair[0][j]:g}, {pair[1][j]:g}).")
+        raise Infeasible(f"The problem is infeasible: {name} {where} are ({pair[0][j]:g}, {pair[1][j]:g}).")
     inner = np.where(steps > 0, [np.ceil(pair[0] - _WHOLE), np.floor(pair[1] + _WHOLE)], pair) + 0.0
     if (is_empty := inner[0] > inner[1]).any():
-        raise InputError(f"The problem is infeasible: {name} at index {is_empty.argmax()} hold no whole number.")
+        raise Infeasible(f"The problem is infeasible: {name} at index {is_empty.argmax()} hold no whole number.")
     return inner
 
 

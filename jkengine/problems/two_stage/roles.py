@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from jkengine._errors import InputError
+from jkengine._errors import Infeasible
 from jkengine._types import DecisionVector, Floats, ReplicationIds, ScenarioBatch, ScenarioRows
 from jkengine.problems.roles.decisions import Decisions
 from jkengine.problems.roles.solver import Posed, Promise, Solver, affordable_n
@@ -52,7 +52,7 @@ class FirstStage(Decisions):
         whole = rounded(x, self._lp.given.x_steps)
         if (is_fraction := np.abs(whole - x) > _FEASIBLE).any():
             j = int(is_fraction.argmax())
-            raise InputError(f"{name} is infeasible: {self.names[j]} is {x[j]:.9g}, and must be a whole number.")
+            raise Infeasible(f"{name} is infeasible: {self.names[j]} is {x[j]:.9g}, and must be a whole number.")
         point = whole / scales.x
         rows = list(map(program.row_name, range(program.a.shape[0])))
         typed, notes = typed_rounding(x) * ((x != 0) & (program.x_steps == 0)) / scales.x, []
@@ -67,7 +67,7 @@ class FirstStage(Decisions):
             if (outside := misses > abs(matrix) @ typed).any():
                 j = int(outside.argmax())
                 value, lower, upper = unit[j] * np.array([values[j], *bounds[:, j]])
-                raise InputError(f"{name} is infeasible: {labels[j]} is {value:.9g}, outside [{lower:g}, {upper:g}].")
+                raise Infeasible(f"{name} is infeasible: {labels[j]} is {value:.9g}, outside [{lower:g}, {upper:g}].")
         return scales.x * extensive.nearest_feasible(program, np.clip(point, *program.x_bounds)), notes[:1]
 
     def completed(self, x: Floats) -> DecisionVector:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jkengine import _limits
-from jkengine._errors import InputError
+from jkengine._errors import NoValue
 from jkengine._types import DecisionVector
 from jkengine.engine.hidden import Subject
 from jkengine.engine.levels import solve_levels
@@ -20,8 +20,8 @@ from jkengine.estimators.estimate import Estimate, apply_estimator, solver_toler
 from jkengine.estimators.formulas import Adaptive, Estimator, Naive
 from jkengine.estimators.shape import Shape, student
 from jkengine.problems.model import Model
+from jkengine.procedures.against_rival import compare, compare_by_designs
 from jkengine.procedures.certification.risk_allowance import LEAST_IN_TAIL, RiskAllowance
-from jkengine.procedures.comparison import compare, compare_by_designs
 from jkengine.procedures.margin import Margin
 from jkengine.procedures.sequential import Budget, Request
 from jkengine.sampling.stream import Stream, replication_ids
@@ -199,7 +199,7 @@ class Looks:
         try:
             rival, allowance, shape = self._allowance(rival, aside)
             lead, compared = self._lead(rival, repetition + 2, compared - aside)
-        except InputError:  # A rival without recourse in a new scenario shows nothing.
+        except NoValue:  # A rival without recourse in a new scenario shows nothing.
             return
         # The rival may owe its lead to ignoring a rare outcome.
         hidden = Subject(self._model, sampling, compared, self._x, rival, lead.has_spread).hidden_in_lead()

@@ -7,7 +7,7 @@ from typing import Any
 
 from jkengine import _checks
 from jkengine._docstrings import with_shared_arguments
-from jkengine._errors import InputError, warn
+from jkengine._errors import InputError, NoValue, warn
 from jkengine._results import Rows
 from jkengine._types import Decision, DecisionVector, Floats
 from jkengine._wording import sure
@@ -166,7 +166,7 @@ def _around_optimum(
     rows = sampling.model.scenarios.law.draw(stream, Design(n, 1, sampling.design), replication_ids(1))[0]
     try:
         return float(solved.value[0]), float(checked_values(sampling.model, solved.x[0, ...], rows).mean())
-    except InputError:  # The solution has no recourse in a new scenario.
+    except NoValue:  # The solution has no recourse in a new scenario.
         return (float(solved.value[0]),) * 2
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jkengine import _checks, _limits
 from jkengine._docstrings import with_shared_arguments
-from jkengine._errors import InputError, JKError, warn
+from jkengine._errors import Infeasible, InputError, JKError, warn
 from jkengine._types import Decision, Floats, ScenarioRows
 from jkengine.engine.failures import Failures
 from jkengine.engine.sampler_choice import check_sampler, design_in
@@ -48,7 +48,7 @@ def _feasible(model: Model, decisions: Any) -> tuple[list[str], Named, dict[str,
         try:
             feasible[name], more_notes = model.decisions.feasible(f"“{name}”", x)
             notes += read_notes + more_notes
-        except InputError as error:
+        except Infeasible as error:
             broken[name] = str(error)
     firsts: dict[bytes, str] = {}
     twins = [(firsts.setdefault(x.tobytes(), name), name) for name, x in feasible.items()]
@@ -58,7 +58,7 @@ def _feasible(model: Model, decisions: Any) -> tuple[list[str], Named, dict[str,
 
 def _fitted_doubts(model: Model, decisions: Named, rows: ScenarioRows, settings: Settings) -> list[str]:
     """A mix of assets that matches the rows' own optimum did not come about by chance."""
-    if model.tradeoff is not None:
+    if model.scenarios.are_returns:
         with contextlib.suppress(JKError):
             fitted = model.decisions.visible(solve_whole(model, Samples.given(rows[None]), settings).x[0])
             return [
@@ -203,7 +203,7 @@ def compare(
         notes += row_notes
         doubts += _checks.idle_doubts("on fixed rows", n=n is not None, sampler=sampler != "auto")
         doubts += _fitted_doubts(model, feasible, rows, Settings())
-    elif model.tradeoff is not None and math.isfinite(model.scenarios.law.support_size):
+    elif model.scenarios.are_past_returns:
         notes.append(_IN_HINDSIGHT)
     evidence = _valued(model, feasible, rows, n, block, sampler, seed, settings)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jkengine._errors import InputError
+from jkengine._errors import NoValue
 from jkengine._types import DecisionVector, Floats, ScenarioRows
 from jkengine.problems.model import Model
 from jkengine.solvers.risk_measure import Measure
@@ -35,10 +35,10 @@ class Crash(NamedTuple):
     def of(cls, model: Model, x: DecisionVector, rows: ScenarioRows) -> "Crash":
         measure = model.require_valuation("fit").measure
         is_shortfall = measure is not None and measure.traits.has_target
-        if model.tradeoff is None or not (measure is None or measure.traits.is_exponential or is_shortfall):
+        if not model.scenarios.are_returns or not (measure is None or measure.traits.is_exponential or is_shortfall):
             return cls()
         if measure is not None and is_shortfall:
-            return cls.below_target(measure, -model.tradeoff.returns(model.decisions.visible(x), rows))
+            return cls.below_target(measure, model.require_valuation("fit").losses(x, rows))
         effect, terms = effect_of_crash(model, rows, x, x), model.sign * model.values(x, rows)
         margin = _DECISIVE_ERRORS * terms.std() / math.sqrt(len(rows)) + _ROUNDING * np.abs(terms).max() / len(rows)
         return cls() if effect <= margin else cls(effect, (_STEEP,))
@@ -59,7 +59,7 @@ def effect_of_crash(model: Model, rows: ScenarioRows, x: DecisionVector, victim:
     crash = 2 * rows[(rows @ model.decisions.visible(victim)).argmin()] - rows.mean(axis=0)
     try:
         effect = model.sign * float(model.values(x, crash[None])[0] - model.values(x, rows).mean()) / len(rows)
-    except InputError:
+    except NoValue:
         return math.inf
     return effect if math.isfinite(effect) else math.inf
 

@@ -38,7 +38,7 @@ def tail_doubts(model: Model, x: DecisionVector, rows: ScenarioRows, terms: Floa
     valuation = model.require_expectation("fit")
     measure = valuation.measure
     doubts = kurtosis_doubts(terms if measure is None else valuation.losses(x, rows), measure)
-    if model.tradeoff is not None and not doubts:  # The fit favours assets whose tails have not shown yet.
+    if model.scenarios.are_returns and not doubts:  # The fit favours assets whose tails have not shown yet.
         squares = (rows - rows.mean(axis=0)) ** 2
         kurtoses = (squares**2).mean(axis=0) / np.maximum(squares.mean(axis=0) ** 2, np.finfo(float).tiny)
         if kurtoses.max() > _KURTOSIS_OF_AN_ASSET:

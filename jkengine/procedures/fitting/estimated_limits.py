@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from jkengine._errors import InputError
+from jkengine._errors import Infeasible
 from jkengine._types import Floats, ScenarioRows
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
@@ -30,7 +30,7 @@ def _solved(model: Model, rows: ScenarioRows, slack: float, settings: Settings) 
 def solve_on_own_means(model: Model, rows: ScenarioRows, settings: Settings) -> Solutions:
     stderr = float(rows.std(axis=0).max()) / math.sqrt(len(rows))
     for slack in _SLACKS:
-        with contextlib.suppress(InputError):
+        with contextlib.suppress(Infeasible):
             return _solved(model, rows, slack * stderr, settings)
     return _solved(model, rows, float(np.ptp(rows)), settings)
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from jkengine import _checks
 from jkengine._docstrings import with_shared_arguments
-from jkengine._errors import InputError, warn
+from jkengine._errors import Infeasible, InputError, NoValue, Unbounded, warn
 from jkengine._types import Decision, DecisionVector, Floats
 from jkengine.compute.cluster import cluster_for
 from jkengine.engine.assurance import weakest
@@ -77,7 +77,7 @@ def _smaller_errors(model: Model, own: Solutions, refits: Refits) -> tuple[float
     """Their mean regret and excess; NaN where so few rows give no solution."""
     try:
         errors = _errors(model, own, refits.smaller())
-    except InputError:
+    except (NoValue, Infeasible, Unbounded):
         return math.nan, math.nan
     return float(errors.regret.mean()), float(errors.excess.mean())
 

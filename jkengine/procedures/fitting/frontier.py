@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from jkengine import _checks, _limits
 from jkengine._docstrings import with_shared_arguments
-from jkengine._errors import InputError, warn
+from jkengine._errors import Infeasible, InputError, warn
 from jkengine._progress import progress_bar
 from jkengine._results import DETAIL, Result, Rows
 from jkengine._types import Decision, Floats
@@ -224,7 +224,7 @@ def _own_portfolio(model: Model, candidate: Decision) -> tuple[Floats | None, li
         return decisions.held, []
     try:
         x, notes = decisions.admit("candidate", candidate)
-    except InputError as error:
+    except Infeasible as error:
         x, notes = decisions.read("candidate", candidate)
         if abs(x.sum() - 1) > _WHOLE_BUDGET:
             raise

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jkengine._errors import InputError
+from jkengine._errors import NoValue
 from jkengine._types import DecisionVector, Floats, Ints, ScenarioRows
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
@@ -97,7 +97,7 @@ def held_out_losses(model: Model, folds: Folds, solved: Solutions) -> Floats:
         for fold, members in enumerate(folds.members):
             try:
                 parts.append(function(xs[fold, ...], folds.rows[members]))
-            except InputError:
+            except NoValue:
                 parts.append(np.full(len(members), math.nan))
         return folds.joined(parts)
 

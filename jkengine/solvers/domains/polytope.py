@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jkengine._errors import InputError, SolverError
+from jkengine._errors import Infeasible, InputError, SolverError
 from jkengine._labels import Labels
 from jkengine._types import Floats
 from jkengine.sampling.laws import IdentityItem
@@ -117,7 +117,7 @@ class PolytopeRegion(Region):
         notes += [moved_note(name, "a constraint")] * bool((excess > slack).any())
         if (is_broken := excess > slack + rounding * np.abs(matrix) @ (x != 0)).any():
             row = int(is_broken.argmax())
-            raise InputError(
+            raise Infeasible(
                 f"{name} is infeasible: constraint {row} of the Polytope comes to {activity[row]:.9g}, outside "
                 f"[{least[row]:g}, {most[row]:g}]."
             )

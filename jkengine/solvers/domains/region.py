@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jkengine._errors import InputError
+from jkengine._errors import Infeasible, InputError
 from jkengine._labels import Labels
 from jkengine._types import Array, Bools, Floats, Namespace
 from jkengine.sampling.laws import IdentityItem
@@ -142,7 +142,7 @@ class Region:
         ):
             if outside.any():
                 j = int(np.argmax(outside))
-                raise InputError(f"{name} is infeasible: {names[j]} is {x[j]:g}, {side} bound of {bound[j]:g}.")
+                raise Infeasible(f"{name} is infeasible: {names[j]} is {x[j]:g}, {side} bound of {bound[j]:g}.")
         return np.clip(x, self.lower, self.upper), notes
 
     def remarks(self, solutions: Floats, names: tuple[str, ...]) -> list[str]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jkengine._errors import InputError
+from jkengine._errors import Infeasible, InputError
 from jkengine._labels import Labels
 from jkengine._types import Array, Floats, Namespace
 from jkengine.sampling.laws import IdentityItem
@@ -129,7 +129,7 @@ class SimplexRegion(Region):
         total = x.sum()
         if abs(total - 1) > _ROUNDED_SUM:
             hint = " Divide percentages by 100." if abs(total - 100) < 1 else ""
-            raise InputError(f"{name} is infeasible: its weights sum to {total:g}, not 1.{hint}")
+            raise Infeasible(f"{name} is infeasible: its weights sum to {total:g}, not 1.{hint}")
         x, notes = super().admit(name, x, names)
         if abs(total - 1) > FEASIBLE:
             notes.append(f"The weights of {name} summed to {total:.7g} and were rescaled to sum to 1.")

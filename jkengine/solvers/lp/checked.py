@@ -97,11 +97,7 @@ class CheckedProgram:
 
     def set_row_bounds(self, bounds: Floats) -> None:
         self._arrays.row_bounds[:] = bounds
-        if hasattr(self.model, "changeRowsBounds"):
-            self.model.changeRowsBounds(len(self._rows), self._rows, *self._arrays.row_bounds)
-        else:  # highspy 1.11
-            for row, (lower, upper) in enumerate(bounds.T):
-                self.model.changeRowBounds(row, lower, upper)
+        self.model.changeRowsBounds(len(self._rows), self._rows, *self._arrays.row_bounds)
 
     def solve(self, *, lenient: bool = False) -> Verified | str:
         """The optimum, or ``highs.INFEASIBLE`` or ``highs.UNBOUNDED``.

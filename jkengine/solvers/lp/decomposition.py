@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jkengine._errors import InputError, SolverError
+from jkengine._errors import Infeasible, JKError, Unbounded
 from jkengine._types import Floats, Ints
 from jkengine.compute.compiled import is_worth_waiting_for
 from jkengine.solvers import highs
@@ -57,7 +57,7 @@ class Decomposition:
 
     @functools.cached_property
     def _first_start(self) -> Floats:
-        with contextlib.suppress(InputError):  # A made-up scenario proves nothing about the problem.
+        with contextlib.suppress(Infeasible, Unbounded):  # A made-up scenario proves nothing about the problem.
             if self._typical is not None:
                 return extensive.solve_extensive(self.program, self._typical[None]).x
         return extensive.first_stage_point(self.program)
@@ -97,7 +97,7 @@ class Decomposition:
         """None unless the kernel would give the same. Whatever troubles HiGHS is left to the kernel too."""
         solves, passes = len(samples) * (len(partition.subsamples) + 2), len(samples) * (partition.passes + 2)
         if self._is_quicker_uncompiled(lshaped.solve_replications, samples[0], solves, passes, share):
-            with contextlib.suppress(InputError, SolverError):
+            with contextlib.suppress(JKError):
                 plain = extensive.ExtensiveForms(self.program, Limits()).solve(samples, weights, partition, candidate)
                 sizes = np.abs(plain.optimum - self.program.offset)
                 is_close = plain.certificate.max(axis=1) <= lshaped.TOLERANCE * sizes
@@ -107,7 +107,7 @@ class Decomposition:
 
     def total_costs(self, x: Floats, scenarios: Floats) -> Floats:
         if self._is_quicker_uncompiled(solve_each, scenarios, solves=1, passes=1):
-            with contextlib.suppress(InputError, SolverError):
+            with contextlib.suppress(JKError):
                 return extensive.total_costs(self.program, x, scenarios)
         values, _, outcomes = self.second_stages(x, scenarios, with_slopes=False)
         if outcomes.any():  # The general path says why, and does so soonest on the scenario at fault.
@@ -218,6 +218,6 @@ class Decomposition:
         hard.append(failed)
         try:
             x[:] = extensive.solve_extensive(self.program, sample[hard]).x
-        except InputError:
+        except (Infeasible, Unbounded):
             return False
         return True

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from jkengine._errors import InputError, NoRecourse, SolverError, Unbounded
+from jkengine._errors import Infeasible, NoRecourse, SolverError, Unbounded
 from jkengine._types import Floats
 from jkengine.solvers import highs
 from jkengine.solvers.batch import Partition, Solves
@@ -33,7 +33,7 @@ def first_stage_point(program: TwoStageProgram) -> Floats:
         matrix, sides = sparse.csr_array(program.a), program.row_bounds
         kept = _conflict(matrix.shape[0], lambda some: first._replace(matrix=matrix[some], row_bounds=sides[:, some]))
         rows = list(map(program.row_name, kept))
-        raise InputError(
+        raise Infeasible(
             f"The problem is infeasible: no decision meets the first stage's own constraints and bounds. Look at "
             f"{', '.join(rows[:_MOST_NAMED])}{', ...' * (len(rows) > _MOST_NAMED)}."
         )
@@ -97,7 +97,7 @@ def solve_extensive(
     sample = f"{len(distinct):,} distinct scenario(s)"
     if outcome == highs.INFEASIBLE:
         culprits = _scenarios_at_fault(program, distinct)
-        raise InputError(f"The problem is infeasible: no decision has feasible recourse in all of {sample}.{culprits}")
+        raise Infeasible(f"The problem is infeasible: no decision has feasible recourse in all of {sample}.{culprits}")
     if not isinstance(outcome, Bracket):
         raise Unbounded(f"The problem is unbounded on {sample}. Bound its variables, or check the signs of its costs.")
     decision, later = np.split(outcome.z, [len(program.c)])

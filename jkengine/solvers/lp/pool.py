@@ -8,7 +8,7 @@ share a basis, as in a large network, each starts from the basis that it had las
 import ctypes
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,8 +27,8 @@ from jkengine.solvers.lp.program import TwoStageProgram
 POOL_BYTES = 2**25
 SOLVED, INFEASIBLE, FAILED = 0, 1, 2
 NO_BASIS = -1
-_SIZE, _NEWEST, _HITS, _MISSES, _CALLS, _SIMPLEX, _ARGUMENT = range(7)
-"""The counters. The last two are addresses, and zero until the simplex method is needed."""
+_COUNTERS = np.dtype([(name, np.int64) for name in ("newest", "misses", "calls", "simplex", "argument")])
+"""The last two are addresses, and zero until the simplex method is needed."""
 _SEARCH_NUMBERS = 100_000
 _TRIAL_NUMBERS, _MOST_TRIALS = 1e6, 200
 _HITS_A_CALL = 50
@@ -46,7 +46,10 @@ class Pool(NamedTuple):
     inverses: Floats
     limits: Floats
     """The bounds between which B⁻¹r must lie."""
-    counters: Ints
+    bases: Ints
+    hits: Ints
+    """One number each: how many bases it holds, and how many scenarios they have solved."""
+    counters: Any
     scores: Floats
     right_side: Floats
     answer: Floats
@@ -67,7 +70,8 @@ class PoolView(NamedTuple):
     duals: Pointer
     inverses: Pointer
     limits: Pointer
-    counters: Pointer
+    bases: Pointer
+    hits: Pointer
     scores: Pointer
     right_side: Pointer
     answer: Pointer
@@ -80,7 +84,8 @@ def view(pool: Pool) -> PoolView:
         pointer(pool.duals),
         pointer(pool.inverses),
         pointer(pool.limits),
-        pointer(pool.counters),
+        pointer(pool.bases),
+        pointer(pool.hits),
         pointer(pool.scores),
         pointer(pool.right_side),
         pointer(pool.answer),
@@ -112,7 +117,7 @@ def _objective(pool: PoolView, basis: int) -> float:
 
 @piece
 def _search(pool: PoolView, hint: int) -> int:
-    size = pool.counters[_SIZE]
+    size = pool.bases[0]
     if hint < size and _fits(pool, hint):
         return hint
     # Every pooled objective is a lower bound, so only the greatest can be feasible.
@@ -131,7 +136,7 @@ def from_pool(pool: PoolView, hint: int) -> int:
     """Fill the answer for the pool's right side if a pooled basis can, and return that basis or −1."""
     basis = _search(pool, hint)
     if basis >= 0:
-        pool.counters[_HITS] += 1
+        pool.hits[0] += 1
         for row in range(pool.rows):
             pool.answer[row] = pool.duals[basis * (pool.rows + 1) + row]
         pool.answer[pool.rows] = _objective(pool, basis)
@@ -144,24 +149,24 @@ def solve_anew(pool: Pool, scenario: Pointer, own_basis: NDArray[np.int8]) -> tu
 
     ``own_basis`` is the scenario's room for one, which may be empty, or start with ``NO_BASIS``.
     """
-    counters, status, own = pointer(pool.counters), pointer(pool.status), pointer(own_basis)
-    counters[_MISSES] += 1
+    counters, status, own = pool.counters, pointer(pool.status), pointer(own_basis)
+    counters.misses += 1
     for coordinate in range(len(pool.scenario)):
         pool.scenario[coordinate] = scenario[coordinate]
-    if not counters[_SIMPLEX] or _is_growing(pool.counters, pool.trials):
-        return call(pool.fallback, 0), counters[_NEWEST]
-    if counters[_MISSES] > 2 * counters[_HITS]:  # Searching costs more than it saves.
-        counters[_SIZE] = 0
+    if not counters.simplex or _is_growing(pool):
+        return call(pool.fallback, 0), counters.newest
+    if counters.misses > 2 * pool.hits[0]:  # Searching costs more than it saves.
+        pool.bases[0] = 0
     for j in range(len(own_basis) if len(own_basis) and own[0] != NO_BASIS else 0):
         status[j] = own[j]
-    is_solved = call(counters[_SIMPLEX], counters[_ARGUMENT]) >= 0
+    is_solved = call(counters.simplex, counters.argument) >= 0
     for j in range(len(own_basis)):
         own[j] = status[j]
     return SOLVED if is_solved else call(pool.fallback, 0), 0
 
 
-def _is_worth_growing(counters: Ints, trials: int) -> bool:
-    return bool(counters[_CALLS] < trials or counters[_HITS] > _HITS_A_CALL * counters[_CALLS])
+def _is_worth_growing(pool: Pool) -> bool:
+    return bool(pool.counters.calls < pool.trials or pool.hits[0] > _HITS_A_CALL * pool.counters.calls)
 
 
 _is_growing = piece(_is_worth_growing)
@@ -181,7 +186,9 @@ class Recourse:
             duals=np.empty((self._capacity, rows + 1)),
             inverses=np.empty((self._capacity, rows, rows)),
             limits=np.empty((self._capacity, rows, 2)),
-            counters=np.zeros(7, np.int64),
+            bases=np.zeros(1, np.int64),
+            hits=np.zeros(1, np.int64),
+            counters=np.zeros(1, _COUNTERS).view(np.recarray)[0],
             scores=np.empty(self._capacity),
             right_side=np.empty(rows),
             answer=np.empty(rows + 1),
@@ -197,7 +204,7 @@ class Recourse:
     @property
     def calls(self) -> int:
         """Of HiGHS."""
-        return int(self.pool.counters[_CALLS])
+        return int(self.pool.counters.calls)
 
     def _load(self, q: Floats, w: sparse.csc_array) -> None:
         # Each solve is a few pivots from the last, so all that HiGHS does to prepare for many is waste.
@@ -231,11 +238,11 @@ class Recourse:
 
     def _solve(self) -> int:
         program, pool = self._program, self.pool
-        is_growing = _is_worth_growing(pool.counters, pool.trials)
-        pool.counters[_CALLS] += 1
+        is_growing = _is_worth_growing(pool)
+        pool.counters.calls += 1
         if not is_growing and self._simplex is None:
             self._simplex = DualSimplex(program, pool.scenario, pool.right_side, pool.status, pool.answer)
-            pool.counters[_SIMPLEX], pool.counters[_ARGUMENT] = self._simplex.address, self._simplex.argument
+            pool.counters.simplex, pool.counters.argument = self._simplex.address, self._simplex.argument
         if not program.has_fixed_recourse:
             self._load(program.vectors("q", pool.scenario[None])[0], program.stacked("w", pool.scenario[None]))
         self._lp.set_row_bounds(pool.right_side + program.slack_bounds)
@@ -270,7 +277,7 @@ class Recourse:
             np.hstack([program.y_bounds[:, columns], program.slack_bounds[:, slacks]]) + inverse @ held
         ).T
         pool.duals[slot] = np.append(pool.answer[:-1], program.q @ y - pool.answer[:-1] @ held)
-        pool.counters[_SIZE], pool.counters[_NEWEST] = min(self._added, self._capacity), slot
+        pool.bases[0], pool.counters.newest = min(self._added, self._capacity), slot
 
     def _separate(self) -> int:
         """Farkas: if σ·r exceeds the most that σ·(W y − s) can be, r is infeasible. The ray is checked here."""

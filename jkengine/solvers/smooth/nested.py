@@ -43,7 +43,7 @@ class Objective(Protocol):
 
 
 class _Arguments(NamedTuple):
-    source: device.Source | None
+    source: device.DeviceDraws | None
     objective: Objective
     domain: FeasibleSet
     start: Array
@@ -177,7 +177,9 @@ def nested_kernel(
     # Other samplers lay their points out for one size.
     room = _room_for(size) if may_pad and (job.stream is None or job.design.sampler == "iid") else size
     design = replace(job.design, n=room * partition.blocks)
-    source = None if job.stream is None else device.Source(job.stream, transform, job.design.points(transform.width))
+    source = (
+        None if job.stream is None else device.DeviceDraws(job.stream, transform, job.design.points(transform.width))
+    )
     in_order = np.arange(partition.blocks)
     arguments = _Arguments(
         source=source,

@@ -11,8 +11,9 @@ from jkengine.sampling.transforms import Transform
 from jkengine.solvers.batch import DeviceKernel, Job, Units
 from jkengine.solvers.domains.region import FeasibleSet, Region
 from jkengine.solvers.portfolio.constrained import interior
-from jkengine.solvers.portfolio.constrained.program import Loss, SegmentProgram
+from jkengine.solvers.portfolio.constrained.program import SegmentProgram
 from jkengine.solvers.portfolio.constrained.segments import Segments
+from jkengine.solvers.portfolio.loss import Loss
 from jkengine.solvers.smooth.nested import nested_kernel
 from jkengine.solvers.smooth.spectral import Minimum, Subsample
 

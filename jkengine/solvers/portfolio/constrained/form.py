@@ -16,9 +16,9 @@ from jkengine.solvers.domains.polytope import Constraints
 from jkengine.solvers.domains.polytope_set import PolytopeSet
 from jkengine.solvers.portfolio.constrained import interior
 from jkengine.solvers.portfolio.constrained.device_kernel import interior_program
-from jkengine.solvers.portfolio.constrained.program import Loss
 from jkengine.solvers.portfolio.constrained.scale import gradient_scale, quiet_share
 from jkengine.solvers.portfolio.constrained.segments import Segments
+from jkengine.solvers.portfolio.loss import Loss
 from jkengine.solvers.portfolio.utility.utility_loss import utility_terms
 from jkengine.solvers.risk_measure import UTILITY, VARIANCE
 from jkengine.solvers.smooth import nearly_quadratic

@@ -7,10 +7,11 @@ from jkengine.compute.addresses import Record
 from jkengine.sampling import fused, host, transforms
 from jkengine.sampling.transforms import Transform
 from jkengine.solvers.batch import HostKernel, Job, Partition, Schedule, Solves, Units
-from jkengine.solvers.portfolio.constrained.program import Loss, SegmentProgram
+from jkengine.solvers.portfolio.constrained.program import SegmentProgram
 from jkengine.solvers.portfolio.constrained.replication import Batch, chunk_solver
 from jkengine.solvers.portfolio.constrained.segments import Segments
 from jkengine.solvers.portfolio.constrained.workspace import Sizes
+from jkengine.solvers.portfolio.loss import Loss
 
 STEPS_A_VARIABLE = 200
 _MOST_SHARED_BLOCKS = 25
@@ -84,7 +85,7 @@ class HostSolver:
         ):
             table = np.array(transform.rows.T, order="C")[None]
             transform = transform._replace(rows=np.arange(len(transform.rows))[:, None])
-        source = fused.Source.of(transform, job.design, job.stream)
+        source = fused.FusedDraws.of(transform, job.design, job.stream)
         held = n if table is None else table.shape[2]
         sizes = self._sizes(schedule, held + (table is not None))
 

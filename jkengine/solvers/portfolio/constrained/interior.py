@@ -13,9 +13,10 @@ import numpy as np
 
 from jkengine._types import Array
 from jkengine.compute import loops
-from jkengine.solvers.portfolio.constrained.program import Loss, SegmentProgram
+from jkengine.solvers.portfolio.constrained.program import SegmentProgram
 from jkengine.solvers.portfolio.constrained.scale import accepted, quiet_share
 from jkengine.solvers.portfolio.constrained.subproblem import Pairs, Step, Subproblem
+from jkengine.solvers.portfolio.loss import Loss
 from jkengine.solvers.risk_measure import DEVIATION, UTILITY
 from jkengine.solvers.smooth.spectral import Minimum
 

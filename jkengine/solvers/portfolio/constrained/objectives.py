@@ -13,10 +13,10 @@ from jkengine.compute.pointers import add_multiple, copy, dot, fill
 from jkengine.compute.simd import LANES, advance, load, splat, store, total
 from jkengine.solvers.portfolio.constrained.directions import KINK, Directions
 from jkengine.solvers.portfolio.constrained.kink_descent import descend
-from jkengine.solvers.portfolio.constrained.program import Curve, curve_terms
 from jkengine.solvers.portfolio.constrained.sample import add_weighted_sums, combine
 from jkengine.solvers.portfolio.constrained.screening import widen
 from jkengine.solvers.portfolio.constrained.state import State, duality_gap, features_at, start_gradient
+from jkengine.solvers.portfolio.loss import Curve, curve_terms
 
 _AIM, _PRICING = 1e-10, 1e-13
 """The certificate that is aimed at, and the least slope that is followed, as shares of the objective's scale."""

@@ -12,11 +12,12 @@ from jkengine.compute.simd import LANES, advance, pointer
 from jkengine.solvers.batch import Schedule, Solves
 from jkengine.solvers.portfolio.constrained import objectives
 from jkengine.solvers.portfolio.constrained.objectives import Terms
-from jkengine.solvers.portfolio.constrained.program import Loss, SegmentProgram
-from jkengine.solvers.portfolio.constrained.sample import Sample, Source, gather, largest_loss, second_moments
+from jkengine.solvers.portfolio.constrained.program import SegmentProgram
+from jkengine.solvers.portfolio.constrained.sample import Sample, StridedReturns, gather, largest_loss, second_moments
 from jkengine.solvers.portfolio.constrained.scale import LEAST_SPREAD, accepted, gradient_scale
 from jkengine.solvers.portfolio.constrained.state import State, Variables
 from jkengine.solvers.portfolio.constrained.workspace import Workspace
+from jkengine.solvers.portfolio.loss import Loss
 from jkengine.solvers.risk_measure import DEVIATION, SQUARED_SHORTFALL, VARIANCE, Measure
 
 _gradient_scale, _accepted = piece(gradient_scale), piece(accepted)
@@ -52,7 +53,9 @@ def _load(work: Workspace, batch: Batch, item: int, blocks: Ints, size: int, wea
     for s in range(count if len(batch.picks) else 0):
         weights[s], counts[chosen[s]] = counts[chosen[s]] * share, 0.0
     sample = Sample(empty.losses, empty.stride, empty.features, weights, count, (count + LANES - 1) // LANES * LANES)
-    source = Source(advance(pointer(batch.returns), item * batch.item_step), batch.asset_step, batch.scenario_step)
+    source = StridedReturns(
+        advance(pointer(batch.returns), item * batch.item_step), batch.asset_step, batch.scenario_step
+    )
     gather(sample, source, chosen, work.origin, wealth)
     return sample
 

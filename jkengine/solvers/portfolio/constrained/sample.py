@@ -22,7 +22,7 @@ class Sample(NamedTuple):
     padded: int
 
 
-class Source(NamedTuple):
+class StridedReturns(NamedTuple):
     """One replication's gross returns, in any layout."""
 
     returns: Pointer
@@ -31,7 +31,7 @@ class Source(NamedTuple):
 
 
 @piece
-def gather(sample: Sample, source: Source, chosen: Pointer, origin: Pointer, wealth: float) -> None:
+def gather(sample: Sample, source: StridedReturns, chosen: Pointer, origin: Pointer, wealth: float) -> None:
     """The chosen scenarios, as losses from the gross returns ``origin``."""
     assets, inverse = sample.features - 1, 1 / wealth
     for start in range(0, sample.n, _GATHERED_AT_ONCE):

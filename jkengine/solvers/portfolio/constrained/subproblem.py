@@ -15,8 +15,9 @@ from jkengine._types import Array
 from jkengine.compute.jax_arrays import linear_solver, xp
 from jkengine.compute.loops import for_any_member
 from jkengine.solvers.domains.pivoting import Limits
-from jkengine.solvers.portfolio.constrained.program import FEASIBLE, Loss, SegmentProgram, curve_terms
+from jkengine.solvers.portfolio.constrained.program import FEASIBLE, SegmentProgram
 from jkengine.solvers.portfolio.constrained.scale import LEAST_SPREAD, gradient_scale
+from jkengine.solvers.portfolio.loss import Loss, curve_terms
 from jkengine.solvers.risk_measure import DEVIATION, SQUARED_SHORTFALL, VARIANCE
 
 _RIDGE, _ROUNDINGS = 1e-12, 4

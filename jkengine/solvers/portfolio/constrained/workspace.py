@@ -9,9 +9,10 @@ from jkengine.compute import simd
 from jkengine.compute.addresses import Record
 from jkengine.compute.simd import aligned_zeros
 from jkengine.solvers.portfolio.constrained.directions import Directions
-from jkengine.solvers.portfolio.constrained.program import Loss, SegmentProgram
+from jkengine.solvers.portfolio.constrained.program import SegmentProgram
 from jkengine.solvers.portfolio.constrained.sample import Sample
 from jkengine.solvers.portfolio.constrained.state import Kinks, Quadratic, Scratch, State, Variables
+from jkengine.solvers.portfolio.loss import Loss
 
 
 class Workspace(NamedTuple):

@@ -163,7 +163,7 @@ def _solve_replication(
 
 @entry
 def _solve_chunk(
-    out: Solves, ids: Ints, given: Floats, source: fused.Source, runs: _Runs, loss: UtilityLoss, candidate: Floats,
+    out: Solves, ids: Ints, given: Floats, source: fused.FusedDraws, runs: _Runs, loss: UtilityLoss, candidate: Floats,
     control: Control, record: Pointer,
 ) -> None:  # fmt: skip
     memory, least, greatest = record[0], 0.0, 0.0
@@ -206,7 +206,13 @@ def _stride_and_tiles(held: int, blocks: int) -> tuple[int, int]:
 
 
 def _allocate(
-    loss: UtilityLoss, bounds: Floats, start: Floats, runs: _Runs, source: fused.Source, table_rows: int, blocks: int
+    loss: UtilityLoss,
+    bounds: Floats,
+    start: Floats,
+    runs: _Runs,
+    source: fused.FusedDraws,
+    table_rows: int,
+    blocks: int,
 ) -> Record:
     dim, (stride, tiles) = len(start), _stride_and_tiles(table_rows or runs.n, blocks)
     weights, baseline, utilities, slopes, curvatures = simd.aligned_zeros(5, tiles * LANES)
@@ -229,7 +235,7 @@ def _allocate(
     return Record(memory)
 
 
-def _pays_to_count(job: Job, source: fused.Source, loss: UtilityLoss) -> bool:
+def _pays_to_count(job: Job, source: fused.FusedDraws, loss: UtilityLoss) -> bool:
     """Only where every row is safe and equally likely: a row that was not drawn must not matter."""
     recipe = source.recipe
     if not len(recipe.rows) or len(recipe.thresholds) or recipe.periods > 1:
@@ -245,7 +251,7 @@ def portfolio_kernel(
 ) -> HostKernel:  # fmt: skip
     """``bounds`` has shape (2, assets). ``is_gentle`` says that the utility is nearly quadratic over the returns."""
     n, dim, runs = job.design.n, len(start), _runs(job.design.n, job.partition)
-    source = fused.Source.of(transform, job.design, job.stream) or fused.Source.none(dim)
+    source = fused.FusedDraws.of(transform, job.design, job.stream) or fused.FusedDraws.none(dim)
     is_fused, held, picks, work = source.recipe.periods > 0, n, 0, n * max(dim, transform.width) * job.partition.passes
     if _pays_to_count(job, source, loss):
         held, picks = len(source.recipe.rows), n
@@ -258,7 +264,6 @@ def portfolio_kernel(
     in_lanes = is_gentle and control is None and not picks and lane_kernel.suits(dim, n, job.partition)
     in_lanes = in_lanes and is_worth_waiting_for(lane_kernel.solve_lanes, job.count * work / _NUMBERS_BEFORE_LANES)
     schedule = job.partition.schedule(n) if in_lanes else None
-    lane_shapes = lane_kernel.Memory.shapes(dim, n, schedule, source) if schedule else []
 
     def one_by_one(ids: Ints, given: Floats) -> Solves:
         memory = _allocate(loss, bounds, start, runs, source, held if picks else 0, job.partition.blocks)
@@ -268,7 +273,7 @@ def portfolio_kernel(
 
     def eight_at_once(ids: Ints, given: Floats, lanes: Schedule) -> Solves:
         out = Solves.blank(len(ids) or len(given), len(runs.sizes), dim)
-        memory = lane_kernel.Memory(*(simd.aligned_zeros(*shape) for shape in lane_shapes))
+        memory = lane_kernel.allocate(loss, bounds, n, lanes, source)
         lane_kernel.solve_lanes(out, ids, given, source, lanes, loss, bounds, np.array(start), candidate, memory)
         for bound in bounds:  # Rounding leaves dust on a weight that is free but sits at its bound.
             np.copyto(out.x, bound, where=np.abs(out.x - bound) < _DUST)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from jkengine._types import Floats, Ints, Pointer
 from jkengine.compute import simd
+from jkengine.compute.addresses import Record
 from jkengine.compute.compiled import entry, piece
 from jkengine.compute.pointers import copy
 from jkengine.compute.simd import LANES, advance, below, load, pointer, select, splat, store
@@ -37,39 +38,6 @@ def suits(dim: int, n: int, partition: Partition) -> bool:
     return dim <= _MOST_ASSETS and n <= _MOST_SCENARIOS and partition.blocks <= _MOST_BLOCKS
 
 
-class Memory(NamedTuple):
-    """All but ``drawn`` and ``scratch`` hold vectors."""
-
-    drawn: Floats
-    returns: Floats
-    """Asset by asset."""
-    by_scenario: Floats
-    by_asset: Floats
-    moments: Floats
-    """For each block: its Hessian's rows, its gradient, and its sum of utilities."""
-    hessian: Floats
-    matrix: Floats
-    solutions: Floats
-    scratch: Floats
-
-    @staticmethod
-    def shapes(dim: int, n: int, schedule: Schedule, source: fused.Source) -> list[tuple[int, int]]:
-        panels, rows = -(-dim // PANEL) * PANEL, n + PANEL
-        in_vectors = [
-            (panels, rows),
-            (4, rows),
-            (10, panels),
-            (n // schedule.block_size, (dim + 2) * panels),
-            (panels, dim),
-            (panels, dim),
-        ]
-        return [
-            (LANES * dim, simd.row_stride(n + LANES)),
-            *((count, LANES * length) for count, length in [*in_vectors, (len(schedule.parents) + 1, dim)]),
-            (1, source.scratch_size),
-        ]
-
-
 class _Work(NamedTuple):
     dim: int
     panels: int
@@ -92,6 +60,54 @@ class _Work(NamedTuple):
     evaluated: Pointer
     """The last point at which the loss was taken."""
     move: Pointer
+
+
+class _Memory(NamedTuple):
+    """All but ``drawn`` and ``scratch`` hold vectors."""
+
+    work: _Work
+    table: Tableau
+    drawn: Pointer
+    drawn_stride: int
+    moments: Pointer
+    """For each block: its Hessian's rows, its gradient, and its sum of utilities."""
+    blocks: int
+    centre: Pointer
+    solutions: Pointer
+    scratch: Pointer
+
+
+def allocate(loss: UtilityLoss, bounds: Floats, n: int, schedule: Schedule, source: fused.FusedDraws) -> Record:
+    def vectors(count: int, length: int) -> Floats:
+        return simd.aligned_zeros(count, LANES * length)
+
+    dim, rows, stride = bounds.shape[1], n + PANEL, simd.row_stride(n + LANES)
+    panels, blocks = -(-dim // PANEL) * PANEL, n // schedule.block_size
+    by_scenario: dict[str, Any] = {name: vectors(1, rows) for name in ("relative", "slopes", "curvatures", "weighted")}
+    by_asset: dict[str, Any] = {name: vectors(1, panels) for name in ("part", "gradient", "evaluated", "move")}
+    swept: dict[str, Any] = {name: vectors(1, panels) for name in ("gradient", "ones", "is_free", "chosen", "column")}
+    work = _Work(
+        dim, panels, rows, schedule.block_size, float(loss.exponent), float(loss.exponential), float(loss.penalty),
+        loss.target, returns=vectors(panels, rows), hessian=vectors(panels, dim), **by_scenario, **by_asset,
+    )  # fmt: skip
+    memory = _Memory(
+        work,
+        Tableau(dim, bounds[0], bounds[1], vectors(panels, dim), **swept),
+        drawn=simd.aligned_zeros(LANES * dim, stride),
+        drawn_stride=stride,
+        moments=vectors(blocks, (dim + 2) * panels),
+        blocks=blocks,
+        centre=vectors(1, panels),
+        solutions=vectors(len(schedule.parents) + 1, dim),
+        scratch=simd.aligned_zeros(1, source.scratch_size),
+    )
+    return Record(memory)
+
+
+@piece
+def _in_lane(work: _Work, vector: Any, lane: int) -> float:
+    store(work.weighted, 0, vector)
+    return work.weighted[lane]
 
 
 @piece
@@ -271,54 +287,42 @@ def _evaluate(work: _Work, blocks: Pointer, count: int, x: Pointer) -> Any:
 
 
 @piece
-def _load_returns(work: _Work, drawn: Floats, n: int, wealth: float) -> tuple[Any, Any]:
+def _load_returns(work: _Work, drawn: Pointer, stride: int, n: int, wealth: float) -> tuple[Any, Any]:
     """ξ/w₀ − 1 with a lane for each replication. Gives the least and the greatest, or NaN."""
     least = greatest = poison = splat(0.0)
-    stride = drawn.shape[1]
     for j in range(work.dim):
         for row in range(n):
-            value = (simd.load_spaced(pointer(drawn), j * stride + row, work.dim * stride) - wealth) * (1 / wealth)
+            value = (simd.load_spaced(drawn, j * stride + row, work.dim * stride) - wealth) * (1 / wealth)
             store(work.returns, (j * work.spacing + row) * LANES, value)
             least, greatest, poison = simd.minimum(least, value), simd.maximum(greatest, value), poison + value
     return least, greatest + 0.0 * poison
 
 
 @piece
-def _draw_lanes(memory: Memory, ids: Ints, given: Floats, source: fused.Source, first: int, used: int, n: int) -> None:
+def _draw_lanes(
+    memory: _Memory, ids: Ints, given: Floats, source: fused.FusedDraws, first: int, used: int, n: int
+) -> None:
     """Lanes beyond those that are ``used`` repeat the last."""
-    dim, stride = len(memory.drawn) // LANES, memory.drawn.shape[1]
+    dim, stride = memory.work.dim, memory.drawn_stride
     for lane in range(LANES):
-        item, drawn = first + min(lane, used - 1), advance(pointer(memory.drawn), lane * dim * stride)
+        item, drawn = first + min(lane, used - 1), advance(memory.drawn, lane * dim * stride)
         if len(given):
             for row in range(n):
                 for j in range(dim):
                     drawn[j * stride + row] = given[item, row, j]
         else:
-            fused.draw_scenarios(drawn, stride, source, (ids[item, 0], ids[item, 1]), pointer(memory.scratch))
+            fused.draw_scenarios(drawn, stride, source, (ids[item, 0], ids[item, 1]), memory.scratch)
 
 
 @entry
 def solve_lanes(
-    out: Solves, ids: Ints, given: Floats, source: fused.Source, schedule: Schedule, loss: UtilityLoss, bounds: Floats,
-    start: Floats, candidate: Floats, memory: Memory,
+    out: Solves, ids: Ints, given: Floats, source: fused.FusedDraws, schedule: Schedule, loss: UtilityLoss,
+    bounds: Floats, start: Floats, candidate: Floats, record: Pointer,
 ) -> None:  # fmt: skip
-    dim, items, blocks = len(start), len(out.suspect), len(memory.moments)
-    n, by_scenario, by_asset = blocks * schedule.block_size, memory.by_scenario, memory.by_asset
-    work = _Work(
-        dim, len(memory.returns), memory.returns.shape[1] // LANES, schedule.block_size, loss.exponent,
-        loss.exponential, loss.penalty, pointer(loss.target), pointer(memory.returns), pointer(by_scenario[0]),
-        pointer(by_scenario[1]), pointer(by_scenario[2]), pointer(by_scenario[3]), pointer(by_asset[0]),
-        pointer(by_asset[1]), pointer(memory.hessian), pointer(by_asset[8]), pointer(by_asset[9]),
-    )  # fmt: skip
-    table = Tableau(
-        dim, pointer(bounds[0]), pointer(bounds[1]), pointer(memory.matrix), pointer(by_asset[2]),
-        pointer(by_asset[3]), pointer(by_asset[4]), pointer(by_asset[5]), pointer(by_asset[6]),
-    )  # fmt: skip
-    centre = pointer(by_asset[7])
-    solutions = pointer(memory.solutions)
-    moments = pointer(memory.moments)
-    lanes = work.weighted
-    own_penalty, spacing, is_plain = 0.0, memory.moments.shape[1], True
+    memory = record[0]
+    work, table, centre, solutions, moments = memory.work, memory.table, memory.centre, memory.solutions, memory.moments
+    dim, items, blocks, n = len(start), len(out.suspect), memory.blocks, memory.blocks * schedule.block_size
+    own_penalty, spacing, is_plain = 0.0, (dim + 2) * work.panels * LANES, True
     for j in range(dim):
         is_plain &= bounds[0, j] == 0 and bounds[1, j] >= 1
         store(solutions, j * LANES, splat(start[j]))
@@ -328,15 +332,13 @@ def solve_lanes(
     for first in range(0, items, LANES):
         used = min(LANES, items - first)
         _draw_lanes(memory, ids, given, source, first, used, n)
-        least, greatest = _load_returns(work, memory.drawn, n, loss.wealth)
+        least, greatest = _load_returns(work, memory.drawn, memory.drawn_stride, n, loss.wealth)
         magnitude = simd.maximum(0.0 - least, greatest) + 2 * loss.penalty
         flattest = _flattest(work, least, greatest, loss.short)
-        store(lanes, 0, least)
-        store(lanes, LANES, greatest)
-        store(lanes, 2 * LANES, magnitude)
         for lane in range(used):
-            out.suspect[first + lane] = _may_be_ruinous(lanes[lane], lanes[LANES + lane], loss.short, loss.exponential)
-            out.magnitude[first + lane] = lanes[2 * LANES + lane]
+            low, high = _in_lane(work, least, lane), _in_lane(work, greatest, lane)
+            out.suspect[first + lane] = _may_be_ruinous(low, high, loss.short, loss.exponential)
+            out.magnitude[first + lane] = _in_lane(work, magnitude, lane)
         for block in range(blocks):
             _block_moments(work, block, centre, advance(moments, block * spacing))
 
@@ -357,12 +359,10 @@ def solve_lanes(
             if len(candidate):
                 utilities = _summed(moments, spacing, members, count, (dim + 1) * work.panels * LANES)
                 value -= own_penalty - utilities / float(count * schedule.block_size)
-            for offset, result in enumerate((value, certificate, is_running)):
-                store(lanes, offset * LANES, result)
             for lane in range(used):
-                out.statistic[first + lane, index] = lanes[lane]
-                out.certificate[first + lane, index] = lanes[LANES + lane]
-                out.converged[first + lane, index] = lanes[2 * LANES + lane] == 0
+                out.statistic[first + lane, index] = _in_lane(work, value, lane)
+                out.certificate[first + lane, index] = _in_lane(work, certificate, lane)
+                out.converged[first + lane, index] = _in_lane(work, is_running, lane) == 0
         for lane in range(used):
             for j in range(dim):
                 out.x[first + lane, j] = solutions[(dim + j) * LANES + lane]
