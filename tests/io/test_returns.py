@@ -301,7 +301,7 @@ def test_log_returns_and_the_empty_first_row_of_pct_change():
 )
 def test_a_long_table_does_not_drown_its_code_page(encoding, names):
     rows = "".join(f"0.0{row % 7},-0.0{row % 5}\n" for row in range(500))
-    assert list(read(f"{names}\n{rows}".encode(encoding))) == names.split(",")
+    assert list(read(f"{names}\n{rows}".encode(encoding), kind="returns")) == names.split(",")
 
 
 def test_an_encoding_can_be_named():
