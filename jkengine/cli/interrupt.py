@@ -44,7 +44,8 @@ def end_on_interrupt() -> None:
             time.sleep(_GRACE_SECONDS)
             if PARTIAL_ANSWER.is_set():  # Its checks may take longer. A second Ctrl-C gives up on it.
                 wait_for_ctrl_c()
-            os.write(sys.stderr.fileno(), (_SHOW_CURSOR * sys.stderr.isatty() + "\nInterrupted.\n").encode())
+            cursor = _SHOW_CURSOR if sys.stderr.isatty() else ""
+            os.write(sys.stderr.fileno(), f"{cursor}\nInterrupted.\n".encode())
             os._exit(INTERRUPTED)
 
     threading.Thread(target=watch, daemon=True).start()

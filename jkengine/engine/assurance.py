@@ -39,7 +39,7 @@ def weakest(model: Model, guarantees: Iterable[str]) -> str:
 
 def unconverged_doubt(model: Model, missed: int, total: int, worst: float, unbounded: int = 0) -> str:
     if unbounded:
-        others = f" {missed - unbounded:,} more solves did not converge." * (missed > unbounded)
+        others = f" {missed - unbounded:,} more solves did not converge." if missed > unbounded else ""
         return (
             f"{unbounded:,} of {total:,} sample problems are unbounded: the objective never gets worse along a ray, "
             f"as in a logistic regression on separable data, so their solutions mean nothing. "

@@ -173,7 +173,7 @@ def levels_of(run: Run, chunks: Iterable[tuple[slice, Solves]], may_stop: Callab
     is_proven = not np.isinf(ledger.certificates).any()
     if ledger.missed:
         doubt = unconverged_doubt(model, ledger.missed, total, float(ledger.certificates.max()), ledger.unbounded)
-        doubts.append(doubt + " They count with their proven bounds." * is_proven)
+        doubts.append(f"{doubt} They count with their proven bounds." if is_proven else doubt)
     return Levels(
         values=ledger.values,
         certificates=ledger.certificates,

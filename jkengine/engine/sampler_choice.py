@@ -58,7 +58,7 @@ def design_in(name: str) -> str:
 def check_sampler(name: str) -> list[str]:
     """Its design and its aids."""
     design, *aids = name.split("+") if isinstance(name, str) else [name]
-    _checks.choice("sampler", design, [*SAMPLERS, *["auto"] * (not aids)])
+    _checks.choice("sampler", design, SAMPLERS if aids else [*SAMPLERS, "auto"])
     return [design, *(_checks.choice("A sampler's aid", aid, AIDS) for aid in aids)]
 
 

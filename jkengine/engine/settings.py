@@ -61,11 +61,11 @@ class Settings:
 
     def unmet(self, backend: str, dtype: str) -> list[str]:
         """A doubt for each setting that work on this backend and in this precision does not follow."""
-        asked = [("backend", self.backend, backend)] * (self.backend != "auto") + [("dtype", self.dtype, dtype)]
+        asked = [("backend", self.backend, backend), ("dtype", self.dtype, dtype)]
         return [
             f"{name}={wanted!r} is not available for these values, so they were computed with {name} {used}."
             for name, wanted, used in asked
-            if wanted != used
+            if wanted not in ("auto", used)
         ]
 
     def require_room_for_result(self, name: str, count: int, numbers_each: int) -> None:

@@ -74,10 +74,12 @@ class Replications(Result):
 
 def run_rows(run: Replications) -> Rows:
     """What was drawn and solved, for a result's table."""
-    options = [f"rotation {run.rotation}"] * (run.rotation != "none") + [f"sampler {run.sampler}"] * (
-        run.sampler != "iid"
-    )
-    sample = ", ".join([f"n = {run.n:,}", f"m = {run.m:,}", f"k = {run.k}", *options, f"seed {run.seed}"])
+    sample = f"n = {run.n:,}, m = {run.m:,}, k = {run.k}"
+    if run.rotation != "none":
+        sample += f", rotation {run.rotation}"
+    if run.sampler != "iid":
+        sample += f", sampler {run.sampler}"
+    sample += f", seed {run.seed}"
     worst = run.certificate.max()
     accuracy = "" if np.isnan(worst) else f", worst certificate {worst:.2g}"
     return [("sample", sample), ("solves", f"{run.solves:,} on {run.backend}, {run.guarantee}{accuracy}")]
@@ -130,7 +132,8 @@ def run_study(
         sampling.model, study.samples(repetition), settings, partition, candidate, takes_partial_answer
     )
     planned, study = study.m, replace(study, m=len(levels.values))
-    draws, interrupted = study.n * study.m, [_INTERRUPTED.format(study.m, planned)] * (study.m < planned)
+    draws = study.n * study.m
+    interrupted = [_INTERRUPTED.format(study.m, planned)] if study.m < planned else []
     solution, whole = levels.solutions[0, ...], RunningMoments.of(levels.values[:, 2], scale=abs(levels.optimum or 0))
     if candidate is None:
         hidden = Subject(model, sampling, draws, solution, None, whole.has_spread).hidden_in_optimal_value(

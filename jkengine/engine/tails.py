@@ -97,9 +97,8 @@ def heavy_tail_doubts(model: Model, x: DecisionVector, rival: DecisionVector | N
     law = model.scenarios.law
     if law.support_size < np.inf or law.is_weighted or not model.is_expectation:
         return []
-    return [HEAVY] * _LATEST.get(
-        model, (x.tobytes(), rival is None or rival.tobytes()), lambda: _is_heavy(model, x, rival)
-    )
+    question = (x.tobytes(), rival is None or rival.tobytes())
+    return [HEAVY] if _LATEST.get(model, question, lambda: _is_heavy(model, x, rival)) else []
 
 
 def _is_heavy(model: Model, x: DecisionVector, rival: DecisionVector | None) -> bool:

@@ -61,13 +61,15 @@ def _on_a_line(result: Result, ends: tuple[float, float], estimate: float, toler
 
 
 def _of_gap(result: Gap) -> _Answer:
-    proven = wording_of(result).gap(result.naive_upper, side=1)
-    corrected = f"The bound is corrected for bias, which is a heuristic. The proven bound is {proven}."
+    assumptions = [_GAP_MEANING, _MODEL_IS_TRUE]
+    if result.upper != result.naive_upper:
+        proven = wording_of(result).gap(result.naive_upper, side=1)
+        assumptions.append(f"The bound is corrected for bias, which is a heuristic. The proven bound is {proven}.")
     return _Answer(
         "How far from optimal is this decision?",
         _single.result(result, ax=_html.new_axes()),
         _decisions(result, {"decision": result.candidate}),
-        [_GAP_MEANING, _MODEL_IS_TRUE, *[corrected] * (result.upper != result.naive_upper)],
+        assumptions,
     )
 
 
@@ -132,9 +134,10 @@ def _of_frontier(result: Frontier) -> _Answer:
     table = result.table
     shown = np.unique(np.linspace(0, len(table) - 1, _MOST_POINTS).round().astype(int))
     weights = result.weights.iloc[shown].T
-    if result.candidate is not None:
-        weights["yours"] = list(result.candidate.values())
     headings = ["return in sample", *(f"{value:.2%}" for value in table["promised_return"].iloc[shown])]
+    if result.candidate is not None:
+        headings.append("yours")
+        weights["yours"] = list(result.candidate.values())
     lines = (
         [name, *(f"{weight:.1%}" if abs(weight) > _NEGLIGIBLE_WEIGHT else "" for weight in row)]
         for name, row in weights.iterrows()
@@ -143,7 +146,7 @@ def _of_frontier(result: Frontier) -> _Answer:
     return _Answer(
         "What will the efficient frontier deliver?",
         frontier(result, ax=_html.new_axes(5)),
-        _html.table(headings + ["yours"] * (result.candidate is not None), lines),
+        _html.table(headings, lines),
         ["A fitted portfolio looks better on its own rows than it is. Resampling the rows shows by how much."],
     )
 
@@ -220,7 +223,8 @@ def page_text(result: Result, remarks: tuple[str, ...]) -> str:
     sentence, words, rows = answer_of(result), wording_of(result), view_of(result)[1]
     assumed = [text[0].upper() + text[1:] + "." for label, text in rows if label == "assumes"]
     assumed = [words.explanation, *answer.assumptions, *assumed, *lines, *getattr(result, "notes", ())]
-    rows = rows[-2:] * (not result.exact) if isinstance(result, Comparison) else rows
+    if isinstance(result, Comparison):
+        rows = [] if result.exact else rows[-2:]
     details = [row for row in rows if row[0] not in _SHOWN_ABOVE and not row[0].startswith(" ")]
     body = [
         _html.element("p", sentence, "answer"),
@@ -232,6 +236,7 @@ def page_text(result: Result, remarks: tuple[str, ...]) -> str:
         answer.decision,
         _html.element("h2", "Assumptions"),
         _html.bullets(filter(None, assumed)),
-        *[_html.element("h2", "Details") + _html.table([], details, "words")] * bool(details),
     ]
+    if details:
+        body += [_html.element("h2", "Details"), _html.table([], details, "words")]
     return _html.document(answer.title, body, _PAGE_WIDTH)

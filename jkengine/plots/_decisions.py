@@ -39,7 +39,7 @@ def comparison(result: Comparison, *, ax: Axes | None = None) -> Axes:
         raise InputError(f"comparison plots what compare returns, not {type(result).__name__}.")
     ax, table = axes(ax), result.table.sort_values("gap", kind="stable")[:MOST_DECISIONS]
     in_points = table["upper_bp"].notna().any() and not np.isinf(table["upper_bp"]).any()
-    gaps, uppers = (table[column + "_bp" * bool(in_points)].to_numpy() for column in ("gap", "upper"))
+    gaps, uppers = table[["gap_bp", "upper_bp"] if in_points else ["gap", "upper"]].to_numpy().T
     places, contends = np.arange(len(table)), table["contender"].to_numpy()
     for chosen, colour, label in ((contends, COLOURS[0], "may be the best"), (~contends, COLOURS[7], "ruled out")):
         ax.barh(places[chosen], (uppers - gaps)[chosen], 0.5, left=gaps[chosen], color=colour, alpha=0.35)
@@ -47,7 +47,7 @@ def comparison(result: Comparison, *, ax: Axes | None = None) -> Axes:
     for place in places[np.isnan(gaps)]:
         ax.text(0, place, " has no value", color=COLOURS[1], verticalalignment="center")
     ax.set_yticks(places, [short(name) for name in table["name"]])
-    unit = f", in basis points a {wording_of(result).period}" * bool(in_points)
+    unit = f", in basis points a {wording_of(result).period}" if in_points else ""
     ax.set(xlabel="behind the best of them" + unit, ylim=(len(table) - 0.5, -0.5), xlim=(0, None))
     ax.set_title("Exact" if result.exact else f"Estimates, and {100 * result.confidence:g}% bounds", fontsize="medium")
     ax.legend(frameon=False, fontsize="small", loc="upper right")

@@ -32,7 +32,8 @@ def text(value: object) -> str:
 
 
 def element(tag: str, content: object, kind: str = "") -> str:
-    return f"<{tag}{f' class={kind}' * bool(kind)}>{text(content)}</{tag}>"
+    opening = f"{tag} class={kind}" if kind else tag
+    return f"<{opening}>{text(content)}</{tag}>"
 
 
 def bullets(lines: Iterable[str]) -> str:
@@ -50,7 +51,7 @@ def image(figure: Any, description: str) -> str:
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]], kind: str = "") -> str:
-    lines = ["".join(element("th", heading) for heading in headings)] * bool(headings)
+    lines = ["".join(element("th", heading) for heading in headings)] if headings else []
     lines += ["".join(element("td", cell) for cell in row) for row in rows]
     return f'<div class="wide {kind}"><table>' + "".join(f"<tr>{line}</tr>" for line in lines) + "</table></div>"
 

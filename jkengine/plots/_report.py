@@ -77,11 +77,8 @@ def findings(report: Any, confidence: float) -> Iterator[str]:
             ordered = rows.sort_values(measure, kind="stable")
             winners = (ordered.drop_duplicates(names) if names else ordered.head(1))["estimator"].value_counts()
             if len(winners):
-                yield (
-                    f"{claim}: "
-                    + "; ".join(f"{name}, in {count} setting{'s' * (count > 1)}" for name, count in winners.items())
-                    + "."
-                )
+                wins = (f"{name}, in {count} setting{'s' if count > 1 else ''}" for name, count in winners.items())
+                yield f"{claim}: {'; '.join(wins)}."
 
 
 def _panels(heading: str, draw: Callable[..., Any], table: Any, *together: str) -> Iterator[str]:
@@ -93,9 +90,9 @@ def _panels(heading: str, draw: Callable[..., Any], table: Any, *together: str) 
         ax, title = draw(rows, ax=_html.new_axes(*_PANEL_SIZE)), _sweeps.cell_label(rows.iloc[0], names)
         ax.set_title(title, fontsize="medium")
         yield _html.image(ax.figure, f"{heading} {title}")
-    yield "</div>" + _html.element("p", f"The first {_MOST_PANELS} of {len(groups)} panels.") * (
-        len(groups) > _MOST_PANELS
-    )
+    yield "</div>"
+    if len(groups) > _MOST_PANELS:
+        yield _html.element("p", f"The first {_MOST_PANELS} of {len(groups)} panels.")
 
 
 def _plots(sweep: Any, report: Any, truth: float | None) -> Iterator[str]:

@@ -135,7 +135,7 @@ def measure_by_gamma(report: pd.DataFrame, measure: str = "mse", *, ax: Axes | N
     gammas = sorted({estimator.gamma for estimator in adaptive})
     is_adaptive = np.array([isinstance(one, Adaptive) for one in estimators])
     table = report[is_adaptive].assign(
-        family=[f"family {one.family}" + ", corrected" * one.correct for one in adaptive],
+        family=[f"family {one.family}" + (", corrected" if one.correct else "") for one in adaptive],
         place=[gammas.index(one.gamma) for one in adaptive],
     )
     ax = axes(ax)

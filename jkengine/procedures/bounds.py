@@ -298,7 +298,8 @@ def gap(
         request = _Request.of(model, estimator, n, m, k, rotation, sampler, seed)
         bound = _bound(model, x, notes, request, confidence, Settings.of(backend, dtype, max_memory, progress, cluster))
     fields = vars(bound) | gap_fields(model, x, bound.seed, bound.estimate, bound.upper)
-    fields["notes"] += (_NO_BASIS_POINTS,) * (fields["upper_bp"] == math.inf > bound.upper)
+    if fields["upper_bp"] == math.inf and bound.upper < math.inf:
+        fields["notes"] += (_NO_BASIS_POINTS,)
     return Gap(**fields, candidate=model.decisions.named(x))
 
 

@@ -65,8 +65,11 @@ class Information(Result):
             text = f"Over planning for the mean scenario, the stochastic solution (VSS) gains {gain}. {text}"
         if basis := self._wording.basis:
             text = f"{basis[0].upper()}{basis[1:]}: {text[0].lower()}{text[1:]}"
-        text += f" Gains are in {self._wording.units}." * self._wording.has_weights
-        return " ".join([text, *[f"The intervals have {sure(self.confidence)}."] * (not self.exact), *self.reasons])
+        if self._wording.has_weights:
+            text += f" Gains are in {self._wording.units}."
+        if not self.exact:
+            text += f" The intervals have {sure(self.confidence)}."
+        return " ".join([text, *self.reasons])
 
     def _rows(self) -> Rows:
         words, error = self._wording, self._stderr

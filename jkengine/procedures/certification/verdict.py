@@ -92,7 +92,7 @@ class Verdict(GapResult):
             )
         sampled = ""
         if not self.exact:
-            looks = f"{self.looks} look{'s' * (self.looks != 1)}"
+            looks = "1 look" if self.looks == 1 else f"{self.looks} looks"
             sampled = f"{looks}, {self.scenarios:,} scenarios ({self.sampler}), {self.solves:,} solves, "
         return [*rows, ("solves", self.guarantee), ("work", f"{sampled}{self.seconds:.2g} s")]
 
@@ -248,7 +248,8 @@ def certify(
         around = _around_optimum(model, sampler, exact, seed, settings) if written.unit == "%" else (0.0, 0.0)
         if (tolerance := written.in_units(model, x, seed, around)) == 0:
             raise InputError(f"The optimal value is too near zero for a tolerance of {written}. Give a number.")
-        notes += [f"The tolerance of {written} is {tolerance:.4g} in the objective's units."] * bool(written.unit)
+        if written.unit:
+            notes.append(f"The tolerance of {written} is {tolerance:.4g} in the objective's units.")
         found = _from_exact_gap(model, x, tolerance, notes) if exact else None
         if found is None:
             sampling = sampling_for(model, sampler, x)

@@ -73,7 +73,7 @@ class Comparison(Result):
         if self.exact:
             return rows
         drawn = f"{self.n:,} common scenarios ({self.sampler})" if self.sampler else f"{self.n:,} rows"
-        blocks = f" in blocks of {self.block}" * ((self.block or 1) > 1)
+        blocks = f" in blocks of {self.block}" if (self.block or 1) > 1 else ""
         return [*rows, ("sample", f"{drawn}{blocks}, seed {self.seed}"), ("assumes", self.assumptions)]
 
 
@@ -81,7 +81,7 @@ def _describe(result: Comparison, row: Any, error: float) -> str:
     words = wording_of(result)
     if row["reason"]:
         bound = f" The share is at most {percent(row['failure_upper'])}."
-        return str(row["reason"]) + bound * bool(row["failure_upper"] > row["failure_share"])
+        return str(row["reason"]) + (bound if row["failure_upper"] > row["failure_share"] else "")
     value, gap = words.value(row["value"], error) + words.span, words.gap(row["gap"], row["gap_bp"])
     if result.exact:
         return f"{value}; " + ("best" if row["contender"] else f"behind by {gap}")
@@ -89,7 +89,7 @@ def _describe(result: Comparison, row: Any, error: float) -> str:
     if result.contenders == (row["name"],):
         return f"{value}; best"
     if row["contender"]:
-        return f"{value}; a contender" + f"; behind by at most {most}" * bool(row["upper"] > 0)
+        return f"{value}; a contender; behind by at most {most}" if row["upper"] > 0 else f"{value}; a contender"
     about = gap.partition(" ")[0] if gap.partition(" ")[2] == most.partition(" ")[2] else gap
     return f"{value}; ruled out; behind by about {about}, and at most {most}"
 

@@ -72,7 +72,7 @@ class Delivery(NamedTuple):
             "The ranges are widened in case the future is more volatile than these rows. If you know that the rows "
             "are independent, block=1 (--block 1) turns that off."
         )
-        return (text,) * bool(width > _NOTABLY_WIDER * plain)
+        return (text,) if width > _NOTABLY_WIDER * plain else ()
 
     def interval(self, refits: Refits) -> Ends:
         held, count = self.held, len(refits.rows)

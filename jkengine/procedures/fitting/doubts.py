@@ -19,7 +19,7 @@ def perfect_fit_doubts(model: Model, held: HeldOut) -> list[str]:
         "The rows can be fitted almost perfectly, so the in-sample figures mean little: the decision will do far worse "
         f"on new rows. Go by the cross-validated ones. What helps: more rows, {remedies}, or tighter bounds."
     )
-    return [text] * held.is_perfect
+    return [text] if held.is_perfect else []
 
 
 def kurtosis_doubts(losses: Floats, measure: Measure | None) -> list[str]:
@@ -30,7 +30,7 @@ def kurtosis_doubts(losses: Floats, measure: Measure | None) -> list[str]:
         f"The losses have a heavy tail: their kurtosis is {kurtosis:.0f}, where normal ones have 3. A few rows decide "
         "the result, so the intervals may miss more often than they should. Only more rows will help."
     )
-    return [text] * bool(kurtosis > (_KURTOSIS_FOR_SQUARES if is_square else _KURTOSIS))
+    return [text] if kurtosis > (_KURTOSIS_FOR_SQUARES if is_square else _KURTOSIS) else []
 
 
 def tail_doubts(model: Model, x: DecisionVector, rows: ScenarioRows, terms: Floats) -> list[str]:

@@ -94,7 +94,7 @@ class Frontier(Result):
             f"{sure(self.confidence)}. In sample it is {one['promised_return']}."
         )
         verdict = "Your portfolio is not" if self.distinguishable else "The rows cannot tell whether your portfolio is"
-        return text + f" {verdict} efficient." * (self.candidate is not None)
+        return text if self.candidate is None else f"{text} {verdict} efficient."
 
     def _rows(self) -> Rows:
         rows = [("risk", self._wording.objective)]

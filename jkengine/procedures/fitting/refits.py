@@ -115,7 +115,7 @@ class Refits:
             f"{len(self.rows)} rows are few. Resamples cannot show an event that the rows lack, so where rare losses "
             "matter the bounds miss more often than they should."
         )
-        return [text] * (len(self.rows) < _ENOUGH_ROWS)
+        return [text] if len(self.rows) < _ENOUGH_ROWS else []
 
 
 def whole_optimism(resampled: float, smaller: float) -> float:

@@ -114,7 +114,7 @@ class Fitted(GapResult):
             shown.loc[(shown["x"].abs() + shown["stderr"]).nlargest(_MOST_SHOWN).index].sort_index().iterrows()
         ):
             x, low, high = (words.variable(one[column], one["stderr"]) for column in ("x", "low", "high"))
-            held = f", and held in {one['held']:.0%}" * bool(words.has_weights or one["held"] < 1)
+            held = f", and held in {one['held']:.0%}" if words.has_weights or one["held"] < 1 else ""
             rows.append((f"  {one['name']}", f"{x}; {low} to {high} in {level} of resamples{held}"))
         return [
             *rows,
@@ -125,4 +125,5 @@ class Fitted(GapResult):
 
 
 def describe_sample(rows: int, block: int, resamples: int, seed: int) -> str:
-    return f"{rows:,} rows, {resamples:,} resamples{f' in blocks of {block}' * (block > 1)}, seed {seed}"
+    blocks = f" in blocks of {block}" if block > 1 else ""
+    return f"{rows:,} rows, {resamples:,} resamples{blocks}, seed {seed}"
