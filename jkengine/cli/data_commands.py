@@ -8,16 +8,7 @@ from typer import Option
 
 import jkengine as jk
 from jkengine.cli import options as flag
-from jkengine.cli.destinations import (
-    DECISION,
-    PAGE,
-    PICTURE,
-    TABLE,
-    Destination,
-    page_of,
-    picture_of,
-    written_first,
-)
+from jkengine.cli.destinations import DECISION, TABLE, Destination, page_of, picture_of, written_first
 from jkengine.cli.output import print_result
 from jkengine.cli.source import Loaded, takes_source
 
@@ -41,7 +32,7 @@ def fit(
     """Fit a decision on a table's rows, and say how good it will really be."""
     from jkengine.io.decisions import decision_file
 
-    loaded.require_harmless([rival], Destination("--out", out, DECISION), Destination("--html", html, PAGE))
+    loaded.require_harmless([rival], Destination("--out", out, DECISION), html=html)
     result = jk.fit(
         loaded.problem, block=flag.block_length(block), rival=rival and loaded.decision(rival), resamples=resamples,
         confidence=confidence, progress=True,
@@ -75,12 +66,7 @@ def frontier(
     """Find the efficient frontier of a table, and what its portfolios can be expected to deliver."""
     from jkengine.io.decisions import points_file
 
-    loaded.require_harmless(
-        [candidate],
-        Destination("--out", out, TABLE),
-        Destination("--plot", plot, PICTURE),
-        Destination("--html", html, PAGE),
-    )
+    loaded.require_harmless([candidate], Destination("--out", out, TABLE), plot=plot, html=html)
     result = jk.frontier(
         loaded.problem, points=points, candidate=candidate and loaded.decision(candidate, is_checked=False),
         block=flag.block_length(block), resamples=resamples, confidence=confidence, progress=True,

@@ -9,14 +9,7 @@ from typer import Option
 import jkengine as jk
 from jkengine._errors import InputError
 from jkengine.cli import options as flag
-from jkengine.cli.destinations import (
-    PAGE,
-    PICTURE,
-    Destination,
-    page_of,
-    picture_of,
-    written_first,
-)
+from jkengine.cli.destinations import page_of, picture_of, written_first
 from jkengine.cli.output import print_result
 from jkengine.cli.source import Loaded, takes_source
 
@@ -59,7 +52,7 @@ def compare(
 
     if len(named := _named(candidate or [])) < 2:
         raise InputError("compare needs two or more decisions, as in --candidate today.csv --candidate equal.")
-    loaded.require_harmless(named.values(), Destination("--plot", plot, PICTURE), Destination("--html", html, PAGE))
+    loaded.require_harmless(named.values(), plot=plot, html=html)
     decisions = {name: loaded.decision(source, is_checked=False) for name, source in named.items()}
     data = model_of(loaded.problem).scenarios.admit_rows(None)[0] if from_data else None
     result = jk.compare(
@@ -81,7 +74,7 @@ def information(
     as_json: flag.Json = False,
 ) -> None:
     """Find the value of the stochastic solution (VSS), and of perfect information (EVPI)."""
-    loaded.require_harmless([], Destination("--plot", plot, PICTURE), Destination("--html", html, PAGE))
+    loaded.require_harmless([], plot=plot, html=html)
     result = jk.value_of_information(loaded.problem, n=n, m=m, confidence=confidence, progress=True, **loaded.engine)
     with written_first((plot, picture_of("information", result)), (html, page_of(result, loaded.remarks))):
         print_result(result, as_json)

@@ -1,7 +1,7 @@
 """Flags that several commands share. Nothing heavy is imported here, so that --help is instant."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -54,77 +54,47 @@ Workers = Annotated[int | None, Option(help="Start a local Dask cluster of this 
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Join this Dask cluster.", rich_help_panel=_RUN)]
 MaxMemory = Annotated[str | None, Option(help="A cap on working memory, such as 2GB.", rich_help_panel=_RUN)]
 
-Model = Annotated[str | None, Option(help="empirical (default), normal, lognormal or student.", rich_help_panel=_TABLE)]
-Horizon = Annotated[int | None, Option(help="Periods that a scenario compounds. Default: 1.", rich_help_panel=_TABLE)]
-Utility = Annotated[
-    str | None, Option(help="power:0.2 (default), log, crra:5 or exponential:3.", rich_help_panel=_TABLE)
-]
-Risk = Annotated[
-    str | None,
-    Option(
-        help="In place of a utility: cvar:0.95, variance, deviation, shortfall:0,2 or entropic:5.",
-        rich_help_panel=_MANDATE,
+
+def _optional(kind: Any, panel: str | None, text: str, *spellings: str, metavar: str | None = None) -> Any:
+    return Annotated[kind | None, Option(*spellings, help=text, metavar=metavar, rich_help_panel=panel)]
+
+
+SOURCE_FLAGS = {
+    "model": _optional(str, _TABLE, "empirical (default), normal, lognormal or student."),
+    "horizon": _optional(int, _TABLE, "Periods that a scenario compounds. Default: 1."),
+    "utility": _optional(str, _TABLE, "power:0.2 (default), log, crra:5 or exponential:3."),
+    "risk": _optional(
+        str, _MANDATE, "In place of a utility: cvar:0.95, variance, deviation, shortfall:0,2 or entropic:5."
     ),
-]
-Aversion = Annotated[
-    float | None, Option(help="Maximise the mean return less this times the risk.", rich_help_panel=_MANDATE)
-]
-MinWeight = Annotated[
-    float | None, Option(help="A floor on every weight. Below 0 it allows short sales.", rich_help_panel=_MANDATE)
-]
-MaxWeight = Annotated[float | None, Option(help="A cap on every weight.", rich_help_panel=_MANDATE)]
-Constraint = Annotated[
-    list[str] | None, Option(metavar="TEXT", help="Such as 'Tech <= 0.3'. May be repeated.", rich_help_panel=_MANDATE)
-]
-Groups = Annotated[
-    str | None, Option(metavar="FILE", help="A row for each asset, with its labels.", rich_help_panel=_MANDATE)
-]
-Previous = Annotated[
-    str | None, Option(metavar="FILE|equal", help="The weights that are held now.", rich_help_panel=_MANDATE)
-]
-Costs = Annotated[
-    float | None, Option(help="The share of each trade that is paid, such as 0.001.", rich_help_panel=_MANDATE)
-]
-Turnover = Annotated[float | None, Option(help="A cap on all buying plus all selling.", rich_help_panel=_MANDATE)]
-Leverage = Annotated[float | None, Option(help="A cap on the sum of the absolute weights.", rich_help_panel=_MANDATE)]
-MinReturn = Annotated[float | None, Option(help="The least mean net return, after costs.", rich_help_panel=_MANDATE)]
-Kind = Annotated[
-    str | None,
-    Option(
-        help="returns, percent, gross, prices, log, cumulative or cumulative-percent. Default: inferred.",
-        rich_help_panel=_TABLE,
+    "aversion": _optional(float, _MANDATE, "Maximise the mean return less this times the risk."),
+    "min_weight": _optional(float, _MANDATE, "A floor on every weight. Below 0 it allows short sales."),
+    "max_weight": _optional(float, _MANDATE, "A cap on every weight."),
+    "constraint": _optional(list[str], _MANDATE, "Such as 'Tech <= 0.3'. May be repeated.", metavar="TEXT"),
+    "groups": _optional(str, _MANDATE, "A row for each asset, with its labels.", metavar="FILE"),
+    "previous": _optional(str, _MANDATE, "The weights that are held now.", metavar="FILE|equal"),
+    "costs": _optional(float, _MANDATE, "The share of each trade that is paid, such as 0.001."),
+    "turnover": _optional(float, _MANDATE, "A cap on all buying plus all selling."),
+    "leverage": _optional(float, _MANDATE, "A cap on the sum of the absolute weights."),
+    "min_return": _optional(float, _MANDATE, "The least mean net return, after costs."),
+    "kind": _optional(
+        str, _TABLE, "returns, percent, gross, prices, log, cumulative or cumulative-percent. Default: inferred."
     ),
-]
-Missing = Annotated[str | None, Option(help="error (default) or drop.", rich_help_panel=_TABLE)]
-Columns = Annotated[str | None, Option(metavar="A,B", help="The assets to keep.", rich_help_panel=_TABLE)]
-Sheet = Annotated[str | None, Option(help="The sheet of a workbook.", rich_help_panel=_TABLE)]
-Table = Annotated[int | None, Option(help="Which of several stacked tables, from 1.", rich_help_panel=_TABLE)]
-Decimal = Annotated[str | None, Option(help="The decimal mark: . or , Default: inferred.", rich_help_panel=_TABLE)]
-DayFirst = Annotated[
-    bool | None,
-    Option("--day-first/--month-first", help="How to read 01/02/2024. Default: inferred.", rich_help_panel=_TABLE),
-]
-AcceptSuspect = Annotated[
-    bool | None,
-    Option(
-        "--accept-suspect", help="Take prices that jump and come back, or stop moving, as real.", rich_help_panel=_TABLE
+    "missing": _optional(str, _TABLE, "error (default) or drop."),
+    "columns": _optional(str, _TABLE, "The assets to keep.", metavar="A,B"),
+    "sheet": _optional(str, _TABLE, "The sheet of a workbook."),
+    "table": _optional(int, _TABLE, "Which of several stacked tables, from 1."),
+    "decimal": _optional(str, _TABLE, "The decimal mark: . or , Default: inferred."),
+    "day_first": _optional(bool, _TABLE, "How to read 01/02/2024. Default: inferred.", "--day-first/--month-first"),
+    "accept_suspect": _optional(
+        bool, _TABLE, "Take prices that jump and come back, or stop moving, as real.", "--accept-suspect"
     ),
-]
-Encoding = Annotated[
-    str | None, Option(help="The code page of files that are not Unicode, such as cp1251.", rich_help_panel=_TABLE)
-]
-HoldingsColumn = Annotated[
-    str | None, Option(metavar="HEADER", help="The column of weights or values in a file of holdings.")
-]
-Relax = Annotated[
-    bool | None, Option("--relax", help="Treat integer variables as continuous.", rich_help_panel=_PROGRAM)
-]
-IntegerGap = Annotated[
-    float | None, Option(help="Stop branching at this relative gap. Default: 1e-6.", rich_help_panel=_PROGRAM)
-]
-SolveSeconds = Annotated[
-    float | None, Option(help="Stop each sample's branching after this long.", rich_help_panel=_PROGRAM)
-]
+    "encoding": _optional(str, _TABLE, "The code page of files that are not Unicode, such as cp1251."),
+    "holdings_column": _optional(str, None, "The column of weights or values in a file of holdings.", metavar="HEADER"),
+    "relax": _optional(bool, _PROGRAM, "Treat integer variables as continuous.", "--relax"),
+    "integer_gap": _optional(float, _PROGRAM, "Stop branching at this relative gap. Default: 1e-6."),
+    "solve_seconds": _optional(float, _PROGRAM, "Stop each sample's branching after this long."),
+}
+"""Every command with a SOURCE takes these on. Each is None unless it is given."""
 
 
 def block_length(text: str) -> int | str:
@@ -135,35 +105,3 @@ def engine_flags(
     seed: Seed = 0, backend: Backend = "auto", dtype: Dtype = "float64", max_memory: MaxMemory = None
 ) -> None:
     """The flags that every command with a SOURCE passes on to its procedure."""
-
-
-def source_flags(
-    model: Model = None,
-    horizon: Horizon = None,
-    utility: Utility = None,
-    risk: Risk = None,
-    aversion: Aversion = None,
-    min_weight: MinWeight = None,
-    max_weight: MaxWeight = None,
-    constraint: Constraint = None,
-    groups: Groups = None,
-    previous: Previous = None,
-    costs: Costs = None,
-    turnover: Turnover = None,
-    leverage: Leverage = None,
-    min_return: MinReturn = None,
-    kind: Kind = None,
-    missing: Missing = None,
-    columns: Columns = None,
-    sheet: Sheet = None,
-    table: Table = None,
-    decimal: Decimal = None,
-    day_first: DayFirst = None,
-    accept_suspect: AcceptSuspect = None,
-    encoding: Encoding = None,
-    holdings_column: HoldingsColumn = None,
-    relax: Relax = None,
-    integer_gap: IntegerGap = None,
-    solve_seconds: SolveSeconds = None,
-) -> None:
-    """The signature that every command with a SOURCE takes on."""

@@ -10,15 +10,7 @@ import jkengine as jk
 from jkengine._errors import InputError
 from jkengine._progress import PARTIAL_ANSWER, wanting_partial_answer
 from jkengine.cli import options as flag
-from jkengine.cli.destinations import (
-    DECISION,
-    PAGE,
-    PICTURE,
-    Destination,
-    page_of,
-    picture_of,
-    written_first,
-)
+from jkengine.cli.destinations import DECISION, Destination, page_of, picture_of, written_first
 from jkengine.cli.interrupt import INTERRUPTED
 from jkengine.cli.output import print_result, tell
 from jkengine.cli.source import Loaded, takes_source
@@ -115,7 +107,7 @@ def gap(
     scheduler: flag.Scheduler = None,
 ) -> None:
     """Bound how far a decision is from optimal."""
-    loaded.require_harmless([candidate], Destination("--plot", plot, PICTURE), Destination("--html", html, PAGE))
+    loaded.require_harmless([candidate], plot=plot, html=html)
     problem, engine = loaded.problem, loaded.engine
     study: dict[str, Any] = {
         "n": n,
@@ -175,7 +167,7 @@ def certify(
     """Decide whether a decision is within a tolerance of optimal."""
     from jkengine.io.decisions import decision_file
 
-    loaded.require_harmless([candidate], Destination("--out", out, DECISION), Destination("--html", html, PAGE))
+    loaded.require_harmless([candidate], Destination("--out", out, DECISION), html=html)
     problem, engine = loaded.problem, loaded.engine
     tell(_hindsight(problem), "note: ")
     x, origin = _candidate(loaded, candidate)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from jkengine._errors import InputError
 from jkengine._progress import wanting_progress
 from jkengine.cli import options as flag
-from jkengine.cli.destinations import Destination, require_harmless
+from jkengine.cli.destinations import PAGE, PICTURE, Destination, require_harmless
 from jkengine.cli.output import tell
 
 if TYPE_CHECKING:
@@ -30,9 +30,12 @@ class Loaded(NamedTuple):
     for_decisions: dict[str, Any]
     """The flags that say how files of decisions are read."""
 
-    def require_harmless(self, decisions: Iterable[str | None], *destinations: Destination) -> None:
+    def require_harmless(
+        self, decisions: Iterable[str | None], *others: Destination, plot: Path | None = None, html: Path | None = None
+    ) -> None:
         """``decisions`` are the command's other inputs, which may be files."""
         files = (Path("/dev/stdin" if text == "-" else text).expanduser() for text in decisions if text)
+        destinations = (*others, Destination("--plot", plot, PICTURE), Destination("--html", html, PAGE))
         require_harmless([*self.files, *files], *destinations)
 
     def decision(self, text: str, is_checked: bool = True) -> Any:
@@ -59,14 +62,14 @@ def _described(source: str, options: dict[str, Any]) -> str:
 
 def takes_source(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command SOURCE and its flags, and hand it the loaded problem."""
-    shared, engine = (inspect.signature(flags).parameters for flags in (flag.source_flags, flag.engine_flags))
+    engine = inspect.signature(flag.engine_flags).parameters
 
     @functools.wraps(command)
     def run(source: str, more_files: list[str] | None, **given: Any) -> None:
         from jkengine.io.sources import FOR_DECISIONS, files_of, load_source, option_names
 
         source = ",".join([source, *(more_files or [])])
-        options = {name: value for name in shared if (value := given.pop(name)) is not None}
+        options = {name: value for name in flag.SOURCE_FLAGS if (value := given.pop(name)) is not None}
         for_decisions = {name: options[name] for name in FOR_DECISIONS if name in options}
         options = {name: options[name] for name in options if name in option_names(source) or name not in FOR_DECISIONS}
         stray = [name for name in options if name not in option_names(source)]
@@ -81,7 +84,8 @@ def takes_source(command: Callable[..., None]) -> Callable[..., None]:
 
     first, *own = inspect.signature(command).parameters.values()
     more = first.replace(name="more_files", annotation=flag.MoreFiles, default=None)
-    keywords = [one.replace(kind=one.KEYWORD_ONLY) for one in (*own, *engine.values(), *shared.values())]
+    shared = [more.replace(name=name, annotation=kind) for name, kind in flag.SOURCE_FLAGS.items()]
+    keywords = [one.replace(kind=one.KEYWORD_ONLY) for one in (*own, *engine.values(), *shared)]
     parameters = [first.replace(name="source", annotation=flag.Source), more, *keywords]
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
