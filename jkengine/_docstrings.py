@@ -56,8 +56,18 @@ scheduler : str or Client, optional
     If an argument is not valid, or the objective is undefined in some scenario.
 SolverError
     If a solver fails on input that looked valid.""",
-    "ax": """ax : matplotlib.axes.Axes, optional
-    Where to draw; by default on new axes.""",
+    "ax_and_returns": """ax : matplotlib.axes.Axes, optional
+    Where to draw; by default on new axes.
+
+Returns
+-------
+matplotlib.axes.Axes""",
+    "report": """report : DataFrame
+    Rows of a sweep's ``report()``.""",
+    "needs_truth": """Raises
+------
+InputError
+    If the table is another one, or its sweep has no truth.""",
 }
 
 

@@ -6,9 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jkengine._docstrings import with_shared_arguments
-from jkengine._errors import InputError
 from jkengine._results import wording_of
-from jkengine.plots._style import COLOURS, axes, short
+from jkengine.plots._style import COLOURS, axes, require_result, short
 from jkengine.procedures.choosing.result import Comparison
 from jkengine.procedures.information_result import Information
 
@@ -23,11 +22,7 @@ def comparison(result: Comparison, *, ax: Axes | None = None) -> Axes:
     ----------
     result : result of ``compare``
         What to draw. Of more than 25 decisions, the best are shown.
-    {ax}
-
-    Returns
-    -------
-    matplotlib.axes.Axes
+    {ax_and_returns}
 
     Examples
     --------
@@ -35,8 +30,7 @@ def comparison(result: Comparison, *, ax: Axes | None = None) -> Axes:
     >>> jk.plots.comparison(jk.compare(jk.examples.farmer(), plans)).get_xlabel()
     'behind the best of them'
     """
-    if not isinstance(result, Comparison):
-        raise InputError(f"comparison plots what compare returns, not {type(result).__name__}.")
+    require_result(result, Comparison, "comparison", "compare")
     ax, table = axes(ax), result.table.sort_values("gap", kind="stable")[:MOST_DECISIONS]
     in_points = table["upper_bp"].notna().any() and not np.isinf(table["upper_bp"]).any()
     gaps, uppers = table[["gap_bp", "upper_bp"] if in_points else ["gap", "upper"]].to_numpy().T
@@ -62,19 +56,14 @@ def information(result: Information, *, ax: Axes | None = None) -> Axes:
     ----------
     result : result of ``value_of_information``
         What to draw.
-    {ax}
-
-    Returns
-    -------
-    matplotlib.axes.Axes
+    {ax_and_returns}
 
     Examples
     --------
     >>> jk.plots.information(jk.value_of_information(jk.examples.farmer())).get_xlabel()
     'expected gain'
     """
-    if not isinstance(result, Information):
-        raise InputError(f"information plots what value_of_information returns, not {type(result).__name__}.")
+    require_result(result, Information, "information", "value_of_information")
     ax = axes(ax, 2.2)
     for place, (gain, ends) in enumerate([(result.vss, result.vss_interval), (result.evpi, result.evpi_interval)]):
         if gain is None or ends is None or math.isinf(gain):

@@ -4,9 +4,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from jkengine._docstrings import with_shared_arguments
-from jkengine._errors import InputError
 from jkengine._results import wording_of
-from jkengine.plots._style import COLOURS, axes, literal, short
+from jkengine.plots._style import COLOURS, axes, literal, require_result, short
 from jkengine.procedures.fitting.frontier import Frontier
 
 _MOST_NAMED = 25
@@ -20,11 +19,7 @@ def frontier(result: Frontier, *, ax: Axes | None = None) -> Axes:
     ----------
     result : Frontier
         From ``jk.frontier``.
-    {ax}
-
-    Returns
-    -------
-    matplotlib.axes.Axes
+    {ax_and_returns}
 
     Examples
     --------
@@ -33,8 +28,7 @@ def frontier(result: Frontier, *, ax: Axes | None = None) -> Axes:
     >>> jk.plots.frontier(result).get_xlabel()
     'standard deviation'
     """
-    if not isinstance(result, Frontier):
-        raise InputError(f"frontier plots what jk.frontier returns, not {type(result).__name__}.")
+    require_result(result, Frontier, "frontier", "jk.frontier")
     ax, table, assets = axes(ax, 5), result.table, result.assets
     band = f"{100 * result.confidence:g}% band for their return"
     ax.plot(table["promised_risk"], table["promised_return"], ".--", color=COLOURS[1], label="in sample")

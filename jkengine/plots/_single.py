@@ -5,9 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from jkengine._docstrings import with_shared_arguments
-from jkengine._errors import InputError
 from jkengine._results import view_of, wording_of
-from jkengine.plots._style import COLOURS, axes, gap_axis, legend, literal
+from jkengine.plots._style import COLOURS, axes, gap_axis, legend, literal, require_result
 from jkengine.procedures.bounds import Bound, Gap
 from jkengine.procedures.stratification.result import Stratified
 
@@ -22,11 +21,7 @@ def result(bound: Bound, *, ax: Axes | None = None) -> Axes:
     ----------
     bound : result of ``gap`` or ``optimal_value``
         What to draw.
-    {ax}
-
-    Returns
-    -------
-    matplotlib.axes.Axes
+    {ax_and_returns}
 
     Raises
     ------
@@ -38,8 +33,7 @@ def result(bound: Bound, *, ax: Axes | None = None) -> Axes:
     >>> jk.plots.result(jk.gap(jk.examples.etf14(), "equal", n=400)).get_ylabel()
     'optimality gap, in basis points a period'
     """
-    if not isinstance(bound, Bound):
-        raise InputError(f"result plots what gap or optimal_value returns, not {type(bound).__name__}.")
+    require_result(bound, Bound, "result", "gap or optimal_value")
     ax, levels, words = axes(ax), bound.replications.levels, wording_of(bound)
     solved = np.flatnonzero(~np.isnan(levels[0]))
     if isinstance(bound, Gap):
@@ -83,11 +77,7 @@ def strata(stratified: Stratified, *, ax: Axes | None = None) -> Axes:
     ----------
     stratified : result of ``stratified``
         What to draw.
-    {ax}
-
-    Returns
-    -------
-    matplotlib.axes.Axes
+    {ax_and_returns}
 
     Raises
     ------
@@ -100,8 +90,7 @@ def strata(stratified: Stratified, *, ax: Axes | None = None) -> Axes:
     >>> jk.plots.strata(result).get_ylabel()
     'draws'
     """
-    if not isinstance(stratified, Stratified):
-        raise InputError(f"strata plots what stratified returns, not {type(stratified).__name__}.")
+    require_result(stratified, Stratified, "strata", "stratified")
     ax, plan = axes(ax), stratified.plan
     places = np.arange(len(plan))
     for offset, (column, label) in enumerate((("pilot", "pilot"), ("neyman", "Neyman's size"), ("found", "found"))):

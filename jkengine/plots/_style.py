@@ -7,12 +7,18 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from jkengine._errors import InputError
 from jkengine._results import Result, printable, wording_of
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 _LONGEST_LABEL = 24
 LINES = ("-", "--", ":", "-.")
+
+
+def require_result(given: object, kind: type, plot: str, maker: str) -> None:
+    if not isinstance(given, kind):
+        raise InputError(f"{plot} plots what {maker} returns, not {type(given).__name__}.")
 
 
 def axes(ax: Axes | None, height: float = 3.8) -> Axes:

@@ -54,18 +54,10 @@ def width_split(report: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
-    report : DataFrame
-        Rows of a sweep's ``report()``.
-    {ax}
+    {report}
+    {ax_and_returns}
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-
-    Raises
-    ------
-    InputError
-        If the table is another one, or its sweep has no truth.
+    {needs_truth}
 
     Examples
     --------
@@ -101,15 +93,10 @@ def measure_by_gamma(report: pd.DataFrame, measure: str = "mse", *, ax: Axes | N
 
     Parameters
     ----------
-    report : DataFrame
-        Rows of a sweep's ``report()``.
+    {report}
     measure : str
         A column of it that has a standard error.
-    {ax}
-
-    Returns
-    -------
-    matplotlib.axes.Axes
+    {ax_and_returns}
 
     Raises
     ------
@@ -123,11 +110,8 @@ def measure_by_gamma(report: pd.DataFrame, measure: str = "mse", *, ax: Axes | N
     'γ'
     """
     _needs(report, "repetitions", "report")
-    _needs(
-        report,
-        _checks.choice("measure", measure, [name[:-3] for name in report.columns if name.endswith("_se")]),
-        "report",
-    )
+    _checks.choice("measure", measure, [name[:-3] for name in report.columns if name.endswith("_se")])
+    _needs(report, measure, "report")
     estimators = [as_estimator(name) for name in report["estimator"]]
     adaptive = [estimator for estimator in estimators if isinstance(estimator, Adaptive)]
     if not adaptive:
@@ -166,16 +150,9 @@ def coverage_curves(coverage: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ----------
     coverage : DataFrame
         Rows of a sweep's ``coverage()``.
-    {ax}
+    {ax_and_returns}
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-
-    Raises
-    ------
-    InputError
-        If the table is another one, or its sweep has no truth.
+    {needs_truth}
 
     Examples
     --------
@@ -207,18 +184,10 @@ def bias_by_n(report: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
-    report : DataFrame
-        Rows of a sweep's ``report()``.
-    {ax}
+    {report}
+    {ax_and_returns}
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-
-    Raises
-    ------
-    InputError
-        If the table is another one, or its sweep has no truth.
+    {needs_truth}
 
     Examples
     --------
