@@ -17,6 +17,7 @@ from jkengine.engine.values import RunningMoments, measured
 from jkengine.problems.model import Model
 from jkengine.sampling.samplers import Design
 
+SMALL_SHARE = 0.1
 _SELDOM_DRAWS = 3
 """An event that so many draws should hold is missing altogether one time in twenty."""
 _FOR_A_RANGE = 1_024
@@ -32,10 +33,14 @@ class Hidden(NamedTuple):
     is_weighted: bool = False
     """Whether jkengine itself chose to draw rare outcomes more often."""
 
-    @property
-    def left_over(self) -> float:
-        """What the outcomes that stay rare under those weights could do. A bound that holds it need not warn."""
-        return self.unseen.effect if self.is_weighted and self.unseen.effect < np.inf else 0.0
+    def allowed_for(self, gap: float, room: float = np.inf) -> float:
+        """The effect of rare outcomes that a bound on this gap need not warn of.
+
+        That is a small share of the gap. Or it is all of the effect of those that stay rare under jkengine's own
+        weights, as far as the bound has ``room`` above its estimate to hold it.
+        """
+        left_over = self.unseen.effect if self.is_weighted and self.unseen.effect < np.inf else 0.0
+        return max(SMALL_SHARE * gap, min(left_over, room))
 
     def doubts(self, margin: float) -> list[str]:
         """Beside a bound with this margin for sampling error."""

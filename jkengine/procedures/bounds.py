@@ -28,7 +28,7 @@ from jkengine.estimators.shape import student
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.procedures.auto_estimator import checked
 from jkengine.procedures.gap_result import GapResult, gap_fields
-from jkengine.procedures.margin import SMALL_SHARE, Margin
+from jkengine.procedures.margin import Margin
 from jkengine.solvers.batch import Partition
 
 _DISTORTING = 0.01
@@ -175,8 +175,8 @@ def _bound(
     if request.is_automatic:
         result, doubts = checked(result, replications, x is not None, check), []
     is_widened = request.is_automatic and x is not None
-    allowed_for = max(SMALL_SHARE * result.naive_estimate, inner_of(replications).hidden.left_over)
-    result = as_far_as_supported(result, replications, allowed_for if is_widened else 0.0)
+    allowed_for = inner_of(replications).hidden.allowed_for(result.naive_estimate) if is_widened else 0.0
+    result = as_far_as_supported(result, replications, allowed_for)
     doubts = [*result.warnings, *doubts, *idle_doubts(request.estimator, request.study.k, request.study.rotation)]
     if isinstance(request.estimator, DeleteOne):  # The middle column holds leave-one-out means, which are no H.
         replications = dataclasses.replace(replications, levels=replications.levels * [np.nan, np.nan, 1])

@@ -4,11 +4,11 @@ import math
 from typing import NamedTuple
 
 from jkengine._types import Floats
-from jkengine.engine.hidden import Hidden
+from jkengine.engine.hidden import SMALL_SHARE, Hidden
 from jkengine.engine.values import RunningMoments
 from jkengine.estimators.shape import Shape
 
-SMALL_SHARE, _ENOUGH_DESIGNS = 0.1, 3
+_ENOUGH_DESIGNS = 3
 _NOTABLE = 0.5
 """In standard errors: what unseen outcomes may add before a larger sample is worth its cost."""
 
@@ -62,6 +62,6 @@ class Margin(NamedTuple):
         may_be_blind = self.hidden.may_vary and not self.has_spread
         return self._telling_shape.is_near_normal and not lacks_listed and not may_be_blind
 
-    def doubts(self, confidence: float, mend: str = "Draw more scenarios.", allowed_for: float = 0.0) -> list[str]:
-        negligible = max(self.plain().at(confidence) + self.hidden.rounding, SMALL_SHARE * self.gap, allowed_for)
+    def doubts(self, confidence: float, mend: str = "Draw more scenarios.", room: float = 0.0) -> list[str]:
+        negligible = max(self.plain().at(confidence) + self.hidden.rounding, self.hidden.allowed_for(self.gap, room))
         return [*self.hidden.doubts(negligible), *self._telling_shape.doubts(mend)]

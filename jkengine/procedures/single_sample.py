@@ -158,7 +158,8 @@ def sample_gap(
         notes += ("The decision itself solves the last samples, so they show no gap at all.",)
     is_mostly_slack = last.solver_error > max(last.gap / 2, _SOLVER_ROUNDING * abs(last.around_optimum[0]))
     estimate = math.nan if is_mostly_slack else last.gap
-    allowed_for = min(last.margin.hidden.left_over, upper - last.gap)  # A plain bound may not hold it.
+    room = upper - last.gap  # A plain bound may not hold what rare outcomes could do.
+    of_margin = last.margin._replace(gap=upper).doubts(fields["confidence"], "Use jk.gap or jk.certify.", room)
     return SampleGap(
         model.decisions.visible(x),
         model.decisions.named(x),
@@ -170,13 +171,7 @@ def sample_gap(
         sampler=sampling.name,
         guarantee=last.guarantee,
         notes=notes,
-        warnings=warn(
-            [
-                *last.doubts,
-                *doubts,
-                *last.margin._replace(gap=upper).doubts(fields["confidence"], "Use jk.gap or jk.certify.", allowed_for),
-            ]
-        ),
+        warnings=warn([*last.doubts, *doubts, *of_margin]),
         **gap_fields(model, x, fields["seed"], estimate, upper),
         **fields,
     )

@@ -103,9 +103,8 @@ def _padded(model: Model, x: Floats) -> Floats:
 def _selection(evidence: Evidence, alpha: float) -> Selection:
     losses = np.array(list(evidence.losses.values()))
     if evidence.n:
-        luck = 0.0 if evidence.luck is None else evidence.luck
         skewness = 0.0 if evidence.sampler is None else error_of_skewness(losses.shape[1] / 3)
-        return select(losses, alpha, evidence.slack, evidence.counts, evidence.swings, luck, skewness)
+        return select(losses, alpha, evidence.slack, evidence.counts, evidence.swings, evidence.luck, skewness)
     gaps = losses[:, 0] - losses.min()
     is_best = gaps <= evidence.slack + evidence.slack[gaps.argmin()]
     return Selection(is_best, np.where(is_best, 0.0, gaps))
@@ -231,7 +230,5 @@ def compare(
         assumptions=evidence.assumptions,
         notes=tuple(dict.fromkeys([*notes, *evidence.notes])),
         warnings=warn([*model.input_doubts, *model.scenarios.law.doubts, *valuation.doubts, *evidence.doubts, *doubts]),
-        _wording=model.wording
-        if rows is None
-        else model.wording._replace(basis="", is_rough=evidence.luck is not None),
+        _wording=model.wording if rows is None else model.wording._replace(basis="", is_rough=evidence.is_rough),
     )

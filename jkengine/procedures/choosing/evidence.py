@@ -66,8 +66,10 @@ class Evidence(NamedTuple):
     assumptions: str = "the scenarios follow the model, and no event that is too rare to be drawn matters"
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
-    luck: Floats | None = None
+    luck: Floats | float = 0.0
     """Where fixed rows are too few for their tail: by how much they may flatter each decision."""
+    is_rough: bool = False
+    """Whether the bounds have no stated confidence."""
     is_borne: bool = True
     """False if a larger sample is needed."""
 
@@ -220,16 +222,17 @@ def on_fixed_rows(model: Model, decisions: Named, rows: ScenarioRows, block: int
     count = int(np.clip(n // length, min(_FEWEST_BATCHES, n // blocks.length), _MOST_BATCHES))
     ordered = rows[resampler.shuffled()] if block == 1 else rows  # Independent rows may have been sorted.
     losses = of_each(valued, functools.partial(_batch_losses, model, ordered, np.arange(count) * n // count), failed)
-    doubts, luck = list(blocks.doubts), None
+    doubts = list(blocks.doubts)
     if n < _ENOUGH_ROWS:
         doubts.append(f"{n} rows are few. They may lack the rare losses that decide between the decisions.")
     slack = _rounding(model.on_rows(rows), valued, losses)
-    if losses and lacks_tail(model, rows, [valued[name] for name in losses]):
+    luck: Floats | float = 0.0
+    if is_rough := bool(losses) and lacks_tail(model, rows, [valued[name] for name in losses]):
         doubts.append(TOO_FEW)
         luck = np.array([luck_of(model, rows, valued[name]) for name in losses])
     elif losses and _has_a_fixed_lead(losses, slack):
         doubts.append(_FIXED_LEAD)
-        luck = np.zeros(len(losses))
+        is_rough = True
     return Evidence(
         losses,
         failed,
@@ -244,4 +247,5 @@ def on_fixed_rows(model: Model, decisions: Named, rows: ScenarioRows, block: int
         notes=blocks.notes,
         doubts=tuple(doubts),
         luck=luck,
+        is_rough=is_rough,
     )
