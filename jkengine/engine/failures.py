@@ -1,6 +1,6 @@
 """Scenarios in which a decision has no value, as where it has no recourse or is ruined, and how common they are."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -10,22 +10,13 @@ from scipy import special
 from jkengine._errors import InputError, NoRecourse, NoValue
 from jkengine._types import Bools, Decision, Floats, ScenarioRows
 from jkengine._wording import percent
+from jkengine.engine.rare import each_or_infinite
 from jkengine.problems.model import Model
 from jkengine.sampling.laws import Law
 from jkengine.sampling.samplers import Design
 
 _MOST_LISTED, _DRAWS = 5_000, 1_000
 _SURELY_DRAWN = 20
-
-
-def _fails(function: Callable[[ScenarioRows], Floats], rows: ScenarioRows) -> Bools:
-    try:
-        with np.errstate(all="ignore"):
-            return ~np.isfinite(function(rows))
-    except NoValue:
-        if len(rows) == 1:
-            return np.ones(1, bool)
-    return np.concatenate([_fails(function, half) for half in np.array_split(rows, 2)])
 
 
 def unlikely_scenarios(law: Law, draws: int) -> ScenarioRows:
@@ -49,11 +40,15 @@ class Failures(NamedTuple):
         """
         law, valuation = model.scenarios.law, model.require_valuation("Valuing a decision")
         function = valuation.values if valuation.measure is None else valuation.losses
+
+        def fails(scenarios: ScenarioRows) -> Bools:
+            return np.isinf(each_or_infinite(lambda some: function(x, some), scenarios, NoValue))
+
         if rows is None and law.support_size <= _MOST_LISTED:
             listed, chances = law.support()
-            return cls(float(chances @ _fails(lambda some: function(x, some), listed)))
+            return cls(float(chances @ fails(listed)))
         rows = law.pilot(Design(_DRAWS)) if rows is None else rows
-        return cls(float(_fails(lambda some: function(x, some), rows).mean()), len(rows))
+        return cls(float(fails(rows).mean()), len(rows))
 
     def upper(self, confidence: float) -> float:
         """Clopper and Pearson's bound."""

@@ -13,7 +13,7 @@ from jkengine.engine.rare import RareOutcomes, Unseen, unseen_in_gap, unseen_in_
 from jkengine.engine.sampler_choice import Sampling
 from jkengine.engine.settings import Settings
 from jkengine.engine.tails import heavy_tail_doubts
-from jkengine.engine.values import RunningMoments, measured
+from jkengine.engine.values import RunningMoments, losses_against, measured
 from jkengine.problems.model import Model
 from jkengine.sampling.samplers import Design
 
@@ -69,8 +69,7 @@ class Subject:
 
     def hidden_in_lead(self) -> Hidden:
         """Of the rival over x. Only what would shorten it counts."""
-        lead = functools.partial(measured, self.model, self.x, self.rival)
-        return self._with(self._rare.on_advantage(lambda rows: self.model.sign * lead(rows)))
+        return self._with(self._rare.on_advantage(functools.partial(losses_against, self.model, self.x, self.rival)))
 
     def hidden_in_gap(self, settings: Settings) -> Hidden:
         """The rival is a sampled solution."""

@@ -7,10 +7,7 @@ import numpy as np
 from jkengine._types import DecisionVector, Floats, ReplicationIds, ScenarioBatch
 from jkengine.engine.chunks import Run
 from jkengine.engine.partitions import nested_partition
-from jkengine.engine.sampler_choice import sampling_for
-from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
-from jkengine.engine.solutions import solve_whole
 from jkengine.engine.study import Study
 from jkengine.problems.model import Model
 from jkengine.problems.roles.solver import Posed, Solver
@@ -41,9 +38,8 @@ class _Always(Solver):
 
 def against_a_solution(model: Model, candidate: DecisionVector | None, study: Study, settings: Settings) -> Floats:
     """For each replication, what the candidate loses to that solution; with no candidate, the solution's value."""
-    sampling = sampling_for(model, study.sampler, candidate, of_gap=candidate is not None)
-    larger = Samples.drawn(Stream.of(study.seed, Purpose.CHECK), _LARGER * study.n, sampler=sampling.design)
-    fixed = replace(sampling.model, solver=_Always(solve_whole(sampling.model, larger, settings).x[0, ...]))
-    samples = replace(study, sampler=sampling.name).samples()
-    run = Run(fixed, samples, settings, nested_partition(study.k, "none", depth=1), candidate)
+    study, sampling = study.resolved(model, candidate)
+    larger = sampling.solve(Stream.of(study.seed, Purpose.CHECK), _LARGER * study.n, settings)
+    fixed = replace(sampling.model, solver=_Always(larger.x[0, ...]))
+    run = Run(fixed, study.samples(), settings, nested_partition(study.k, "none", depth=1), candidate)
     return np.concatenate([solves.statistic[:, 0] for _, solves in run.chunks()])

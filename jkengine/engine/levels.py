@@ -1,10 +1,11 @@
 """From the solves of each replication to its levels, with every doubt about them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
+from jkengine._progress import takes_partial_answer
 from jkengine._types import Bools, DecisionVector, Floats, LevelRows
 from jkengine.engine.assurance import assurance, count_unbounded, unconverged_doubt
 from jkengine.engine.chunks import Run
@@ -141,30 +142,26 @@ class _Ledger:
         return [f"{what} in {times:,} of {self._count:,} replications: {NOT_OPTIMAL}" for what, times in found if times]
 
 
-def _never() -> bool:
-    return False
-
-
 def solve_levels(
     model: Model, samples: Samples, settings: Settings, partition: Partition, candidate: DecisionVector | None,
-    may_stop: Callable[[], bool] = _never,
+    may_stop: bool = False,
 ) -> Levels:  # fmt: skip
     """Solve every subsample of every sample. Doubts are kept and not issued.
 
-    On Ctrl-C, if ``may_stop()``, the levels are those of the first samples, up to one that had not finished.
+    On Ctrl-C, if it ``may_stop`` and a partial answer is wanted, the levels are those before the first unfinished one.
     """
     run = Run(model, samples, settings, partition, candidate)
     return levels_of(run, run.chunks(), may_stop)
 
 
-def levels_of(run: Run, chunks: Iterable[tuple[slice, Solves]], may_stop: Callable[[], bool] = _never) -> Levels:
+def levels_of(run: Run, chunks: Iterable[tuple[slice, Solves]], may_stop: bool = False) -> Levels:
     """From a run's chunks, in order."""
     model, ledger = run.model, _Ledger(run.model, run, run.job.count)
     try:
         for place, solves in chunks:
             ledger.add(place, solves)
     except KeyboardInterrupt:
-        if ledger.done < _LEAST_FOR_A_BOUND or not may_stop():
+        if ledger.done < _LEAST_FOR_A_BOUND or not (may_stop and takes_partial_answer()):
             raise
         ledger.cut_short()
 

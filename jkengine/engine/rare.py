@@ -114,7 +114,7 @@ class RareOutcomes:
         places = np.concatenate([start + np.arange(support.rows.shape[1]) for start, support, _ in parts])
         scenarios = np.tile(self.ordinary[0], (len(joint.rows), 1))
         scenarios[:, places] = joint.rows
-        found = _each_or_infinite(values, scenarios)
+        found = each_or_infinite(values, scenarios)
         order = np.argsort(found)
         lower, middle, upper = found[order[np.searchsorted(np.cumsum(joint.weights[order]), [0.1, 0.5, 0.9])]]
         with np.errstate(invalid="ignore"):
@@ -132,7 +132,7 @@ class RareOutcomes:
         if not alone and not together:
             return Unseen()
         ordinary = np.repeat(self.ordinary[:, None], _COMPANIONS, axis=1)
-        shifts = _each_or_infinite(shifts_of, np.concatenate([ordinary, *(one.samples for one in alone + together)]))
+        shifts = each_or_infinite(shifts_of, np.concatenate([ordinary, *(one.samples for one in alone + together)]))
         usual, shifts = np.quantile(np.abs(shifts[:_ORDINARY_DRAWS]), 0.75, method="lower"), shifts[_ORDINARY_DRAWS:]
         shifts = np.where((shifts > _APART * usual) | np.isposinf(shifts), shifts, 0.0)
         # A combination holds outcomes of single parts, so the two kinds are not added up.
@@ -202,12 +202,12 @@ def _means(values: Callable[[Floats], Floats], samples: Floats) -> Floats:
     return values(samples.reshape(-1, samples.shape[-1])).reshape(len(samples), -1).mean(axis=1)
 
 
-def _each_or_infinite(function: Callable[[Floats], Floats], items: Floats) -> Floats:
+def each_or_infinite(function: Callable[[Floats], Floats], items: Floats, undefined: type[JKError] = JKError) -> Floats:
     """Infinite for an item on which the function is undefined, as where there is no recourse."""
     try:
         with np.errstate(all="ignore"):
             return np.nan_to_num(function(items), nan=np.inf, posinf=np.inf, neginf=-np.inf)
-    except JKError:
+    except undefined:
         if len(items) == 1:
             return np.array([np.inf])
-    return np.concatenate([_each_or_infinite(function, half) for half in np.array_split(items, 2)])
+    return np.concatenate([each_or_infinite(function, half, undefined) for half in np.array_split(items, 2)])

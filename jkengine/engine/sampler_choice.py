@@ -19,6 +19,7 @@ from jkengine.engine.chunks import Run
 from jkengine.engine.importance import Importance, importance
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
+from jkengine.engine.solutions import Solutions, solve_whole
 from jkengine.engine.values import checked_values, measured
 from jkengine.problems.model import Model
 from jkengine.sampling.reshaped import main_direction, with_rows_in_order
@@ -49,6 +50,10 @@ class Sampling(NamedTuple):
     def independent(self) -> "Sampling":
         """With the same aids, for a sample that is too small to cut into designs."""
         return self._replace(name=self.name.replace(self.design, "iid", 1))
+
+    def solve(self, stream: Stream, n: int, settings: Settings, repetition: int = 0) -> Solutions:
+        """Draw one sample in this way, and solve it."""
+        return solve_whole(self.model, Samples.drawn(stream, n, 1, repetition, self.design), settings)
 
 
 def design_in(name: str) -> str:

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jkengine import _checks, _limits
-from jkengine._progress import takes_partial_answer
 from jkengine._results import DETAIL, Result, Rows, show
 from jkengine._types import Bools, DecisionVector, Floats, LevelRows, Sense
 from jkengine.engine.hidden import Hidden, Subject
 from jkengine.engine.levels import Levels, solve_levels
 from jkengine.engine.partitions import check_n
-from jkengine.engine.sampler_choice import design_in, sampling_for
+from jkengine.engine.sampler_choice import Sampling, design_in, sampling_for
 from jkengine.engine.samples import Samples, sample_size
 from jkengine.engine.settings import Settings
 from jkengine.engine.values import RunningMoments
@@ -103,6 +102,11 @@ class Study:
         m = _checks.integer("m", DEFAULT_M if m is None else m, 2, _limits.MAX_M)
         return cls(n, m, k, rotation, sampler, _checks.integer("seed", seed, 0))
 
+    def resolved(self, model: Model, candidate: DecisionVector | None) -> tuple["Study", Sampling]:
+        """With the name of the sampler that is really drawn, for this gap or else for the optimal value."""
+        sampling = sampling_for(model, self.sampler, candidate, of_gap=candidate is not None)
+        return replace(self, sampler=sampling.name), sampling
+
     def samples(self, first: int = 0, repetitions: int = 1) -> Samples:
         """The m replications of each of some consecutive repetitions."""
 
@@ -126,11 +130,8 @@ def run_study(
 ) -> Replications:
     """Solve a study. Its doubts are kept in the result and not yet issued."""
     settings.require_room_for_result("m", study.m, _NUMBERS_A_REPLICATION)
-    sampling = sampling_for(model, study.sampler, candidate, of_gap=candidate is not None)
-    study = replace(study, sampler=sampling.name)
-    levels = solve_levels(
-        sampling.model, study.samples(repetition), settings, partition, candidate, takes_partial_answer
-    )
+    study, sampling = study.resolved(model, candidate)
+    levels = solve_levels(sampling.model, study.samples(repetition), settings, partition, candidate, may_stop=True)
     planned, study = study.m, replace(study, m=len(levels.values))
     draws = study.n * study.m
     interrupted = [_INTERRUPTED.format(study.m, planned)] if study.m < planned else []

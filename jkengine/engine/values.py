@@ -117,6 +117,11 @@ def measured(model: Model, x: DecisionVector, rival: DecisionVector | None, rows
     return own if rival is None else own - checked_values(model, rival, rows)
 
 
+def losses_against(model: Model, x: DecisionVector, rival: DecisionVector | None, rows: ScenarioRows) -> ScenarioValues:
+    """What x loses to the rival in each scenario."""
+    return model.sign * measured(model, x, rival, rows)
+
+
 def require_finite(values: ScenarioValues, rows: ScenarioRows) -> ScenarioValues:
     if not np.isfinite(values).all():
         bad = rows[int(np.argmin(np.isfinite(values)))]
@@ -134,7 +139,6 @@ class Simulation:
     function: Callable[[ScenarioRows], ScenarioValues]
     backend: str
     dtype: str
-    default_n: int = Solver.default_n
     notes: tuple[str, ...] = ()
     decided: tuple[Model, DecisionVector] | None = None
     """The model and the decision, if it came from those."""
@@ -148,15 +152,7 @@ class Simulation:
                 settings.backend, settings.dtype
             )
             x, notes = model.decisions.admit("x", argument)
-            return cls(
-                model.scenarios.law,
-                functools.partial(values, x),
-                backend,
-                dtype,
-                model.solver.default_n,
-                tuple(notes),
-                (model, x),
-            )
+            return cls(model.scenarios.law, functools.partial(values, x), backend, dtype, tuple(notes), (model, x))
         if not callable(subject):
             raise InputError(f"Pass a problem and a decision, or a function and a distribution, not {subject!r}.")
 
@@ -167,11 +163,10 @@ class Simulation:
 
     def as_model(self) -> tuple[Model, DecisionVector]:
         """A plain function is a model with nothing to decide or to solve."""
-        solver, valuation = Solver(), Valuation(lambda x, rows: self(rows), self.backend)
-        return self.decided or (
-            Model("function", "min", Decisions([]), Scenarios(self.law), solver, valuation),
-            np.empty(0),
-        )
+        if self.decided is not None:
+            return self.decided
+        valuation = Valuation(lambda x, rows: self(rows), self.backend)
+        return Model("function", "min", Decisions([]), Scenarios(self.law), Solver(), valuation), np.empty(0)
 
     def __call__(self, rows: ScenarioRows) -> ScenarioValues:
         return require_finite(self.function(rows), rows)

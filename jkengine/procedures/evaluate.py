@@ -319,7 +319,7 @@ def evaluate(
         )  # fmt: skip
 
     drawn, sampling = _sampled(simulation, sampler, settings)
-    usual = n or _DEFAULT_SAMPLES * simulation.default_n
+    usual = n or _DEFAULT_SAMPLES * model.solver.default_n
     largest = 0 if plain else usual * growth_factors(model, n is not None)[-1]
     if tolerance is None:
         method, plan = "fixed", _Plan.of_size(usual, sampling, largest)

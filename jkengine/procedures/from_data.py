@@ -21,13 +21,12 @@ from jkengine.engine.resampling import Resampler
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
 from jkengine.engine.solutions import solve_whole
-from jkengine.engine.values import checked_values
+from jkengine.engine.values import checked_values, losses_against
 from jkengine.estimators.estimate import apply_estimator, solver_tolerance
 from jkengine.estimators.formulas import DeleteOne, Estimator
 from jkengine.estimators.parse import as_estimator, is_automatic
 from jkengine.estimators.shape import Shape, student
 from jkengine.problems.model import Model, ProblemFront, model_of
-from jkengine.procedures.against_rival import losses_against
 from jkengine.procedures.blocks import FOR_COVERAGE, Blocks, series_of_model
 from jkengine.procedures.few_rows import TOO_FEW, lacks_tail
 from jkengine.procedures.gap_result import GapResult, gap_fields

@@ -10,9 +10,7 @@ from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError
 from jkengine._types import DecisionVector
 from jkengine.engine.sampler_choice import Sampling, sampling_for
-from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
-from jkengine.engine.solutions import solve_whole
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.procedures.sequential import Budget, Request, grow, growth_factors
 from jkengine.procedures.single_sample import BATCHES, Assessment, SampleGap, assess, sample_gap
@@ -73,8 +71,7 @@ class _GrowingSolves:
     def look(self, size: float) -> None:
         self.looks += 1
         n, repetition, sampling = int(size), 2 * self.looks, self.sampling
-        samples = Samples.drawn(self._stream, 2 * n, 1, repetition, sampling.design)
-        self.x = solve_whole(sampling.model, samples, self.settings).x[0, ...]
+        self.x = sampling.solve(self._stream, 2 * n, self.settings, repetition).x[0, ...]
         self.latest = last = assess(self.model, sampling, self.x, n, 2, self._stream, repetition + 1, self.settings)
         self.budget.spend(_SCENARIOS_A_LOOK * n)
         bound = last.upper(self.confidence, self.is_plain)

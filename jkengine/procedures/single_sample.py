@@ -18,9 +18,9 @@ from jkengine.engine.sampler_choice import Sampling, sampling_for
 from jkengine.engine.samples import Samples, sample_size
 from jkengine.engine.settings import Settings
 from jkengine.engine.solutions import solve_whole
+from jkengine.engine.values import losses_against
 from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model, ProblemFront, model_of
-from jkengine.procedures.against_rival import losses_against
 from jkengine.procedures.gap_result import GapResult, gap_fields
 from jkengine.procedures.margin import Margin
 from jkengine.procedures.sequential import growth_factors

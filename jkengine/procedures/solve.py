@@ -168,7 +168,7 @@ def solve(
     if n is None and sampler == "auto" and settings.is_usual and (best := model.cheap_optimum()) is not None:
         return solution_of(model, best)
     size, sampling = sample_size(model, n), sampling_for(model, sampler)
-    batch = solve_whole(sampling.model, Samples.drawn(stream, size, sampler=sampling.design), settings)
+    batch = sampling.solve(stream, size, settings)
     method = f"a sample of {size:,} scenarios ({sampling.name}, seed {seed})"
     best = Optimum(
         batch.x[0, ...], float(batch.value[0]), method, float(batch.certificate[0]), bool(batch.converged[0])

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from jkengine import _checks
 from jkengine._errors import InputError
 from jkengine._types import Floats
 from jkengine._version import __version__
 from jkengine.engine.probe import details, fingerprint, same_problem
 from jkengine.problems.model import model_of
 from jkengine.procedures.exact import exact, exact_gap
-from jkengine.sweeps.spec import AXES, Case, Cell, Spec
+from jkengine.sweeps.spec import AXES, Case, Cell, Spec, truth_at
 from jkengine.sweeps.store import key_of
 
 _LIBRARIES = ("numpy", "scipy", "jax", "numba", "highspy", "pyarrow")
@@ -30,7 +29,7 @@ def cell_key(cell: Cell) -> str:
 
 def _truth(spec: Spec, case: Case, stored: dict[str, Any] | None) -> float | None:
     if spec.truth is not None:
-        return _checks.number("truth", spec.truth(**case.parameters) if callable(spec.truth) else spec.truth)
+        return truth_at(spec.truth, case.parameters)
     if stored is not None and not stored["truth_given"]:
         return None if stored["truth"] is None else float(stored["truth"])
     try:

@@ -17,7 +17,7 @@ from jkengine._types import Floats, Ints
 from jkengine.estimators.estimate import apply_estimator, solver_tolerance
 from jkengine.estimators.formulas import Estimator
 from jkengine.sweeps.measures import covered, mean_and_error, measures
-from jkengine.sweeps.spec import AXES, level_estimators
+from jkengine.sweeps.spec import AXES, level_estimators, truth_at
 from jkengine.sweeps.store import DamagedPart, Span, Store
 
 _CONFIDENCES = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
@@ -75,6 +75,9 @@ class Sweep(Result):
                 raise InputError(f"{damage}. Run the sweep again to recompute it.") from None
             yield part.levels[rows], solver_tolerance(part.certificates[rows])
 
+    def _confidence(self, given: float | None) -> float:
+        return self.spec["confidence"] if given is None else given
+
     def _applied(
         self, estimators: Any, confidences: Iterable[float], truth: Any
     ) -> Iterator[tuple[_StoredCell, dict[str, Any], Floats, float]]:
@@ -85,11 +88,7 @@ class Sweep(Result):
             (estimator, _checks.probability("confidence", level)) for estimator in chosen for level in confidences
         ]
         for cell in (cell for cell in self._stored if cell.pieces):
-            known = (
-                cell.case["truth"]
-                if truth is None
-                else _checks.number("truth", truth(**cell.case["parameters"]) if callable(truth) else truth)
-            )
+            known = cell.case["truth"] if truth is None else truth_at(truth, cell.case["parameters"])
             by_part = [
                 [_apply(cell, levels, tolerance, *setting) for setting in settings]
                 for levels, tolerance in self._parts(cell)
@@ -115,9 +114,7 @@ class Sweep(Result):
         DataFrame
         """
         rows = []
-        for cell, labels, columns, known in self._applied(
-            estimators, [self.spec["confidence"] if confidence is None else confidence], truth
-        ):
+        for cell, labels, columns, known in self._applied(estimators, [self._confidence(confidence)], truth):
             estimates, _, bounds, sharp, tolerance = columns
             measured = measures(
                 estimates, bounds, sharp, tolerance, known, cell.case["sense"], cell.case["candidate"] is not None
@@ -136,20 +133,10 @@ class Sweep(Result):
 
     def estimates(self, estimators: Any = None, *, confidence: float | None = None) -> pd.DataFrame:
         """One row for each cell, estimator and repetition, with its estimate, standard error and raw bound."""
-        frames = [
-            pd.DataFrame(
-                {
-                    **labels,
-                    "repetition": cell.repetitions,
-                    "estimate": columns[0],
-                    "stderr": columns[1],
-                    "bound": columns[2],
-                }
-            )
-            for cell, labels, columns, _ in self._applied(
-                estimators, [self.spec["confidence"] if confidence is None else confidence], None
-            )
-        ]
+        frames = []
+        for cell, labels, columns, _ in self._applied(estimators, [self._confidence(confidence)], None):
+            found = {"estimate": columns[0], "stderr": columns[1], "bound": columns[2]}
+            frames.append(pd.DataFrame({**labels, "repetition": cell.repetitions, **found}))
         return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
 
     def levels(self, **cell: Any) -> Floats:

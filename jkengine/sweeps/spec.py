@@ -6,7 +6,7 @@ import os
 import re
 import tomllib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,6 @@ from jkengine._results import plain
 from jkengine._types import Floats
 from jkengine.engine.chunks import Run
 from jkengine.engine.partitions import nested_partition
-from jkengine.engine.sampler_choice import sampling_for
 from jkengine.engine.settings import Settings
 from jkengine.engine.study import Study
 from jkengine.estimators.formulas import DeleteOne, Estimator
@@ -94,6 +93,11 @@ def level_estimators(estimators: Any) -> list[Estimator]:
     return chosen
 
 
+def truth_at(truth: Any, parameters: dict[str, Any]) -> float | None:
+    """From what the user gave, if anything: a number, or a function of the model's parameters."""
+    return None if truth is None else _checks.number("truth", truth(**parameters) if callable(truth) else truth)
+
+
 class Spec:
     def __init__(self, entries: Mapping[str, Any], folder: Path, max_memory: int | str | None) -> None:
         if "source" not in entries:
@@ -112,11 +116,7 @@ class Spec:
         self.estimators = level_estimators(given["estimators"])
         self.confidence = _checks.probability("confidence", given["confidence"])
         self.settings = Settings.of(given["backend"], given["dtype"], max_memory, False)
-        self.truth = (
-            given["truth"]
-            if given["truth"] is None or callable(given["truth"])
-            else _checks.number("truth", given["truth"])
-        )
+        self.truth = given["truth"] if callable(given["truth"]) else truth_at(given["truth"], {})
         self.grid = _checked_grid(given["grid"], parameter_names)
         self.repetitions = _checks.integer("repetitions", given["repetitions"], 1, _MAX_REPETITIONS)
         self.notes: list[str] = []
@@ -162,8 +162,7 @@ class Spec:
         try:
             study = Study.of(model, **values, seed=self.seed)
             candidate = None if case.candidate is None else model.decisions.completed(case.candidate)
-            sampling = sampling_for(model, study.sampler, candidate, of_gap=candidate is not None)
-            study = replace(study, sampler=sampling.name)  # What is stored says what was drawn.
+            study, sampling = study.resolved(model, candidate)  # What is stored says what was drawn.
             Run(sampling.model, study.samples(), self.settings, nested_partition(study.k, study.rotation), candidate)
         except InputError as error:
             shown = ", ".join(

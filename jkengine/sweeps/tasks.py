@@ -12,7 +12,6 @@ from jkengine.compute.cluster import next_size
 from jkengine.engine.chunks import Run
 from jkengine.engine.levels import Levels, levels_of
 from jkengine.engine.partitions import nested_partition
-from jkengine.engine.sampler_choice import sampling_for
 from jkengine.engine.settings import Settings
 from jkengine.engine.study import Study
 from jkengine.problems.model import Model
@@ -49,7 +48,7 @@ def _run_of(model: Model, task: Task, settings: Settings) -> Iterator[Run]:
     study, span = task.study, task.span
     candidate = None if task.candidate is None else model.decisions.completed(task.candidate)
     try:
-        drawn = sampling_for(model, study.sampler, candidate, of_gap=candidate is not None).model
+        drawn = study.resolved(model, candidate)[1].model
         samples = study.samples(span.first, span.stop - span.first)
         partition = nested_partition(study.k, study.rotation)
         yield Run(drawn, samples, settings, partition, candidate, is_part=True)

@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 
 import loky
 
+from jkengine._errors import JKWarning
 from jkengine.cli.bench import throughput
 from jkengine.cli.bench.throughput import Row
+from jkengine.compute import turns
 
 _SHARE_OF_ONE = 0.2
 """Of the time limit, so that a slow case leaves time for the others."""
@@ -29,7 +31,8 @@ class Unfinished(Exception):
 
 def _prepare() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The command stops this process.
-    throughput.prepare_process()
+    warnings.simplefilter("ignore", JKWarning)  # A row has the count of unconverged replications.
+    turns.MOST_SECONDS_WITHOUT = 0  # The kernels are timed, and not what stands in until they are compiled.
 
 
 class Session:

@@ -5,18 +5,16 @@ import importlib.metadata
 import math
 import platform
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 from llvmlite import binding
 
-from jkengine._errors import JKWarning
 from jkengine._version import __version__
 from jkengine.cli.bench.baselines import baseline_for
 from jkengine.cli.bench.workloads import problems
-from jkengine.compute import accelerators, turns
+from jkengine.compute import accelerators
 from jkengine.compute.threads import thread_count
 from jkengine.engine.chunks import Run
 from jkengine.engine.partitions import nested_partition
@@ -40,11 +38,6 @@ _NESTED = nested_partition(2, "none")
 
 Row = dict[str, Any]
 Outcome = TypeVar("Outcome")
-
-
-def prepare_process() -> None:
-    warnings.simplefilter("ignore", JKWarning)  # A row has the count of unconverged replications.
-    turns.MOST_SECONDS_WITHOUT = 0  # The kernels are timed, and not what stands in until they are compiled.
 
 
 def hardware() -> dict[str, Any]:

@@ -14,16 +14,15 @@ from jkengine.engine.rare import Unseen
 from jkengine.engine.sampler_choice import Sampling
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
-from jkengine.engine.solutions import solve_whole
-from jkengine.engine.values import RunningMoments, ScenarioFeed
+from jkengine.engine.values import RunningMoments, ScenarioFeed, losses_against
 from jkengine.estimators.estimate import Estimate, apply_estimator, solver_tolerance
 from jkengine.estimators.formulas import Adaptive, Estimator, Naive
 from jkengine.estimators.shape import Shape, student
 from jkengine.problems.model import Model
-from jkengine.procedures.against_rival import compare, compare_by_designs
 from jkengine.procedures.certification.risk_allowance import LEAST_IN_TAIL, RiskAllowance
 from jkengine.procedures.margin import Margin
 from jkengine.procedures.sequential import Budget, Request
+from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Stream, replication_ids
 from jkengine.solvers.batch import Partition
 
@@ -192,8 +191,7 @@ class Looks:
             return
         self._comparisons += 1
         sampling, repetition = self._sampling, _STREAMS_A_LOOK * self._comparisons
-        samples = Samples.drawn(self._stream, n, 1, repetition + 1, sampling.design)
-        rival = solve_whole(sampling.model, samples, self._settings).x[0, ...]
+        rival = sampling.solve(self._stream, n, self._settings, repetition + 1).x[0, ...]
         self.solves += 1
         self._budget.spend(n + compared)
         try:
@@ -218,12 +216,15 @@ class Looks:
         return RiskAllowance.of(self._model, self._x, rival, feed.take_all(scenarios), quantile)
 
     def _lead(self, rival: DecisionVector, repetition: int, most: int) -> tuple[RunningMoments, int]:
-        """The rival's, and the scenarios that it was measured on."""
-        model = self._sampling.model
-        if self._sampling.design == "iid":
-            return compare(
-                model, self._x, rival, ScenarioFeed(model.scenarios.law, self._stream, repetition), most
-            ), most
+        """The rival's, in single scenarios or as the means of designs; and the scenarios that it was measured on."""
+        model, design, lead = self._sampling.model, self._sampling.design, RunningMoments()
+        if design == "iid":
+            feed = ScenarioFeed(model.scenarios.law, self._stream, repetition)
+            while lead.count < most:
+                lead.add(losses_against(model, self._x, rival, feed.take(most - lead.count)))
+            return lead, most
         size = _power_of_two_below(min(most / _M, _LARGEST_DESIGN, self._largest_n))
-        ids = replication_ids(np.arange(most // size), repetition)
-        return compare_by_designs(self._sampling, self._x, rival, self._stream, ids, size), size * len(ids)
+        for pair in replication_ids(np.arange(most // size), repetition):
+            rows = model.scenarios.law.draw(self._stream, Design(size, 1, design), pair[None])[0]
+            lead.add(losses_against(model, self._x, rival, rows).mean(keepdims=True))
+        return lead, size * lead.count

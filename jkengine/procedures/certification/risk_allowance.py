@@ -8,9 +8,9 @@ import math
 from typing import NamedTuple
 
 from jkengine._types import DecisionVector, ScenarioRows
+from jkengine.engine.values import losses_against
 from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model
-from jkengine.procedures.against_rival import losses_against
 
 LEAST_IN_TAIL = 20
 """The scenarios beyond CVaR's level that a look must expect before its bounds count."""

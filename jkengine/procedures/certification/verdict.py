@@ -15,9 +15,7 @@ from jkengine.compute.cluster import cluster_for
 from jkengine.engine.assurance import weakest
 from jkengine.engine.failures import telling_the_share
 from jkengine.engine.sampler_choice import check_sampler, sampling_for
-from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
-from jkengine.engine.solutions import solve_whole
 from jkengine.engine.values import checked_values
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.procedures.certification.looks import ROUNDING, SMALLEST_LOOK, Looks
@@ -162,7 +160,7 @@ def _around_optimum(
     sampling = sampling_for(model, "auto" if "+" in sampler else sampler, of_gap=False)
     stream = Stream.of(seed, Purpose.TOLERANCE)
     n = max(model.solver.default_n, _LEAST_FOR_A_SHARE)
-    solved = solve_whole(sampling.model, Samples.drawn(stream, n, sampler=sampling.design), settings)
+    solved = sampling.solve(stream, n, settings)
     rows = sampling.model.scenarios.law.draw(stream, Design(n, 1, sampling.design), replication_ids(1))[0]
     try:
         return float(solved.value[0]), float(checked_values(sampling.model, solved.x[0, ...], rows).mean())
