@@ -49,9 +49,8 @@ class Statistic:
             if self.batched:
                 size = min(self.batch_size(subsets.shape[1]), 1 << (len(subsets) - 1).bit_length())
                 padded = np.resize(subsets.astype(np.int32), (-(-len(subsets) // size), size, subsets.shape[1]))
-                values = np.concatenate([_on_subsets(self._pytree, self._resident, part) for part in padded])[
-                    : len(subsets)
-                ]
+                parts = [_on_subsets(self._pytree, self._resident, part) for part in padded]
+                values = np.concatenate(parts)[: len(subsets)]
             else:
                 values = _checks.floats(
                     "The statistic's result", [self._function(self._data[rows]) for rows in subsets]

@@ -137,9 +137,8 @@ def run_study(
     interrupted = [_INTERRUPTED.format(study.m, planned)] if study.m < planned else []
     solution, whole = levels.solutions[0, ...], RunningMoments.of(levels.values[:, 2], scale=abs(levels.optimum or 0))
     if candidate is None:
-        hidden = Subject(model, sampling, draws, solution, None, whole.has_spread).hidden_in_optimal_value(
-            whole.mean, settings
-        )
+        subject = Subject(model, sampling, draws, solution, None, whole.has_spread)
+        hidden = subject.hidden_in_optimal_value(whole.mean, settings)
     else:
         hidden = Subject(model, sampling, draws, candidate, solution, whole.has_spread).hidden_in_gap(settings)
     return Replications(
@@ -161,12 +160,8 @@ def run_study(
 
 def _note_on_size(levels: Levels, candidate: DecisionVector | None) -> list[str]:
     gap = float(levels.values[:, 2].mean())
-    if (
-        candidate is None
-        or levels.optimum is None
-        or levels.is_mostly_slack
-        or not gap > _LARGE_SHARE * abs(levels.optimum)
-    ):
+    is_large = levels.optimum is not None and gap > _LARGE_SHARE * abs(levels.optimum)
+    if candidate is None or levels.is_mostly_slack or not is_large:
         return []
     return [
         f"The gap on the samples, {gap:.3g}, is large beside the optimal value, about {levels.optimum:.3g}: the "

@@ -295,10 +295,8 @@ def gap_from_data(
     if is_short := lacks_tail(model, rows, [x, best.x[0, ...]]):
         doubts.append(TOO_FEW)
     is_valid = whole.is_valid and found.levels.is_valid
-    estimate, upper = (
-        math.nan if found.levels.is_mostly_slack else found.estimate,
-        found.upper if is_valid else math.inf,
-    )
+    estimate = math.nan if found.levels.is_mostly_slack else found.estimate
+    upper = found.upper if is_valid else math.inf
     return DataGap(
         **gap_fields(model, x, seed, estimate, upper, is_law_known=False, is_rough=is_short or shape.is_thin),
         estimate=estimate,

@@ -243,10 +243,8 @@ def _sampled(work: _Work, plan: DecisionVector | None, n: int, m: int, confidenc
         optima, own, eev = optima + lacking, own + lacking, eev + lacking
     # With a bias of 1/n, the two ends are off in the ratio of their samples' sizes.
     rp = optima.mean() if is_fragile else (optima.mean() + _LARGER * own.mean()) / (1 + _LARGER)
-    mean_loss, subject = (
-        math.inf if "vss" in work.reasons else float(eev.mean()),
-        Subject(model, Sampling("iid", model), n * m, x),
-    )
+    mean_loss = math.inf if "vss" in work.reasons else float(eev.mean())
+    subject = Subject(model, Sampling("iid", model), n * m, x)
     hidden = subject.hidden_in_gap(work.settings)
     if gains is plain:
         evpi = evpi[0], evpi[1] + hidden.unseen.effect
@@ -344,10 +342,8 @@ def value_of_information(
     is_exact = n is None and model.truth is not None and law.support_size < math.inf and is_small
     first = min(model.solver.default_n, _MOST_DEFAULT_N) if n is None else _checks.integer("n", n, 2, _limits.MAX_N)
     room = work.settings.host_memory / (_LARGER * first * law.bytes_each)
-    sizes, plan = (
-        [first * factor for factor in growth_factors(model, n is not None or model.solver.branches, room)],
-        work.plan_for_the_mean(),
-    )
+    sizes = [first * factor for factor in growth_factors(model, n is not None or model.solver.branches, room)]
+    plan = work.plan_for_the_mean()
     if is_exact:
         with wanting_progress(progress):
             found, n = _exactly(work, plan), int(law.support_size)

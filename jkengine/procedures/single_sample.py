@@ -134,9 +134,8 @@ def assess(
         means = losses.reshape(parts, batches, -1).mean(axis=2)
         stderr, degrees = math.sqrt(means.var(axis=1, ddof=1).mean() / means.size), means.size - parts
         observed = Shape.of(means - means.mean(axis=1, keepdims=True))
-    hidden = Subject(plain, sampling, n, x, solved.x[0, ...], stderr > _ROUNDING * abs(losses.mean())).hidden_in_gap(
-        settings
-    )
+    means_differ = stderr > _ROUNDING * abs(losses.mean())
+    hidden = Subject(plain, sampling, n, x, solved.x[0, ...], means_differ).hidden_in_gap(settings)
     doubts, gap, best = list(solved.warnings), max(float(losses.mean()), 0.0) + error, float(solved.value.mean())
     is_beaten = bool(
         (losses.mean(axis=1) < -where_proven(solved.certificate) - _SOLVER_ROUNDING * (scale + deviation)).any()

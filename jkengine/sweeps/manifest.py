@@ -55,9 +55,8 @@ def _require_same(folder: Path, spec: Spec, old: dict[str, Any]) -> None:
         except InputError:
             raise refuse("problem") from None
     for stored, case in pairs:
-        if not same_problem(stored["fingerprint"], fingerprint(model_of(case.problem))) or _details_differ(
-            stored, case
-        ):
+        is_same = same_problem(stored["fingerprint"], fingerprint(model_of(case.problem)))
+        if not is_same or _details_differ(stored, case):
             raise refuse("problem or data")
         before, now = stored["candidate"], case.candidate
         if (before is None) != (now is None) or (now is not None and not _same_decision(np.array(before), now)):

@@ -33,11 +33,9 @@ class Task:
 
     @property
     def replications(self) -> int:
-        return (
-            (self.span.stop - self.span.first) * self.study.m
-            if self.piece is None
-            else self.piece.stop - self.piece.first
-        )
+        if self.piece is None:
+            return (self.span.stop - self.span.first) * self.study.m
+        return self.piece.stop - self.piece.first
 
     def of_replications(self, first: int, stop: int) -> "Task":
         return replace(self, piece=Piece(self.span.cell, self.span.first, first, stop))

@@ -116,9 +116,8 @@ def _numbers(model: Model, feasible: Named, evidence: Evidence, alpha: float, se
         return {}
     found, least = {}, min(losses.mean() for losses in evidence.losses.values())
     for (name, losses), contends, upper in zip(evidence.losses.items(), *_selection(evidence, alpha), strict=True):
-        gap, stderr = (
-            (losses.mean() - least, losses.std(ddof=1) / math.sqrt(len(losses))) if evidence.n else (upper, 0.0)
-        )
+        gap = losses.mean() - least if evidence.n else upper
+        stderr = losses.std(ddof=1) / math.sqrt(len(losses)) if evidence.n else 0.0
         row = {"value": model.sign * losses.mean(), "stderr": stderr, "gap": gap, "upper": upper}
         if (points := model.require_valuation("compare").basis_points(feasible[name], seed)) is not None:
             points = points if evidence.block is None else points.for_unknown_law()

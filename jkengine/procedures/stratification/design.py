@@ -96,9 +96,8 @@ class Stages:
             self._spread = self._spread * (1 - share) ** 2
             self._means = self._means * (1 - share)
             return size, share
-        if (
-            size > _LAST_STAGE * seen
-        ):  # Stages double. Early ones get less than their share, as early variances run low.
+        # Stages double. Early ones get less than their share, as early variances run low.
+        if size > _LAST_STAGE * seen:
             return seen, _CAUTION * self.unspent * seen / size
         # The budget's last few draws cannot carry their weight. It stays unspent, and then all draws are pooled.
         return size, 0.0 if is_cut_short and size < self.unspent * seen else self.unspent

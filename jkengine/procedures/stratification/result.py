@@ -91,9 +91,8 @@ def plan_table(pilot: Floats, blind: Tally, screened: Tally, filtered: Bools, ta
 def papers_estimate(plan: pd.DataFrame) -> tuple[float, float]:
     """Equations (1) and (2)."""
     probabilities, deviations, found = (plan[name].to_numpy() for name in ("probability", "found_deviation", "found"))
-    return float(probabilities @ plan["found_mean"].fillna(0)), strata.within_strata_stderr(
-        probabilities, deviations, found
-    )
+    estimate = float(probabilities @ plan["found_mean"].fillna(0))
+    return estimate, strata.within_strata_stderr(probabilities, deviations, found)
 
 
 def plain_variance(blind: Tally, screened: Tally, filtered: Bools, mean: float) -> float:

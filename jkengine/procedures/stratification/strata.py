@@ -43,10 +43,8 @@ def _towards_tail(values: Floats, sign: float) -> Floats:
     for target in (*tail, total // 3, total // 2, 3 * total // 4, total - max(_LEAST_MEMBERS, total // 20)):
         # Equal values stay together, so a cut falls before a run of ties and never inside it.
         cut = int(np.searchsorted(reached, target, side="right")) - 1
-        if (
-            cut >= 0
-            and min(reached[cut] - reached[cuts[-1]] if cuts else total, total - reached[cut]) >= _LEAST_MEMBERS
-        ):
+        members = reached[cut] - reached[cuts[-1]] if cuts else total
+        if cut >= 0 and min(members, total - reached[cut]) >= _LEAST_MEMBERS:
             cuts.append(cut)
     return np.unique(sign * (distinct[cuts] + distinct[np.array(cuts, int) + 1]) / 2)
 
