@@ -107,7 +107,7 @@ def lower_and_upper(name: str, bounds: Any) -> tuple[tuple[Any, Any], list[str]]
         f"{lower[0]} and {upper[0]}. For a pair for each variable, use a dict by name. To keep this reading without a "
         "warning, pass a tuple of two NumPy arrays."
     )
-    return (lower, upper), [text] * all(low is None or high is None or low < high for low, high in bounds)
+    return (lower, upper), [text] if all(low is None or high is None or low < high for low, high in bounds) else []
 
 
 def without_none(side: Any, infinity: float) -> Any:
@@ -170,7 +170,7 @@ def byte_count(name: str, value: Any) -> int:
 def idle_doubts(reason: str, **is_given: bool) -> list[str]:
     """A doubt that names the keywords which were given, and have no effect for this reason."""
     names = [name for name, given in is_given.items() if given]
-    return [f"{' and '.join(names)} {'has' if len(names) == 1 else 'have'} no effect {reason}."] * bool(names)
+    return [f"{' and '.join(names)} {'has' if len(names) == 1 else 'have'} no effect {reason}."] if names else []
 
 
 def known_keys(owner: str, keys: Iterable[str], valid: Iterable[str]) -> None:

@@ -223,7 +223,7 @@ def _scenarios(model: Model, given: Any, rank: int, name: str = "scenarios") -> 
     array, dim = _array(name, model.scenarios.in_own_order(name, given)), model.scenarios.law.dim
     array = array[..., None] if array.ndim == rank - 1 and dim == 1 else array
     if array.ndim != rank or array.shape[-1] != dim or not array.size:
-        raise InputError(f"{name} must have shape ({'m, ' * (rank - 2)}n, {dim}), not {array.shape}.")
+        raise InputError(f"{name} must have shape ({'m, n' if rank == 3 else 'n'}, {dim}), not {array.shape}.")
     return array
 
 

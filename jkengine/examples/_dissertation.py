@@ -50,5 +50,5 @@ def bermudan(exercise_now: bool = False) -> "Bermudan":
 
     if exercise_now not in (False, True):
         raise InputError(f"exercise_now must be true or false, not {exercise_now!r}.")
-    dates = [0.0] * bool(exercise_now) + [1 / 3, 2 / 3, 1]
+    dates = [0.0, 1 / 3, 2 / 3, 1] if exercise_now else [1 / 3, 2 / 3, 1]
     return Bermudan(spot=110, strike=100, rate=0.05, dividend=0.10, volatility=0.2, dates=dates)

@@ -45,7 +45,7 @@ def read_groups(
     groups = Pairs([(row[key], Pairs([(name, cells[i]) for name, cells in columns])) for i, row in enumerate(body)])
     given = {_labels.folded(row[key]) for row in body}
     lacking = [asset for asset in assets if _labels.folded(asset) not in given]
-    return groups, [f"In no group of {label}: {listed(lacking)}."] * bool(lacking)
+    return groups, [f"In no group of {label}: {listed(lacking)}."] if lacking else []
 
 
 def _bonus(delimiter: str, lines: list[str]) -> float:

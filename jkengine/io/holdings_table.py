@@ -249,7 +249,7 @@ class HoldingsTable:
         total = values[kept].sum()
         if is_money and total > 0:
             return values / total, [f"Took each holding's share of the total value, {total:,.2f}."]
-        notes = [f"Took the column {header!r}."] * (len(self._numeric) > 1)
+        notes = [f"Took the column {header!r}."] if len(self._numeric) > 1 else []
         is_signed = any("%" in cell for cell in cells)
         says_percent = re.search(r"%|percent|pct", header) is not None
         in_percent = not is_signed and (abs(total - 100) <= 1 or (says_percent and total > 2))

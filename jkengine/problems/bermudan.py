@@ -46,7 +46,7 @@ class _RandomTree(Solver):
             f"{count:,} trees with n = {n} and {periods} dates have {leaves:.1e} leaves, which take roughly "
             f"{hours:,.1f} hours of one core. Lower n or m, use fewer dates, or use jk.exact."
         )
-        return [text] * (hours > _NOTABLE_HOURS and n**periods <= MAX_LEAVES)
+        return [text] if hours > _NOTABLE_HOURS and n**periods <= MAX_LEAVES else []
 
     def kernel(self, job: Job, model: Posed) -> Kernel:
         job.require(model.kind, "numba")

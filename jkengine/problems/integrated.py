@@ -103,7 +103,8 @@ class IntegratedTruth(TravelsLight):
         for rule in rules:
             with np.errstate(all="ignore"), contextlib.suppress(NoValue):
                 value, terms = self.valued(x, rule())
-                found += [(value, terms.min(), terms.max())] * math.isfinite(value)
+                if math.isfinite(value):
+                    found.append((value, terms.min(), terms.max()))
         return np.reshape(found, (-1, 3))
 
     def _error(self, rules: Rules, x: DecisionVector) -> float:

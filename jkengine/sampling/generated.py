@@ -56,4 +56,4 @@ class Generated(Law):
 
     @property
     def doubts(self) -> tuple[str, ...]:
-        return (IGNORES_GENERATOR,) * self._ignores_generator
+        return (IGNORES_GENERATOR,) if self._ignores_generator else ()

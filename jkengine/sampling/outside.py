@@ -53,7 +53,7 @@ class Simulated(Law):
 
     @property
     def doubts(self) -> tuple[str, ...]:
-        return (IGNORES_GENERATOR,) * self.transform.ignores_generator
+        return (IGNORES_GENERATOR,) if self.transform.ignores_generator else ()
 
 
 class _Quantiles:

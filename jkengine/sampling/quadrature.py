@@ -93,10 +93,8 @@ def rules_for(law: Law, has_kinks: bool = False) -> list[Rules]:
     dense = variants(1 + _SOBOL_CHECKS, _sobol, rank, count, _WIDENING / rank)
     screens = variants(_SOBOL_CHECKS, _sobol, rank, _SCREENING_POINTS, _WIDENING / rank)
     gauss_method = f"Gauss–Hermite quadrature with {_NODES_BY_RANK[rank]} nodes in each of {rank} dimension(s)"
-    return [
-        Rules(gauss_method, gauss[0], gauss[1:], screens, far),
-        Rules(f"quadrature on {count:,} evenly spread points", dense[0], dense[1:], (), far),
-    ][has_kinks:]
+    spread = Rules(f"quadrature on {count:,} evenly spread points", dense[0], dense[1:], (), far)
+    return [spread] if has_kinks else [Rules(gauss_method, gauss[0], gauss[1:], screens, far), spread]
 
 
 def _placed(mean: Floats, factor: Floats, is_log: bool, standard: Callable[..., Support], *arguments: Any) -> Support:

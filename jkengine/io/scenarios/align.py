@@ -12,7 +12,14 @@ from scipy import sparse
 
 from jkengine._errors import InputError
 from jkengine._types import Floats, Ints
-from jkengine.io.scenarios.listed import ScenarioModel, Variable, named_scenarios, probabilities, without_constant_rows
+from jkengine.io.scenarios.listed import (
+    ScenarioModel,
+    Variable,
+    integer_notes,
+    named_scenarios,
+    probabilities,
+    without_constant_rows,
+)
 from jkengine.problems.model import add_doubts
 from jkengine.problems.risks import Risk
 from jkengine.problems.two_stage.front import TwoStageLP
@@ -213,7 +220,6 @@ def as_two_stage(
     # An impossible scenario must not restrict the decision.
     program = _TwoStageTable(catalogue, [one for one, chance in zip(scenarios, chances, strict=True) if chance])
     arguments = program.arguments({name: chance for name, chance in zip(given, chances, strict=True) if chance})
-    integers = sum(catalogue.is_integer.values())
     if relax:
         arguments |= {"integer": None, "recourse_integer": None}
     names = catalogue.first.first_stage
@@ -223,7 +229,7 @@ def as_two_stage(
     sizes = f"{len(names):,} + {len(arguments['q']):,} variables and {len(arguments['random']):,} random entries"
     problem.notes = (
         f"read a two-stage program with {sizes}",
-        *[f"{'Relaxed' if relax else 'Kept'} {integers:,} integer variables."] * bool(integers),
+        *integer_notes(sum(catalogue.is_integer.values()), relax),
         *notes,
         _DISTRIBUTION_NOTE.format(count=len(scenarios)),
     )

@@ -66,10 +66,11 @@ def read_scenarios(
     if not present:
         raise InputError(f"No model file in {folder} has any of the first stage's variables ({', '.join(absent[:3])}).")
     doubts += _partly_absent_doubts(models, present)
-    doubts += [
-        f"No model file has the first-stage variable(s) {', '.join(absent[:5])}, so they are left out. That is right "
-        "only if they were unused or fixed; check the spelling."
-    ] * bool(absent)
+    if absent:
+        doubts.append(
+            f"No model file has the first-stage variable(s) {', '.join(absent[:5])}, so they are left out. That is "
+            "right only if they were unused or fixed; check the spelling."
+        )
     kept = (
         model._replace(first_stage=tuple(name for name in model.first_stage if name not in absent)) for model in models
     )
@@ -90,7 +91,7 @@ def _partly_absent_doubts(models: list[ScenarioModel], present: set[str]) -> lis
         "as unused there. If they were fixed there, mpi-sppy holds them at that value in every scenario, and gets "
         "another answer. The files do not give the value: set both bounds to it, or use jk.from_pyomo."
     )
-    return [text] * bool(gaps)
+    return [text] if gaps else []
 
 
 def _file_pairs(folder: Path) -> list[tuple[Path, Path]]:

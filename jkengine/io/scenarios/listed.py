@@ -61,12 +61,16 @@ def named_scenarios(rows: Floats, chances: Sequence[float], names: Sequence[str]
     return scenarios
 
 
+def integer_notes(count: int, relax: bool) -> list[str]:
+    return [f"{'Relaxed' if relax else 'Kept'} {count:,} integer variables."] if count else []
+
+
 def impossible_doubts(names: list[str]) -> list[str]:
     text = (
         f"The scenario(s) {listed(names)} have probability 0, so they are left out with their constraints. In "
         "mpi-sppy those constraints still bind the decision. To keep them, give each a tiny probability."
     )
-    return [text] * bool(names)
+    return [text] if names else []
 
 
 def without_constant_rows(model: ScenarioModel) -> ScenarioModel:

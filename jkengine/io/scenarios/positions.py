@@ -56,7 +56,8 @@ def matched(models: Iterable[ScenarioModel], notes: list[str], doubts: list[str]
         both = f"The scenarios {first.name} and {model.name}"
         if set(own) == set(theirs):
             text = "list their first stage in different orders. It was matched by name; mpi-sppy goes by position."
-            doubts += [f"{both} {text}"] * (not any(doubt.endswith(text) for doubt in doubts))
+            if not any(doubt.endswith(text) for doubt in doubts):
+                doubts.append(f"{both} {text}")
             yield model
             continue
         if not any(note.startswith("The scenarios") for note in notes):

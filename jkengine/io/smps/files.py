@@ -55,7 +55,7 @@ def find_files(sources: Sequence[str | os.PathLike[str]]) -> tuple[list[Path], l
     ]
     found = [_the_one(role, _nearest(stem, files), folder) for role, files in zip(_SUFFIXES, options, strict=True)]
     is_choice = any(len(files) > 1 and _split(file)[0] != stem for file, files in zip(found, options, strict=True))
-    return found, [f"Read {', '.join(file.name for file in found)}, whose stems are nearest."] * is_choice
+    return found, [f"Read {', '.join(file.name for file in found)}, whose stems are nearest."] if is_choice else []
 
 
 def _the_one(role: str, files: list[Path], folder: Path) -> Path:

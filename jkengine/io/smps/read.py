@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from jkengine._errors import InputError
+from jkengine.io.scenarios.listed import integer_notes
 from jkengine.io.smps.core import Core, read_core
 from jkengine.io.smps.files import find_files
 from jkengine.io.smps.lines import UNLIMITED, SmpsFile
@@ -73,7 +74,7 @@ def read_smps(
         problem = TwoStageLP(**arguments, **({} if relax else _integers(core, stages)), method=method, risk=risk)
     except InputError as error:
         raise InputError(f"{paths[0]}: {error}") from None
-    integers = [f"{'Relaxed' if relax else 'Kept'} {len(core.integers):,} integer variables."] * bool(core.integers)
+    integers = integer_notes(len(core.integers), relax)
     sizes = (
         f"{len(problem.names):,} + {len(stages.second_columns):,} variables and {len(stoch.places):,} random entries"
     )

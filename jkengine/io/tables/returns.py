@@ -133,7 +133,8 @@ def _net_returns(numbers: Numbers, kind: str | None, missing: str, label: str, n
         notes += other_readings(frame, found, per_year, label, numbers.prices)
     if found == "prices":
         frame = launched
-        notes += ["There are no dates, so the first row is taken as the oldest."] * (not is_dated)
+        if not is_dated:
+            notes.append("There are no dates, so the first row is taken as the oldest.")
         if missing == "error":
             _refuse_missing(numbers, frame, label, "comes before its first price, so it is missing")
 

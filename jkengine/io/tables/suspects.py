@@ -31,17 +31,16 @@ _QUOTES, _ROWS_OF_QUOTES, _MOVES_APART, _STEADY = (3, 4), 10, 8, 0.001
 def other_readings(frame: Any, kind: str, periods_a_year: float | None, label: str, is_quoted: bool) -> list[str]:
     """Notes on what else an inferred kind could be; an error that asks, where the names point elsewhere."""
     values, notes = frame.to_numpy(), []
-    if kind in ("returns", "percent"):
-        if logarithms := next(filter(_LOG_NAME.search, frame.columns), None):
-            raise InputError(
-                f"The column {logarithms} of {label} looks like log returns. Say so with --kind log, or give "
-                f"--kind {kind}."
-            )
-        net = values[:_ENOUGH_ROWS] / (100 if kind == "percent" else 1)
-        if np.nanmax(np.nanmean(np.nan_to_num(net) ** 2, axis=0)) / 2 * (periods_a_year or 12) > _NOTABLE_DRAG:
-            notes += ["The numbers cannot tell net from log returns; for those give --kind log."] * (kind == "returns")
-    if kind == "returns" and periods_a_year is None:
-        notes.append("Without regular dates, small percent returns look the same; for those give --kind percent.")
+    if kind in ("returns", "percent") and (logarithms := next(filter(_LOG_NAME.search, frame.columns), None)):
+        raise InputError(
+            f"The column {logarithms} of {label} looks like log returns. Say so with --kind log, or give --kind {kind}."
+        )
+    if kind == "returns":
+        squares = np.nan_to_num(values[:_ENOUGH_ROWS]) ** 2
+        if squares.mean(axis=0).max() / 2 * (periods_a_year or 12) > _NOTABLE_DRAG:
+            notes.append("The numbers cannot tell net from log returns; for those give --kind log.")
+        if periods_a_year is None:
+            notes.append("Without regular dates, small percent returns look the same; for those give --kind percent.")
     if kind == "gross" and len(frame) < _FEW_ROWS:
         notes.append("A few volatile prices near 1 look the same; for those give --kind prices.")
     if kind == "prices" and not is_quoted:
@@ -51,7 +50,8 @@ def other_readings(frame: Any, kind: str, periods_a_year: float | None, label: s
                 f"The column {named} of {label} looks like yields, which are neither prices nor returns. Leave it out "
                 "with --columns, or give --kind prices if it holds prices."
             )
-        notes += ["Yields look the same as low prices, but their changes are not returns."] * bool(low.all())
+        if low.all():
+            notes.append("Yields look the same as low prices, but their changes are not returns.")
     return notes
 
 
@@ -99,8 +99,9 @@ def suspicious_moves(returns: Any, label: str, is_accepted: bool) -> list[str]:
     stale = stale_price_doubts(values, list(returns.columns), returns.index, faults)
     if faults and not is_accepted:
         raise InputError(f"{faults[0]} If the numbers are right, give --accept-suspect.")
-    more = [f"{len(doubts) - _MOST_NAMED} more assets of {label} have such moves."] * (len(doubts) > _MOST_NAMED)
-    return doubts[:_MOST_NAMED] + more + stale
+    if len(doubts) > _MOST_NAMED:
+        doubts[_MOST_NAMED:] = [f"{len(doubts) - _MOST_NAMED} more assets of {label} have such moves."]
+    return doubts + stale
 
 
 def _jump(moves: Floats, index: Any, subject: str, faults: list[str]) -> list[str]:

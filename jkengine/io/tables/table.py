@@ -212,7 +212,8 @@ def read_numbers(
         named, prices = _closing_prices(reader, candidates), True
     else:
         candidates = _without_remarks(reader, names, candidates, words if wanted is None else [])
-        reader.notes.extend(["There is no header, so the assets are named x0, x1 and so on."] * (not header))
+        if not header:
+            reader.notes.append("There is no header, so the assets are named x0, x1 and so on.")
         named = [(names[j] or f"x{place}", j) for place, j in enumerate(candidates)]
         named, prices = _quoted_assets(reader, named, wanted)
     selected = _select(named, wanted, label)

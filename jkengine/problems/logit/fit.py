@@ -103,11 +103,9 @@ class LogitFit(Fit):
 
     def _rows(self) -> Rows:
         numbers = zip(self.names, self.estimate, self.stderr, self.clustered_stderr, strict=True)
-        bias = (
-            ""
-            if self.simulation_bias is None
-            else f" (simulation bias {show(self.simulation_bias, 3)}{', removed' * self.correct})"
-        )
+        bias = ""
+        if self.simulation_bias is not None:
+            bias = f" (simulation bias {show(self.simulation_bias, 3)}{', removed' if self.correct else ''})"
         return [
             *(
                 (name, f"{value:>10.5g} ± {error:<9.3g} clustered ± {clustered:.3g}")

@@ -126,7 +126,8 @@ class ConstraintParser:
         if coefficients is None:
             raise self._error(f"{name!r} is both an asset and a group of other assets. Rename the group.")
         self.doubts += doubts
-        self._empty_groups += [name] * (not coefficients.any())
+        if not coefficients.any():
+            self._empty_groups.append(name)
         return np.append(coefficients, 0.0)
 
     def _unknown(self, name: str) -> InputError:

@@ -4,6 +4,7 @@ import functools
 import numbers
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -155,10 +156,11 @@ def meanings_of(names: tuple[str, ...], groups: Groups | None) -> tuple[dict[str
         places, lacking = among("groups", [asset for asset, _ in records], names)
     except InputError as error:
         raise InputError(f"{_FORM}, but {error}") from None
-    found, by_spelling = _groups_of(records, places, len(names)), dict[str, list[str]]()
+    found, by_spelling = _groups_of(records, places, len(names)), defaultdict[str, list[str]](list)
     assets = {_labels.folded(name): name for name in meanings}
     for group in found.values():
-        by_spelling.setdefault(_spelling(group.label), []).extend([group.label] * (not group.needs_quotes))
+        if not group.needs_quotes:
+            by_spelling[_spelling(group.label)].append(group.label)
     for folded, group in found.items():
         row = functools.reduce(np.maximum, group.by_column.values())
         if folded not in assets:
@@ -173,4 +175,4 @@ def meanings_of(names: tuple[str, ...], groups: Groups | None) -> tuple[dict[str
             if column is not None:
                 meanings.setdefault(f"{column}:{group.label}", Meaning(row, doubts))
     text = f"groups lists other assets than this portfolio's, and lacks {listed(lacking)}, which count in no group."
-    return meanings, [text] * (bool(lacking) and None in places)
+    return meanings, [text] if lacking and None in places else []

@@ -8,6 +8,7 @@ from jkengine._errors import Infeasible, SolverError
 from jkengine._types import DecisionVector, Floats
 from jkengine.problems.portfolio.limits import Limit, Mandate
 from jkengine.problems.roles.decisions import Decisions
+from jkengine.problems.roles.names import listed
 from jkengine.solvers.domains.region import FEASIBLE, Region, moved_note, typed_rounding
 from jkengine.solvers.portfolio.constrained.segments import Segments
 
@@ -21,7 +22,9 @@ def segments_of(mandate: Mandate, region: Region) -> Segments:
     """Cut each weight's range where its trade or its size has a kink."""
     limits = [Limit("the budget", 1.0, 1.0, 1.0), *mandate.limits]
     trades = mandate.trades.costs.any() or any(np.any(limit.by_trade) for limit in limits)
-    kinks = [mandate.trades.previous] * bool(trades) + [0 * region.lower] * any(limit.by_size for limit in limits)
+    kinks = [mandate.trades.previous] if trades else []
+    if any(limit.by_size for limit in limits):
+        kinks.append(0 * region.lower)
     cuts = np.sort(np.clip([region.lower, *kinks, region.upper], region.lower, region.upper), axis=0).T
     is_segment = np.diff(cuts, axis=1) > 0
     is_segment[:, 0] |= ~is_segment.any(axis=1)  # A fixed weight keeps an empty one.
@@ -138,11 +141,10 @@ class Holdings(Decisions):
         return [one.label for one in self._mandate.limits if one.is_estimated and one.label in self.binding(solutions)]
 
     def remarks(self, solutions: Floats) -> list[str]:
-        binding = self.binding(solutions)
+        notes = list(self._mandate.trades.notes)
         where = "at the solution" if len(solutions) == 1 else "at most sampled solutions"
-        shown = "; ".join(binding[:_MOST_SHOWN]) + (
-            f" and {len(binding) - _MOST_SHOWN} more" * (len(binding) > _MOST_SHOWN)
-        )
-        if binding:
-            return [*self._mandate.trades.notes, f"These constraints bind {where}: {shown}."]
-        return [*self._mandate.trades.notes, *[f"No constraint binds {where}."] * bool(self._mandate.limits)]
+        if binding := self.binding(solutions):
+            notes.append(f"These constraints bind {where}: {listed(binding, _MOST_SHOWN, '; ')}.")
+        elif self._mandate.limits:
+            notes.append(f"No constraint binds {where}.")
+        return notes

@@ -71,9 +71,8 @@ class Mandate(NamedTuple):
         meanings, doubts = meanings_of(names, groups)
         parser = ConstraintParser(meanings, len(names))
         limits = list(_linear_limits(constraints, parser, len(names)))
-        doubts += ["groups has no effect, because no constraint is given."] * (
-            groups is not None and constraints in (None, [], ())
-        )
+        if groups is not None and constraints in (None, [], ()):
+            doubts.append("groups has no effect, because no constraint is given.")
         if turnover is not None:
             limits.append(_turnover_limit(_checks.number("turnover", turnover, least=0), trades))
         if leverage is not None:

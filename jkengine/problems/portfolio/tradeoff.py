@@ -18,11 +18,13 @@ class MeanAgainstRisk:
         self._names, self._region, self._mandate = names, region, mandate._replace(limits=known)
         self._risk = StandardDeviation() if risk is None else risk.risk if isinstance(risk, MeanRisk) else risk
         self.measure = measure_of(self._risk)
-        self.notes = (
-            *["No risk was given, so this is the frontier of the standard deviation."] * (risk is None),
-            *["The frontier leaves out the penalty."] * bool(penalty),
-            *["The frontier leaves out min_return, and spans all returns."] * (len(known) < len(mandate.limits)),
-        )
+        self.notes: tuple[str, ...] = ()
+        if risk is None:
+            self.notes += ("No risk was given, so this is the frontier of the standard deviation.",)
+        if penalty:
+            self.notes += ("The frontier leaves out the penalty.",)
+        if len(known) < len(mandate.limits):
+            self.notes += ("The frontier leaves out min_return, and spans all returns.",)
 
     @property
     def risk_name(self) -> str:

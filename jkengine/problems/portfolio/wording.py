@@ -33,10 +33,12 @@ def utility_wording(objective: ExpectedUtility) -> Wording:
 
 def risk_wording(measure: Measure, has_penalty: bool, horizon: int) -> Wording:
     if measure.mean_weight:
-        name, sign = "mean return" + f" less {measure.aversion:g} × {measure.name}" * bool(measure.aversion), 1.0
+        less = f" less {measure.aversion:g} × {measure.name}" if measure.aversion else ""
+        name, sign = f"mean return{less}", 1.0
     else:
         name, sign = measure.name, -1.0
-    name += " with the penalty" * has_penalty
+    if has_penalty:
+        name += " with the penalty"
     text = f"The objective is the {'least' if sign < 0 else 'greatest'} {name}."
     if measure.tail_share < 1:
         text += f" The {measure.name} is the mean loss in the worst {percent(measure.tail_share)} of outcomes."

@@ -55,7 +55,7 @@ class Decisions:
             decision = decision.x if order is None else decision.x[order]
         x = np.atleast_1d(_checks.finite_array(name, decision, 0, 1))
         if len(x) != len(self.names):
-            hint = ONE_VARIABLE * (self.region is not None and len(self.names) == 1 and not self.has_weights)
+            hint = ONE_VARIABLE if self.region is not None and len(self.names) == 1 and not self.has_weights else ""
             raise InputError(
                 f"{name} has {len(x)} entries, but the problem has {len(self.names)} decision variables.{hint}"
             )

@@ -17,17 +17,16 @@ def check_names(names: Iterable[Hashable] | None, count: int) -> tuple[str, ...]
         return tuple(f"x{j}" for j in range(count))
     labels = (names,) if isinstance(names, str) else tuple(str(label).strip() for label in names)
     if len(labels) != count:
-        raise InputError(
-            f"names has {len(labels)} entries, but there are {count} decision variables.{ONE_VARIABLE * (count == 1)}"
-        )
+        hint = ONE_VARIABLE if count == 1 else ""
+        raise InputError(f"names has {len(labels)} entries, but there are {count} decision variables.{hint}")
     if len(set(labels)) < count:
         twice = next(label for j, label in enumerate(labels) if label in labels[:j])
         raise InputError(f"The name {twice!r} is used twice. Give each variable its own name.")
     return labels
 
 
-def listed(names: Sequence[str]) -> str:
-    return ", ".join(names[:_MOST_LISTED]) + f" and {len(names) - _MOST_LISTED} more" * (len(names) > _MOST_LISTED)
+def listed(names: Sequence[str], most: int = _MOST_LISTED, separator: str = ", ") -> str:
+    return separator.join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def among(name: str, keys: Sequence[Hashable], names: tuple[str, ...]) -> tuple[list[int | None], list[str]]:

@@ -102,7 +102,7 @@ class Setting(NamedTuple):
             np.zeros(self.domain.dim),
             np.zeros(dim),
             *self.arguments("float64"),
-            shape_hint=ONE_VARIABLE * (self.domain.dim == 1),
+            shape_hint=ONE_VARIABLE if self.domain.dim == 1 else "",
         )
 
 

@@ -114,7 +114,8 @@ class PolytopeRegion(Region):
         # Dust in a zero is excused, but a large variable in other units excuses nothing.
         dust = np.minimum(min(np.abs(x).max(initial=0) / 100, 1.0), self.upper - self.lower)
         slack = FEASIBLE * np.abs(matrix) @ np.maximum(np.abs(x), dust)
-        notes += [moved_note(name, "a constraint")] * bool((excess > slack).any())
+        if (excess > slack).any():
+            notes.append(moved_note(name, "a constraint"))
         if (is_broken := excess > slack + rounding * np.abs(matrix) @ (x != 0)).any():
             row = int(is_broken.argmax())
             raise Infeasible(

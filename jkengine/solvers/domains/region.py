@@ -134,7 +134,7 @@ class Region:
         """``x`` with its rounding removed, and notes on that; an error if it is infeasible."""
         # A wide box must not excuse a wide miss.
         slack = FEASIBLE * np.maximum(np.minimum(self.upper - self.lower, 1.0), np.abs(x))
-        notes = [moved_note(name, "a bound")] * bool((np.abs(np.clip(x, self.lower, self.upper) - x) > slack).any())
+        notes = [moved_note(name, "a bound")] if (np.abs(np.clip(x, self.lower, self.upper) - x) > slack).any() else []
         slack += typed_rounding(x)
         for outside, side, bound in (
             (x < self.lower - slack, "below its lower", self.lower),
