@@ -5,7 +5,7 @@ import math
 import numbers
 import re
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,10 +18,14 @@ _LARGEST: Any = sys.float_info.max
 _BYTE_UNITS = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
 
 
-def refuse_traced(name: str, value: Any) -> None:
+def is_traced(value: Any) -> bool:
     """Only a program that has imported JAX can be under one of its transformations."""
     jax = sys.modules.get("jax")
-    if jax is not None and any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+    return jax is not None and any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def refuse_traced(name: str, value: Any) -> None:
+    if is_traced(value):
         raise InputError(
             f"{name} is being traced by jit, vmap, grad or scan, and this call needs concrete values. Make the problem "
             "outside the trace, and pass what varies to jkengine.functional's solve, levels and estimate."
@@ -178,6 +182,18 @@ def known_keys(owner: str, keys: Iterable[str], valid: Iterable[str]) -> None:
     for key in keys:
         if key not in valid:
             raise InputError(f"{owner} has no {key!r}.{nearest(key, valid)} It takes: {', '.join(valid) or 'nothing'}.")
+
+
+def made_from_text(name: str, text: str, kinds: Mapping[str, Callable[..., Any]], examples: str) -> Any:
+    """From 'kind' or 'kind:1,2', that kind called with those numbers."""
+    kind, _, parameters = (part.strip() for part in str(text).lower().partition(":"))
+    choice(name, kind, kinds)
+    try:
+        return kinds[kind](*(float(part) for part in parameters.split(",") if parameters))
+    except InputError:
+        raise
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must look like {examples}, not {text!r}.") from None
 
 
 def named_parameters(what: str, text: str) -> tuple[str, dict[str, Any]]:

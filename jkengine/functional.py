@@ -206,13 +206,9 @@ def _form(model: Model, dtype: str) -> Form:
     return forms.setdefault(dtype, form)
 
 
-def _is_traced(value: object) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-
-
 def _array(name: str, value: Any) -> Array:
     """In float32 or float64."""
-    is_ready = _is_traced(value) or isinstance(value, jax.Array) or getattr(value, "dtype", None) == np.float32
+    is_ready = _checks.is_traced(value) or isinstance(value, jax.Array) or getattr(value, "dtype", None) == np.float32
     array = jnp.asarray(value if is_ready else _checks.floats(name, value))
     if jnp.iscomplexobj(array):
         raise InputError(f"{name} must hold real numbers, not {array.dtype}.")
@@ -229,7 +225,7 @@ def _scenarios(model: Model, given: Any, rank: int, name: str = "scenarios") -> 
 
 def _decision(model: Model, name: str, given: Any, dtype: Any, must_be_feasible: bool = False) -> Array:
     decisions, given = model.decisions, given.x if isinstance(given, Solved) else given
-    if not _is_traced(given):
+    if not _checks.is_traced(given):
         x = decisions.read(name, given)[0]
         if not must_be_feasible:
             return x.astype(dtype)

@@ -88,14 +88,11 @@ class HoldingsTable:
             range(len(columns)), key=lambda j: (sum(map(is_name, set(columns[j]))), -sum(map(is_number, columns[j])))
         )
         padded = [list(row) for row in zip(*columns, strict=True)]
-        first = max(self._first_holding(padded), 0)
+        first = next((i for i, row in enumerate(padded) if is_name(row[self._key])), 0)
         top = next((i for i in range(first - 1, -1, -1) if self._is_header(padded[i], padded[first])), -1)
         self._titles = padded[top] if top >= 0 else [""] * len(columns)
         self._header = list(map(name_key, self._titles))
         self._rows = [row for row in padded[top + 1 :] if top < 0 or row != padded[top]]
-
-    def _first_holding(self, rows: list[list[str]]) -> int:
-        return next((i for i, row in enumerate(rows) if self._is_name(row[self._key])), -1)
 
     def _is_header(self, row: list[str], holding: list[str]) -> bool:
         """It has words over the holding's numbers. pandas calls an unnamed column 0."""

@@ -72,20 +72,16 @@ def load_source(source: str, options: dict[str, Any], folder: Path = Path()) -> 
         name, parameters = _checks.named_parameters("source", source)
         _checks.known_keys(f"The example {name}", {**parameters, **options}, option_names(source))
         return getattr(examples, name.lower())(**{**parameters, **options}), []
-    if files := _smps_files(source, folder):
-        _checks.known_keys(f"The source {source}", options, SMPS)
-        return _two_stage(files, options)
+    files = _smps_files(source, folder)
     path = source if source == "-" else folder / Path(source).expanduser()
-    if isinstance(path, Path) and not os.path.exists(path):
-        if source.strip().lower() == _MADE_UP:
-            _checks.known_keys(f"The source {source}", options, READING + PORTFOLIO)
-            return _portfolio(None, options, folder)
+    is_absent = not files and isinstance(path, Path) and not os.path.exists(path)
+    if is_absent and source.strip().lower() != _MADE_UP:
         raise InputError(
             f"{source} is neither a file nor an example ({', '.join([*_EXAMPLES, _MADE_UP])})."
             + _checks.nearest(source, [*_EXAMPLES, _MADE_UP])
         )
     _checks.known_keys(f"The source {source}", options, option_names(source, folder))
-    return _portfolio(path, options, folder)
+    return _two_stage(files, options) if files else _portfolio(None if is_absent else path, options, folder)
 
 
 def _two_stage(files: list[Path], options: dict[str, Any]) -> tuple[ProblemFront, list[str]]:

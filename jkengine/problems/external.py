@@ -1,6 +1,5 @@
 """A problem with a solver of its own."""
 
-import copy
 import dataclasses
 import functools
 import math
@@ -182,9 +181,7 @@ class _AnyScenarios(Scenarios):
         return array
 
     def on_rows(self, rows: ScenarioRows) -> Scenarios:
-        twin = copy.copy(self)
-        twin.law = Generated(lambda rng, n: rows[rng.integers(len(rows), size=n)])
-        return twin
+        return self.with_law(Generated(lambda rng, n: rows[rng.integers(len(rows), size=n)]))
 
 
 class ExternalProblem(ProblemFront):

@@ -220,14 +220,7 @@ def parse_risk(text: str, aversion: float | None = None) -> Risk:
         "shortfall": Shortfall,
         "entropic": Entropic,
     }
-    kind, _, parameters = (part.strip() for part in str(text).lower().partition(":"))
-    _checks.choice("risk", kind, kinds)
-    try:
-        risk: Risk = kinds[kind](*(float(part) for part in parameters.split(",") if parameters))
-    except InputError:
-        raise
-    except (TypeError, ValueError):
-        raise InputError(
-            f"risk must look like cvar:0.95, variance, deviation, shortfall:0,2 or entropic:5, not {text!r}."
-        ) from None
+    risk: Risk = _checks.made_from_text(
+        "risk", text, kinds, "cvar:0.95, variance, deviation, shortfall:0,2 or entropic:5"
+    )
     return risk if aversion is None else MeanRisk(risk, aversion)

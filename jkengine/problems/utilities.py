@@ -168,13 +168,5 @@ class Exponential(Utility):
 def parse_utility(text: str) -> Utility:
     """From 'power:0.2', 'log', 'crra:5' or 'exponential:3'."""
     kinds = {"power": Power, "log": Log, "crra": CRRA, "exponential": Exponential}
-    kind, _, parameter = (part.strip() for part in str(text).lower().partition(":"))
-    _checks.choice("utility", kind, kinds)
-    try:
-        parameters = [float(parameter)] if parameter else []
-        utility: Utility = kinds[kind](*parameters)
-    except InputError:
-        raise
-    except (TypeError, ValueError):
-        raise InputError(f"utility must look like power:0.2, log, crra:5 or exponential:3, not {text!r}.") from None
+    utility: Utility = _checks.made_from_text("utility", text, kinds, "power:0.2, log, crra:5 or exponential:3")
     return utility

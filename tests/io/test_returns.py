@@ -9,7 +9,7 @@ import jkengine as jk
 from jkengine import _limits
 from jkengine.io.decisions import decision_file, read_decision
 from jkengine.io.tables import number_grid
-from jkengine.io.tables.formats import read_grid
+from jkengine.io.tables.formats import grid_of
 from tests.helpers import outside_data
 
 DATES = pd.date_range("2019-01-31", periods=31, freq="ME", name="Date")
@@ -279,7 +279,7 @@ def test_the_one_pass_reader_agrees_with_the_general_one(monkeypatch):
             patch.setattr(number_grid, "LEAST_BYTES", 0)
             assert outcome(text, missing) == expected, seed
             if not isinstance(expected, str):
-                taken += isinstance(read_grid(io.BytesIO(text.encode())), number_grid.NumberGrid)
+                taken += isinstance(grid_of(text.encode(), "the file"), number_grid.NumberGrid)
     assert taken > 15
 
 

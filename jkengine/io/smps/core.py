@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 from jkengine import _checks
 from jkengine._types import Sense
-from jkengine.io.smps.lines import UNLIMITED, Line, Section, SmpsFile, read_sections
+from jkengine.io.smps.lines import MOST_COMPARED, UNLIMITED, Line, Section, SmpsFile, read_sections
 
 _REFUSED = dict.fromkeys(("QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX"), "quadratic terms") | {
     "SOS": "special ordered sets",
     "INDICATORS": "indicator constraints",
 }
 _WITH_VALUE, _WITHOUT_VALUE = ("UP", "LO", "FX", "UI", "LI", "SC"), ("FR", "MI", "PL", "BV")
-_MOST_COMPARED = 5_000
 
 
 @dataclass
@@ -86,7 +85,7 @@ def _is_known(core: Core, line: Line, kind: str, name: str) -> bool:
     known = core.rows if kind == "row" else core.columns
     if name in known:
         return True
-    if len(known) < _MOST_COMPARED and (hint := _checks.nearest(name, known, cutoff=0.8)):
+    if len(known) < MOST_COMPARED and (hint := _checks.nearest(name, known, cutoff=0.8)):
         raise line.error(f"the core file has no {kind} {name!r}.{hint}")
     core.source.note(line, f"skipped an entry of the {kind} {name!r}, which is not declared.")
     return False

@@ -19,6 +19,7 @@ _FIXED_GAPS = (slice(3, 4), slice(12, 14), slice(22, 24), slice(36, 39), slice(4
 _WITH_OPTIONS = ("PERIODS", "INDEP", "BLOCKS", "SCENARIOS")
 _BOUND_TYPES = ("UP", "LO", "FX", "UI", "LI", "FR", "MI", "PL", "BV")
 _MOST_NOTES = 5
+MOST_COMPARED = 5_000
 _SENSE_REMARK = re.compile(r"\* *SENSE *: *(max|min)\w*", re.IGNORECASE)
 
 
@@ -59,9 +60,8 @@ class Line:
 
     def lookup(self, kind: str, name: str, known: dict[str, int]) -> int:
         if name not in known:
-            raise self.error(
-                f"the core file has no {kind} {name!r}." + (_checks.nearest(name, known) if len(known) < 5000 else "")
-            )
+            hint = _checks.nearest(name, known) if len(known) < MOST_COMPARED else ""
+            raise self.error(f"the core file has no {kind} {name!r}.{hint}")
         return known[name]
 
 

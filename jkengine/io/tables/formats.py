@@ -17,13 +17,9 @@ from jkengine.io.tables import number_grid
 from jkengine.io.tables.dates import is_date
 from jkengine.io.tables.grid import PADDING, ROWS, Grid, split_cells
 from jkengine.io.tables.numbers import MISSING, is_number
-from jkengine.io.text import decode, label_of, read_bytes
+from jkengine.io.text import decode
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-
-
-def read_grid(source: Any, sheet: str | None = None, encoding: str | None = None) -> Grid:
-    return grid_of(read_bytes(source), label_of(source), encoding, sheet)
 
 
 def grid_of(data: bytes, label: str, encoding: str | None = None, sheet: str | None = None) -> Grid:

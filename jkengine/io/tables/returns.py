@@ -10,12 +10,13 @@ import pandas as pd
 from jkengine import _checks
 from jkengine._errors import InputError, warn
 from jkengine.io.tables.dates import periods_a_year
-from jkengine.io.tables.formats import read_grid
+from jkengine.io.tables.formats import grid_of
 from jkengine.io.tables.kinds import KINDS, infer_kind, refuse_cumulative
 from jkengine.io.tables.layout import find_tables
 from jkengine.io.tables.numbers import MISSING_CODES
 from jkengine.io.tables.suspects import other_readings, refuse_quotes, suspicious_moves
 from jkengine.io.tables.table import Numbers, read_numbers
+from jkengine.io.text import label_of, read_bytes
 from jkengine.problems.portfolio.stale_prices import period_of
 from jkengine.problems.roles.names import listed
 
@@ -88,7 +89,7 @@ def read_returns(
         if value is not None:
             _checks.choice(name, value, options)
     wanted = columns.split(",") if isinstance(columns, str) else None if columns is None else list(map(str, columns))
-    grid = read_grid(path, sheet, encoding)
+    grid = grid_of(read_bytes(path), label_of(path), encoding, sheet)
     tables, label = find_tables(grid), grid.label
     if _checks.integer("table", table, 1) > len(tables):
         raise InputError(f"{label} has {len(tables)} table(s), so --table cannot be {table}.")

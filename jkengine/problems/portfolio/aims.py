@@ -13,6 +13,7 @@ from jkengine.problems.portfolio.assets import typical_return
 from jkengine.problems.portfolio.certainty_equivalent import CertaintyEquivalent
 from jkengine.problems.portfolio.expected_utility import ExpectedUtility
 from jkengine.problems.portfolio.limits import Mandate
+from jkengine.problems.portfolio.under_normal import NormalLoss
 from jkengine.problems.risks import Risk, measure_of
 from jkengine.problems.roles.valuation import BasisPoints
 from jkengine.sampling import host
@@ -63,10 +64,7 @@ class UtilityAim(Aim):
         return super().values(x, rows)
 
     def explain_failure(self, rows: ScenarioRows) -> None:
-        if (
-            not self._utility.expansion.exponential
-            and (rows * self._utility.region.vertex(rows)).sum(axis=1).min() <= 0
-        ):
+        if not self._utility.expansion.exponential and self._utility.least_wealth(rows).min() <= 0:
             raise NoValue(
                 f"The candidate, or the best portfolio, ends a scenario with wealth <= 0, where "
                 f"{self._utility.utility!r} is undefined. Use less leverage, a higher risk aversion, lognormal "
@@ -118,10 +116,7 @@ class RiskAim(Aim, TravelsLight):
         if not measure.auxiliary_count:
             return np.empty(0)
         if law.normal is not None:
-            mean, cov = law.normal
-            return measure.normal_auxiliaries(
-                self.loss.of_weights(x, mean[:, None], np)[0], math.sqrt(max(float(x @ cov @ x), 0))
-            )
+            return measure.normal_auxiliaries(*NormalLoss(self.loss, *law.normal).moments(x))
         rows, chances = self.reference
         return _AUXILIARIES.get(
             self, x.tobytes(), lambda: measure.best_auxiliaries(self.loss.of_weights(x, rows.T, np), chances, np)

@@ -89,7 +89,11 @@ class ExpectedUtility:
             size = law.pilot_size(_PILOT_NUMBERS, *_PILOT_SIZES)
             rows = self.wealth + _BEYOND_A_PILOT * (law.pilot(Design(size)) - self.wealth)
         is_heavy = law.tails in ("student", "logstudent")
-        return is_heavy or bool((rows * self.region.vertex(rows)).sum(axis=1).min() <= 0)
+        return is_heavy or bool(self.least_wealth(rows).min() <= 0)
+
+    def least_wealth(self, rows: ScenarioRows) -> Floats:
+        """In each scenario, that of the worst feasible portfolio."""
+        return (rows * self.region.vertex(rows)).sum(axis=1)
 
     def values(self, x: DecisionVector, rows: ScenarioRows, loss: ControlledLoss | None = None) -> ScenarioValues:
         self.require_wealth(rows @ x, "The portfolio")
@@ -100,7 +104,7 @@ class ExpectedUtility:
         """At every feasible portfolio."""
         if not self.region.short:
             rows = rows[rows.min(axis=1) <= 0]
-        self.require_wealth((rows * self.region.vertex(rows)).sum(axis=1), "A feasible portfolio")
+        self.require_wealth(self.least_wealth(rows), "A feasible portfolio")
 
     def require_wealth(self, wealth: Floats, holder: str) -> None:
         if not self.expansion.exponential and (wealth <= 0).any():

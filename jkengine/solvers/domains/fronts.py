@@ -26,34 +26,28 @@ class Domain(Front[Region]):
         return f"{type(self).__name__}(dim={self.dim})"
 
 
-def front_of(region: Region, kind: type[Domain]) -> Domain:
-    domain = object.__new__(kind)
-    Domain.__init__(domain, region)
-    return domain
-
-
 def in_order_of(names: Sequence[str], domain: Domain) -> Domain:
     """With labelled bounds in the order of the variables' names. Names that share no label rename them."""
     region = inner_of(domain)
     if region.labels is None or all(place is None for place in _labels.positions(region.labels, names)):
         return domain
     order = _labels.aligned("domain", dict(zip(region.labels, range(region.dim), strict=True)), names)
-    return front_of(region.reordered(order, names), type(domain))
+    twin = object.__new__(type(domain))
+    Domain.__init__(twin, region.with_bounds(region.lower[order], region.upper[order], names))
+    return twin
 
 
-def _side(name: str, given: object, may_be_infinite: bool) -> Floats:
+def _side(name: str, given: object) -> Floats:
     side = _checks.floats(name, given)
-    _checks.finite_array(name, np.where(np.isinf(side) & may_be_infinite, 0.0, side), 0, 1)
+    _checks.finite_array(name, np.where(np.isinf(side), 0.0, side), 0, 1)
     return np.atleast_1d(side)
 
 
-def checked_bounds(
-    dim: int | None, lower: ArrayLike, upper: ArrayLike, may_be_infinite: bool = False
-) -> tuple[Floats, Floats, _labels.Labels | None]:
+def checked_bounds(dim: int | None, lower: ArrayLike, upper: ArrayLike) -> tuple[Floats, Floats, _labels.Labels | None]:
     """Both sides at full length, with their labels."""
     labels = _labels.first_labels((lower, 0), (upper, 0))
     pair = [
-        _side(name, _checks.without_none(_labels.aligned(name, side, labels), infinity), may_be_infinite)
+        _side(name, _checks.without_none(_labels.aligned(name, side, labels), infinity))
         for name, side, infinity in (("lower", lower, -np.inf), ("upper", upper, np.inf))
     ]
     dim = dim or max(map(len, pair))
@@ -83,7 +77,7 @@ class Box(Domain):
     """
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
-        super().__init__(BoxRegion(*checked_bounds(None, lower, upper, may_be_infinite=True)))
+        super().__init__(BoxRegion(*checked_bounds(None, lower, upper)))
 
 
 class Polytope(Domain):
@@ -112,7 +106,7 @@ class Polytope(Domain):
         from jkengine.solvers.domains.polytope import Constraints, PolytopeRegion
 
         rows = Constraints(*_stacked(constraints))
-        super().__init__(PolytopeRegion(rows, *checked_bounds(rows.matrix.shape[1], lower, upper, True)))
+        super().__init__(PolytopeRegion(rows, *checked_bounds(rows.matrix.shape[1], lower, upper)))
 
 
 def _stacked(constraints: object) -> tuple[Floats, Floats, Floats]:
@@ -129,8 +123,8 @@ def _stacked(constraints: object) -> tuple[Floats, Floats, Floats]:
     matrices = [_checks.finite_array("constraints", matrix, 2) for matrix in dense]
     if len(widths := {matrix.shape[1] for matrix in matrices}) > 1:
         raise InputError(f"constraints must all have one column for each variable, but have {sorted(widths)} columns.")
-    least = _side("The constraints' lb", np.concatenate([part.lb for part in parts]), True)
-    most = _side("The constraints' ub", np.concatenate([part.ub for part in parts]), True)
+    least = _side("The constraints' lb", np.concatenate([part.lb for part in parts]))
+    most = _side("The constraints' ub", np.concatenate([part.ub for part in parts]))
     if (is_empty := (least > most) | (least == np.inf) | (most == -np.inf)).any():
         row = int(is_empty.argmax())
         raise InputError(f"The Polytope is empty: constraint {row} must lie in [{least[row]:g}, {most[row]:g}].")
@@ -160,7 +154,7 @@ class Simplex(Domain):
     """
 
     def __init__(self, d: int, lower: ArrayLike = 0.0, upper: ArrayLike = 1.0) -> None:
-        least, most, labels = checked_bounds(_checks.integer("d", d, 1, _limits.MAX_ASSETS), lower, upper, True)
+        least, most, labels = checked_bounds(_checks.integer("d", d, 1, _limits.MAX_ASSETS), lower, upper)
         super().__init__(SimplexRegion(*_closed_by_budget(least, most), labels))
 
 

@@ -149,8 +149,5 @@ class Region:
         """What a user should know about where these solutions lie."""
         return []
 
-    def reordered(self, order: list[int], labels: Labels) -> "Region":
-        return self.with_bounds(self.lower[order], self.upper[order], labels)
-
     def identity(self) -> list[IdentityItem]:
         raise NotImplementedError

@@ -3,7 +3,7 @@
 import itertools
 import math
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -49,8 +49,6 @@ def halton(first: int, count: int, dim: int) -> Floats:
 def normal_draws(people: int, dim: int, n: int, sampler: str, groups: int, seed: int) -> Floats:
     """Shape (people, dim, n). A person's draws come in ``groups`` independent randomisations."""
     stream, ids = Stream.of(seed, Purpose.LOGIT), replication_ids(np.arange(people))
-    if dim == 0:
-        return np.empty((people, 0, n))
     if sampler != "halton":
         return host.xp.normal_quantile(host.design_uniforms(stream, Design(n, groups, sampler), ids, dim))
     u = halton(_HALTON_SKIP, people * n, dim).reshape(dim, people, n).transpose(1, 0, 2)
@@ -74,26 +72,21 @@ class Terms(NamedTuple):
     """Of the value, less the bias if the likelihood is corrected."""
 
 
+@dataclass(eq=False)
 class Likelihood:
     """Parameters are the coefficients' locations and then the random ones' deviations, for scaled variables."""
 
-    def __init__(
-        self,
-        choices: Choices,
-        random: Ints,
-        lognormal: Ints,
-        draws: Floats,
-        groups: int,
-        correct: bool,
-        is_mirrored: bool = False,
-    ) -> None:
-        self.choices = choices
-        self.random = random
-        self.lognormal = lognormal
-        self.groups = groups
-        self.correct = correct
-        self.is_mirrored = is_mirrored
-        """Whether the bias is estimated from the draws' mirror images."""
+    choices: Choices
+    random: Ints
+    lognormal: Ints
+    draws: InitVar[Floats]
+    groups: int
+    correct: bool
+    is_mirrored: bool = False
+    """Whether the bias is estimated from the draws' mirror images."""
+
+    def __post_init__(self, draws: Floats) -> None:
+        choices = self.choices
         self.n, self.count = draws.shape[-1], choices.differences.shape[1]
         self._draws = np.pad(draws, ((0, 0), (0, 0), (0, simd.padded(self.n) - self.n)))
         step = max(1, min(_NUMBERS_AT_ONCE // (self.count * self.n), -(-choices.people // thread_count())))
@@ -138,11 +131,8 @@ class Likelihood:
 
     def __call__(self, theta: Floats) -> Terms:
         with ThreadPoolExecutor(thread_count()) as pool:
-            return Terms(
-                *map(
-                    np.concatenate, zip(*pool.map(lambda people: self._batch(theta, people), self.batches), strict=True)
-                )
-            )
+            parts = pool.map(lambda people: self._batch(theta, people), self.batches)
+            return Terms(*map(np.concatenate, zip(*parts, strict=True)))
 
     def misfit(self, theta: Floats, weights: Floats) -> tuple[float, Floats]:
         """What fitting minimises, and its gradient."""
