@@ -10,6 +10,7 @@ from jax import lax
 from jkengine import _checks
 from jkengine._errors import InputError
 from jkengine._types import Array, Bounds
+from jkengine.problems.model import add_doubts
 from jkengine.problems.portfolio.assets import Assets
 from jkengine.problems.roles.solver import Promise
 from jkengine.problems.smooth.front import Problem
@@ -147,6 +148,7 @@ class FixedMix(Problem):
         mean = MeanObjective(one_number_a_scenario(objective, setting), setting)
         model = smooth_model(type(self).__name__, _SeveralStarts(mean, self.starts), DeviceValuation(mean), None)
         self._show(objective, setting, model)
+        add_doubts(self, assets.doubts)
 
     def __repr__(self) -> str:
         return f"FixedMix({self.domain.dim} assets, {self.periods} periods)"

@@ -160,12 +160,13 @@ class TwoStageLP(ProblemFront):
 
     @solve_seconds.setter
     def solve_seconds(self, seconds: float | None) -> None:
-        self._warn_if_idle("solve_seconds" * (seconds is not None))
+        if seconds is not None:
+            self._warn_if_idle("solve_seconds")
         limit = math.inf if seconds is None else _checks.number("solve_seconds", seconds, above=0)
         self._lp.limits = self._lp.limits._replace(seconds=limit)
 
     def _warn_if_idle(self, name: str) -> None:
-        if name and not self._lp.program.has_integers:
+        if not self._lp.program.has_integers:
             add_doubts(self, [f"{name} has no effect, because this program has no integer variables to branch on."])
 
     def __repr__(self) -> str:

@@ -63,12 +63,13 @@ class FirstStage(Decisions):
             values, size = matrix @ point, abs(matrix) @ np.abs(point)
             slack = _FEASIBLE * size if self._lp.big_m is None else rounding_of(size, _FEASIBLE)
             misses = np.maximum(bounds[0] - values, values - bounds[1]) - _FEASIBLE * TYPICAL_SIDE - slack
-            notes += [moved_note(name, "a constraint or a bound")] * bool((misses > 0).any())
+            if (misses > 0).any():
+                notes = [moved_note(name, "a constraint or a bound")]
             if (outside := misses > abs(matrix) @ typed).any():
                 j = int(outside.argmax())
                 value, lower, upper = unit[j] * np.array([values[j], *bounds[:, j]])
                 raise Infeasible(f"{name} is infeasible: {labels[j]} is {value:.9g}, outside [{lower:g}, {upper:g}].")
-        return scales.x * extensive.nearest_feasible(program, np.clip(point, *program.x_bounds)), notes[:1]
+        return scales.x * extensive.nearest_feasible(program, np.clip(point, *program.x_bounds)), notes
 
     def completed(self, x: Floats) -> DecisionVector:
         if self._lp.measure is None:
@@ -151,7 +152,7 @@ class TotalCosts(Valuation):
             "solve_seconds stopped some integer second stages before they were shown to be optimal. Their best "
             "solutions so far were used, so a decision may look worse than it is. Raise solve_seconds."
         )
-        return (text,) * self._lp.has_cut_short
+        return (text,) if self._lp.has_cut_short else ()
 
     def on(self, backend: str, dtype: str) -> Valuer:
         return Valuer(self.values, _backend(self._lp))

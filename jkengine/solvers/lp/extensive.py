@@ -35,7 +35,7 @@ def first_stage_point(program: TwoStageProgram) -> Floats:
         rows = list(map(program.row_name, kept))
         raise Infeasible(
             f"The problem is infeasible: no decision meets the first stage's own constraints and bounds. Look at "
-            f"{', '.join(rows[:_MOST_NAMED])}{', ...' * (len(rows) > _MOST_NAMED)}."
+            f"{', '.join(rows[:_MOST_NAMED])}{', ...' if len(rows) > _MOST_NAMED else ''}."
         )
     return np.array(model.getSolution().col_value)
 
@@ -78,7 +78,8 @@ def _scenarios_at_fault(program: TwoStageProgram, scenarios: Floats) -> str:
     """A sentence that names a few which are infeasible together; empty if that takes too many."""
     kept = _conflict(len(scenarios), lambda some: _whole(program, scenarios[some], np.zeros(len(some))))
     named = " and ".join(map(program.describe, scenarios[kept[:_MOST_NAMED]]))
-    return f" No decision has recourse in the scenario{'s' * (len(kept) > 1)} {named}." * (len(kept) <= _MOST_NAMED)
+    noun = "scenarios" if len(kept) > 1 else "scenario"
+    return f" No decision has recourse in the {noun} {named}." if len(kept) <= _MOST_NAMED else ""
 
 
 @highs.in_own_thread

@@ -220,8 +220,8 @@ class _Pilot:
         """The first method is the cheapest that solves every pilot, and stronger ones follow it."""
         dim = self._region.dim
         may_bend = found.convex and dim <= newton.MOST_VARIABLES and self._has_hessian(found.start)
-        curved: list[Method] = [newton.newton] * may_bend
-        cutting: list[Method] = [cuts.cut_down] * (found.convex and dim <= cuts.MOST_VARIABLES)
+        curved: list[Method] = [newton.newton] if may_bend else []
+        cutting: list[Method] = [cuts.cut_down] if found.convex and dim <= cuts.MOST_VARIABLES else []
         if self._is_easy(found):
             # On a line, cutting planes are a bisection, and nothing else is worth compiling.
             between = () if dim == 1 and cutting else (*curved, rescaled_steps)
