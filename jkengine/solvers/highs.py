@@ -43,7 +43,7 @@ def load(
     costs: Floats, matrix: sparse.sparray, column_bounds: Floats, row_bounds: Floats, is_integer: Bools | None = None,
     /,    **options: str | float,
 ) -> highspy.Highs:  # fmt: skip
-    highs, matrix = highspy.Highs(), sparse.csc_array(matrix)
+    highs, matrix = highspy.Highs(), matrix.tocsc() if sparse.issparse(matrix) else sparse.csc_array(matrix)
     settings = {
         "output_flag": False,
         "threads": 1,

@@ -42,7 +42,7 @@ class ScaledProgram(TravelsLight):
         self.nonzeros = self.program.nonzeros
         self.big_m = self._big_m(magnitudes)
         """The row, the column and the user's value of the worst one, if there is any."""
-        self.method, self.limits = "extensive", Limits()
+        self.method, self.is_automatic, self.limits = "extensive", True, Limits()
 
     @functools.cached_property
     def _paths(self) -> dict[tuple[object, ...], Path]:
@@ -67,15 +67,16 @@ class ScaledProgram(TravelsLight):
             )
         is_suited = can and len(self.program.c) <= MAX_DECISIONS
         self.method = method if method != "auto" else "lshaped" if is_suited else "extensive"
+        self.is_automatic = method == "auto"
 
     def path(self, method: str | None = None, for_values: bool = False, is_blind: bool = False) -> Path:
         """It lasts, since it learns from every call. Costs in each scenario come from the program without its risk."""
         method, program = method or self.method, self.program if for_values else self.solved
-        key = (method, program is self.program, self.limits, is_blind)
+        key = (method, program is self.program, self.limits, is_blind, self.is_automatic)
         if key not in self._paths:
             path: Path = ExtensiveForms(program, self.limits)
             if method == "lshaped":
-                relaxed = Decomposition(program.relaxed(), None if is_blind else self._typical)
+                relaxed = Decomposition(program.relaxed(), None if is_blind else self._typical, self.is_automatic)
                 path = IntegerCuts(program, relaxed, self.limits) if program.has_integers else relaxed
             self._paths.setdefault(key, path)
         return self._paths[key]
@@ -83,7 +84,9 @@ class ScaledProgram(TravelsLight):
     @property
     def has_cut_short(self) -> bool:
         """Whether the time limit has stopped a second stage before its bounds met."""
-        return any(path.has_cut_short for (_, _, limits, _), path in list(self._paths.items()) if limits == self.limits)
+        return any(
+            path.has_cut_short for (_, _, limits, *_), path in list(self._paths.items()) if limits == self.limits
+        )
 
     @functools.cached_property
     def _typical(self) -> Floats:

@@ -90,7 +90,7 @@ class CheckedProgram:
     def __init__(
         self, costs: Floats, matrix: sparse.sparray, column_bounds: Floats, row_bounds: Floats, **options: str | float
     ) -> None:
-        self._matrix = sparse.csc_array(matrix)
+        self.costs, self._matrix = costs, matrix.tocsc()
         self._arrays = Arrays.of(costs, self._matrix, column_bounds, row_bounds)
         self._rows = np.arange(self._matrix.shape[0], dtype=np.int32)
         self.model = highs.load(costs, self._matrix, column_bounds, row_bounds, **options)

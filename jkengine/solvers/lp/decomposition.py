@@ -20,6 +20,7 @@ from jkengine.solvers.lp.mixed import Limits
 from jkengine.solvers.lp.pool import SOLVED, Recourse
 from jkengine.solvers.lp.program import TwoStageProgram, merged
 from jkengine.solvers.lp.second_stage import Data, solve_each
+from jkengine.solvers.lp.subsamples import solve_each_sample
 
 MAX_DECISIONS = 500
 """The master's basis is dense, so beyond this the extensive form is faster."""
@@ -33,6 +34,12 @@ _FIRST_RADIUS = 0.03
 _SECONDS_A_SOLVE, _SECONDS_A_NONZERO, _QUICK_NONZEROS = 3e-3, 4e-6, 2e4
 """Roughly what an extensive form costs, while it has at most so many nonzeros. Beyond, its time grows faster."""
 _TILT = 1e-6
+_NARROW, _SCENARIOS_A_DECISION, _WIDE = 24, 0.5, 350
+"""Cuts win with few decisions, or with this many scenarios for each; beyond a wide first stage they need more."""
+_PATIENCE, _TRIAL = 100, 0.4
+"""Their work may be so many times the least that extensive forms could take: where they should win, and elsewhere."""
+_LEAST_A_SOLVE, _LEAST_A_NONZERO, _NONZEROS_THAT_DOUBLE, _ROUND_A_NONZERO = 5e5, 800, 3e5, 12
+"""In the kernel's units of work: what the easiest extensive forms take, and what a round of second stages does."""
 
 
 class Decomposition:
@@ -40,9 +47,14 @@ class Decomposition:
 
     has_cut_short = False
 
-    def __init__(self, program: TwoStageProgram, typical: Floats | None) -> None:
-        """Solves start from the best decision for the ``typical`` scenario, or without one from any."""
-        self.program, self._typical = program, typical
+    def __init__(self, program: TwoStageProgram, typical: Floats | None, may_hand_over: bool = False) -> None:
+        """Solves start from the best decision for the ``typical`` scenario, or without one from any.
+
+        If it ``may_hand_over``, the extensive form takes the samples on which cuts are slow.
+        """
+        self.program, self._typical, self.may_hand_over = program, typical, may_hand_over
+        self._too_slow: set[tuple[int, int]] = set()
+        """The sizes of sample and of partition at which that has happened."""
         self.idle: list[Recourse] = []
         self._data = Data.of(program)
 
@@ -144,8 +156,18 @@ class Decomposition:
         )
         return cuts, Rows.allocate(d, bundles * slots + 2 * d + len(self._data.constraints) + 1, bundles + 1)
 
-    def _order(self, n: int, partition: Partition, start: Floats, may_warm_up: bool) -> lshaped.SolveOrder:
-        each = self._bundles(n, partition.blocks)
+    def _most_work(self, sample: Floats, partition: Partition) -> float:
+        d = len(self.program.c)
+        if d <= _NARROW or not self.may_hand_over:
+            return np.inf
+        distinct = len(merged(sample)[0])
+        sizes = np.minimum([len(blocks) * len(sample) / partition.blocks for blocks in partition.subsamples], distinct)
+        nonzeros = sizes * self.program.nonzeros
+        least = (_LEAST_A_SOLVE + _LEAST_A_NONZERO * nonzeros * (1 + nonzeros / _NONZEROS_THAT_DOUBLE)).sum()
+        return float(least * (_PATIENCE if distinct >= d * max(_SCENARIOS_A_DECISION, d / _WIDE) else _TRIAL))
+
+    def _order(self, sample: Floats, partition: Partition, start: Floats, may_warm_up: bool) -> lshaped.SolveOrder:
+        each = self._bundles(len(sample), partition.blocks)
         stages = [(blocks[:, None] * each + np.arange(each)).ravel() for blocks in partition.subsamples]
         while may_warm_up and len(start) >= _MANY_DECISIONS and len(stages[0]) >= _WARM_UP_RATIO * _LEAST_WARM_UP:
             stages.insert(0, stages[0][::_WARM_UP_RATIO])
@@ -154,6 +176,8 @@ class Decomposition:
             offsets=np.cumsum([0, *map(len, stages)]),
             radius=_FIRST_RADIUS * float(np.abs(start).max() or 10.0),
             warm_ups=len(stages) - len(partition.subsamples),
+            most_work=self._most_work(sample, partition),
+            work_a_scenario=float(_ROUND_A_NONZERO * self.program.nonzeros),
         )
 
     @highs.in_own_thread
@@ -166,15 +190,28 @@ class Decomposition:
         Weights are above 0, and their expectation is 1. ``progress`` is as in ``lshaped.Cuts``. ``of_all`` counts the
         samples of the whole job.
         """
+        sizes, share = (samples.shape[1], len(partition.subsamples)), min(len(samples) / of_all, 1)
+        solves = self._solved_uncompiled(samples, weights, partition, candidate, share)
+        # A single solution must not depend on earlier calls, as it could among ties.
+        if solves is None and (of_all == 1 or sizes not in self._too_slow):
+            solves = self._by_cuts(samples, weights, partition, candidate, np.ones(1) if progress is None else progress)
+        if solves is None:
+            self._too_slow.add(sizes)
+            solve = functools.partial(
+                extensive.ExtensiveForms(self.program, Limits()).parts_first, partition, candidate
+            )
+            return solve_each_sample(solve, self.total_costs, samples, weights, partition, candidate)
+        return solves
+
+    def _by_cuts(
+        self, samples: Floats, weights: Floats, partition: Partition, candidate: Floats | None, progress: Floats
+    ) -> Solves | None:
+        """None if they are too slow."""
         (count, n, _), d, subsamples = samples.shape, len(self.program.c), partition.subsamples
-        if (
-            plain := self._solved_uncompiled(samples, weights, partition, candidate, min(count / of_all, 1))
-        ) is not None:
-            return plain
-        cuts, rows = self._workspace(n, partition.blocks, np.ones(1) if progress is None else progress)
+        cuts, rows = self._workspace(n, partition.blocks, progress)
         solves, out = Solves.blank(count, len(subsamples), d), np.empty((count, len(subsamples), 4))
         start = self._first_start if candidate is None else candidate
-        order = self._order(n, partition, start, may_warm_up=candidate is None)
+        order = self._order(samples[0], partition, start, may_warm_up=candidate is None)
         solves.x[:] = start
         samples, item, hard = np.array(samples, order="C"), 0, defaultdict[int, list[int]](list)
         with self._borrowed() as recourse:
@@ -183,10 +220,16 @@ class Decomposition:
                     item, failed = lshaped.solve_replications(
                         self._data, pool, cuts, rows, samples, np.array(weights, order="C"), order, solves.x, out, item
                     )
+                if failed == lshaped.TOO_SLOW:
+                    break
                 may_move = failed >= 0 and candidate is None
-                if failed != -1 and not (may_move and self._restart(samples[item], hard[item], failed, solves.x[item])):
+                if failed != lshaped.DONE and not (
+                    may_move and self._restart(samples[item], hard[item], failed, solves.x[item])
+                ):
                     out[item] = (np.nan, np.nan, -np.inf, 0.0)
                     item += 1
+        if item < count:
+            return None
         own, upper, lower, scale = np.moveaxis(out, -1, 0)
         # Whatever the decomposition could not close, the extensive form solves or explains.
         for item, subsample in np.argwhere(~(np.abs(upper - lower) <= lshaped.ACCEPTABLE * scale)):

@@ -1,6 +1,7 @@
 """The general path: all scenarios in one program."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -10,7 +11,9 @@ from jkengine._errors import Infeasible, NoRecourse, SolverError, Unbounded
 from jkengine._types import Floats
 from jkengine.solvers import highs
 from jkengine.solvers.batch import Partition, Solves
+from jkengine.solvers.lp.bases import Bases
 from jkengine.solvers.lp.big_m import solve_guarded
+from jkengine.solvers.lp.checked import CheckedProgram, Verified
 from jkengine.solvers.lp.mixed import CLOSED, Bracket, Clock, Limits, MixedProgram
 from jkengine.solvers.lp.program import TYPICAL_SIDE, TwoStageProgram, merged
 from jkengine.solvers.lp.subsamples import Answer, is_closed, solve_each_sample, subsamples_of
@@ -67,7 +70,7 @@ def _whole(program: TwoStageProgram, scenarios: Floats, mass: Floats) -> MixedPr
     columns, rows = _recourse_bounds(program, program.vectors("h", scenarios))
     return MixedProgram(
         np.concatenate([mass.sum() * program.c, (mass[:, None] * program.vectors("q", scenarios)).ravel()]),
-        sparse.block_array([[program.a, None], [program.stacked("t", scenarios), program.stacked("w", scenarios)]]),
+        program.whole_matrix(scenarios),
         np.hstack([program.x_bounds, columns]),
         np.hstack([program.row_bounds, rows]),
         np.concatenate([program.x_steps, np.tile(program.y_steps, len(scenarios))]),
@@ -82,19 +85,37 @@ def _scenarios_at_fault(program: TwoStageProgram, scenarios: Floats) -> str:
     return f" No decision has recourse in the {noun} {named}." if len(kept) <= _MOST_NAMED else ""
 
 
+def _solve_linear(form: CheckedProgram, scenarios: Floats, bases: Bases | None) -> Bracket | str:
+    if bases is not None and (basis := bases.start(scenarios)) is not None:
+        form.model.setBasis(basis)
+    found = form.solve()
+    if not isinstance(found, Verified):
+        return found
+    if bases is not None and found.has_basis and bases.are_wanted:
+        bases.keep(scenarios, form.model.getBasis())
+    return Bracket(found.z, cost := float(form.costs @ found.z), cost - found.gap)
+
+
 @highs.in_own_thread
 def solve_extensive(
     program: TwoStageProgram, scenarios: Floats, weights: Floats | None = None, limits: Limits = _USUAL_LIMITS,
-    x: Floats | None = None, recourse: Floats | None = None,
+    x: Floats | None = None, recourse: Floats | None = None, bases: Bases | None = None,
 ) -> Answer:  # fmt: skip
-    """Any branching starts from ``x``, and from each scenario's ``recourse`` if that is known too."""
+    """Any branching starts from ``x``, and from each scenario's ``recourse`` if that is known too.
+
+    A program without integers starts from ``bases``, and adds its own to them.
+    """
     distinct, index = merged(scenarios)
     mass = np.bincount(index, weights).astype(float)
     # The likeliest scenario gets weight 1: HiGHS's tolerances are absolute, and would swallow small weights.
     scale, mass = mass.sum() / mass.max(), mass / mass.max()
     whole = _whole(program, distinct, mass)
     start = x if x is None or recourse is None else np.append(x, recourse[np.unique(index, return_index=True)[1]])
-    outcome = solve_guarded(whole, limits, start, dual_feasibility_tolerance=1e-10 if mass.min() < 1e-4 else 1e-9)
+    tolerance = 1e-10 if mass.min() < 1e-4 else 1e-9
+    if program.has_integers:
+        outcome = solve_guarded(whole, limits, start, dual_feasibility_tolerance=tolerance)
+    else:
+        outcome = _solve_linear(CheckedProgram(*whole[:4], dual_feasibility_tolerance=tolerance), distinct, bases)
     sample = f"{len(distinct):,} distinct scenario(s)"
     if outcome == highs.INFEASIBLE:
         culprits = _scenarios_at_fault(program, distinct)
@@ -113,7 +134,7 @@ def solve_extensive(
 
 
 class ExtensiveForms:
-    """One HiGHS solve for each subsample. With integers, it starts from the solution of a larger one."""
+    """One HiGHS solve for each subsample, from its parts' bases, or with integers from a larger one's solution."""
 
     def __init__(self, program: TwoStageProgram, limits: Limits) -> None:
         self.program, self._limits, self.has_cut_short = program, limits, False
@@ -123,27 +144,40 @@ class ExtensiveForms:
         self.has_cut_short |= clock.has_cut_short
         return costs
 
+    @highs.in_own_thread
     def solve(
         self, samples: Floats, weights: Floats, partition: Partition, candidate: Floats | None,
         progress: Floats | None = None,
     ) -> Solves:  # fmt: skip
-        def solve_sample(sample: Floats, own_weights: Floats) -> list[Answer]:
-            answers: list[Answer] = []
-            known: list[Floats] = []
-            for places, parent in subsamples_of(partition, len(sample)):
-                x, recourse = candidate, None
-                if self.program.has_integers and parent >= 0:
-                    # Under rotation a parent may lack some scenarios. The whole sample never does.
-                    parent = 0 if np.isnan(known[parent][places, 0]).any() else parent
-                    x, recourse = answers[parent].x, known[parent][places]
-                answer = solve_extensive(self.program, sample[places], own_weights[places], self._limits, x, recourse)
-                answers.append(answer._replace(recourse=None))
-                if answer.recourse is not None:
-                    known.append(np.full((len(sample), len(self.program.q)), np.nan))
-                    known[-1][places] = answer.recourse
-            return answers
-
+        solve = self._whole_first if self.program.has_integers else self.parts_first
+        solve_sample = functools.partial(solve, partition, candidate)
         return solve_each_sample(solve_sample, self.total_costs, samples, weights, partition, candidate)
+
+    def parts_first(
+        self, partition: Partition, candidate: Floats | None, sample: Floats, weights: Floats
+    ) -> list[Answer]:
+        bases, answers = Bases(self.program), []
+        for places, parent in subsamples_of(partition, len(sample))[::-1]:
+            bases.are_wanted = parent >= 0
+            answers.append(solve_extensive(self.program, sample[places], weights[places], bases=bases))
+        return answers[::-1]
+
+    def _whole_first(
+        self, partition: Partition, candidate: Floats | None, sample: Floats, weights: Floats
+    ) -> list[Answer]:
+        answers: list[Answer] = []
+        known: list[Floats] = []
+        for places, parent in subsamples_of(partition, len(sample)):
+            x, recourse = candidate, None
+            if parent >= 0:
+                # Under rotation a parent may lack some scenarios. The whole sample never does.
+                parent = 0 if np.isnan(known[parent][places, 0]).any() else parent
+                x, recourse = answers[parent].x, known[parent][places]
+            answer = solve_extensive(self.program, sample[places], weights[places], self._limits, x, recourse)
+            answers.append(answer._replace(recourse=None))
+            known.append(np.full((len(sample), len(self.program.q)), np.nan))
+            known[-1][places] = answer.recourse
+        return answers
 
 
 @highs.in_own_thread

@@ -178,7 +178,12 @@ class _Sample:
 
     def search(self, places: Ints, start: Floats | None, clock: Clock) -> Answer | None:
         """The optimum on these scenarios, or None if cuts do not find it."""
-        path, master = self._path, self._master(places, clock)
+        path = self._path
+        # With fewer scenarios than decisions, branching on the masters takes as long as on the whole problem.
+        is_small = path.table is None and path.decisions is None and len(places) < len(self._program.c)
+        if is_small and path.relaxed.may_hand_over:
+            return None
+        master = self._master(places, clock)
         mass = np.bincount(self._index[places], self._weights[places])
         # In the sample's own order, so that two threads seldom wait for the same pair.
         members = np.array(list(dict.fromkeys(self._index[places].tolist())))

@@ -20,6 +20,8 @@ from jkengine.solvers.lp.second_stage import Data, add_slope, set_sides
 
 TOLERANCE = 1e-9
 ACCEPTABLE = 1e-7
+DONE, BROKE_DOWN, TOO_SLOW = -1, -2, -3
+"""How a sample's solve ends, unless with a scenario that has no recourse."""
 _JITTER = 2e-12
 _MAX_ITERATIONS = 2_000
 _CLOSER = 0.4
@@ -52,6 +54,9 @@ class SolveOrder(NamedTuple):
     """Of the first trust region."""
     warm_ups: int
     """So many come first that are smaller samples, and only take the long steps. Their cuts stay."""
+    most_work: float
+    """For each sample, in the units of ``Rows.work_left``."""
+    work_a_scenario: float
 
 
 class _Sample(NamedTuple):
@@ -203,6 +208,7 @@ def _descend(
     values: Floats,
     radius: float,
     progress: Floats,
+    work_a_round: float,
 ) -> tuple[int, float, float, float]:
     """Improve ``centre`` and its ``values`` in place. Returns the outcome, both bounds, and the objective's size."""
     d, trial_values, lower = len(centre), _copied(values), -math.inf
@@ -228,6 +234,7 @@ def _descend(
         if upper - bound <= tolerance:
             radius *= 8
             continue
+        rows.work_left[0] -= work_a_round
         outcome, _, added = _evaluate(data, pool, cuts, sample, members, x, trial_values, 0.1 * tolerance)
         if outcome == FAILED:
             return FAILED, upper, lower, scale
@@ -312,11 +319,11 @@ def _solve_replication(
     """Solve the whole sample from x, in place, and then each subsample from that solution.
 
     A row of ``out`` is the cost of the start x (if there are no warm-ups), both bounds, and the objective's size.
-    Returns −1, or a scenario that has no optimal recourse at the start; −2 if HiGHS failed later.
+    Returns how it ended, or a scenario that has no optimal recourse at the start.
     """
     sample, totals, first = _bundled(cuts, scenarios, weights)
     start, start_values, mass = _copied(x), _filled(len(totals), 0.0), _filled(len(totals), 0.0)
-    whole, radius = start_values, order.radius
+    whole, radius, rows.work_left[0] = start_values, order.radius, order.most_work
     fill(pointer(cuts.counts), 0, len(cuts.counts))
     for index in range(len(scenarios)):
         cuts.bases[index, 0] = NO_BASIS
@@ -333,18 +340,19 @@ def _solve_replication(
             copy(pointer(x), pointer(start), len(start))
             is_at_start = True
         centre, values, progress = _copied(x), _copied(whole), cuts.progress if subsample == 0 else np.empty(1)
+        work = order.work_a_scenario * len(members) * len(scenarios) / len(totals)
         outcome, upper, lower, scale = _descend(
-            data, pool, cuts, rows, sample, members, centre, values, radius, progress
+            data, pool, cuts, rows, sample, members, centre, values, radius, progress, work
         )
-        if outcome == FAILED:
-            return -2
+        if outcome == FAILED or rows.work_left[0] < 0:
+            return BROKE_DOWN if outcome == FAILED else TOO_SLOW
         if subsample >= 0:
             out[subsample, 0] = _mean_cost(data, rows, members, start, start_values)[0]
             out[subsample, 1], out[subsample, 2], out[subsample, 3] = upper, lower, scale
         if subsample == 0 or (subsample < 0 and lower > -math.inf):
             copy(pointer(x), pointer(centre), len(centre))
             whole, radius = values, radius * (_CLOSER if subsample < 0 else 1.0)
-    return -1
+    return DONE
 
 
 @entry
@@ -352,9 +360,9 @@ def solve_replications(
     data: Data, pool: Pool, cuts: Cuts, rows: Rows, samples: Floats, weights: Floats, order: SolveOrder, xs: Floats,
     out: Floats, first: int,
 ) -> tuple[int, int]:  # fmt: skip
-    """Solve samples from ``first`` on. Returns the one that failed and how, or their count and −1."""
+    """Solve samples from ``first`` on. Returns the one that failed and how, or their count and ``DONE``."""
     for item in range(first, len(samples)):
         failed = _solve_replication(data, pool, cuts, rows, samples[item], weights[item], order, xs[item], out[item])
-        if failed != -1:
+        if failed != DONE:
             return item, failed
-    return len(samples), -1
+    return len(samples), DONE

@@ -21,6 +21,7 @@ _FREE = -1
 _PIVOT = 1e-9
 _PRICE = 1e-11
 _OUTSIDE = 1e3
+_WORK_AN_ENTRY, _WORK_A_ROW = 0.25, 5.0
 _ROUNDING = 1e-13
 # Wear is the sum of the pivots' reciprocal relative sizes: about the factor by which rounding has grown.
 _HARMLESS_WEAR, _MOST_WEAR = 1e3, 1e5
@@ -39,14 +40,15 @@ class Rows(NamedTuple):
     reals: Floats
     integers: Ints
     """Working space."""
+    work_left: Floats
+    """One number, in rough nanoseconds that are counted and not timed. Below zero, solves give up."""
 
     @classmethod
     def allocate(cls, d: int, count: int, groups: int) -> "Rows":
         weights = np.full(groups, math.inf)
         space = np.zeros(3 * count + 2 * groups + d * (d + 2)), np.zeros(4 * groups + 3 * d, np.int64)
-        return cls(
-            np.zeros((count, d)), np.zeros(count), np.zeros(count), np.zeros(groups + 1, np.int64), weights, *space
-        )
+        starts, work_left = np.zeros(groups + 1, np.int64), np.full(1, math.inf)
+        return cls(np.zeros((count, d)), np.zeros(count), np.zeros(count), starts, weights, *space, work_left)
 
 
 class _State(NamedTuple):
@@ -326,6 +328,9 @@ def solve_master(rows: Rows, groups: int, c: Floats, x: Floats, basic: Ints, mul
 
     outcome, wear = STALLED, 0.0
     for _ in range(200 * d + 1000):
+        rows.work_left[0] -= _WORK_AN_ENTRY * d * (count + 4 * d) + _WORK_A_ROW * count
+        if rows.work_left[0] < 0:
+            break
         place = _price(s, prices, shares, _PRICE * tolerance) if wear < _MOST_WEAR else -1
         if place < 0 and wear > _HARMLESS_WEAR:
             _refresh(s, rows, pointer(c), point, normal)

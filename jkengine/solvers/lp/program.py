@@ -64,8 +64,7 @@ class TwoStageProgram:
 
     def linked(self, scenario: Floats) -> sparse.coo_array:
         """A, T and W as one matrix over x and y, for one scenario."""
-        second = [self.stacked(name, scenario[None]) for name in "tw"]
-        return sparse.coo_array(sparse.block_array([[self.a, None], second]))
+        return sparse.coo_array(self.whole_matrix(scenario[None]))
 
     def relaxed(self) -> "TwoStageProgram":
         return replace(self, x_steps=0 * self.x_steps, y_steps=0 * self.y_steps)
@@ -96,19 +95,35 @@ class TwoStageProgram:
         values[:, entries.rows] = scenarios[:, entries.coordinates]
         return values
 
+    def _entries(self, name: str, scenarios: Floats) -> tuple[Floats, Ints, Ints]:
+        """The values, rows and columns of every scenario's T, one under another, or of its W, along the diagonal."""
+        fixed, entries, block = getattr(self, name), self.random[name], np.arange(len(scenarios))[:, None]
+        (height, width), own_columns = fixed.shape, np.repeat(np.arange(fixed.shape[1]), np.diff(fixed.indptr))
+        rows = np.concatenate([fixed.indices, entries.rows]) + block * height
+        columns = np.concatenate([own_columns, entries.columns]) + block * (width if name == "w" else 0)
+        values = np.hstack([np.tile(fixed.data, (len(scenarios), 1)), scenarios[:, entries.coordinates]])
+        return values.ravel(), rows.ravel(), columns.ravel()
+
     def stacked(self, name: str, scenarios: Floats) -> sparse.csc_array:
-        """Every scenario's T, one under another, or its W, along the diagonal."""
-        fixed, entries, count = getattr(self, name).tocoo(), self.random[name], len(scenarios)
-        height, width = fixed.shape
-        block, column_step = np.arange(count)[:, None], width if name == "w" else 0
-        rows = np.concatenate([fixed.row, entries.rows]) + block * height
-        columns = np.concatenate([fixed.col, entries.columns]) + block * column_step
-        values = np.hstack([np.tile(fixed.data, (count, 1)), scenarios[:, entries.coordinates]])
-        shape = (count * height, width + (count - 1) * column_step)
-        return sparse.csc_array((values.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
+        """Every scenario's T, or its W."""
+        (values, *places), count = self._entries(name, scenarios), len(scenarios)
+        shape = (count * len(self.h), count * len(self.q) if name == "w" else len(self.c))
+        return sparse.csc_array((values, tuple(places)), shape=shape)
+
+    def whole_matrix(self, scenarios: Floats) -> sparse.csc_array:
+        """That of the extensive form, in one step: stacking its blocks would take longer than a small solve."""
+        (height, width), count = self.a.shape, len(scenarios)
+        (t, t_rows, t_columns), (w, w_rows, w_columns) = (self._entries(name, scenarios) for name in "tw")
+        rows = np.concatenate([self.a.indices, height + t_rows, height + w_rows])
+        columns = np.concatenate([np.repeat(np.arange(width), np.diff(self.a.indptr)), t_columns, width + w_columns])
+        shape = (height + count * len(self.h), width + count * len(self.q))
+        return sparse.csc_array((np.concatenate([self.a.data, t, w]), (rows, columns)), shape=shape)
 
 
 def merged(scenarios: Floats) -> tuple[Floats, Ints]:
     """The distinct scenarios, and which of them each given one is."""
+    _, firsts, index = np.unique(scenarios[:, :1], return_index=True, return_inverse=True)
+    if len(firsts) == len(scenarios):  # As for any continuous law. Comparing whole rows takes far longer.
+        return scenarios[firsts], index.ravel()
     distinct, index = np.unique(scenarios, axis=0, return_inverse=True)
     return distinct, index.ravel()

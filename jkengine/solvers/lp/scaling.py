@@ -130,10 +130,14 @@ def _choose_bits(
     bits = _bits(np.concatenate([matrix.data, costs, sides]))
     in_matrix, known = np.arange(len(bits)) < matrix.nnz, ~np.isnan(bits)
     weights = np.where(in_matrix, 1.0, _MARGIN_WEIGHT)
-    level = _fit_levels(tails[known], heads[known], bits[known], weights[known], side_node + 1)
+    # A matrix whose entries can all be of one size, as a network's can, is made so. HiGHS is up to five times quicker.
+    own = known & in_matrix
+    level = np.round(_fit_levels(tails[own], heads[own], bits[own], weights[own], side_node + 1))
+    if np.abs(bits + level[tails] - level[heads])[own].max(initial=0) > _ORDINARY_MISFIT:
+        level = _fit_levels(tails[known], heads[known], bits[known], weights[known], side_node + 1)
 
     # A block of rows and columns can still shift as a whole, which sets the size of its variables.
-    blocks = _components(tails[known & in_matrix], heads[known & in_matrix], cost_node)
+    blocks = _components(tails[own], heads[own], cost_node)
     side_bits = _bits(sides) + level[rows]
     bound_bits = _bits(bounds) + level[columns]
     every_bits = np.concatenate([side_bits, *bound_bits])
