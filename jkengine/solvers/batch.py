@@ -77,7 +77,7 @@ class Job:
     is_weighted: bool = False
     """Whether a scenario's last coordinate is its weight. The mean is then of weight times objective."""
     count: int = 1
-    """Of items. It may choose the backend, and nothing else."""
+    """Of items. It may choose between ways that give the same answers."""
 
     def require(self, who: str, backend: str, dtypes: tuple[str, ...] = ("float64",)) -> None:
         """Refuse a job that asks for another backend or precision than a solver has."""

@@ -106,7 +106,7 @@ def test_exact_and_evaluate_on_a_user_problem():
 @pytest.mark.slow
 def test_a_kink_among_too_many_variables_is_reported_and_leaves_other_solves_alone(monkeypatch):
     monkeypatch.setattr("jkengine.solvers.smooth.cuts.MOST_VARIABLES", 0)
-    with pytest.warns(jk.JKWarning, match="TwoStageLP.*ExternalProblem"):
+    with pytest.warns(jk.JKWarning, match="did not converge"):
         result = jk.gap(line_problem(linear=0, power=0.1, kink=1), [0], n=80, m=4, sampler="iid")
     assert not result.replications.converged.all()
 

@@ -25,15 +25,19 @@ from jkengine.solvers.smooth.calibration import solve_weighted
 from jkengine.solvers.smooth.form import Form, in_turn
 from jkengine.solvers.smooth.nested import SIDE_BY_SIDE, Objective, nested_kernel
 from jkengine.solvers.smooth.newton import newton
+from jkengine.solvers.smooth.quasi_newton import PAIRS, quasi_newton
 from jkengine.solvers.smooth.sampled import Scaling
 from jkengine.solvers.smooth.unbounded import INNER_SHARE
 
 _CHEAP_NUMBERS = _DEFAULT_NUMBERS = 1e5
+_TOO_WIDE = "The cause may be a domain far wider than it need be, or variables in very different units."
 _AT_A_KINK = (
-    f"The cause may be a kink (abs, max, a recourse cost) among over {cuts.MOST_VARIABLES} variables, or a domain far "
-    "wider than it need be. A jk.TwoStageLP or a jk.ExternalProblem may suit the objective better."
+    f"The objective seems to have kinks (abs, max, a recourse cost), and with over {cuts.MOST_VARIABLES} variables its "
+    "solves will not converge. Write it in CVXPY and use jk.from_cvxpy, which solves such problems exactly."
 )
 _SCENARIO_COPIES, _CUT_COPIES = 3, 8
+_FEW, _BRIEF_NUMBERS = 32, 2e4
+"""Such a job runs for less time than a solver takes to trace, so one solver serves all its levels."""
 _FILLS_A_CORE = 4000
 """With so many scenarios, cutting planes gain little from a batch on a CPU, and it doubles the time to compile them."""
 
@@ -54,18 +58,25 @@ class GradientSolver(Solver):
     def guess(self) -> Floats:
         return self.objective.calibration.start
 
+    @property
+    def _has_too_many_kinks(self) -> bool:
+        return self.objective.calibration.is_hard and self.objective.may_have_kinks
+
+    def long_run(self, n: int, count: int) -> list[str]:
+        return [_AT_A_KINK] if self._has_too_many_kinks else []
+
     def promise(self) -> Promise:
-        found = self.objective.calibration
+        found, advice = self.objective.calibration, _AT_A_KINK if self._has_too_many_kinks else _TOO_WIDE
         if not found.convex:
             shape = "convex" if self.objective.sign > 0 else "concave"
             doubt = f"The objective is not {shape}, so its solves are local: they prove nothing, and give no bound."
-            return Promise("local", _AT_A_KINK, doubts=(doubt,), is_void=True)
+            return Promise("local", advice, doubts=(doubt,), is_void=True)
         if found.opening is None:
-            return Promise("certified if the problem is convex", _AT_A_KINK)
+            return Promise("certified if the problem is convex", advice)
         box = found.region.as_set()
         reach = np.abs(np.array([box.lower, box.upper]) - found.opening.origin)[found.opening.is_open].min()
         near = f"within {(1 - INNER_SHARE) * reach:.2g} of each solution"
-        return Promise(f"certified {near} if the problem is convex, as the domain is unbounded or huge", _AT_A_KINK)
+        return Promise(f"certified {near} if the problem is convex, as the domain is unbounded or huge", advice)
 
     def sample_loss(self, job: Job, scaling: Scaling) -> Objective:
         return self.objective.loss(job.dtype, scaling)
@@ -79,16 +90,18 @@ class GradientSolver(Solver):
         is_costly = method in (cuts.cut_down, newton)
         start = found.start if self.starts_from_pilot or not found.convex else found.inset.anchor
         is_batched = method is not cuts.cut_down or job.design.n < _FILLS_A_CORE or accelerators.accelerator_present()
+        is_brief = job.count <= _FEW and job.design.n * _numbers_a_scenario(self.objective) <= _BRIEF_NUMBERS
+        is_one = is_costly or is_brief
         kernel = nested_kernel(
-            job, law.transform, law.dim, loss, found.region, start, units, self.may_pad, is_costly, is_batched
+            job, law.transform, law.dim, loss, found.region, start, units, self.may_pad, is_one, is_batched
         )
         by_scenario = _SCENARIO_COPIES * (dim if method is newton else 1) * job.design.n
-        numbers = (by_scenario + _CUT_COPIES * cuts.cut_slots(dim) * dim) * min(
-            len(job.partition.subsamples), SIDE_BY_SIDE
-        )
+        each = by_scenario + _CUT_COPIES * cuts.cut_slots(dim) * dim if is_costly else 0
+        each = 4 * PAIRS * dim if method is quasi_newton else each
+        numbers = each * min(len(job.partition.subsamples), SIDE_BY_SIDE)
         return dataclasses.replace(
             kernel,
-            bytes_each=kernel.bytes_each + 8 * numbers * is_costly,
+            bytes_each=kernel.bytes_each + 8 * numbers,
             has_small_sums=is_costly,
             stronger=functools.partial(self.kernel, job, model, stage + 1) if found.methods[stage + 1 :] else None,
         )

@@ -17,11 +17,12 @@ from jkengine.solvers.smooth.convexity import PROBES, examine, probes
 from jkengine.solvers.smooth.gradient import in_rounds, plain_steps, rescaled_steps
 from jkengine.solvers.smooth.inset import Inset
 from jkengine.solvers.smooth.mean_loss import MeanLoss, solve_sample
+from jkengine.solvers.smooth.quasi_newton import LEAST_VARIABLES, quasi_newton
 from jkengine.solvers.smooth.sampled import Method, Sampled, Scaling
 from jkengine.solvers.smooth.spectral import Minimum, Subsample
 from jkengine.solvers.smooth.unbounded import WIDENING, WIDEST, Opening
 
-_PILOTS, _PILOT_ROUNDS, _QUICK_ROUNDS = 40, 5, 2
+_PILOTS, _PILOT_ROUNDS, _QUICK_ROUNDS, _HARD_ROUNDS = 40, 5, 2, 7
 _REWEIGHTINGS = 6
 _DEPTHS = (1, 1e2, 1e4, 1e6)
 """Of the inset. A guard such as ``x > 1e-10`` needs a deeper one."""
@@ -54,6 +55,8 @@ class Calibration(NamedTuple):
     methods: tuple[Method, ...] = ()
     """Each takes over the solves that the one before left unconverged."""
     opening: Opening | None = None
+    is_hard: bool = False
+    """Whether no method that suits so many variables solved the pilot."""
 
     @property
     def has_kinks(self) -> bool:
@@ -222,6 +225,9 @@ class _Pilot:
         may_bend = found.convex and dim <= newton.MOST_VARIABLES and self._has_hessian(found.start)
         curved: list[Method] = [newton.newton] if may_bend else []
         cutting: list[Method] = [cuts.cut_down] if found.convex and dim <= cuts.MOST_VARIABLES else []
+        is_box = not any(map(len, self._domain.rows))
+        if found.convex and is_box and dim >= LEAST_VARIABLES and self._solves_pilots(found, quasi_newton):
+            return self._polished(found, (quasi_newton, *curved, rescaled_steps, *cutting))
         if self._is_easy(found):
             # On a line, cutting planes are a bisection, and nothing else is worth compiling.
             between = () if dim == 1 and cutting else (*curved, rescaled_steps)
@@ -229,7 +235,13 @@ class _Pilot:
         if may_bend and not (cutting and self._is_piecewise_linear()) and self._solves_pilots(found, newton.newton):
             return self._polished(found, (newton.newton, rescaled_steps, *cutting))
         if not cutting:
-            return found._replace(methods=(rescaled_steps,))
+            is_hard = (
+                found.convex
+                and not self._steps(found.start, found.scaling("float64", plain_steps), self._equal, _HARD_ROUNDS)[
+                    0
+                ].converged
+            )
+            return found._replace(methods=(rescaled_steps,), is_hard=is_hard)
         if self._is_domain_given and self._is_balanced(found):
             return found._replace(methods=(cuts.cut_down,))
         return self._polished(found, (cuts.cut_down,))
