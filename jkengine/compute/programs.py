@@ -31,7 +31,8 @@ _OLDER_EMITTER = ("xla_cpu_use_fusion_emitters", False)
 """It compiles in half the time, and its code is up to a fifth slower."""
 _ONLY_PRODUCTS = ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT")
 _HAVE_FAULTY_SUMS = ((0, 10, 2), (0, 11, 0))
-"""On a CPU, that library gets some fused sums of over 16,384 terms wrong in these versions of JAX, or crashes."""
+_LONG_AXIS = re.compile(r"[<x]\d{5,}x")
+"""On a CPU, that library gets some fused sums wrong in these versions of JAX, or crashes, if an axis exceeds 16,384."""
 _FAULTY_JOIN = re.compile(r"concatenate.*x4x5xf64")
 """With AVX-512, the newer emitter shifts some of these numbers before JAX 0.11."""
 _compiling = threading.RLock()
@@ -74,7 +75,7 @@ def _is_known(name: str, value: Any) -> bool:
 
 def _around_faults(text: str) -> Iterator[tuple[str, Any]]:
     """The options with which XLA compiles this program rightly."""
-    if jax.__version_info__ in _HAVE_FAULTY_SUMS:
+    if jax.__version_info__ in _HAVE_FAULTY_SUMS and _LONG_AXIS.search(text):
         yield _ONLY_PRODUCTS
     if jax.__version_info__ < (0, 11) and _FAULTY_JOIN.search(text):
         yield _OLDER_EMITTER

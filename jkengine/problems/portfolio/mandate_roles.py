@@ -63,7 +63,10 @@ class _Solver(Solver, TravelsLight):
             return host.kernel(job, transform, aim.units)
         from jkengine.solvers.portfolio.constrained.device_kernel import device_kernel
 
-        return device_kernel(job, transform, holdings.polytope, holdings.region, aim.loss, holdings.safe, aim.units)
+        spread = usual_spread(self._law, aim.loss.wealth)
+        return device_kernel(
+            job, transform, holdings.polytope, holdings.region, aim.loss, holdings.safe, aim.units, spread
+        )
 
     def form(self, dtype: str) -> "Form":
         from jkengine.solvers.portfolio.constrained.form import mandate_form

@@ -1,4 +1,4 @@
-"""The JAX kernel of a constrained portfolio: the interior-point method as an objective of ``nested_kernel``."""
+"""The JAX kernel of a constrained portfolio: interior points or pivoting, as an objective of ``nested_kernel``."""
 
 import dataclasses
 
@@ -10,9 +10,11 @@ from jkengine._types import Array, Floats, Namespace
 from jkengine.sampling.transforms import Transform
 from jkengine.solvers.batch import DeviceKernel, Job, Units
 from jkengine.solvers.domains.region import FeasibleSet, Region
-from jkengine.solvers.portfolio.constrained import interior
+from jkengine.solvers.portfolio.constrained import interior, variance
 from jkengine.solvers.portfolio.constrained.program import SegmentProgram
+from jkengine.solvers.portfolio.constrained.scale import gradient_scale
 from jkengine.solvers.portfolio.constrained.segments import Segments
+from jkengine.solvers.portfolio.constrained.variance import LeastVariance
 from jkengine.solvers.portfolio.loss import Loss
 from jkengine.solvers.smooth.nested import nested_kernel
 from jkengine.solvers.smooth.spectral import Minimum, Subsample
@@ -28,6 +30,8 @@ class _Objective:
     program: SegmentProgram
     numbers: Loss
     inside: Array
+    quadratic: LeastVariance | None
+    """With one, it pivots from the parent's solution, and takes no interior steps."""
     bounds: Array
     kind: int = dataclasses.field(metadata={"static": True})
     dtype: str = dataclasses.field(metadata={"static": True})
@@ -50,15 +54,20 @@ class _Objective:
         return self.losses(x, data, xp)
 
     def solve(self, sample: Subsample, domain: FeasibleSet, start: Array, xp: Namespace) -> Minimum:
-        """A parent's solution lies on the boundary, where an interior-point method cannot start."""
         loss, data = self._loss, sample.data
-        best = interior.minimise(self.program, loss, 1 - data / loss.wealth, self.inside, self.dtype)
-        x = xp.clip(xp.asarray(self.program.anchor).at[self.program.feature].add(best.x)[:-1], *self.bounds)
+        if (quadratic := self.quadratic) is None:  # A parent's solution lies on the boundary, which is no start here.
+            best = interior.minimise(self.program, loss, 1 - data / loss.wealth, self.inside, self.dtype)
+            x = xp.asarray(self.program.anchor).at[self.program.feature].add(best.x)[:-1]
+        else:
+            polytope = quadratic.polytope
+            z = xp.clip(start[polytope.asset] - polytope.offset, polytope.lower, polytope.upper)
+            best = quadratic.solve(quadratic.sampled(data.T, 0 * sample.baseline), z)._replace(face_inverse=None)
+            x = variance.weights_of(polytope, best.x)
+        x = xp.clip(x, *self.bounds)
         auxiliaries = loss.measure.best_auxiliaries(loss.of_weights(x, data, xp), sample.weights, xp)
         # The rounding of the scenarios moves the optimum, and the candidate's value by about as much.
-        rounding = (
-            2 * self.rounding * jnp.abs(data).max() / loss.wealth * self.program.exposure * jnp.abs(best.witness).sum()
-        )
+        slopes = 0.0 if best.witness is None else jnp.abs(best.witness).sum()
+        rounding = 2 * self.rounding * jnp.abs(data).max() / loss.wealth * self.program.exposure * slopes
         value = best.value - sample.baseline.mean()
         return best._replace(x=jnp.concatenate([x, auxiliaries]), value=value, certificate=best.certificate + rounding)
 
@@ -72,20 +81,31 @@ def interior_program(polytope: Segments, loss: Loss, safe: Floats) -> tuple[Segm
 
 
 def device_kernel(
-    job: Job, transform: Transform, polytope: Segments, region: Region, loss: Loss, safe: Floats, units: Units
+    job: Job,
+    transform: Transform,
+    polytope: Segments,
+    region: Region,
+    loss: Loss,
+    safe: Floats,
+    units: Units,
+    spread: float,
 ) -> DeviceKernel:
     program, inside = interior_program(polytope, loss, safe)
     system = (len(program.feature) + len(program.rows)) ** 2
     at_once = max(len(level) for level in job.partition.levels)
 
-    def with_products_in(dtype: str) -> DeviceKernel:
+    def with_products_in(dtype: str, quadratic: LeastVariance | None = None) -> DeviceKernel:
         rounding = _SCENARIO_ROUNDING[job.dtype]
-        objective = _Objective(program, loss, inside, polytope.bounds, loss.measure.kind, dtype, rounding)
-        kernel = nested_kernel(job, transform, region.dim, objective, region, np.empty(0), units, may_pad=False)
+        objective = _Objective(program, loss, inside, quadratic, polytope.bounds, loss.measure.kind, dtype, rounding)
+        start = np.empty(0) if quadratic is None else polytope.weights(variance.first_vertex(polytope, safe))
+        kernel = nested_kernel(job, transform, region.dim, objective, region, start, units, may_pad=False)
         return dataclasses.replace(
             kernel,
             bytes_each=2 * kernel.bytes_each + 8 * _MATRICES_A_SOLVE * system * at_once,
-            stronger=None if dtype == "float64" else lambda: with_products_in("float64"),
+            stronger=None if dtype == "float64" and quadratic is None else lambda: with_products_in("float64"),
         )
 
+    if job.dtype == "float64" and variance.suits(polytope, loss, job.dtype):
+        scale = float(gradient_scale(loss.measure, loss.penalty, spread))
+        return with_products_in(job.dtype, LeastVariance.of(polytope, loss, scale))
     return with_products_in(job.dtype)
