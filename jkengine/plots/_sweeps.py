@@ -112,7 +112,7 @@ def measure_by_gamma(report: pd.DataFrame, measure: str = "mse", *, ax: Axes | N
     _needs(report, "repetitions", "report")
     _checks.choice("measure", measure, [name[:-3] for name in report.columns if name.endswith("_se")])
     _needs(report, measure, "report")
-    estimators = [as_estimator(name) for name in report["estimator"]]
+    estimators = [as_estimator(name) if name.startswith("adaptive:family=") else None for name in report["estimator"]]
     adaptive = [estimator for estimator in estimators if isinstance(estimator, Adaptive)]
     if not adaptive:
         raise InputError("The report has no adaptive estimator. Pass some to .report().")

@@ -15,9 +15,11 @@ from jkengine._errors import InputError, warn
 from jkengine._results import DETAIL, Result, Rows
 from jkengine._types import Floats, Ints
 from jkengine.estimators.estimate import apply_estimator, solver_tolerance
-from jkengine.estimators.formulas import Estimator
+from jkengine.estimators.formulas import Estimator, Naive
+from jkengine.problems.model import sign_of
 from jkengine.sweeps.measures import covered, mean_and_error, measures
-from jkengine.sweeps.spec import AXES, level_estimators, truth_at
+from jkengine.sweeps.own_estimators import Own, apply_own, named_estimators
+from jkengine.sweeps.spec import AXES, truth_at
 from jkengine.sweeps.store import DamagedPart, Span, Store
 
 _CONFIDENCES = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
@@ -83,18 +85,16 @@ class Sweep(Result):
     ) -> Iterator[tuple[_StoredCell, dict[str, Any], Floats, float]]:
         """For each cell, estimator and confidence: its labels; rows of estimate, standard error, bound,
         sharpness and tolerance; and the truth."""
-        chosen = level_estimators(self.spec["estimators"] if estimators is None else estimators)
-        settings = [
-            (estimator, _checks.probability("confidence", level)) for estimator in chosen for level in confidences
-        ]
+        chosen = named_estimators(self.spec["estimators"] if estimators is None else estimators)
+        settings = [(*named, _checks.probability("confidence", level)) for named in chosen for level in confidences]
         for cell in (cell for cell in self._stored if cell.pieces):
             known = cell.case["truth"] if truth is None else truth_at(truth, cell.case["parameters"])
             by_part = [
                 [_apply(cell, levels, tolerance, *setting) for setting in settings]
                 for levels, tolerance in self._parts(cell)
             ]
-            for (estimator, confidence), columns in zip(settings, zip(*by_part, strict=True), strict=True):
-                labels = {**cell.values, "estimator": str(estimator), "confidence": confidence}
+            for (name, _, confidence), columns in zip(settings, zip(*by_part, strict=True), strict=True):
+                labels = {**cell.values, "estimator": name, "confidence": confidence}
                 yield cell, labels, np.concatenate(columns, axis=1), math.nan if known is None else known
 
     def report(self, estimators: Any = None, *, confidence: float | None = None, truth: Any = None) -> pd.DataFrame:
@@ -102,8 +102,10 @@ class Sweep(Result):
 
         Parameters
         ----------
-        estimators : estimator, str or list of them, optional
-            Any estimators of the three levels; by default the spec's. Nothing is solved again.
+        estimators : estimator, str, dict or list of them, optional
+            Any estimators of the three levels; by default the spec's. Nothing is solved again. A dict names your own:
+            ``function(levels, k, confidence)`` returns ``(estimate, upper)`` for one repetition's levels, of shape
+            (m, 3). Those of a minimum are negated, so the bias is always upward.
         confidence : float, optional
             By default the spec's.
         truth : float or callable, optional
@@ -152,12 +154,17 @@ class Sweep(Result):
         )
 
 
-def _apply(cell: _StoredCell, levels: Floats, tolerance: Floats, estimator: Estimator, confidence: float) -> Floats:
-    result = apply_estimator(levels, estimator, cell.values["k"], cell.case["sense"], confidence, tolerance)
-    bound = result.upper if result.sense == "max" else result.lower
-    return np.array(
-        [result.estimate, result.stderr, bound, result.sharp, tolerance + _ROUNDING * np.abs(result.estimate)]
-    )
+def _apply(
+    cell: _StoredCell, levels: Floats, tolerance: Floats, name: str, estimator: Estimator | Own, confidence: float
+) -> Floats:
+    k, sign = cell.values["k"], sign_of(cell.case["sense"])
+    ours = estimator if isinstance(estimator, Estimator) else Naive()
+    result = apply_estimator(levels, ours, k, cell.case["sense"], confidence, tolerance)
+    estimate, stderr, bound = result.estimate, result.stderr, result.upper if result.sense == "max" else result.lower
+    if not isinstance(estimator, Estimator):
+        estimate, bound = -sign * apply_own(name, estimator, -sign * levels, k, confidence)
+        stderr = np.full_like(stderr, np.nan)
+    return np.array([estimate, stderr, bound, result.sharp, tolerance + _ROUNDING * np.abs(estimate)])
 
 
 def open_sweep(

@@ -20,11 +20,11 @@ from jkengine.engine.chunks import Run
 from jkengine.engine.partitions import nested_partition
 from jkengine.engine.settings import Settings
 from jkengine.engine.study import Study
-from jkengine.estimators.formulas import DeleteOne, Estimator
-from jkengine.estimators.parse import as_estimator
+from jkengine.estimators.formulas import Estimator
 from jkengine.io.sources import load_candidate, load_source, option_names
 from jkengine.io.text import read_text
 from jkengine.problems.model import ProblemFront, model_of
+from jkengine.sweeps.own_estimators import named_estimators
 
 AXES = {"n": None, "m": None, "k": 2, "rotation": "none", "sampler": "iid"}
 DEFAULTS: dict[str, Any] = {
@@ -87,10 +87,12 @@ def _unquoted(value: Any) -> Any:
 
 
 def level_estimators(estimators: Any) -> list[Estimator]:
-    chosen = [as_estimator(one) for one in (estimators if isinstance(estimators, list | tuple) else [estimators])]
-    if not chosen or any(isinstance(estimator, DeleteOne) for estimator in chosen):
-        raise InputError("estimators must name one or more estimators of the three levels, which DeleteOne is not.")
-    return chosen
+    chosen = [one for _, one in named_estimators(estimators)]
+    if own := [one for one in chosen if not isinstance(one, Estimator)]:
+        raise InputError(
+            f"A sweep stores no code, so it cannot keep the estimator {own[0]!r}. Pass that to its report."
+        )
+    return [one for one in chosen if isinstance(one, Estimator)]
 
 
 def truth_at(truth: Any, parameters: dict[str, Any]) -> float | None:

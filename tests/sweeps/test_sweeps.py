@@ -13,6 +13,7 @@ import matplotlib.figure
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jkengine as jk
 from jkengine.compute import cluster
@@ -301,3 +302,25 @@ def test_a_huge_bound_or_a_rare_outcome_hides_no_change(tmp_path):
         jk.sweep(make(first), **spec)
         with pytest.raises(jk.InputError, match="different problem"):
             jk.sweep(make(second), **spec)
+
+
+@pytest.mark.parametrize("candidate", [[0.5], None])
+def test_an_estimator_of_ones_own_is_reported_and_drawn_like_ours(candidate):
+    def by_hand(levels, k, confidence):
+        corrected = levels[:, 2] - (levels[:, 1] - levels[:, 2]) / (k - 1)
+        return corrected.mean(), corrected.mean() + stats.t.ppf(confidence, len(levels) - 1) * stats.sem(corrected)
+
+    study = jk.sweep("power_penalty", candidate, grid={"n": [16, 64]}, repetitions=6)
+    chosen = [{"<mine>": by_hand}, "jackknife:q=1", "adaptive"]
+    report, coverage = study.report(chosen), study.coverage(chosen)
+    for table, columns in ((report, ["mean", "width", "mse"]), (coverage, ["coverage"])):
+        own, ours = (table.loc[table["estimator"] == name, columns] for name in ("<mine>", "jackknife:q=1"))
+        np.testing.assert_allclose(own, ours, rtol=1e-9)
+    drawn = [draw(report) for draw in (jk.plots.measure_by_gamma, jk.plots.bias_by_n)]
+    for ax in (*drawn, jk.plots.coverage_curves(coverage)):
+        assert any("<mine>" in label for label in ax.get_legend_handles_labels()[1])
+    for wrong, message in ((lambda *_: 1.0, "two numbers"), (lambda *_: (np.nan, 1), "wrong returned NaN")):
+        with pytest.raises(jk.InputError, match=message):
+            study.report({"wrong": wrong})
+    with pytest.raises(jk.InputError, match="stores no code"):
+        jk.sweep("power_penalty", candidate, repetitions=1, estimators={"mine": by_hand})
