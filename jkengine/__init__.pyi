@@ -12,6 +12,7 @@ from .estimators.formulas import EstimatedOrder as EstimatedOrder
 from .estimators.formulas import Jackknife as Jackknife
 from .estimators.formulas import Naive as Naive
 from .estimators.guarded import Guarded as Guarded
+from .io.cvxpy_models import from_cvxpy as from_cvxpy
 from .io.scenarios.folder import read_scenarios as read_scenarios
 from .io.scenarios.pyomo_models import from_pyomo as from_pyomo
 from .io.smps.read import read_smps as read_smps

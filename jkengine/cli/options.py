@@ -16,7 +16,7 @@ Source = Annotated[
     Argument(
         metavar="SOURCE",
         help="An example such as etf14 or example-returns, a table of returns or prices (- for standard "
-        "input), SMPS files, or a folder of scenarios.",
+        "input), SMPS files, a folder of scenarios, or model.py:name for a problem of your own.",
     ),
 ]
 MoreFiles = Annotated[

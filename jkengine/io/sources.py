@@ -10,6 +10,7 @@ from typing import Any
 from jkengine import _checks, examples
 from jkengine._errors import InputError, warn
 from jkengine._types import Floats
+from jkengine.io.model_file import ModelFile
 from jkengine.io.smps.files import find_files, is_scenario_folder, looks_like_smps
 from jkengine.problems.model import ProblemFront, model_of
 
@@ -52,6 +53,8 @@ def files_of(source: str) -> list[Path]:
     """All that loading it reads."""
     if is_example(source):
         return []
+    if own := ModelFile.of(source, Path()):
+        return [own.path]
     if not (files := _smps_files(source, Path())):
         return [Path("/dev/stdin" if source == "-" else source).expanduser()]
     if is_scenario_folder(files[0]):
@@ -63,15 +66,19 @@ def option_names(source: str, folder: Path = Path()) -> tuple[str, ...]:
     """The options that this source takes."""
     if is_example(source):
         return tuple(inspect.signature(getattr(examples, source.partition(":")[0].strip().lower())).parameters)
+    if own := ModelFile.of(source, folder):
+        return own.option_names
     return SMPS if _smps_files(source, folder) else READING + PORTFOLIO
 
 
 def load_source(source: str, options: dict[str, Any], folder: Path = Path()) -> tuple[ProblemFront, list[str]]:
-    """An example ('name' or 'name:key=value') or a file, with notes on what was inferred."""
+    """An example ('name' or 'name:key=value'), 'model.py:name' or a file, with notes on what was inferred."""
     if is_example(source):
         name, parameters = _checks.named_parameters("source", source)
         _checks.known_keys(f"The example {name}", {**parameters, **options}, option_names(source))
         return getattr(examples, name.lower())(**{**parameters, **options}), []
+    if own := ModelFile.of(source, folder):
+        return own.load(options), []
     files = _smps_files(source, folder)
     path = source if source == "-" else folder / Path(source).expanduser()
     is_absent = not files and isinstance(path, Path) and not os.path.exists(path)

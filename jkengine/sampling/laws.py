@@ -146,7 +146,7 @@ class Law:
 
     def magnitudes(self) -> Floats:
         """The usual size of each coordinate, where it is not zero."""
-        return _usual_sizes(self.pilot(_PILOT), np.ones(_PILOT.n))
+        return usual_sizes(self.pilot(_PILOT), np.ones(_PILOT.n))
 
     def listed_parts(self) -> list[tuple[int, Support]]:
         """The parts whose outcomes the user listed with probabilities, each with its first coordinate."""
@@ -172,7 +172,7 @@ class Law:
         return f"{self.name}(dim={self.dim})"
 
 
-def _usual_sizes(rows: ScenarioRows, weights: Floats) -> Floats:
+def usual_sizes(rows: ScenarioRows, weights: Floats) -> Floats:
     return weights @ np.abs(rows) / np.maximum(weights @ (rows != 0), np.finfo(float).tiny)
 
 
@@ -255,7 +255,7 @@ class Table(Law):
         return self.centre()
 
     def magnitudes(self) -> Floats:
-        return _usual_sizes(self.rows, self.weights)
+        return usual_sizes(self.rows, self.weights)
 
     def listed_parts(self) -> list[tuple[int, Support]]:
         return [(0, self.support())] if self._is_weighted else []

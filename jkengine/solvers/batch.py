@@ -79,6 +79,9 @@ class Job:
     count: int = 1
     """Of items. It may choose between ways that give the same answers."""
 
+    def rows_and_weights(self, samples: Floats) -> tuple[Floats, Floats]:
+        return (samples[..., :-1], samples[..., -1]) if self.is_weighted else (samples, np.ones(samples.shape[:2]))
+
     def require(self, who: str, backend: str, dtypes: tuple[str, ...] = ("float64",)) -> None:
         """Refuse a job that asks for another backend or precision than a solver has."""
         if self.backend not in ("auto", backend):

@@ -1,50 +1,58 @@
-"""Pyomo models that were written for mpi-sppy."""
+"""Problems from Pyomo, and the reading of models that were written for mpi-sppy."""
 
 import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from jkengine import _checks
 from jkengine._errors import InputError
+from jkengine._front import inner_of
 from jkengine.io.scenarios.align import as_two_stage
 from jkengine.io.scenarios.listed import UNIFORM, Row, ScenarioModel, Variable, require_two_stages
 from jkengine.io.scenarios.positions import matched
+from jkengine.problems.algebraic.convex import ConvexProgram
+from jkengine.problems.algebraic.problem import problem_of, require_extra
 from jkengine.problems.risks import Risk
 from jkengine.problems.two_stage.front import TwoStageLP
+from jkengine.sampling.distributions import as_distribution
 
-_KNOWN = (
-    *("Var", "Param", "Set", "RangeSet", "SetOf", "Expression", "Constraint", "Objective", "Block", "Piecewise"),
-    *("Suffix", "BuildAction", "BuildCheck", "Port", "Connector", "BooleanVar", "ExternalFunction"),
-)
-"""Components that are read, or that constrain nothing by themselves."""
+_FOR_A_MODEL = ("first_stage", "random", "scenarios")
 _ROUNDING = 1e-12
 
 
-def from_pyomo(scenario_creator: Callable[..., Any], scenario_names: Iterable[str], **keywords: Any) -> TwoStageLP:
-    """A two-stage program from one Pyomo model a scenario, in mpi-sppy's convention.
+def from_pyomo(
+    scenario_creator: Callable[..., Any] | Any, scenario_names: Iterable[str] | None = None, **keywords: Any
+) -> TwoStageLP | ConvexProgram:
+    """A two-stage program from one scenario's Pyomo model and a distribution, or from a model for each scenario.
 
-    The listed scenarios become the distribution, so gaps are from their own optimum. Where they are a sample of
+    Listed scenarios become the distribution, so gaps are from their own optimum. Where they are a sample of
     something unknown, ``gap_from_data`` and ``fit`` treat them as data.
 
     Parameters
     ----------
-    scenario_creator : callable
-        From a scenario's name to a linear or mixed-integer ``ConcreteModel``. The ROOT node in its
+    scenario_creator : ConcreteModel or callable
+        One scenario's model, which is left as it was. It is linear, perhaps with integers, or has a convex quadratic
+        objective. Or, as in mpi-sppy, a function from a scenario's name to a linear model. The ROOT node in its
         ``_mpisppy_node_list`` names the first stage. Without a ``_mpisppy_probability``, scenarios are equally likely.
-    scenario_names : iterable of str
-        One for each scenario.
+    scenario_names : iterable of str, optional
+        With a function, one for each scenario.
     **keywords
-        Passed to ``scenario_creator``, as is a dict ``scenario_creator_kwargs``. Only a ``risk`` such as ``jk.CVaR()``
-        goes to the program.
+        With a model, ``first_stage`` lists its variables that are decided first, and ``random`` its mutable parameters
+        that are random. ``scenarios`` is their distribution: its numbers fill them in order, or by their labels.
+        With a function, keywords are passed to it, as is a dict ``scenario_creator_kwargs``. Either way, a ``risk``
+        such as ``jk.CVaR()`` goes to the program.
 
     Returns
     -------
     TwoStageLP
-        Its ``names`` are Pyomo's, such as 'acres[wheat]'. Its ``method`` and its limits on branching may be set.
+        Its ``names`` are Pyomo's, such as 'acres[wheat]'. Its ``method`` and its limits on branching may be set. A
+        quadratic model gives a problem that Clarabel solves.
 
     Raises
     ------
     InputError
-        If a model is nonlinear or multistage, or the probabilities sum to over 1. It names the culprit.
+        If a model is not convex or is multistage, a first-stage constraint is random, a parameter has no value, or the
+        distribution does not fit. It names the culprit.
 
     Examples
     --------
@@ -60,12 +68,13 @@ def from_pyomo(scenario_creator: Callable[..., Any], scenario_names: Iterable[st
     >>> jk.exact_gap(jk.from_pyomo(scenario_creator, ["low", "high"]), {"stock": 5})
     2.0
     """
-    try:
-        import pyomo.environ  # noqa: F401
-    except ImportError:
-        raise InputError("from_pyomo needs Pyomo. Install it with: pip install 'jkengine[pyomo]'") from None
+    require_extra("from_pyomo", "pyomo")
+    if hasattr(scenario_creator, "component_objects") and scenario_names is None:
+        return _from_model(scenario_creator, keywords)
     if not callable(scenario_creator):
-        raise InputError(f"scenario_creator must be a function of a scenario's name, not {scenario_creator!r:.80}.")
+        raise InputError(
+            f"scenario_creator must be a Pyomo model, or a function of a scenario's name, not {scenario_creator!r:.80}."
+        )
     if isinstance(scenario_names, str) or not isinstance(scenario_names, Iterable):
         raise InputError(f"scenario_names must be a list of names, not {scenario_names!r}.")
     risk = keywords.pop("risk") if isinstance(keywords.get("risk"), Risk) else None
@@ -73,6 +82,17 @@ def from_pyomo(scenario_creator: Callable[..., Any], scenario_names: Iterable[st
     models = (_Reader(str(name)).read(scenario_creator(name, **keywords)) for name in scenario_names)
     notes, doubts = list[str](), list[str]()
     return as_two_stage(matched(models, notes, doubts), notes, doubts, risk=risk)
+
+
+def _from_model(model: Any, keywords: dict[str, Any]) -> TwoStageLP | ConvexProgram:
+    from jkengine.problems.algebraic.pyomo_reader import read
+
+    _checks.known_keys("With a model, from_pyomo", keywords, [*_FOR_A_MODEL, "risk"])
+    if absent := [name for name in _FOR_A_MODEL if name not in keywords]:
+        raise InputError(f"With a model, from_pyomo needs {' and '.join(absent)} too.")
+    scenarios = as_distribution("scenarios", keywords["scenarios"])
+    reading = read(model, keywords["first_stage"], keywords["random"], inner_of(scenarios), {})
+    return problem_of(reading, scenarios, keywords.get("risk"))
 
 
 class _Reader:
@@ -86,17 +106,14 @@ class _Reader:
     def read(self, model: Any) -> ScenarioModel:
         import pyomo.environ as pyo
 
+        from jkengine.problems.algebraic.pyomo_reader import only_objective
+
         first_stage = tuple(dict.fromkeys(map(self._declare, self._first_stage(model))))
-        for component in model.component_objects(active=True):
-            if (kind := component.ctype.__name__) not in _KNOWN and _is_in_force(component):
-                raise self._error(
-                    f"{component.name} is a {kind}. Write it as linear constraints, or apply Pyomo's transformation "
-                    "for it first."
-                )
-        objectives = list(model.component_data_objects(pyo.Objective, active=True))
-        if len(objectives) != 1:
-            raise self._error(f"there must be one active objective, not {len(objectives)}.")
-        costs, offset = self._linear(f"the objective {objectives[0].name}", objectives[0].expr)
+        try:
+            objective = only_objective(model)
+        except InputError as error:
+            raise self._error(str(error)) from None
+        costs, offset = self._linear(f"the objective {objective.name}", objective.expr)
         rows = {}
         for constraint in model.component_data_objects(pyo.Constraint, active=True):
             coefficients, constant = self._linear(f"the constraint {constraint.name}", constraint.body)
@@ -108,7 +125,7 @@ class _Reader:
         return ScenarioModel(
             name=self._scenario,
             probability=probability if isinstance(probability, str | None) else pyo.value(probability),
-            sense="min" if objectives[0].is_minimizing() else "max",
+            sense="min" if objective.is_minimizing() else "max",
             offset=offset,
             costs=costs,
             variables=self._variables,
@@ -162,13 +179,6 @@ class _Reader:
             raise self._error(f"{what} is nonlinear in {variables}. Bring a solver with jk.ExternalProblem.")
         pairs = zip(terms.linear_vars, terms.linear_coefs, strict=True)
         return {self._declare(variable): float(value) for variable, value in pairs}, float(terms.constant)
-
-
-def _is_in_force(component: Any) -> bool:
-    """A transformation deactivates what it replaces. A discretised ContinuousSet is a plain set."""
-    if component.ctype.__name__ == "ContinuousSet":
-        return not component.get_discretization_info()
-    return any(getattr(part, "active", True) for part in component.values())
 
 
 def _ends(lower: float | None, upper: float | None) -> tuple[float, float]:

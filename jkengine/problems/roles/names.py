@@ -1,6 +1,7 @@
 """The names of decision variables, and decisions given by name."""
 
 from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -42,6 +43,16 @@ def among(name: str, keys: Sequence[Hashable], names: tuple[str, ...]) -> tuple[
     return places, lacking
 
 
+def _entries(key: Hashable, value: Any, names: tuple[str, ...]) -> Iterable[tuple[Hashable, object]]:
+    """An indexed variable may be given whole: as an array, or by its indices."""
+    own = [name for name in names if name.startswith(f"{key}[")] if np.ndim(value) or hasattr(value, "items") else []
+    if own and hasattr(value, "items"):
+        return [(f"{key}[{','.join(map(str, at)) if isinstance(at, tuple) else at}]", one) for at, one in value.items()]
+    if own and np.size(value) != len(own):
+        raise InputError(f"{key} has {len(own)} entries, not {np.size(value)}.")
+    return zip(own, np.ravel(value), strict=True) if own else [(key, value)]
+
+
 def by_name(name: str, pairs: Iterable[tuple[Hashable, object]], names: tuple[str, ...]) -> tuple[Floats, list[str]]:
     """Values in the order of ``names``. Case and padding do not matter, and absent names are zero."""
     exact = {label: j for j, label in enumerate(names)}
@@ -51,7 +62,7 @@ def by_name(name: str, pairs: Iterable[tuple[Hashable, object]], names: tuple[st
         loose.setdefault(_labels.loosely(label), []).append(j)
         folded.setdefault(_labels.folded(label), []).append(j)
     values = np.full(len(names), np.nan)
-    for key, value in pairs:
+    for key, value in (one for pair in pairs for one in _entries(*pair, names)):
         matches = [exact[str(key).strip()]] if str(key).strip() in exact else folded.get(_labels.folded(key), [])
         if not matches and "[" in str(key):
             matches = loose.get(_labels.loosely(key), [])

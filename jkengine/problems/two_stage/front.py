@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from jkengine import _checks
 from jkengine._errors import InputError
+from jkengine._front import inner_of
 from jkengine._types import Bounds, Sense
 from jkengine.problems.model import Model, ProblemFront, add_doubts, sign_of
 from jkengine.problems.risks import Risk, measure_of
@@ -18,7 +19,8 @@ from jkengine.problems.two_stage.arguments import Stage, mask_doubts, read_progr
 from jkengine.problems.two_stage.roles import FirstStage, ProgramSolver, TotalCosts
 from jkengine.problems.two_stage.scaled import METHODS, ScaledProgram
 from jkengine.problems.two_stage.truth import EnumeratedTruth
-from jkengine.sampling.distributions import DistributionLike, as_distribution, law_of
+from jkengine.sampling.distributions import AnyDistribution, DistributionLike, as_distribution, law_of
+from jkengine.solvers.lp.program import TwoStageProgram
 from jkengine.solvers.risk_measure import TAIL, Measure
 
 
@@ -117,22 +119,29 @@ class TwoStageLP(ProblemFront):
         given = read_program(first, second, T, random, law, x_labels=x_labels, names=labels, offset=offset, sign=sign)
         checked = check_names(labels, len(given.c))
         aliases = tuple(map(str, x_labels or ())) if labels is None else ()
-        self._lp = lp = ScaledProgram(given, law, sign, _tail_measure(risk))
+        self._take(given, sense, scenarios, checked, aliases, risk, method)
+        masks = mask_doubts("integer", integer, len(given.c))
+        masks += mask_doubts("recourse_integer", recourse_integer, len(given.q))
+        add_doubts(self, [*x_doubts, *y_doubts, *masks])
+
+    def _take(
+        self, given: TwoStageProgram, sense: Sense, scenarios: AnyDistribution, names: tuple[str, ...],
+        aliases: tuple[str, ...], risk: Risk | None, method: str,
+    ) -> None:  # fmt: skip
+        law = inner_of(scenarios)
+        self._lp = lp = ScaledProgram(given, law, sign_of(sense), tail_measure(risk), len(names))
         self.scenarios, self.risk, self.method = scenarios, risk, method
         model = Model(
             kind=type(self).__name__,
             sense=sense,
-            decisions=FirstStage(checked, aliases, lp),
-            scenarios=Scenarios(law),
-            solver=ProgramSolver(lp, checked),
+            decisions=FirstStage(names, aliases, lp),
+            scenarios=Scenarios(law, law.labels or given.parameter_names or None),
+            solver=ProgramSolver(lp, names),
             valuation=TotalCosts(lp),
             truth=EnumeratedTruth(lp),
             identity=Identity(lp.identity, lp.details),
         )
         super().__init__(model)
-        masks = mask_doubts("integer", integer, len(given.c))
-        masks += mask_doubts("recourse_integer", recourse_integer, len(given.q))
-        add_doubts(self, [*x_doubts, *y_doubts, *masks])
 
     @property
     def method(self) -> str:
@@ -174,9 +183,17 @@ class TwoStageLP(ProblemFront):
         return f"TwoStageLP({sizes} variables, {self.scenarios.dim} random entries)"
 
 
-def _tail_measure(risk: Risk | None) -> Measure | None:
+def from_program(
+    given: TwoStageProgram, sense: Sense, scenarios: AnyDistribution, names: tuple[str, ...], risk: Risk | None
+) -> TwoStageLP:
+    problem = TwoStageLP.__new__(TwoStageLP)
+    problem._take(given, sense, scenarios, names, (), risk, "auto")  # noqa: SLF001 - Its other constructor.
+    return problem
+
+
+def tail_measure(risk: Risk | None) -> Measure | None:
     if risk is None or not (measure := measure_of(risk)).aversion:
         return None
     if measure.kind != TAIL:
-        raise InputError(f"The risk of a TwoStageLP must be jk.CVaR, alone or in jk.MeanRisk, not {risk!r}.")
+        raise InputError(f"The risk of a two-stage program must be jk.CVaR, alone or in jk.MeanRisk, not {risk!r}.")
     return measure

@@ -12,7 +12,7 @@ from jkengine.problems.roles.decisions import Decisions
 from jkengine.problems.roles.solver import Posed, Promise, Solver, affordable_n
 from jkengine.problems.roles.valuation import Valuation, Valuer
 from jkengine.problems.two_stage.scaled import ScaledProgram
-from jkengine.sampling.laws import Support
+from jkengine.sampling.laws import Law, Support
 from jkengine.sampling.samplers import Design
 from jkengine.solvers.batch import HostKernel, Job, Kernel, Solves
 from jkengine.solvers.domains.region import moved_note, typed_rounding
@@ -41,6 +41,14 @@ def _usual_n(lp: ScaledProgram) -> int:
     return affordable_n(_BRANCHING_NONZEROS if lp.program.y_steps.any() else budget, lp.nonzeros, 40, 4_000)
 
 
+def threshold_rows(law: Law, usual_n: int) -> Support:
+    """The whole law, or a pilot. Each scenario costs a solve, so this is smaller than the law's own reference."""
+    size = max(_THRESHOLD_SAMPLES * usual_n, _LEAST_THRESHOLD_DRAWS)
+    if law.support_size <= 2 * size:
+        return law.support()
+    return Support.of_rows(law.pilot(Design(size, sampler="iid" if law.is_only_iid else "lhs")))
+
+
 class FirstStage(Decisions):
     def __init__(self, names: tuple[str, ...], aliases: tuple[str, ...], lp: ScaledProgram) -> None:
         super().__init__(names, aliases=aliases)
@@ -49,15 +57,15 @@ class FirstStage(Decisions):
 
     def feasible(self, name: str, x: Floats) -> tuple[Floats, list[str]]:
         program, scales = self._lp.program, self._lp.scales
-        whole = rounded(x, self._lp.given.x_steps)
+        whole = rounded(x, self._lp.given.x_steps[: len(x)])
         if (is_fraction := np.abs(whole - x) > _FEASIBLE).any():
             j = int(is_fraction.argmax())
             raise Infeasible(f"{name} is infeasible: {self.names[j]} is {x[j]:.9g}, and must be a whole number.")
-        point = whole / scales.x
+        point = extensive.completed(program, whole / scales.x[: len(x)], is_elastic=True)
         rows = list(map(program.row_name, range(program.a.shape[0])))
-        typed, notes = typed_rounding(x) * ((x != 0) & (program.x_steps == 0)) / scales.x, []
+        typed, notes = typed_rounding(x) * ((point != 0) & (program.x_steps == 0)) / scales.x, []
         for labels, matrix, bounds, unit in (
-            (self.names, sparse.eye_array(len(x), format="csr"), program.x_bounds, scales.x),
+            (self.names, sparse.eye_array(len(x), len(point), format="csr"), program.x_bounds[:, : len(x)], scales.x),
             (rows, program.a, program.row_bounds, scales.first_rows),
         ):
             values, size = matrix @ point, abs(matrix) @ np.abs(point)
@@ -69,21 +77,13 @@ class FirstStage(Decisions):
                 j = int(outside.argmax())
                 value, lower, upper = unit[j] * np.array([values[j], *bounds[:, j]])
                 raise Infeasible(f"{name} is infeasible: {labels[j]} is {value:.9g}, outside [{lower:g}, {upper:g}].")
-        return scales.x * extensive.nearest_feasible(program, np.clip(point, *program.x_bounds)), notes
+        return (scales.x * extensive.nearest_feasible(program, np.clip(point, *program.x_bounds)))[: len(x)], notes
 
     def completed(self, x: Floats) -> DecisionVector:
         if self._lp.measure is None:
             return x
-        rows, chances = self._reference()
+        rows, chances = threshold_rows(self._lp.law, _usual_n(self._lp))
         return self._lp.with_threshold(x, self._lp.losses(x, rows), chances)
-
-    def _reference(self) -> Support:
-        """The whole law, or a pilot. Each scenario costs a solve, so this is smaller than the law's own reference."""
-        lp = self._lp
-        size = max(_THRESHOLD_SAMPLES * _usual_n(lp), _LEAST_THRESHOLD_DRAWS)
-        if lp.law.support_size <= 2 * size:
-            return lp.law.support()
-        return Support.of_rows(lp.law.pilot(Design(size, sampler="iid" if lp.law.is_only_iid else "lhs")))
 
 
 class ProgramSolver(Solver):
@@ -96,7 +96,7 @@ class ProgramSolver(Solver):
     def promise(self) -> Promise:
         if self._lp.big_m is not None:
             (row, column, value), first_rows = self._lp.big_m, self._lp.program.a.shape[0]
-            variable = self._names[column] if column < len(self._names) else f"y{column - len(self._names)}"
+            variable = self._names[column] if column < len(self._names) else f"y{column - len(self._lp.given.c)}"
             place = f"first-stage row {row}" if row < first_rows else f"second-stage row {row - first_rows}"
             advice = f"The coefficient {value:g} of {variable} in {place} is a big M: make it as small as it can be."
             return replace(_INTEGER_PROMISE, advice=f"{_INTEGER_PROMISE.advice} {advice}")
@@ -111,14 +111,12 @@ class ProgramSolver(Solver):
         unit = lp.scales.cost
         backend = _backend(lp)
         job.require(model.kind, backend)
-        candidate = None if job.candidate is None else job.candidate / lp.units
+        x = job.candidate
+        candidate = None if x is None else np.append(lp.point(x), x[lp.size :] / lp.units[len(lp.given.c) :])
         solve = functools.partial(path.solve, of_all=job.count) if isinstance(path, Decomposition) else path.solve
 
         def run(items: ReplicationIds | ScenarioBatch) -> Solves:
-            samples = model.scenarios.of_items(job, items)
-            samples, weights = (
-                (samples[..., :-1], samples[..., -1]) if job.is_weighted else (samples, np.ones(samples.shape[:2]))
-            )
+            samples, weights = job.rows_and_weights(model.scenarios.of_items(job, items))
             solves = solve(lp.scaled(samples), weights, job.partition, candidate)
             return solves._replace(
                 statistic=unit * (1 if job.candidate is not None else lp.sign) * solves.statistic,
@@ -128,7 +126,7 @@ class ProgramSolver(Solver):
                 optimum=unit * lp.sign * solves.optimum,
             )
 
-        bytes_each = n * model.scenarios.law.bytes_each
+        bytes_each = n * (model.scenarios.law.bytes_each + 24 * (len(lp.scales.scenario) - lp.law.dim))
         if not isinstance(path, Decomposition):
             working = _HIGHS_BYTES_A_NONZERO * n * lp.nonzeros if lp.method == "extensive" else 24 * n * len(lp.units)
             return HostKernel(run, backend, working, bytes_each, chunk=1, threads=True)

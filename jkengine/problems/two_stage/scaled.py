@@ -9,10 +9,11 @@ from jkengine._errors import InputError
 from jkengine._memo import TravelsLight
 from jkengine._types import DecisionVector, Floats, ScenarioRows, ScenarioValues
 from jkengine.problems.roles.scenarios import Scenarios
-from jkengine.sampling.laws import IdentityItem, Law
+from jkengine.sampling.laws import IdentityItem, Law, Support, usual_sizes
+from jkengine.sampling.samplers import Design
 from jkengine.solvers.lp.big_m import relative_terms
 from jkengine.solvers.lp.decomposition import MAX_DECISIONS, Decomposition
-from jkengine.solvers.lp.extensive import ExtensiveForms
+from jkengine.solvers.lp.extensive import ExtensiveForms, completed
 from jkengine.solvers.lp.integer_cuts import IntegerCuts, decomposes
 from jkengine.solvers.lp.mixed import LARGE, Limits, rounded
 from jkengine.solvers.lp.program import TYPICAL_SIDE, TwoStageProgram
@@ -21,19 +22,31 @@ from jkengine.solvers.lp.tail_risk import threshold_unit, with_tail_risk
 from jkengine.solvers.risk_measure import Measure
 
 METHODS = ("auto", "lshaped", "extensive")
+_FOR_SIZES = Design(256)
 _DUST = 1e-13 * TYPICAL_SIDE
 
 Path = Decomposition | IntegerCuts | ExtensiveForms
 
 
+def entry_sizes(program: TwoStageProgram, law: Law) -> Floats:
+    """The usual size of each number in the program's scenarios."""
+    if program.with_entries is None:
+        return law.magnitudes()
+    rows, chances = law.support() if law.support_size <= _FOR_SIZES.n else Support.of_rows(law.pilot(_FOR_SIZES))
+    return usual_sizes(program.with_entries(rows), chances)
+
+
 class ScaledProgram(TravelsLight):
-    """``given`` is the program in the user's units, as a minimum. A ``measure`` is CVaR, and adds a threshold to x."""
+    """``given`` is the program in the user's units, as a minimum. A ``measure`` is CVaR, and adds a threshold to x.
+
+    A decision has the first ``size`` variables of the first stage. Any others are at their best for it.
+    """
 
     left_behind = ("_paths",)
 
-    def __init__(self, given: TwoStageProgram, law: Law, sign: float, measure: Measure | None) -> None:
-        self.given, self.law, self.sign, self.measure = given, law, sign, measure
-        self.program, self.scales = equilibrate(given, magnitudes := law.magnitudes())
+    def __init__(self, given: TwoStageProgram, law: Law, sign: float, measure: Measure | None, size: int) -> None:
+        self.given, self.law, self.sign, self.measure, self.size = given, law, sign, measure, size
+        self.program, self.scales = equilibrate(given, magnitudes := entry_sizes(given, law))
         self.solved, self.units = self.program, self.scales.x
         """The program that is optimised, and the units of its first stage."""
         if measure is not None:
@@ -94,17 +107,21 @@ class ScaledProgram(TravelsLight):
 
     def scaled(self, scenarios: Floats) -> Floats:
         Scenarios(self.law).inspect(scenarios)
-        return scenarios / self.scales.scenario
+        with_entries = self.given.with_entries
+        return (scenarios if with_entries is None else with_entries(scenarios)) / self.scales.scenario
+
+    def point(self, x: DecisionVector) -> Floats:
+        """The whole first stage, scaled."""
+        return completed(self.program, x[: self.size] / self.scales.x[: self.size])
 
     def unscaled(self, x: Floats) -> Floats:
         """In the user's units, where rounding left in a zero could pass for a small number."""
         clean = rounded(np.where(np.abs(x) > _DUST, x, 0.0), self.solved.x_steps)
-        return self.units * np.clip(clean, *self.solved.x_bounds)
+        return np.delete(self.units * np.clip(clean, *self.solved.x_bounds), np.s_[self.size : len(self.given.c)], -1)
 
     def losses(self, x: DecisionVector, rows: ScenarioRows) -> ScenarioValues:
         """The total cost of a minimum, and minus the total of a maximum."""
-        point = x[: len(self.scales.x)] / self.scales.x
-        return self.scales.cost * self.path(for_values=True).total_costs(point, self.scaled(rows))
+        return self.scales.cost * self.path(for_values=True).total_costs(self.point(x), self.scaled(rows))
 
     def values(self, x: DecisionVector, rows: ScenarioRows) -> ScenarioValues:
         return self.objective(x, self.losses(x, rows))
@@ -119,7 +136,7 @@ class ScaledProgram(TravelsLight):
         if self.measure is None:
             return x
         threshold = self.measure.best_auxiliaries(losses, chances, np) - self.given.offset
-        return np.append(x[: len(self.scales.x)], threshold)
+        return np.append(x[: self.size], threshold)
 
     def identity(self) -> list[IdentityItem]:
         given = self.given
@@ -127,6 +144,8 @@ class ScaledProgram(TravelsLight):
         places = [part for entries in given.random.values() for part in vars(entries).values()]
         bounds = [given.row_bounds, given.x_bounds, given.slack_bounds, given.y_bounds]
         items = [*self.law.identity(), given.offset, given.c, given.q, given.h, *bounds, *matrices, *places]
+        if given.with_entries is not None:
+            items += [self.size, given.with_entries(self.law.pilot(_FOR_SIZES)[:4])]
         if given.has_integers:
             items += ["integer", given.x_steps, given.y_steps, repr(tuple(self.limits))]
         return items if self.measure is None else [*items, "risk", *self.measure]

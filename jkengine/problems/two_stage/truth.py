@@ -34,7 +34,7 @@ class EnumeratedTruth:
     def _support(self) -> Support:
         """A table is listed already. A product of tables must fit in memory, with a basis for each scenario."""
         law = self._lp.law
-        bytes_each = 8 * _COPIES * law.dim + sum(self._lp.program.w.shape)
+        bytes_each = 8 * _COPIES * len(self._lp.scales.scenario) + sum(self._lp.program.w.shape)
         if not law.is_listed and law.support_size > min(_limits.MAX_SUPPORT, _MOST_BYTES / bytes_each):
             count = "infinitely many" if np.isinf(law.support_size) else f"{law.support_size:.3g}"
             raise InputError(

@@ -220,6 +220,24 @@ def _recourse_costs(program: TwoStageProgram, x: Floats, scenarios: Floats, cloc
 
 
 @highs.in_own_thread
+def completed(program: TwoStageProgram, x: Floats, is_elastic: bool = False) -> Floats:
+    """x, and then the first stage's other variables at their best. If it ``is_elastic``, at their least infeasible."""
+    if len(x) == len(program.c):
+        return x
+    costs, matrix, bounds = program.c, program.a, np.c_[np.array([x, x]), program.x_bounds[:, len(x) :]]
+    if is_elastic:  # Only the user's own constraints may be missed.
+        misses = sparse.eye_array(matrix.shape[0], format="csc")[:, np.flatnonzero(program.row_names)]
+        costs, matrix = np.r_[0 * costs, np.ones(2 * misses.shape[1])], sparse.hstack([matrix, misses, -misses])
+        bounds = np.c_[bounds, np.tile([[0], [np.inf]], 2 * misses.shape[1])]
+    found = CheckedProgram(costs, matrix, bounds, program.row_bounds).solve(lenient=True)
+    if found == highs.INFEASIBLE:
+        raise Infeasible("The decision breaks a constraint of the first stage.")
+    if not isinstance(found, Verified):
+        raise Unbounded("The problem is unbounded. Bound its variables, or check the signs of its costs.")
+    return found.z[: len(program.c)]
+
+
+@highs.in_own_thread
 def nearest_feasible(program: TwoStageProgram, x: Floats) -> Floats:
     """x, moved the least distance that undoes rounding: a point just outside could beat the optimum."""
     activity = program.a @ x

@@ -1,5 +1,6 @@
 """A two-stage linear program as arrays, in the one form that its solvers take."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,12 +14,18 @@ TYPICAL_SIDE, TYPICAL_COST = 64.0, 16.0
 """The sizes that scaling aims for: far above the solvers' tolerances, which are still far above their rounding."""
 BACKWARD_ERROR = 1e-9
 """A certificate is exact for data that differ from the given ones by this share at most."""
+_MOST_SHOWN = 8
 _ORDINARY_SIZE, _LAST_DIGITS = 2.0**16, 1e-15
 
 
 def rounding_of(sizes: Floats, share: float) -> Floats:
     """How far rows whose terms have these sizes may be missed. Beside a big M, only its own rounding is excused."""
     return share * np.minimum(sizes, _ORDINARY_SIZE) + _LAST_DIGITS * sizes
+
+
+def named_numbers(names: Sequence[str], values: Floats) -> str:
+    shown = [f"{name} = {value:.6g}" for name, value in zip(names[:_MOST_SHOWN], values, strict=False)]
+    return "(" + ", ".join(shown) + (", ...)" if len(names) > _MOST_SHOWN else ")")
 
 
 @dataclass(frozen=True)
@@ -57,6 +64,9 @@ class TwoStageProgram:
     row_names: tuple[str, ...] = ()
     named_scenarios: tuple[Floats, tuple[str, ...]] | None = None
     """For messages: the user's names of the first stage's rows, and of some scenarios."""
+    parameter_names: tuple[str, ...] = ()
+    with_entries: Callable[[Floats], Floats] | None = None
+    """If the user's scenarios are a model's parameters: their names, and what appends the random entries to them."""
 
     @property
     def has_integers(self) -> bool:
@@ -72,7 +82,7 @@ class TwoStageProgram:
     @property
     def nonzeros(self) -> int:
         """Of one scenario's part of the extensive form."""
-        return int(self.w.nnz + self.t.nnz + len(self.scenario_units) + len(self.q))
+        return int(self.w.nnz + self.t.nnz + len(self.scenario_units) - len(self.parameter_names) + len(self.q))
 
     @property
     def has_fixed_recourse(self) -> bool:
@@ -84,6 +94,8 @@ class TwoStageProgram:
     def describe(self, scenario: Floats) -> str:
         """A scenario as the user gave it."""
         given = scenario * self.scenario_units
+        if self.parameter_names:
+            return named_numbers(self.parameter_names, given)
         rows, names = self.named_scenarios or (np.empty((0, len(given))), ())
         if (is_same := np.isclose(rows, given, rtol=1e-12, atol=0).all(axis=1)).any():
             return names[is_same.argmax()]

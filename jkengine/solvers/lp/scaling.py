@@ -48,7 +48,7 @@ def equilibrate(program: TwoStageProgram, magnitudes: Floats) -> tuple[TwoStageP
     x, y = np.split(2.0**column_bits, [len(program.c)])
     cost = 2.0**cost_bits
 
-    factors = np.empty(len(magnitudes))
+    factors = np.ones(len(magnitudes))
     h, q, t, w = (program.random[name] for name in "hqtw")
     factors[h.coordinates] = second[h.rows]
     factors[q.coordinates] = cost * y[q.rows]

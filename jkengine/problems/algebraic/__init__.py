@@ -1,0 +1,1 @@
+"""Problems from one scenario's model in Pyomo or CVXPY."""

@@ -1,0 +1,1 @@
+"""Convex programs in conic form, which Clarabel solves."""
