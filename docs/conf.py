@@ -22,8 +22,23 @@ napoleon_use_rtype = False
 html_static_path, html_css_files = ["style"], ["tables.css"]
 
 _SECTIONS = {
-    "Start here": ["tutorial-portfolio", "tutorial-program", "tutorial-estimators", "choosing", "bias"],
-    "Your problem": ["portfolios", "fixed-data", "models", "linear-programs", "your-own-problem", "files"],
+    "Start here": [
+        "tutorial-portfolio",
+        "tutorial-program",
+        "tutorial-policy",
+        "tutorial-estimators",
+        "choosing",
+        "bias",
+    ],
+    "Your problem": [
+        "portfolios",
+        "fixed-data",
+        "models",
+        "linear-programs",
+        "multistage",
+        "your-own-problem",
+        "files",
+    ],
     "Your question": ["without-tuning", "comparing", "stratified", "simulation-bias"],
     "Large studies and JAX": ["estimators", "sweeps", "clusters", "jax"],
     "Help": ["warnings", "glossary", "limits"],

@@ -20,6 +20,10 @@ from .io.tables.returns import read_returns as read_returns
 from .problems.bermudan import Bermudan as Bermudan
 from .problems.external import ExternalProblem as ExternalProblem
 from .problems.logit.model import MixedLogit as MixedLogit
+from .problems.multistage.front import MultistageLP as MultistageLP
+from .problems.multistage.front import load_policy as load_policy
+from .problems.multistage.policy import Policy as Policy
+from .problems.multistage.stage import Stage as Stage
 from .problems.portfolio.front import Portfolio as Portfolio
 from .problems.risks import CVaR as CVaR
 from .problems.risks import Entropic as Entropic

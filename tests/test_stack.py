@@ -20,7 +20,7 @@ def users_files(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", ["README", *(f"docs/tutorial-{name}" for name in ("portfolio", "program", "estimators"))]
+    "page", ["README", *(f"docs/tutorial-{name}" for name in ("portfolio", "program", "policy", "estimators"))]
 )
 def test_the_readme_and_the_tutorials(page, tmp_path):
     run_page(Path(__file__).parent.parent / f"{page}.md", tmp_path)

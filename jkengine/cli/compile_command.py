@@ -20,6 +20,7 @@ def _run_small_jobs() -> None:
         jk.solve(jk.Portfolio(etf14.scenarios, risk=risk), n=16)
     random_costs = jk.TwoStageLP([1], [3], [[1]], [[1]], [1], jk.Normal(3, 0.1), [("q", 0)])
     jk.evaluate(random_costs, jk.solve(random_costs, n=16), n=16)
+    jk.solve(jk.examples.financial_plan())
     jk.replicate(jk.examples.bermudan(), n=4, m=2)
     trips = pd.DataFrame({"trip": np.repeat(range(4), 2), "fast": [1, 0] * 4, "took": [1, 0] * 3 + [0, 1]})
     jk.MixedLogit(trips, {"fast": "fixed"}, choice="took", situation="trip").fit(n=16)

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 _TABLE = "Tables of returns"
 _MANDATE = "Risks and constraints"
-_PROGRAM = "Two-stage programs"
+_PROGRAM = "Linear programs"
 _SAMPLE = "Sampling"
 _RUN = "Running"
 
@@ -26,7 +26,7 @@ Candidate = Annotated[
     str | None,
     Option(
         metavar="FILE|equal",
-        help="The decision: a CSV or JSON file, 'equal' or 'optimal'. Default: what solve gives.",
+        help="The decision: a CSV, JSON or .npz file, rule.py:name, 'equal' or 'optimal'. Default: what solve gives.",
     ),
 ]
 Confidence = Annotated[float, Option(help="Of the one-sided bound.")]
@@ -93,6 +93,8 @@ SOURCE_FLAGS = {
     "relax": _optional(bool, _PROGRAM, "Treat integer variables as continuous.", "--relax"),
     "integer_gap": _optional(float, _PROGRAM, "Stop branching at this relative gap. Default: 1e-6."),
     "solve_seconds": _optional(float, _PROGRAM, "Stop each sample's branching after this long."),
+    "training_gap": _optional(float, _PROGRAM, "Stop training a policy at this relative gap. Default: 1e-4."),
+    "max_iterations": _optional(int, _PROGRAM, "The paths that training may follow. Default: 2000."),
 }
 """Every command with a SOURCE takes these on. Each is None unless it is given."""
 

@@ -10,7 +10,7 @@ import jkengine as jk
 from jkengine._errors import InputError
 from jkengine._progress import PARTIAL_ANSWER, wanting_partial_answer
 from jkengine.cli import options as flag
-from jkengine.cli.destinations import DECISION, Destination, page_of, picture_of, written_first
+from jkengine.cli.destinations import page_of, picture_of, written_first
 from jkengine.cli.interrupt import INTERRUPTED
 from jkengine.cli.output import print_result, tell
 from jkengine.cli.source import Loaded, takes_source
@@ -20,16 +20,31 @@ if TYPE_CHECKING:
     from jkengine.problems.model import ProblemFront
 
 
-def _candidate(loaded: Loaded, text: str | None, **options: Any) -> tuple["Floats", str]:
+def _candidate(loaded: Loaded, text: str | None, **options: Any) -> tuple[Any, str]:
     """And where it came from."""
     if text is not None:
         return loaded.decision(text), text
-    solution = jk.solve(loaded.problem, **options, **loaded.engine)
+    solution = jk.solve(loaded.problem, progress=True, **options, **loaded.engine)
+    if PARTIAL_ANSWER.is_set():
+        raise KeyboardInterrupt
     tell(solution.warnings, "warning: ")
-    return solution.x, "the solution of " + solution.method.replace("a sample", "an independent sample", 1)
+    return solution, "the solution of " + solution.method.replace("a sample", "an independent sample", 1)
 
 
-def _exact_gap(problem: "ProblemFront", x: "Floats") -> dict[str, float]:
+def _file_of(names: tuple[str, ...], x: "Floats", policy: Any, path: Path) -> bytes:
+    from jkengine.io.decisions import decision_file
+    from jkengine.problems.multistage.policy import content_of
+
+    if path.suffix.lower() == ".npz":
+        return content_of(policy)
+    tell(
+        [f"{path} holds only the first stage. A file that ends in .npz would keep the policy."] if policy else [],
+        "note: ",
+    )
+    return decision_file(names, x, path)
+
+
+def _exact_gap(problem: "ProblemFront", x: Any) -> dict[str, float]:
     from jkengine.problems.model import model_of
 
     try:
@@ -51,7 +66,9 @@ def _hindsight(problem: "ProblemFront") -> list[str]:
 def solve(
     loaded: Loaded,
     n: flag.N = None,
-    out: Annotated[Path | None, Option(help="Write the decision to this CSV or JSON file.")] = None,
+    out: Annotated[
+        Path | None, Option(help="Write the decision to this CSV or JSON file, or a policy to .npz.")
+    ] = None,
     tolerance: Annotated[
         str | None, Option(help="Grow the sample until the gap is shown to be below this: a number, 2bp or 1%.")
     ] = None,
@@ -61,24 +78,24 @@ def solve(
     as_json: flag.Json = False,
 ) -> None:
     """Find the best decision, exactly or on one sample, or one with a bound on its gap."""
-    from jkengine.io.decisions import decision_file
-
-    loaded.require_harmless([], Destination("--out", out, DECISION))
+    loaded.require_harmless([], loaded.destination(out))
     problem, engine = loaded.problem, loaded.engine
     if tolerance is None:
         if max_scenarios is not None:
             raise InputError("--max-scenarios goes with --tolerance.")
         if confidence != 0.95:
             tell(["--confidence has no effect without --tolerance."], "warning: ")
-        found: Any = jk.solve(problem, n=n, sampler=sampler, **engine)
+        found: Any = jk.solve(problem, n=n, sampler=sampler, progress=True, **engine)
         names = found.names
         extra = {"candidate": dict(zip(names, found.x, strict=True)), "seed": engine["seed"]}
     else:
         engine |= {"max_scenarios": max_scenarios, "confidence": confidence, **({} if n is None else {"n": n})}
         found = jk.solve_sequential(problem, tolerance=tolerance, sampler=sampler, progress=True, **engine)
         names, extra = tuple(found.candidate), {}
-    with written_first((out, functools.partial(decision_file, names, found.x))):
+    with written_first((out, functools.partial(_file_of, names, found.x, getattr(found, "policy", None)))):
         print_result(found, as_json, **extra)
+    if tolerance is None and PARTIAL_ANSWER.is_set():
+        raise Exit(INTERRUPTED)
 
 
 @takes_source
@@ -165,9 +182,7 @@ def certify(
     scheduler: flag.Scheduler = None,
 ) -> None:
     """Decide whether a decision is within a tolerance of optimal."""
-    from jkengine.io.decisions import decision_file
-
-    loaded.require_harmless([candidate], Destination("--out", out, DECISION), html=html)
+    loaded.require_harmless([candidate], loaded.destination(out), html=html)
     problem, engine = loaded.problem, loaded.engine
     tell(_hindsight(problem), "note: ")
     x, origin = _candidate(loaded, candidate)
@@ -187,7 +202,11 @@ def certify(
     )
     better = None if result.better is None else dict(zip(result.candidate, result.better, strict=True))
     page = (html, page_of(result, (*loaded.remarks, *_hindsight(problem))))
-    decision = [] if result.better is None else [(out, functools.partial(decision_file, problem.names, result.better))]
+    decision = (
+        []
+        if result.better is None
+        else [(out, functools.partial(_file_of, problem.names, result.better, result.better_policy))]
+    )
     with written_first(*decision, page):
         print_result(result, as_json, better=better, candidate_from=origin, **_exact_gap(problem, x))
     if out is not None and better is None:

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from jkengine._errors import InputError
 from jkengine._progress import wanting_progress
 from jkengine.cli import options as flag
-from jkengine.cli.destinations import PAGE, PICTURE, Destination, require_harmless
+from jkengine.cli.destinations import DECISION, PAGE, PICTURE, Destination, require_harmless
 from jkengine.cli.output import tell
 
 if TYPE_CHECKING:
@@ -34,9 +35,14 @@ class Loaded(NamedTuple):
         self, decisions: Iterable[str | None], *others: Destination, plot: Path | None = None, html: Path | None = None
     ) -> None:
         """``decisions`` are the command's other inputs, which may be files."""
-        files = (Path("/dev/stdin" if text == "-" else text).expanduser() for text in decisions if text)
+        texts = (re.sub(r"(?<=\.py):\w+$", "", text) for text in decisions if text)
+        files = (Path("/dev/stdin" if text == "-" else text).expanduser() for text in texts)
         destinations = (*others, Destination("--plot", plot, PICTURE), Destination("--html", html, PAGE))
         require_harmless([*self.files, *files], *destinations)
+
+    def destination(self, out: Path | None) -> Destination:
+        """For a decision. That of a multistage problem may be kept whole."""
+        return Destination("--out", out, (*DECISION, ".npz") if hasattr(self.problem, "stages") else DECISION)
 
     def decision(self, text: str, is_checked: bool = True) -> Any:
         """If it ``is_checked``, it must be feasible."""

@@ -29,7 +29,9 @@ class ConicData(NamedTuple):
 
 
 def plain_data(problem: cp.Problem, may_be_quadratic: bool) -> dict[str, Any]:
-    return dict(problem.get_problem_data(cp.CLARABEL, solver_opts={"use_quad_obj": may_be_quadratic})[0])
+    return dict(
+        problem.get_problem_data(cp.CLARABEL, canon_backend="COO", solver_opts={"use_quad_obj": may_be_quadratic})[0]
+    )
 
 
 def conic_data(problem: cp.Problem, parameters: Sequence[Any], may_be_quadratic: bool) -> ConicData:

@@ -87,7 +87,8 @@ class Run:
         """Each chunk's place and solves, in order."""
         cluster = self._settings.cluster if self._count > 1 else None
         solved = self.between(0, self._count) if cluster is None else self._on_cluster(cluster)
-        with progress_bar(self._settings.progress, "Replications", self._count) as advance, closing(solved):
+        is_shown = self._settings.progress and self._count > 1
+        with progress_bar(is_shown, "Replications", self._count) as advance, closing(solved):
             for place, solves in solved:
                 yield place, solves
                 advance(place.stop - place.start)

@@ -40,6 +40,8 @@ class Levels:
     """False if something shows that the sampled optima are not optima."""
     is_mostly_slack: bool
     """Whether the mean of T is mostly what the solves could not prove, so that it estimates nothing."""
+    slack: float
+    """That part of it."""
     solutions: Floats
     """Of the first few replications' whole samples."""
     guarantee: str
@@ -63,7 +65,7 @@ class _Ledger:
         self.opposite: list[Floats] = []
         self.solutions: list[DecisionVector] = []
         self.done = self.missed = self.unbounded = self.disordered = self.beaten = 0
-        self._magnitude = self._slack = 0.0
+        self._magnitude = self.slack = 0.0
         self.optimum: float | None = None
 
     def add(self, place: slice, solves: Solves) -> None:
@@ -78,7 +80,7 @@ class _Ledger:
         if solves.optimum is not None:
             self.optimum = (self.optimum or 0.0) + float(solves.optimum.sum()) / self._count
         statistic = self._proven(solves)
-        self._slack += float(np.abs(statistic - solves.statistic)[:, 0].sum())
+        self.slack += float(np.abs(statistic - solves.statistic)[:, 0].sum())
         rounding = _ROUNDING[self._job.dtype] * (np.abs(statistic).max(axis=1) + solves.magnitude)
         slack = (where_proven(solves.certificate).max(axis=1) + rounding)[:, None]
         if self._is_gap:  # A gap is negative by solver error, which is removed, or by a fault, which is counted.
@@ -88,7 +90,7 @@ class _Ledger:
             self.converged[place] &= ~is_beaten
             statistic = np.maximum(statistic, 0.0)
         means = self._level_means(statistic)
-        if self._model.is_expectation:
+        if self._model.is_expectation and self._model.decides_once:
             self.disordered += int((self._upward * np.diff(means, axis=1) < -slack).any(axis=1).sum())
         self.values[place, 3 - len(self._columns) :] = means[:, ::-1]
         self.done = place.stop
@@ -115,7 +117,7 @@ class _Ledger:
     @property
     def is_mostly_slack(self) -> bool:
         least = 0.0 if self.missed else _ZERO_GAP * max(self._magnitude, abs(self.optimum or 0))
-        return self._slack / self.done > max(abs(float(self.values[:, 2].mean())) / 2, least)
+        return self.slack / self.done > max(abs(float(self.values[:, 2].mean())) / 2, least)
 
     def accuracy_doubts(self) -> list[str]:
         whole = self.values[:, 2]
@@ -179,6 +181,7 @@ def levels_of(run: Run, chunks: Iterable[tuple[slice, Solves]], may_stop: bool =
         backend=run.backend,
         is_valid=is_proven and not (faults or model.solver.promise().is_void),
         is_mostly_slack=ledger.is_mostly_slack,
+        slack=ledger.slack / ledger.done,
         solutions=np.array(ledger.solutions),
         guarantee="some short of the optimum" if faults and guarantee != "unchecked" else guarantee,
         doubts=(*doubts, *ledger.accuracy_doubts(), *faults),

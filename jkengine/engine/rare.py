@@ -172,7 +172,7 @@ def unseen_in_gap(model: Model, candidate: DecisionVector, rare: RareOutcomes, s
         except JKError:  # Perfect foresight may gain without limit. Then only the candidate's costs can tell.
             return np.abs(_means(values, samples) - np.median(values(rare.ordinary)))
 
-    question = (candidate.tobytes(), settings.dtype, rare.key)
+    question = (model.decisions.key(candidate), settings.dtype, rare.key)
     return _LAST_GAP.get(model, question, lambda: rare.worst(regrets, values))
 
 

@@ -86,7 +86,10 @@ def sampling_for(
         answer = _Pilot(model, x, of_gap, rival).with_aids(design, aids) if aids else _chosen(model, x, of_gap, rival)
         return answer._replace(model=dataclasses.replace(answer.model))
 
-    return _LATEST.get(model, (name, of_gap, *(None if one is None else one.tobytes() for one in (x, rival))), choose)
+    if aids:
+        model.require_one_decision("A sampler with aids")
+    keys = (None if one is None else model.decisions.key(one) for one in (x, rival))
+    return _LATEST.get(model, (name, of_gap, *keys), choose)
 
 
 def _chosen(model: Model, x: DecisionVector | None, of_gap: bool, rival: DecisionVector | None) -> Sampling:

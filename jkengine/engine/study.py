@@ -34,6 +34,7 @@ class Caveats(NamedTuple):
     hidden: Hidden
     is_valid: bool
     is_mostly_slack: bool
+    slack: float
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -152,16 +153,16 @@ def run_study(
         dtype=settings.dtype,
         solves=study.m * len(partition.subsamples),
         guarantee=levels.guarantee,
-        notes=(*notes, *model.decisions.remarks(levels.solutions), *_note_on_size(levels, candidate)),
+        notes=(*notes, *model.decisions.remarks(levels.solutions), *_note_on_size(model, levels, candidate)),
         warnings=(*interrupted, *levels.doubts, *hidden.tail_doubts),
-        _inner=Caveats(hidden, levels.is_valid, levels.is_mostly_slack),
+        _inner=Caveats(hidden, levels.is_valid, levels.is_mostly_slack, levels.slack),
     )
 
 
-def _note_on_size(levels: Levels, candidate: DecisionVector | None) -> list[str]:
+def _note_on_size(model: Model, levels: Levels, candidate: DecisionVector | None) -> list[str]:
     gap = float(levels.values[:, 2].mean())
     is_large = levels.optimum is not None and gap > _LARGE_SHARE * abs(levels.optimum)
-    if candidate is None or levels.is_mostly_slack or not is_large:
+    if candidate is None or levels.is_mostly_slack or not (is_large and model.decides_once):
         return []
     return [
         f"The gap on the samples, {gap:.3g}, is large beside the optimal value, about {levels.optimum:.3g}: the "

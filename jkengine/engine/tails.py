@@ -97,7 +97,7 @@ def heavy_tail_doubts(model: Model, x: DecisionVector, rival: DecisionVector | N
     law = model.scenarios.law
     if law.support_size < np.inf or law.is_weighted or not model.is_expectation:
         return []
-    question = (x.tobytes(), rival is None or rival.tobytes())
+    question = (model.decisions.key(x), rival is None or model.decisions.key(rival))
     return [HEAVY] if _LATEST.get(model, question, lambda: _is_heavy(model, x, rival)) else []
 
 

@@ -116,7 +116,7 @@ def as_far_as_supported(result: Estimate, run: _Replications, allowed_for: float
 
     Rare outcomes are not warned of if they do less than ``allowed_for``.
     """
-    hidden, is_valid, is_mostly_slack = inner_of(run)
+    hidden, is_valid, is_mostly_slack, _ = inner_of(run)
     changes: dict[str, Any] = {}
     sign, side = (1, "upper") if result.sense == "max" else (-1, "lower")
     for kind in ("", "naive_"):

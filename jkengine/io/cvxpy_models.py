@@ -55,4 +55,4 @@ def from_cvxpy(
     from jkengine.problems.algebraic.cvxpy_reader import read
 
     scenarios = as_distribution("scenarios", scenarios)
-    return problem_of(read(model, first_stage, random, inner_of(scenarios), {}, risk is None), scenarios, risk)
+    return problem_of(read(model, first_stage, random, inner_of(scenarios), [], risk is None), scenarios, risk)

@@ -52,11 +52,11 @@ class ModelFile(NamedTuple):
         if not path.is_file():
             raise InputError(f"There is no file {match[1]}.")
         if not match[2]:
-            raise InputError(f"Name the problem in that file, or a function that returns one: {match[1]}:NAME.")
+            raise InputError(f"Name what to take from that file, as in {match[1]}:NAME.")
         return cls(path, match[2], _checks.named_parameters("source", match[3] or "")[1])
 
     @property
-    def _named(self) -> Any:
+    def named(self) -> Any:
         found = _definitions(self.path, self.path.read_bytes())
         if self.name not in found:
             hint = _checks.nearest(self.name, found) or " It must be defined outside `if __name__ == '__main__'`."
@@ -65,12 +65,12 @@ class ModelFile(NamedTuple):
 
     @property
     def option_names(self) -> tuple[str, ...]:
-        if isinstance(named := self._named, ProblemFront):
+        if isinstance(named := self.named, ProblemFront):
             return model_of(named).identity.parameter_names
         return tuple(inspect.signature(named).parameters) if callable(named) else ()
 
     def load(self, options: dict[str, Any]) -> ProblemFront:
-        named, options = self._named, self.parameters | options
+        named, options = self.named, self.parameters | options
         _checks.known_keys(f"{self.path.name}:{self.name}", options, self.option_names)
         if isinstance(named, ProblemFront):
             vary = model_of(named).identity.with_parameters

@@ -13,6 +13,7 @@ from jkengine._types import Floats
 from jkengine.io.model_file import ModelFile
 from jkengine.io.smps.files import find_files, is_scenario_folder, looks_like_smps
 from jkengine.problems.model import ProblemFront, model_of
+from jkengine.problems.multistage.front import load_policy
 
 READING = ("kind", "missing", "columns", "sheet", "table", "decimal", "day_first", "accept_suspect", "encoding")
 FOR_DECISIONS = ("holdings_column", "encoding")
@@ -30,10 +31,12 @@ PORTFOLIO = (
     "previous",
     "holdings_column",
 )
-_BRANCHING = ("integer_gap", "solve_seconds")
+_LIMITS = ("integer_gap", "solve_seconds", "training_gap", "max_iterations")
+"""Attributes of a program that may be set."""
+POLICY = ".npz"
 _MADE_UP = "example-returns"
 _EXAMPLES = [name for name in examples.__all__ if name != "returns"]
-SMPS = ("relax", "method", "risk", "aversion", *_BRANCHING)
+SMPS = ("relax", "method", "risk", "aversion", *_LIMITS)
 
 
 def is_example(source: str) -> bool:
@@ -65,17 +68,26 @@ def files_of(source: str) -> list[Path]:
 def option_names(source: str, folder: Path = Path()) -> tuple[str, ...]:
     """The options that this source takes."""
     if is_example(source):
-        return tuple(inspect.signature(getattr(examples, source.partition(":")[0].strip().lower())).parameters)
+        return *inspect.signature(getattr(examples, source.partition(":")[0].strip().lower())).parameters, *_LIMITS
     if own := ModelFile.of(source, folder):
-        return own.option_names
+        return *own.option_names, *_LIMITS
     return SMPS if _smps_files(source, folder) else READING + PORTFOLIO
 
 
 def load_source(source: str, options: dict[str, Any], folder: Path = Path()) -> tuple[ProblemFront, list[str]]:
     """An example ('name' or 'name:key=value'), 'model.py:name' or a file, with notes on what was inferred."""
+    problem, notes = _loaded(source, {name: options[name] for name in options if name not in _LIMITS}, folder)
+    for name in (name for name in _LIMITS if name in options):
+        if not hasattr(problem, name):
+            raise InputError(f"{name} does not apply to a {type(problem).__name__}.")
+        setattr(problem, name, options[name])
+    return problem, notes
+
+
+def _loaded(source: str, options: dict[str, Any], folder: Path) -> tuple[ProblemFront, list[str]]:
     if is_example(source):
         name, parameters = _checks.named_parameters("source", source)
-        _checks.known_keys(f"The example {name}", {**parameters, **options}, option_names(source))
+        _checks.known_keys(f"The example {name}", {**parameters, **options}, option_names(source)[: -len(_LIMITS)])
         return getattr(examples, name.lower())(**{**parameters, **options}), []
     if own := ModelFile.of(source, folder):
         return own.load(options), []
@@ -88,19 +100,16 @@ def load_source(source: str, options: dict[str, Any], folder: Path = Path()) -> 
             + _checks.nearest(source, [*_EXAMPLES, _MADE_UP])
         )
     _checks.known_keys(f"The source {source}", options, option_names(source, folder))
-    return _two_stage(files, options) if files else _portfolio(None if is_absent else path, options, folder)
+    return _program(files, options) if files else _portfolio(None if is_absent else path, options, folder)
 
 
-def _two_stage(files: list[Path], options: dict[str, Any]) -> tuple[ProblemFront, list[str]]:
+def _program(files: list[Path], options: dict[str, Any]) -> tuple[ProblemFront, list[str]]:
     from jkengine.io.scenarios.folder import read_scenarios
     from jkengine.io.smps.read import read_smps
 
     settings = {name: options[name] for name in ("relax", "method") if name in options} | _objective(options)
     is_listed = len(files) == 1 and is_scenario_folder(files[0])
     problem = read_scenarios(files[0], **settings) if is_listed else read_smps(files, **settings)
-    for name in _BRANCHING:
-        if name in options:
-            setattr(problem, name, options[name])
     return problem, list(problem.notes)
 
 
@@ -180,7 +189,7 @@ def _decision(
 def read_candidate(
     problem: ProblemFront, candidate: Any, folder: Path = Path(), options: Mapping[str, Any] | None = None
 ) -> tuple[object, list[str]]:
-    """From 'equal', 'optimal', a file or typed numbers, into what the library takes."""
+    """From 'equal', 'optimal', a file, 'rule.py:name' or typed numbers, into what the library takes."""
     model = model_of(problem)
     word = candidate.strip().lower() if isinstance(candidate, str) else None
     if word == "optimal":
@@ -188,7 +197,11 @@ def read_candidate(
         warn(model.doubts)
         if not best.converged:
             warn([f"The optimum's solve did not converge (certificate {best.certificate:.3g})."])
-        return model.decisions.visible(best.x), []
+        return model.decisions.policy(best.x) or model.decisions.visible(best.x), []
+    if word is not None and (own := ModelFile.of(candidate, folder)):
+        return own.named, []
+    if isinstance(candidate, str | Path) and str(candidate).lower().endswith(POLICY):
+        return load_policy(folder / Path(candidate).expanduser(), problem), []  # type: ignore[arg-type]
     if isinstance(candidate, Path) or word not in (None, "equal"):
         return _decision(candidate, model.decisions.names, model.decisions.has_weights, folder, options or {})
     return candidate, []

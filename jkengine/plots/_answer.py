@@ -14,6 +14,7 @@ from jkengine._results import Result, answer_of, view_of, wording_of
 from jkengine.plots import _html, _single
 from jkengine.plots._decisions import MOST_DECISIONS, comparison, information
 from jkengine.plots._frontier import frontier
+from jkengine.plots._policies import fan
 from jkengine.plots._style import COLOURS, axes, gap_axis, legend, short
 from jkengine.procedures.bounds import Gap
 from jkengine.procedures.certification.verdict import Verdict
@@ -25,8 +26,8 @@ from jkengine.procedures.information_result import Information
 
 _MOST_BARS, _MOST_POINTS = 25, 7
 _NEGLIGIBLE_WEIGHT = 5e-4
-_PAGE_WIDTH = 52
-_SHOWN_ABOVE = ("decision", "candidate", "better decision", "assumes")
+_PAGE_WIDTH, _PATHS, _MOST_FANS = 52, 500, 6
+_SHOWN_ABOVE = ("decision", "first stage", "candidate", "better decision", "assumes")
 _GAP_MEANING = "The gap is how much better the best possible decision would do than this one."
 _MODEL_IS_TRUE = "The scenarios come from the model that was chosen. Errors in that model are not counted."
 
@@ -58,6 +59,15 @@ def _on_a_line(result: Result, ends: tuple[float, float], estimate: float, toler
     ax.set(yticks=[], xlabel="gap" + unit, xlim=(0, 1.1 * scale(max(high, tolerance or 0)) or 1))
     legend(ax)
     return ax
+
+
+def _fans(policy: Any) -> list[str]:
+    if policy is None:
+        return []
+    paths = policy.simulate(_PATHS)
+    names = paths.attrs["states"][:_MOST_FANS]
+    pictures = [_html.image(fan(paths, name, ax=_html.new_axes(2.8)).figure, f"{name} by stage") for name in names]
+    return [_html.element("p", f"That is the first stage. These are its states along {_PATHS} new paths."), *pictures]
 
 
 def _of_gap(result: Gap) -> _Answer:
@@ -234,6 +244,7 @@ def page_text(result: Result, remarks: tuple[str, ...]) -> str:
             "h2", "The decisions" if isinstance(result, Comparison | Information | Frontier) else "The decision"
         ),
         answer.decision,
+        *_fans(getattr(result, "policy", None)),
         _html.element("h2", "Assumptions"),
         _html.bullets(filter(None, assumed)),
     ]

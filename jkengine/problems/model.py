@@ -18,6 +18,8 @@ from jkengine.problems.roles.tradeoff import Tradeoff
 from jkengine.problems.roles.truth import Optimum, Truth
 from jkengine.problems.roles.valuation import Valuation
 
+_DEFAULT_SAMPLES = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Model:
@@ -39,6 +41,8 @@ class Model:
     input_doubts: tuple[str, ...] = ()
     """Where the user's arguments or files may have been meant in another way."""
     own_wording: Wording | None = None
+    decides_once: bool = True
+    """False with many stages. A candidate's value is still a mean over rows, but a sample's problem is not."""
 
     def __post_init__(self) -> None:
         _checks.sense(self.sense)
@@ -88,6 +92,15 @@ class Model:
                 f"{procedure} needs an objective that is an expectation, and that of this {self.kind} is not."
             )
         return self.valuation
+
+    def require_one_decision(self, procedure: str) -> None:
+        if not self.decides_once:
+            raise InputError(f"{procedure} takes no problem with more than two stages. Use solve, gap or certify.")
+
+    @property
+    def usual_draws(self) -> int:
+        """To value a decision on."""
+        return (self.valuation and self.valuation.default_n) or _DEFAULT_SAMPLES * self.solver.default_n
 
     def require_valuation(self, procedure: str) -> Valuation:
         if self.valuation is None:

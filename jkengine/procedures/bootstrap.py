@@ -279,5 +279,6 @@ def bootstrap(
             raise InputError("A logit fit is resampled by person, and people are independent. Leave out block.")
         return _of_fit(statistic, count, confidence, seed, settings)
     if isinstance(statistic, ProblemFront):
+        model_of(statistic).require_one_decision("bootstrap")
         return _of_model(model_of(statistic), data, block, count, confidence, seed, settings)
     return _of_function(statistic, data, block, count, confidence, seed, settings)

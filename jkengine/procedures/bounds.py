@@ -33,6 +33,7 @@ from jkengine.solvers.batch import Partition
 
 _DISTORTING = 0.01
 """Solver error above this share of the estimated bias distorts it."""
+_NEGLIGIBLE = 1e-3
 _DELETE_ONE_N = 200
 _NO_BASIS_POINTS = (
     "There is no bound in basis points: this utility has a ceiling, and the bound on the gap reaches it. Raise n, or "
@@ -48,6 +49,8 @@ class Bound(Estimate):
 
     interval: tuple[float, float]
     """Holds the truth at the given confidence. Its other side is infinite unless the model bounds it."""
+    unconverged: float
+    """How much of the naive estimate, and of its bound, is what the solves left unproven."""
     n: int
     m: int
     k: int
@@ -85,7 +88,10 @@ class Bound(Estimate):
         return f"With {sure(self.confidence)}, {best} is {where}{words.span}."
 
     def _rows(self) -> Rows:
-        return [*self._numbers(), *run_rows(self.replications)]
+        rows, margin = self._numbers(), abs(self.replications.levels[:, 2].std()) + abs(self.estimate) * _NEGLIGIBLE
+        if not self.unconverged <= _DISTORTING * margin:
+            rows.append(("unconverged solves", f"up to {self._wording.amount(self.unconverged)} of the bound"))
+        return [*rows, *run_rows(self.replications)]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -96,6 +102,8 @@ class Gap(Bound, GapResult):
     _side = "upper"
 
     candidate: dict[str, float]
+    policy: Any = field(default=None, metadata=DETAIL, kw_only=True)
+    """For a multistage problem, the candidate as a policy that can be simulated."""
 
     def _level(self, value: float) -> str:
         return self._wording.amount(value, self.stderr)
@@ -107,10 +115,13 @@ class Gap(Bound, GapResult):
         return self._wording.amount(difference, self.stderr)
 
     def _answer(self) -> str:
-        return self._at_most(self.upper, self.confidence)
+        return self._at_most(self.upper, self.confidence, "this policy" if self.policy else "this decision")
 
     def _rows(self) -> Rows:
-        return [("candidate", self._wording.decision(self.candidate)), *super()._rows()]
+        return [
+            ("first stage" if self.policy else "candidate", self._wording.decision(self.candidate)),
+            *super()._rows(),
+        ]
 
 
 class _Request(NamedTuple):
@@ -127,11 +138,13 @@ class _Request(NamedTuple):
         seed: int,
     ) -> "_Request":  # fmt: skip
         # The check of a correction solves a larger sample, and values its solution scenario by scenario.
-        can_check = model.is_expectation and not model.solver.branches
+        can_check = model.is_expectation and model.decides_once and not model.solver.branches
         estimator = Adaptive() if is_automatic(given) and can_check else as_estimator(given)
         if not isinstance(estimator, DeleteOne):
             study = Study.of(model, n, m, k, rotation, sampler, seed)
             partition = nested_partition(study.k, rotation, inner_of(estimator).depth)
+            if len(partition.levels) == 1 and not model.decides_once:  # One large design leaves less bias than four.
+                partition = Partition.whole()
             return cls(estimator, study, partition, study.k, is_automatic(given))
         sampler = "iid" if sampler == "auto" else sampler
         if sampler != "iid" or rotation != "none":
@@ -184,6 +197,7 @@ def _bound(
     return Bound(
         **{**vars(result), **_sides(result, replications, is_gap=x is not None)},
         **{**vars(request.study), "sampler": replications.sampler, "m": replications.m},
+        unconverged=inner_of(replications).slack,
         backend=replications.backend,
         notes=(*replications.notes, *_note_on_agreement(model, result, replications)),
         replications=replications,
@@ -300,7 +314,7 @@ def gap(
     fields = vars(bound) | gap_fields(model, x, bound.seed, bound.estimate, bound.upper)
     if fields["upper_bp"] == math.inf and bound.upper < math.inf:
         fields["notes"] += (_NO_BASIS_POINTS,)
-    return Gap(**fields, candidate=model.decisions.named(x))
+    return Gap(**fields, candidate=model.decisions.named(x), policy=model.decisions.policy(x))
 
 
 @with_shared_arguments

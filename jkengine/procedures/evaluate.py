@@ -27,7 +27,6 @@ _DESIGNS = 32
 _DESIGN_SIZES = (256, 65_536)
 _LEAST_GROWTH = 0.1
 _PILOT, _MOST_SCENARIOS = 200, 100_000_000
-_DEFAULT_SAMPLES = 4
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -319,7 +318,7 @@ def evaluate(
         )  # fmt: skip
 
     drawn, sampling = _sampled(simulation, sampler, settings)
-    usual = n or _DEFAULT_SAMPLES * model.solver.default_n
+    usual = n or model.usual_draws
     largest = 0 if plain else usual * growth_factors(model, n is not None)[-1]
     if tolerance is None:
         method, plan = "fixed", _Plan.of_size(usual, sampling, largest)

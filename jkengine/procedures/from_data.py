@@ -259,6 +259,7 @@ def gap_from_data(
     True
     """
     model = model_of(problem).dated_by(data)
+    model.require_one_decision("gap_from_data")
     m = None if resamples is None else _checks.integer("resamples", resamples, 2, _limits.MAX_M)
     x, notes = model.decisions.admit("candidate", candidate)
     model.solver.require_bound(of_gap=True)

@@ -155,6 +155,7 @@ def solve_sequential(
     True
     """
     model = model_of(problem)
+    model.require_one_decision("solve_sequential")
     model.require_expectation("solve_sequential")
     written, confidence = Tolerance.of(tolerance), _checks.probability("confidence", confidence)
     if relative and written.unit:

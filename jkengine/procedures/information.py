@@ -330,6 +330,7 @@ def value_of_information(
     (1150, 7015.6)
     """
     model, confidence = model_of(problem), _checks.probability("confidence", confidence)
+    model.require_one_decision("value_of_information")
     if model.require_expectation("value_of_information").measure is not None:
         raise InputError(
             "The VSS and the EVPI are defined for an expected value, and this problem has a risk measure, which a "

@@ -228,6 +228,7 @@ def gap_single(
     True
     """
     model = model_of(problem)
+    model.require_one_decision("gap_single")
     x, notes = model.decisions.admit("candidate", candidate)
     model.require_expectation("gap_single")
     parts = _PARTS[_checks.choice("method", method, _PARTS)]

@@ -1,12 +1,14 @@
 """Solving sampled problems: one, or a batch."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import warn
+from jkengine._progress import PARTIAL_ANSWER, wanting_partial_answer, wanting_progress
 from jkengine._results import DETAIL, Result, Rows
 from jkengine._types import Floats
 from jkengine._wording import Wording
@@ -20,6 +22,7 @@ from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.problems.roles.truth import Optimum
 from jkengine.sampling.stream import Purpose, Stream
 
+_INTERRUPTED = "Interrupted: this is the policy that had been trained so far."
 _NOTABLE = 0.01
 """Of the optimal value: what outcomes that the sample lacks may do before that is worth a warning."""
 
@@ -42,6 +45,8 @@ class Solution(Result):
     warnings: tuple[str, ...]
     binding: tuple[str, ...]
     """For a portfolio with a risk or constraints, those that hold with equality. A note names them too."""
+    policy: Any = field(metadata=DETAIL)
+    """For a multistage problem, what to decide in every stage. ``x`` is its first."""
     _wording: Wording = field(metadata=DETAIL)
 
     def _answer(self) -> str:
@@ -53,7 +58,7 @@ class Solution(Result):
         accuracy = "" if np.isnan(self.certificate) else f", certificate {self.certificate:.2g}"
         named = dict(zip(self.names, self.x.ravel(), strict=True))
         return [
-            ("decision", self._wording.decision(named) if named else "none"),
+            ("first stage" if self.policy else "decision", self._wording.decision(named) if named else "none"),
             ("solve", self.guarantee + accuracy),
         ]
 
@@ -75,6 +80,7 @@ def solution_of(model: Model, best: Optimum, guarantee: str | None = None, doubt
         notes=tuple(model.decisions.remarks(best.x[None])),
         warnings=warn(doubts_of(model, best) if doubts is None else doubts),
         binding=model.decisions.binding(best.x[None]),
+        policy=model.decisions.policy(best.x),
         _wording=model.wording,
     )
 
@@ -152,7 +158,8 @@ def solve(
     -------
     Solution
         ``x`` with its ``names``, the ``value`` and its ``certificate``. A sample's value is biased towards
-        the optimistic side; ``evaluate`` gives the decision's true one.
+        the optimistic side; ``evaluate`` gives the decision's true one. For a multistage problem,
+        ``policy`` decides every stage, and Ctrl-C keeps what has been trained.
 
     Raises
     ------
@@ -165,15 +172,17 @@ def solve(
     """
     model = model_of(problem)
     stream, settings = Stream.of(seed, Purpose.SOLVE), Settings.of(backend, dtype, max_memory, progress)
-    if n is None and sampler == "auto" and settings.is_usual and (best := model.cheap_optimum()) is not None:
-        return solution_of(model, best)
-    size, sampling = sample_size(model, n), sampling_for(model, sampler)
-    batch = sampling.solve(stream, size, settings)
-    method = f"a sample of {size:,} scenarios ({sampling.name}, seed {seed})"
+    with wanting_partial_answer(), wanting_progress(progress):  # Training a policy heeds these.
+        if n is None and sampler == "auto" and settings.is_usual and (best := model.cheap_optimum()) is not None:
+            return solution_of(model, best)
+        size, sampling = sample_size(model, n), sampling_for(model, sampler)
+        batch = sampling.solve(stream, size, settings)
+    drawn = "scenarios" if model.decides_once else "outcomes a stage"
+    method = f"a sample of {size:,} {drawn} ({sampling.name}, seed {seed})"
     best = Optimum(
         batch.x[0, ...], float(batch.value[0]), method, float(batch.certificate[0]), bool(batch.converged[0])
     )
-    doubts = list(batch.warnings)
+    doubts = [_INTERRUPTED] if PARTIAL_ANSWER.is_set() else list(batch.warnings)
     if n is None:  # Whoever gives n asks for that sample's solution, with all that it lacks.
         hidden = Subject(model, sampling, size, best.x, checks_tail=False).hidden_in_gap(settings)
         doubts += hidden.doubts(_NOTABLE * abs(best.value))

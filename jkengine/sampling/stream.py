@@ -47,6 +47,7 @@ class Purpose(IntEnum):
     INFORMATION = 17
     CHECK = 18
     """The solution that a correction for bias is checked against."""
+    SIMULATE = 19
 
 
 class Stream(NamedTuple):

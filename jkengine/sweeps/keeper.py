@@ -37,7 +37,7 @@ class Keeper:
             return
         assert task.piece is not None
         pieces = self._pieces[task.span]
-        pieces[task.piece] = result
+        pieces[task.piece] = result = result._replace(x=self._models[task.case].decisions.visible(result.x))
         if not any(gaps_between(sorted(pieces), task.study.m)):
             solves = Solves.joined([pieces[piece] for piece in sorted(pieces)])
             self.keep(task, part_of(self._models[task.case], task, self._spec.settings, solves))

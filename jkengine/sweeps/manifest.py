@@ -58,7 +58,7 @@ def _require_same(folder: Path, spec: Spec, old: dict[str, Any]) -> None:
         is_same = same_problem(stored["fingerprint"], fingerprint(model_of(case.problem)))
         if not is_same or _details_differ(stored, case):
             raise refuse("problem or data")
-        before, now = stored["candidate"], case.candidate
+        before, now = stored["candidate"], case.numbers
         if (before is None) != (now is None) or (now is not None and not _same_decision(np.array(before), now)):
             raise refuse("candidate")
 
@@ -96,7 +96,7 @@ def updated_manifest(folder: Path, spec: Spec, old: dict[str, Any] | None) -> di
             "parameters": case.parameters,
             "fingerprint": fingerprint(model_of(case.problem)),
             "details": {"made_by": _details_version(), "fingerprint": details(model_of(case.problem))},
-            "candidate": None if case.candidate is None else case.candidate.tolist(),
+            "candidate": None if case.numbers is None else case.numbers.tolist(),
             "sense": case.problem.sense if case.candidate is None else "max",
         }
         guarantee = model_of(case.problem).solver.promise().guarantee

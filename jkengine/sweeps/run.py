@@ -38,7 +38,9 @@ def _unfinished(store: Store, spec: Spec, manifest: dict[str, Any]) -> tuple[lis
                 store.remove_part(span)
         case = manifest["cells"][key]["case"]
         stored = manifest["cases"][case]["candidate"]
-        candidate = None if stored is None else np.array(stored)
+        candidate = None
+        if cell.case.candidate is not None:
+            candidate = model_of(cell.case.problem).decisions.restored(np.array(stored), cell.case.candidate)
         tasks += [Task(Span(key, *ends), case, candidate, cell.study) for ends in gaps_between(sound, spec.repetitions)]
     return tasks, doubts
 

@@ -51,6 +51,10 @@ class Case:
     candidate: Floats | None
     """As the user sees it, with no auxiliary variables."""
 
+    @property
+    def numbers(self) -> Floats | None:
+        return None if self.candidate is None else model_of(self.problem).decisions.numbers(self.candidate)
+
 
 @dataclass(frozen=True)
 class Cell:

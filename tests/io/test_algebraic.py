@@ -270,7 +270,7 @@ def test_a_file_of_ones_own_is_a_source(model_file):
         done = CliRunner().invoke(app, ["solve", f"{model_file}:{name}", "--json"])
         assert json.loads(done.stdout)["candidate"] == {"stock": stock}
     for end, message in (
-        ("", "Name the problem"),
+        ("", "Name what to take"),
         (":problme", "'problem'"),
         (":cp", "a module"),
         (":broken", "line 14"),

@@ -91,7 +91,7 @@ def _from_model(model: Any, keywords: dict[str, Any]) -> TwoStageLP | ConvexProg
     if absent := [name for name in _FOR_A_MODEL if name not in keywords]:
         raise InputError(f"With a model, from_pyomo needs {' and '.join(absent)} too.")
     scenarios = as_distribution("scenarios", keywords["scenarios"])
-    reading = read(model, keywords["first_stage"], keywords["random"], inner_of(scenarios), {})
+    reading = read(model, keywords["first_stage"], keywords["random"], inner_of(scenarios), [])
     return problem_of(reading, scenarios, keywords.get("risk"))
 
 

@@ -14,9 +14,11 @@ from jkengine.io.scenarios.listed import integer_notes
 from jkengine.io.smps.core import Core, read_core
 from jkengine.io.smps.files import find_files
 from jkengine.io.smps.lines import UNLIMITED, SmpsFile
+from jkengine.io.smps.multistage import with_many_stages
 from jkengine.io.smps.stages import Stages, read_stages
 from jkengine.io.smps.stoch import BOUND_ROWS, RANGE, RHS, Stoch, read_stoch
 from jkengine.problems.model import add_doubts
+from jkengine.problems.multistage.front import MultistageLP
 from jkengine.problems.risks import Risk
 from jkengine.problems.two_stage.front import TwoStageLP
 from jkengine.sampling.distributions import Discrete, Independent
@@ -31,8 +33,8 @@ def read_smps(
     relax: bool = False,
     method: str = "auto",
     risk: Risk | None = None,
-) -> TwoStageLP:
-    """Read a two-stage linear program. What was inferred is in the result's ``notes``.
+) -> TwoStageLP | MultistageLP:
+    """Read a linear program with two stages or more. What was inferred is in the result's ``notes``.
 
     Parameters
     ----------
@@ -49,12 +51,13 @@ def read_smps(
 
     Returns
     -------
-    TwoStageLP
+    TwoStageLP or MultistageLP
+        Stages that depend on one another, as in a listed tree, give a ``TwoStageLP`` whose second stage is that tree.
 
     Raises
     ------
     InputError
-        If a file is missing or faulty, or the model has more stages. It names the file and the line.
+        If a file is missing or faulty. It names the file and the line.
 
     Examples
     --------
@@ -70,15 +73,22 @@ def read_smps(
         except InputError:
             raise error from None
     arguments = _with_randomness(_arrays(core, stages), core, stages, stoch)
+    count = len(stages.periods)
+    problem: TwoStageLP | MultistageLP
     try:
-        problem = TwoStageLP(**arguments, **({} if relax else _integers(core, stages)), method=method, risk=risk)
+        if count == 2:
+            problem = TwoStageLP(**arguments, **({} if relax else _integers(core, stages)), method=method, risk=risk)
+        elif risk is not None or method != "auto" or (core.integers and not relax):
+            raise InputError("more than two stages take no risk, no method and no integers. Relax any integers.")
+        else:
+            problem = with_many_stages(arguments, core, stages, stoch, read_notes)
     except InputError as error:
         raise InputError(f"{paths[0]}: {error}") from None
-    integers = integer_notes(len(core.integers), relax)
     sizes = (
         f"{len(problem.names):,} + {len(stages.second_columns):,} variables and {len(stoch.places):,} random entries"
     )
-    problem.notes = (f"read a two-stage program with {sizes}", *notes, *integers, *read_notes)
+    what = f"read a {'two' if count == 2 else count}-stage program with {sizes}"
+    problem.notes = (what, *notes, *integer_notes(len(core.integers), relax), *read_notes)
     add_doubts(problem, core.doubts)
     return problem
 
@@ -103,7 +113,7 @@ def _integers(core: Core, stages: Stages) -> dict[str, Any]:
 
 
 def _arrays(core: Core, stages: Stages) -> dict[str, Any]:
-    second_rows, second_columns, _ = stages
+    second_rows, second_columns = stages[:2]
     later_rows, later_columns = set(second_rows), set(second_columns)
     first_rows = [row for row, kind in enumerate(core.row_types) if kind != "N" and row not in later_rows]
     first_columns = [column for column in range(len(core.columns)) if column not in later_columns]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jkengine import _limits
+from jkengine._types import Ints
 from jkengine.io.scenarios.listed import impossible_doubts, named_scenarios
 from jkengine.io.smps.core import Core
 from jkengine.io.smps.lines import UNLIMITED, Line, Section, SmpsFile, read_sections
@@ -38,6 +39,8 @@ class Stoch(NamedTuple):
     """In the order of the parts' coordinates, with the line that first named each."""
     range_signs: dict[int, float]
     """For each row with a random range, the side of its right-hand side that it lies on. Its draws are sizes."""
+    nodes: dict[int, Ints]
+    """For a part that is a tree: each of its scenarios' node in each stage."""
 
 
 def read_stoch(source: SmpsFile, core: Core, stages: Stages) -> Stoch:
@@ -54,7 +57,7 @@ class _Reader:
     def __init__(self, core: Core, stages: Stages, notes: list[str]) -> None:
         self.core, self.stages, self.notes = core, stages, notes
         self._later_rows, self._later_columns = map(set, stages[:2])
-        self.result, self.mode = Stoch([], {}, {}), "REPLACE"
+        self.result, self.mode = Stoch([], {}, {}, {}), "REPLACE"
         self._filled_in = 0
 
     def read(self, section: Section) -> None:
@@ -201,17 +204,16 @@ class _Reader:
                 return BOUND_ROWS[kind], core.columns[name]
         return None
 
-    def _check_period(self, line: Line, words: list[str]) -> None:
+    def _period(self, line: Line, words: list[str]) -> int:
         """A name with a space may be cut short, and a number may stand for it."""
-
-        def is_period(index: int) -> bool:
-            name = self.stages.periods[index].casefold().split()
-            return name[: len(words)] == [word.casefold() for word in words]
-
-        if words and not is_period(1) and (words != ["2"] or is_period(0)):
-            first, second = self.stages.periods
-            what = "the first, in which nothing is random" if is_period(0) else f"neither {first!r} nor {second!r}"
-            raise line.error(f"the period {' '.join(words)!r} is {what}.")
+        periods, folded = self.stages.periods, [word.casefold() for word in words]
+        named = [index for index, name in enumerate(periods) if name.casefold().split()[: len(words)] == folded]
+        if named:
+            return named[-1]
+        if len(words) == 1 and words[0].isdecimal() and 1 < int(words[0]) <= len(periods):
+            return int(words[0]) - 1
+        known = "neither {!r} nor {!r}".format(*periods) if len(periods) == 2 else f"none of {periods}"
+        raise line.error(f"the period {' '.join(words)!r} is {known}.")
 
     def _independent(self, section: Section, law: str) -> None:
         by_place: dict[Place, list[tuple[Line, int]]] = {}
@@ -220,10 +222,16 @@ class _Reader:
             at = 2 if bound is None else bound[1]
             if len(line.fields) < at + 2:
                 line.expect("a column, a row, a number, perhaps a period, and a number", at + 2)
-            self._check_period(line, line.fields[at + 1 : -1])
-            by_place.setdefault(self._place(line, *line.fields[:2]) if bound is None else bound[0], []).append(
-                (line, at)
-            )
+            if (words := line.fields[at + 1 : -1]) and self._period(line, words) == 0:
+                raise line.error(f"the period {' '.join(words)!r} is the first, in which nothing is random.")
+            row, column = place = self._place(line, *line.fields[:2]) if bound is None else bound[0]
+            own = self.stages.of_columns[column] if row < 0 or row == self.core.objective else self.stages.of_rows[row]
+            if words and own and self._period(line, words) != own and place not in by_place:
+                self.notes.append(
+                    f"{line.path.name}, line {line.number}: this entry is in {self.stages.periods[own]}, so it becomes "
+                    f"known there, and not in {' '.join(words)}."
+                )
+            by_place.setdefault(place, []).append((line, at))
         for place, lines in by_place.items():
             if law == "DISCRETE":
                 self._add_independent_outcomes(place, lines)
@@ -304,7 +312,8 @@ class _Reader:
 
     def _scenarios(self, section: Section) -> None:
         known: dict[str, dict[Place, float]] = {}
-        outcomes, places = [], dict[Place, Line]()
+        outcomes, places, stages = [], dict[Place, Line](), np.arange(len(self.stages.periods))
+        nodes: dict[str, Ints] = {}
         for line, values, lines in self._realisations(section, "SC", 4):
             name, parent = (word.strip("'\"") for word in line.fields[1:3])
             if name in known or (parent not in known and parent.upper() != "ROOT"):
@@ -315,5 +324,11 @@ class _Reader:
                 )
             known[name] = {**known.get(parent, {}), **values}
             outcomes.append((line, line.value(3), known[name]))
+            # Without a period, it branches where its numbers first differ.
+            branch = self._period(line, line.fields[4:]) if len(stages) > 2 and line.fields[4:] else len(stages)
+            nodes[name] = np.where(stages < max(branch, 1), nodes.get(parent, 0), len(known))
             places |= {place: at for place, at in lines.items() if place not in places}
+        part = len(self.result.parts)
         self._add_discrete(outcomes, places, "the scenarios", list(known))
+        if len(self.result.parts) > part:
+            self.result.nodes[part] = np.array(list(nodes.values()))[[chance > 0 for _, chance, _ in outcomes]]

@@ -1,6 +1,6 @@
 """One scenario's CVXPY problem as a form. It works on a copy, so the user's problem stays as it was."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -96,7 +96,7 @@ def _cones(dims: Any) -> cones.Cones:
 
 
 class _Reader:
-    def __init__(self, model: cp.Problem, first_stage: Any, random: Any, previous: Mapping[Any, Any]) -> None:
+    def __init__(self, model: cp.Problem, first_stage: Any, random: Any, previous: Sequence[tuple[Any, Any]]) -> None:
         self.model, self.limits = model, _limits(model)
         parts = [("The objective", model.objective), *((f"The constraint {name}", one) for name, one in self.limits)]
         held = {id(leaf) for _, part in parts for leaf in (*part.variables(), *part.parameters())}
@@ -112,8 +112,8 @@ class _Reader:
             if is_symmetric and any(one is first for first in self.first):
                 raise InputError(f"{one.name()} is symmetric. Tie it to a plain variable, and put that in first_stage.")
             self.twins[id(one)] = cp.Variable(one.shape, name=one.name(), symmetric=is_symmetric)
-        self.states = listed("previous", list(previous), cp.Parameter, "whole parameters")
-        for parameter, variable in previous.items():
+        self.states = listed("previous", [parameter for parameter, _ in previous], cp.Parameter, "whole parameters")
+        for parameter, variable in previous:
             if not isinstance(variable, cp.Variable) or variable.shape != parameter.shape:
                 raise InputError(f"previous must pair {parameter.name()} with a variable of its shape, not {variable}.")
             self.twins[id(parameter)] = cp.Variable(parameter.shape, name=variable.name())
@@ -157,7 +157,7 @@ class _Reader:
 
 
 def read(
-    model: Any, first_stage: Any, random: Any, law: Law | None, previous: Mapping[Any, Any],
+    model: Any, first_stage: Any, random: Any, law: Law | None, previous: Sequence[tuple[Any, Any]],
     may_be_quadratic: bool = True,
 ) -> Reading:  # fmt: skip
     if not isinstance(model, cp.Problem):

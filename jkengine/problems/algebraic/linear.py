@@ -1,14 +1,15 @@
 """A linear model as the two-stage program that our solvers take."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from jkengine._errors import Infeasible
 from jkengine._types import Bools, Floats, Ints, ScenarioRows
-from jkengine.problems.algebraic.reading import Features, Reading
+from jkengine.problems.algebraic.reading import Reading
 from jkengine.solvers.conic.cones import ZERO
 from jkengine.solvers.conic.form import CONSTANT, OBJECTIVE, Entries
 from jkengine.solvers.lp.program import RandomEntries, TwoStageProgram
@@ -56,7 +57,7 @@ def _parts(reading: Reading, is_shared: Bools, may_stay: Bools) -> _Parts:
     is_moved = (linear.rows == OBJECTIVE) & np.append(is_shared, True)[linear.columns]
     is_moved &= linear.is_random | ~may_stay[linear.columns]
     is_later = (linear.rows != OBJECTIVE) & ~np.append(is_shared, True)[linear.columns]
-    may_bound = np.append(reading.form.is_shared | ~is_shared, True)
+    may_bound = np.append((reading.form.is_shared & may_stay[:-1]) | ~is_shared, True)
     is_row, bounds = _with_bounds(reading, linear, (len(kinds), len(is_shared)), may_bound)
     if not is_moved.any() and is_row[linear.rows[is_later]].any():
         return _Parts(linear, is_shared, kinds == ZERO, is_row, bounds)
@@ -67,7 +68,16 @@ def _parts(reading: Reading, is_shared: Bools, may_stay: Bools) -> _Parts:
     return _Parts(linear, np.append(is_shared, False), np.append(kinds == ZERO, True), np.append(is_row, True), bounds)
 
 
-def _numbers(features: Features, weights: sparse.csr_array, rows: ScenarioRows) -> Floats:
+class LinearEntries(NamedTuple):
+    """Appends the random entries, where those are linear in the scenario. Unlike code, it can be stored."""
+
+    weights: sparse.sparray
+
+    def __call__(self, rows: ScenarioRows) -> Floats:
+        return _numbers(lambda flat: np.c_[np.ones(len(flat)), flat], self.weights, rows)
+
+
+def _numbers(features: Callable[[Floats], Floats], weights: sparse.sparray, rows: ScenarioRows) -> Floats:
     flat = rows.reshape(-1, rows.shape[-1])
     return np.hstack([flat, features(flat) @ weights.T]).reshape(*rows.shape[:-1], -1)
 
@@ -107,6 +117,9 @@ def two_stage_program(reading: Reading, is_shared: Bools, is_one_stage: bool = F
         "t": (in_x, rows, columns),
         "w": (in_y & ~is_cost, rows, columns),
     }
+    with_entries: Any = functools.partial(_numbers, reading.features, random.weights)
+    if is_one_stage and random.weights.shape[1] == dim + 1:
+        with_entries = LinearEntries(random.weights[:, np.r_[0, 1 + np.argsort(reading.features.order)]])
     steps = np.append(reading.is_integer, False).astype(float)
     return TwoStageProgram(
         offset=float(costs[CONSTANT]),
@@ -126,5 +139,5 @@ def two_stage_program(reading: Reading, is_shared: Bools, is_one_stage: bool = F
         y_steps=steps[y],
         row_names=tuple((*reading.row_names, "")[row] for row in (second if is_one_stage else first)),
         parameter_names=reading.features.coordinates,
-        with_entries=functools.partial(_numbers, reading.features, random.weights),
+        with_entries=with_entries,
     )

@@ -1,7 +1,7 @@
 """One scenario's Pyomo model as a form. It works on a copy, so the user's model stays as it was."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -59,7 +59,7 @@ def _in_copy(twin: Any, name: str, given: Any, kind: Any) -> list[Any]:
 
 
 class _Reader:
-    def __init__(self, model: Any, first_stage: Any, random: Any, previous: Mapping[Any, Any]) -> None:
+    def __init__(self, model: Any, first_stage: Any, random: Any, previous: Sequence[tuple[Any, Any]]) -> None:
         self.model = twin = model.clone()
         self.parameters = _in_copy(twin, "random", random, pyo.Param)
         self.random = [member for parameter in self.parameters for member in _members(parameter)]
@@ -69,7 +69,7 @@ class _Reader:
                 self.column(variable)
         self.decisions, self.names = len(self.variables), dict[int, str]()
         self._states: dict[int, Any] = {}
-        for parameter, variable in previous.items():
+        for parameter, variable in previous:
             self._add_states(_in_copy(twin, "previous", parameter, pyo.Param)[0], variable)
         self.shared = len(self.variables)
         self.linear: dict[tuple[int, int], Linear] = {}
@@ -168,7 +168,7 @@ def _sides(name: str, lower: Any, body: Any, upper: Any, is_equality: bool) -> I
         yield name, NONNEGATIVE, upper - body
 
 
-def read(model: Any, first_stage: Any, random: Any, law: Law | None, previous: Mapping[Any, Any]) -> Reading:
+def read(model: Any, first_stage: Any, random: Any, law: Law | None, previous: Sequence[tuple[Any, Any]]) -> Reading:
     if not (isinstance(model, pyo.Block) and model.is_constructed()):
         raise InputError(f"model must be a Pyomo ConcreteModel, or an abstract one's instance, not {model!r:.60}.")
     reader = _Reader(model, first_stage, random, previous)

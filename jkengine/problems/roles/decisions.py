@@ -1,6 +1,6 @@
 """The role of decisions: their names and feasibility, and reading and showing a candidate."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -82,6 +82,22 @@ class Decisions:
     def visible(self, x: Floats) -> Floats:
         """The user's own variables, along the last axis."""
         return x[..., : len(self.names)]
+
+    def key(self, x: DecisionVector) -> Hashable:
+        """Equal only for the same decision."""
+        return x.tobytes()
+
+    def numbers(self, x: Floats) -> Floats:
+        """What a sweep stores, to tell this decision from another."""
+        return x
+
+    def restored(self, numbers: Floats, x: Floats) -> Floats:
+        """The decision that a stored sweep began with. ``x`` was found to match its numbers."""
+        return numbers
+
+    def policy(self, x: DecisionVector) -> Any:
+        """For the user, where there is more to a decision than its visible variables."""
+        return None
 
     def names_of(self, x: DecisionVector) -> tuple[str, ...]:
         return self.names

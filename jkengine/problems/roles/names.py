@@ -1,5 +1,7 @@
 """The names of decision variables, and decisions given by name."""
 
+import functools
+import math
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
@@ -53,15 +55,21 @@ def _entries(key: Hashable, value: Any, names: tuple[str, ...]) -> Iterable[tupl
     return zip(own, np.ravel(value), strict=True) if own else [(key, value)]
 
 
-def by_name(name: str, pairs: Iterable[tuple[Hashable, object]], names: tuple[str, ...]) -> tuple[Floats, list[str]]:
-    """Values in the order of ``names``. Case and padding do not matter, and absent names are zero."""
-    exact = {label: j for j, label in enumerate(names)}
+@functools.lru_cache(maxsize=16)
+def _indices(names: tuple[str, ...]) -> tuple[dict[str, int], dict[str, list[int]], dict[str, list[int]]]:
     folded: dict[str, list[int]] = {}
     loose: dict[str, list[int]] = {}
     for j, label in enumerate(names):
         loose.setdefault(_labels.loosely(label), []).append(j)
         folded.setdefault(_labels.folded(label), []).append(j)
-    values = np.full(len(names), np.nan)
+    return {label: j for j, label in enumerate(names)}, folded, loose
+
+
+def by_name(
+    name: str, pairs: Iterable[tuple[Hashable, object]], names: tuple[str, ...], default: float = 0.0
+) -> tuple[Floats, list[str]]:
+    """Values in the order of ``names``. Case and padding do not matter, and absent names take the default."""
+    (exact, folded, loose), values = _indices(names), np.full(len(names), np.nan)
     for key, value in (one for pair in pairs for one in _entries(*pair, names)):
         matches = [exact[str(key).strip()]] if str(key).strip() in exact else folded.get(_labels.folded(key), [])
         if not matches and "[" in str(key):
@@ -71,5 +79,6 @@ def by_name(name: str, pairs: Iterable[tuple[Hashable, object]], names: tuple[st
         if not np.isnan(values[matches[0]]):
             raise InputError(f"{name} gives {names[matches[0]]!r} twice.")
         values[matches[0]] = _checks.number(f"{name}[{key!r}]", value)
-    absent = [label for label, value in zip(names, values, strict=True) if np.isnan(value)]
-    return np.nan_to_num(values), [f"Absent from {name}, and taken as zero: {listed(absent)}."] if absent else []
+    absent = [label for label, value in zip(names, values.tolist(), strict=True) if math.isnan(value)]
+    values[np.isnan(values)] = default
+    return values, [f"Absent from {name}, and taken as zero: {listed(absent)}."] if absent else []

@@ -50,6 +50,8 @@ class Valuation:
     """The risk whose terms the values are, if any."""
     noun = "value"
     """What results call one of them."""
+    default_n: int | None = None
+    """Of scenarios to value a decision on, if a few of the solver's samples would be too few."""
 
     def __init__(self, values: Values, backend: str = "python") -> None:
         self.values, self.backend = values, backend
@@ -60,7 +62,7 @@ class Valuation:
         return ()
 
     def is_mean(self) -> bool:
-        """Whether a sample's objective is the mean of these values, as the ordering of levels needs."""
+        """Whether a decision's objective is the mean of these values."""
         return True
 
     def on(self, backend: str, dtype: str) -> Valuer:

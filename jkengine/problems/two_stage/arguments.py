@@ -18,7 +18,7 @@ _DEFAULT_BOUNDS = (0.0, np.inf)
 _WHOLE = _ROUNDING = 1e-9
 
 
-class Stage(NamedTuple):
+class Given(NamedTuple):
     """One stage as the user gave it."""
 
     costs: Any
@@ -30,14 +30,14 @@ class Stage(NamedTuple):
     integer: Any
 
 
-def variable_labels(first: Stage, technology: Any, names: Sequence[str] | None) -> Labels | None:
+def variable_labels(first: Given, technology: Any, names: Sequence[str] | None) -> Labels | None:
     """The labels that the first stage's arrays are put in the order of. Names that share none rename them."""
     labels = _labels.first_labels((first.costs, 0), (technology, 1), (first.matrix, 1))
     return list(names) if names is not None and (labels is None or _labels.permutation(labels, names)) else labels
 
 
 def read_program(
-    first: Stage, second: Stage, technology: Any, random: Any, law: Law, *,
+    first: Given, second: Given, technology: Any, random: Any, law: Law, *,
     x_labels: Labels | None, names: Sequence[str] | None, offset: float, sign: float,
 ) -> TwoStageProgram:  # fmt: skip
     """``sign`` is −1 for a maximum, whose costs are negated: the random ones as they come in."""
@@ -46,40 +46,40 @@ def read_program(
     y_labels = _labels.first_labels((second.costs, 0), (second.matrix, 1))
     first_rows = _labels.first_labels((first.sides, 0), (first.matrix, 0))
     second_rows = _labels.first_labels((second.sides, 0), (technology, 0), (second.matrix, 0))
-    c, q = _vector("c", first.costs, x_labels), _vector("q", second.costs, y_labels)
-    h = _vector("h", second.sides, second_rows)
-    b = np.empty(0) if first.sides is None else _vector("b", first.sides, first_rows, may_be_number=True)
+    c, q = vector_of("c", first.costs, x_labels), vector_of("q", second.costs, y_labels)
+    h = vector_of("h", second.sides, second_rows)
+    b = np.empty(0) if first.sides is None else vector_of("b", first.sides, first_rows, may_be_number=True)
     a = np.empty((0, len(c))) if first.matrix is None else first.matrix
     arrays = {
         "h": h,
         "q": q,
-        "t": _matrix("T", technology, (len(h), len(c)), second_rows, x_labels),
-        "w": _matrix("W", second.matrix, (len(h), len(q)), second_rows, y_labels),
+        "t": matrix_of("T", technology, (len(h), len(c)), second_rows, x_labels),
+        "w": matrix_of("W", second.matrix, (len(h), len(q)), second_rows, y_labels),
     }
-    entries = _random_entries(_labels.aligned("random", random, law.labels), arrays, law.dim)
+    entries = random_entries(_labels.aligned("random", random, law.labels), arrays, law.dim)
     signs = np.ones(law.dim)
     signs[entries["q"].coordinates] = sign
     sides = [_labels.axis_labels(side) or [] for side in first.bounds]
     bound_labels = names if names is not None and set(names) & {*sides[0], *sides[1]} else x_labels
     x_steps = _steps("integer", first.integer, len(c), [*(names or ()), *(x_labels or ())])
     y_steps = _steps("recourse_integer", second.integer, len(q), y_labels or ())
-    a = _matrix("A", a, (len(b), len(c)), first_rows, x_labels)
+    a = matrix_of("A", a, (len(b), len(c)), first_rows, x_labels)
     # Where all of a row's variables were fixed and moved to the right, only their rounding may be left there.
     b[(abs(a).sum(axis=1) == 0) & (np.abs(b) <= _ROUNDING)] = 0.0
     return TwoStageProgram(
         offset=sign * _checks.number("offset", offset),
         c=sign * c,
         a=a,
-        row_bounds=b + _slack_bounds("senses", _labels.aligned("senses", first.senses, first_rows), len(b)),
-        x_bounds=_variable_bounds("bounds", first.bounds, x_steps, bound_labels),
+        row_bounds=b + slack_bounds_of("senses", _labels.aligned("senses", first.senses, first_rows), len(b)),
+        x_bounds=bounds_of("bounds", first.bounds, x_steps, bound_labels),
         q=sign * arrays["q"],
         w=arrays["w"],
         t=arrays["t"],
         h=arrays["h"],
-        slack_bounds=_slack_bounds(
+        slack_bounds=slack_bounds_of(
             "recourse_senses", _labels.aligned("recourse_senses", second.senses, second_rows), len(h)
         ),
-        y_bounds=_variable_bounds("recourse_bounds", second.bounds, y_steps, y_labels),
+        y_bounds=bounds_of("recourse_bounds", second.bounds, y_steps, y_labels),
         random=entries,
         scenario_units=signs,
         x_steps=x_steps,
@@ -89,12 +89,12 @@ def read_program(
     )
 
 
-def _vector(name: str, value: Any, labels: Labels | None, may_be_number: bool = False) -> Floats:
+def vector_of(name: str, value: Any, labels: Labels | None, may_be_number: bool = False) -> Floats:
     ranks = (0, 1) if may_be_number else (1,)
     return np.array(_checks.finite_array(name, _labels.aligned(name, value, labels), *ranks), ndmin=1)
 
 
-def _matrix(name: str, value: Any, shape: tuple[int, int], rows: Labels | None, columns: Labels | None) -> Any:
+def matrix_of(name: str, value: Any, shape: tuple[int, int], rows: Labels | None, columns: Labels | None) -> Any:
     value = _labels.aligned(name, _labels.aligned(name, value, rows), columns, axis=1)
     matrix = sparse.csc_array(
         value if sparse.issparse(value) else np.atleast_2d(_checks.floats(name, value)), dtype=float, copy=True
@@ -107,7 +107,7 @@ def _matrix(name: str, value: Any, shape: tuple[int, int], rows: Labels | None, 
     return matrix
 
 
-def _slack_bounds(name: str, senses: str | Sequence[str], count: int) -> Floats:
+def slack_bounds_of(name: str, senses: str | Sequence[str], count: int) -> Floats:
     listed = [senses] * count if isinstance(senses, str) else list(senses)
     if len(listed) != count:
         raise InputError(f"{name} must be one sense, or one for each of {count} rows, not {len(listed)}.")
@@ -146,7 +146,7 @@ def mask_doubts(name: str, listed: Any, count: int) -> list[str]:
     ]
 
 
-def _variable_bounds(name: str, bounds: tuple[Any, Any], steps: Floats, labels: Labels | None) -> Floats:
+def bounds_of(name: str, bounds: tuple[Any, Any], steps: Floats, labels: Labels | None) -> Floats:
     """Those of an integer variable are moved in to whole numbers."""
     count = len(steps)
     lower, upper = _labels.aligned_bounds(name, bounds, labels, _DEFAULT_BOUNDS)
@@ -168,7 +168,7 @@ def _variable_bounds(name: str, bounds: tuple[Any, Any], steps: Floats, labels: 
     return inner
 
 
-def _random_entries(random: Iterable[Sequence[Any]], arrays: dict[str, Any], dim: int) -> dict[str, RandomEntries]:
+def random_entries(random: Iterable[Sequence[Any]], arrays: dict[str, Any], dim: int) -> dict[str, RandomEntries]:
     """Also sets those entries of ``arrays`` to zero."""
     places: dict[str, dict[tuple[int, ...], int]] = {name: {} for name in arrays}
     listed = list(random)
@@ -180,8 +180,8 @@ def _random_entries(random: Iterable[Sequence[Any]], arrays: dict[str, Any], dim
         name = str(place[0]).lower() if isinstance(place, tuple | list) and place else ""
         if name not in arrays or len(place) != 1 + arrays[name].ndim:
             raise InputError(
-                "Each entry of random must be ('h', row), ('q', column), ('T', row, column) or ('W', row, "
-                f"column), not {place!r}."
+                f"Each entry of random must be ('h', row), ({list(arrays)[1]!r}, column), ('T', row, column) or ('W', "
+                f"row, column), not {place!r}."
             )
         index = tuple(
             _checks.integer(f"The index in {place!r}", at, 0, size - 1)

@@ -15,7 +15,7 @@ from jkengine.problems.risks import Risk, measure_of
 from jkengine.problems.roles.identity import Identity
 from jkengine.problems.roles.names import check_names
 from jkengine.problems.roles.scenarios import Scenarios
-from jkengine.problems.two_stage.arguments import Stage, mask_doubts, read_program, variable_labels
+from jkengine.problems.two_stage.arguments import Given, mask_doubts, read_program, variable_labels
 from jkengine.problems.two_stage.roles import FirstStage, ProgramSolver, TotalCosts
 from jkengine.problems.two_stage.scaled import METHODS, ScaledProgram
 from jkengine.problems.two_stage.truth import EnumeratedTruth
@@ -113,8 +113,8 @@ class TwoStageLP(ProblemFront):
         labels = None if names is None else (names,) if isinstance(names, str) else tuple(names)
         x_bounds, x_doubts = _checks.lower_and_upper("bounds", bounds)
         y_bounds, y_doubts = _checks.lower_and_upper("recourse_bounds", recourse_bounds)
-        first = Stage(c, A, b, senses, x_bounds, integer)
-        second = Stage(q, W, h, recourse_senses, y_bounds, recourse_integer)
+        first = Given(c, A, b, senses, x_bounds, integer)
+        second = Given(q, W, h, recourse_senses, y_bounds, recourse_integer)
         x_labels = variable_labels(first, T, labels)
         given = read_program(first, second, T, random, law, x_labels=x_labels, names=labels, offset=offset, sign=sign)
         checked = check_names(labels, len(given.c))

@@ -167,7 +167,8 @@ class Looks:
             partition, planner = Partition.whole(1 + (self.n >= _TWO_DESIGNS)), Naive()
         samples = Samples.drawn(self._stream, self.n, self.m, _STREAMS_A_LOOK * self.count, self._sampling.design)
         levels = solve_levels(self._sampling.model, samples, self._settings, partition, self._x)
-        error = solver_tolerance(levels.certificates)
+        # Levels that count their certificates are bounds already.
+        error = 0.0 if model.solver.promise().counts_certificate else solver_tolerance(levels.certificates)
         self.latest = result = apply_estimator(levels.values, planner, 2, "max", self._confidence, error)
         has_spread = result.naive_stderr > error + ROUNDING * abs(result.naive_estimate)
         subject = Subject(model, self._sampling, scenarios, self._x, levels.solutions[0, ...], has_spread)

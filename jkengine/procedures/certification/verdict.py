@@ -2,13 +2,13 @@
 
 import contextlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from jkengine import _checks
 from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import InputError, NoValue, warn
-from jkengine._results import Rows
+from jkengine._results import DETAIL, Rows
 from jkengine._types import Decision, DecisionVector, Floats
 from jkengine._wording import sure
 from jkengine.compute.cluster import cluster_for
@@ -65,6 +65,9 @@ class Verdict(GapResult):
     """What the solves behind it prove."""
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    policy: Any = field(metadata=DETAIL)
+    better_policy: Any = field(metadata=DETAIL)
+    """For a multistage problem, the whole policies whose first stages are ``candidate`` and ``better``."""
 
     def _answer(self) -> str:
         tolerance = self._wording.gap(self.tolerance, self.tolerance_bp)
@@ -113,7 +116,7 @@ def _from_exact_gap(model: Model, x: DecisionVector, tolerance: float, notes: li
         "upper": upper,
         "lower": lower,
         "estimate": gap,
-        "better": model.decisions.visible(best.x) if lower > max(best.certificate, ROUNDING * tolerance) else None,
+        "better": best.x if lower > max(best.certificate, ROUNDING * tolerance) else None,
         "n": 0,
         "m": 0,
         "looks": 0,
@@ -139,7 +142,7 @@ def _from_looks(model: Model, looks: Looks, tolerance: float, notes: list[str]) 
         "upper": looks.upper if looks.is_valid else math.inf,
         "lower": looks.lower,
         "estimate": math.nan if looks.is_mostly_slack else estimate,
-        "better": None if looks.better is None else model.decisions.visible(looks.better),
+        "better": looks.better,
         "n": looks.n,
         "m": looks.m,
         "looks": looks.count,
@@ -258,8 +261,12 @@ def certify(
     if points is not None and not written.unit and points.estimate(tolerance) > _HUGE_BASIS_POINTS:
         slip = f"This tolerance is in the objective's units, and is huge. For basis points, write '{tolerance:g}bp'."
         found["notes"] += (slip,)
+    better = found.pop("better")
     return Verdict(
         **found,
+        better=None if better is None else model.decisions.visible(better),
+        better_policy=None if better is None else model.decisions.policy(better),
+        policy=model.decisions.policy(x),
         **gap_fields(model, x, seed, found["estimate"], found["upper"]),
         tolerance=tolerance,
         tolerance_bp=None if points is None else points.estimate(tolerance),

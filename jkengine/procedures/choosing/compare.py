@@ -50,8 +50,8 @@ def _feasible(model: Model, decisions: Any) -> tuple[list[str], Named, dict[str,
             notes += read_notes + more_notes
         except Infeasible as error:
             broken[name] = str(error)
-    firsts: dict[bytes, str] = {}
-    twins = [(firsts.setdefault(x.tobytes(), name), name) for name, x in feasible.items()]
+    firsts: dict[object, str] = {}
+    twins = [(firsts.setdefault(model.decisions.key(x), name), name) for name, x in feasible.items()]
     notes += [f"“{first}” and “{name}” are the same decision." for first, name in twins if first != name]
     return names, feasible, broken, notes
 

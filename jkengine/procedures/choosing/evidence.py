@@ -29,7 +29,6 @@ from jkengine.procedures.sequential import growth_factors
 from jkengine.sampling.samplers import Design
 from jkengine.sampling.stream import Purpose, Stream, replication_ids
 
-_DEFAULT_SAMPLES = 4
 _DESIGNS, _PAGE_BYTES, _MOST_IN_A_PAGE = 64, 2**25, 2**16
 _FAR_BEHIND = 20
 """In standard errors. No larger sample would bring such a decision back."""
@@ -131,7 +130,7 @@ def by_sampling(model: Model, decisions: Named, n: int | None, sampler: str, see
     first, *others = _extremes(decisions)
     sampling = sampling_for(model, sampler, first, of_gap=False, rival=others[-1] if others else None)
     for factor in growth_factors(model, n is not None):
-        size = n or factor * _DEFAULT_SAMPLES * model.solver.default_n
+        size = n or factor * model.usual_draws
         # Larger designs are no nearer to normal, so there are more of them too.
         design = Design(int(np.clip(size // (_DESIGNS * math.isqrt(factor)), 1, _page(model))), 1, sampling.design)
         pages = _pages(sampling.model, Stream.of(seed, Purpose.COMPARE), design, size // design.n, factor - 1)

@@ -251,6 +251,7 @@ def fit(
     True
     """
     model, seed = model_of(problem).dated_by(data), _checks.integer("seed", seed, 0)
+    model.require_one_decision("fit")
     model.require_valuation("fit")
     confidence = _checks.probability("confidence", confidence)
     rows, notes = model.scenarios.admit_rows(data)

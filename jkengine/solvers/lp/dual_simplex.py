@@ -21,14 +21,15 @@ from jkengine.solvers.lp.checked import Arrays, duality_gap
 from jkengine.solvers.lp.factor import AT_LOWER, AT_UPPER, BASIC, NEGLIGIBLE, Factor, Matrix
 from jkengine.solvers.lp.program import TwoStageProgram
 
-_UPDATES = 48
+UPDATES = 48
 """Pivots between two factorisations."""
 _FEASIBLE, _OPTIMAL, _PIVOT = highs.TOLERANCE / 4, 1e-11, 1e-7
 _TIE = 1e-13
+"""Absolute and relative, so that rounding cannot disqualify the very variable that set the limit."""
 _FAR = 2.0**22
 """Stands for an infinite bound while a variable's reduced cost has the wrong sign, which spares a first phase."""
 _PIVOTS_A_ROW, _SPARE_PIVOTS = 10, 100
-_DONE, _MOVED, _STUCK = 0, 1, 2
+DONE, MOVED, STUCK = 0, 1, 2
 
 
 class _Random(NamedTuple):
@@ -39,7 +40,7 @@ class _Random(NamedTuple):
     places: Pointer
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     matrix: Matrix
     factor: Factor
     scenario: Pointer
@@ -80,33 +81,36 @@ class DualSimplex:
     """
 
     def __init__(self, program: TwoStageProgram, scenario: Floats, sides: Floats, status: Ints, answer: Floats) -> None:
-        (height, width), q, w = program.w.shape, program.random["q"], program.random["w"]
-        fixed, total = program.w.tocoo(), height + width
-        places = np.append(fixed.row, w.rows), np.append(fixed.col, w.columns)
-        # Entries are numbered from 1, to see where each lands in the two layouts.
-        numbered = sparse.coo_array((np.arange(1, len(places[0]) + 1), places), shape=(height, width))
-        entries = np.concatenate([[0.0], fixed.data, np.zeros(len(w.rows))])
-        layouts = (numbered.tocsc(), numbered.tocsr())
-        arrays = [(one.indptr.astype(np.int64), one.indices.astype(np.int64), entries[one.data]) for one in layouts]
-        landed = [_random(w.coordinates, np.argsort(one.data)[fixed.nnz :]) for one in layouts]
-        lower, upper = np.array(np.hstack([program.y_bounds, -program.slack_bounds[::-1]]), order="C")
-        free = np.flatnonzero(np.isinf(lower) & np.isinf(upper))
-        status[:width], status[width:] = AT_LOWER, BASIC
-        by_variable: dict[str, Any] = {name: np.zeros(total) for name in ("values", "reduced", "signs", "pivot_row")}
-        by_row: dict[str, Any] = {
-            name: np.zeros(height) for name in ("levels", "floors", "ceilings", "weights", "row", "column")
-        }
-        state = _State(
-            matrix=Matrix(height, width, *arrays[0], *arrays[1]),
-            factor=Factor.allocate(height, numbered.nnz, _UPDATES),
-            scenario=scenario, sides=sides, answer=answer,
-            random_costs=_random(q.coordinates, q.rows), random_entries=landed[0], random_row_entries=landed[1],
-            costs=np.array(program.q), y_bounds=np.array(program.y_bounds, order="C"), row_bounds=np.empty(2 * height),
-            lower=lower, upper=upper, free_count=len(free), free=free, status=status,
-            heads=np.empty(height, np.int64), scratch=np.empty(3 * total + 2, np.int64), **by_variable, **by_row,
-        )  # fmt: skip
-        self._record = Record(state)
+        self._record = Record(new_state(program, scenario, sides, status, answer))
         self.address, self.argument = _compiled(self._record.pointer_type).address, self._record.address
+
+
+def new_state(program: TwoStageProgram, scenario: Floats, sides: Floats, status: Ints, answer: Floats) -> State:
+    (height, width), q, w = program.w.shape, program.random["q"], program.random["w"]
+    fixed, total = program.w.tocoo(), height + width
+    places = np.append(fixed.row, w.rows), np.append(fixed.col, w.columns)
+    # Entries are numbered from 1, to see where each lands in the two layouts.
+    numbered = sparse.coo_array((np.arange(1, len(places[0]) + 1), places), shape=(height, width))
+    entries = np.concatenate([[0.0], fixed.data, np.zeros(len(w.rows))])
+    layouts = (numbered.tocsc(), numbered.tocsr())
+    arrays = [(one.indptr.astype(np.int64), one.indices.astype(np.int64), entries[one.data]) for one in layouts]
+    landed = [_random(w.coordinates, np.argsort(one.data)[fixed.nnz :]) for one in layouts]
+    lower, upper = np.array(np.hstack([program.y_bounds, -program.slack_bounds[::-1]]), order="C")
+    free = np.flatnonzero(np.isinf(lower) & np.isinf(upper))
+    status[:width], status[width:] = AT_LOWER, BASIC
+    by_variable: dict[str, Any] = {name: np.zeros(total) for name in ("values", "reduced", "signs", "pivot_row")}
+    by_row: dict[str, Any] = {
+        name: np.zeros(height) for name in ("levels", "floors", "ceilings", "weights", "row", "column")
+    }
+    return State(
+        matrix=Matrix(height, width, *arrays[0], *arrays[1]),
+        factor=Factor.allocate(height, numbered.nnz, UPDATES),
+        scenario=scenario, sides=sides, answer=answer,
+        random_costs=_random(q.coordinates, q.rows), random_entries=landed[0], random_row_entries=landed[1],
+        costs=np.array(program.q), y_bounds=np.array(program.y_bounds, order="C"), row_bounds=np.empty(2 * height),
+        lower=lower, upper=upper, free_count=len(free), free=free, status=status,
+        heads=np.empty(height, np.int64), scratch=np.empty(3 * total + 2, np.int64), **by_variable, **by_row,
+    )  # fmt: skip
 
 
 def _random(coordinates: Ints, places: Ints) -> _Random:
@@ -130,7 +134,7 @@ def _subtract_rows(matrix: Matrix, multipliers: Pointer, out: Pointer) -> None:
 
 
 @piece
-def _find_duals(s: _State, duals: Pointer) -> None:
+def find_duals(s: State, duals: Pointer) -> None:
     height, width = s.matrix.height, s.matrix.width
     for row in range(height):
         duals[row] = s.costs[s.heads[row]] if s.heads[row] < width else 0.0
@@ -142,7 +146,7 @@ def _find_duals(s: _State, duals: Pointer) -> None:
 
 
 @piece
-def _place(s: _State) -> bool:
+def place_at_bounds(s: State) -> bool:
     """Put each variable that is not basic at the bound that its reduced cost wants. Returns whether all exist."""
     is_real = True
     for j in range(s.matrix.height + s.matrix.width):
@@ -160,7 +164,7 @@ def _place(s: _State) -> bool:
 
 
 @piece
-def _find_levels(s: _State, sides: Pointer) -> None:
+def find_levels(s: State, sides: Pointer) -> None:
     matrix = s.matrix
     for row in range(matrix.height):
         s.levels[row] = sides[row] - s.values[matrix.width + row]
@@ -173,7 +177,7 @@ def _find_levels(s: _State, sides: Pointer) -> None:
 
 
 @piece
-def _leaving(s: _State) -> int:
+def _leaving(s: State) -> int:
     """The row that is furthest outside its bounds, for its Devex weight (Harris 1973); or −1."""
     best, worst = -1, 0.0
     for row in range(s.matrix.height):
@@ -184,7 +188,7 @@ def _leaving(s: _State) -> int:
 
 
 @piece
-def _entering(s: _State) -> int:
+def _entering(s: State) -> int:
     """Of the variables whose reduced costs reach zero first, the one with the largest pivot; or −1."""
     count, limit, best, largest = 0, math.inf, -1, 0.0
     for j in range(s.matrix.height + s.matrix.width):
@@ -192,7 +196,7 @@ def _entering(s: _State) -> int:
         count += s.pivot_row[j] * s.signs[j] > _PIVOT
     for index in range(count):
         j = s.scratch[index]
-        limit = min(limit, (max(s.reduced[j] * s.signs[j], 0.0) + _TIE) / abs(s.pivot_row[j]))
+        limit = min(limit, (max(s.reduced[j] * s.signs[j], 0.0) * (1 + _TIE) + _TIE) / abs(s.pivot_row[j]))
     for index in range(count):
         j = s.scratch[index]
         size = abs(s.pivot_row[j]) * (s.reduced[j] * s.signs[j] <= limit * abs(s.pivot_row[j]))
@@ -201,10 +205,10 @@ def _entering(s: _State) -> int:
 
 
 @piece
-def _pivot(s: _State) -> int:
+def pivot(s: State) -> int:
     height, total, row = s.matrix.height, s.matrix.height + s.matrix.width, _leaving(s)
     if row < 0:
-        return _DONE
+        return DONE
     is_above = s.levels[row] > s.ceilings[row]
     for j in range(total):
         s.pivot_row[j] = 0.0
@@ -218,11 +222,11 @@ def _pivot(s: _State) -> int:
             s.signs[j] = math.copysign(1.0, s.pivot_row[j])
     entering, leaving = _entering(s), s.heads[row]
     if entering < 0:
-        return _STUCK
+        return STUCK
     basis.unpack(s.matrix, entering, s.column)
     basis.solve(s.factor, s.column, 0)
     if abs(s.column[row]) < _PIVOT / 2:
-        return _STUCK
+        return STUCK
     dual_step = max(s.reduced[entering] / s.pivot_row[entering], 0.0)
     for j in range(total):
         s.reduced[j] -= dual_step * s.pivot_row[j]
@@ -237,27 +241,27 @@ def _pivot(s: _State) -> int:
     s.status[entering], s.signs[entering], s.reduced[entering] = BASIC, 0.0, 0.0
     s.status[leaving], s.values[leaving] = AT_UPPER if is_above else AT_LOWER, bound
     s.signs[leaving] = (-1.0 if is_above else 1.0) * (s.lower[leaving] < s.upper[leaving])
-    return _MOVED
+    return MOVED
 
 
 @piece
-def _optimise(s: _State) -> int:
+def _optimise(s: State) -> int:
     """Pivot in rounds. Each starts from values that are computed afresh, so the last has shed the pivots' rounding."""
-    updates, pivots = _UPDATES, 0
+    updates, pivots = UPDATES, 0
     while pivots < _PIVOTS_A_ROW * s.matrix.height + _SPARE_PIVOTS:
-        if updates == _UPDATES:
+        if updates == UPDATES:
             basis.factorise(s.factor, s.matrix, s.status, s.heads, s.scratch, s.column)
             updates = 0
             for row in range(s.matrix.height):
                 s.weights[row] = 1.0
-        _find_duals(s, s.answer)
-        is_real, before, outcome = _place(s), updates, _MOVED
-        _find_levels(s, s.sides)
-        while updates < _UPDATES and outcome == _MOVED:
-            outcome = _pivot(s)
-            updates += outcome == _MOVED
+        find_duals(s, s.answer)
+        is_real, before, outcome = place_at_bounds(s), updates, MOVED
+        find_levels(s, s.sides)
+        while updates < UPDATES and outcome == MOVED:
+            outcome = pivot(s)
+            updates += outcome == MOVED
         if updates == before:
-            return pivots if outcome == _DONE and is_real else -1
+            return pivots if outcome == DONE and is_real else -1
         pivots += updates - before
     return -1
 
@@ -268,15 +272,10 @@ def _fill(random: _Random, scenario: Pointer, target: Pointer) -> None:
         target[random.places[index]] = scenario[random.coordinates[index]]
 
 
-def _solve(state: Pointer) -> int:
-    s = state[0]
+@piece
+def checked_gap(s: State) -> float:
+    """For the duals in ``answer``. It completes ``values``, and puts the objective after those duals."""
     matrix, height, width = s.matrix, s.matrix.height, s.matrix.width
-    _fill(s.random_costs, s.scenario, s.costs)
-    _fill(s.random_entries, s.scenario, matrix.entries)
-    _fill(s.random_row_entries, s.scenario, matrix.row_entries)
-    pivots = _optimise(s)
-    if pivots < 0:
-        return -1
     for row in range(height):
         s.values[s.heads[row]] = s.levels[row]
         s.row_bounds[row] = s.sides[row] - s.upper[width + row]
@@ -294,4 +293,13 @@ def _solve(state: Pointer) -> int:
     s.answer[height] = 0.0
     for column in range(width):
         s.answer[height] += s.costs[column] * s.values[column]
-    return pivots if gap < math.inf else -1
+    return gap
+
+
+def _solve(state: Pointer) -> int:
+    s = state[0]
+    _fill(s.random_costs, s.scenario, s.costs)
+    _fill(s.random_entries, s.scenario, s.matrix.entries)
+    _fill(s.random_row_entries, s.scenario, s.matrix.row_entries)
+    pivots = _optimise(s)
+    return pivots if pivots >= 0 and checked_gap(s) < math.inf else -1

@@ -107,6 +107,23 @@ class TwoStageProgram:
         values[:, entries.rows] = scenarios[:, entries.coordinates]
         return values
 
+    def costs(self, y: Floats, scenarios: Floats) -> Floats:
+        """The offset and q·y, for each scenario and its own y."""
+        q = self.random["q"]
+        return self.offset + y @ self.q + (y[:, q.rows] * scenarios[:, q.coordinates]).sum(axis=1)
+
+    def slacks(self, x: Floats, y: Floats, scenarios: Floats) -> tuple[Floats, Floats]:
+        """T x + W y − h for each scenario and its own x and y, and the size of the terms."""
+        found = -self.vectors("h", scenarios).T
+        sizes = np.abs(found)
+        for name, values in (("t", x.T), ("w", y.T)):
+            fixed, entries = getattr(self, name), self.random[name]
+            terms = values[entries.columns] * scenarios.T[entries.coordinates]
+            found, sizes = found + fixed @ values, sizes + abs(fixed) @ np.abs(values)
+            np.add.at(found, entries.rows, terms)
+            np.add.at(sizes, entries.rows, np.abs(terms))
+        return found.T, sizes.T
+
     def _entries(self, name: str, scenarios: Floats) -> tuple[Floats, Ints, Ints]:
         """The values, rows and columns of every scenario's T, one under another, or of its W, along the diagonal."""
         fixed, entries, block = getattr(self, name), self.random[name], np.arange(len(scenarios))[:, None]

@@ -41,14 +41,16 @@ def equilibrate(program: TwoStageProgram, magnitudes: Floats) -> tuple[TwoStageP
     if program.has_integers:
         matrix, sides = _without_big_m(matrix, sides, np.concatenate([program.x_steps, program.y_steps]) > 0)
     costs = np.concatenate([program.c, program.vectors("q", typical)[0]])
-    row_bits, column_bits, cost_bits = _choose_bits(
+    row_bits, column_bits, cost_bits = choose_bits(
         matrix, costs, sides, np.hstack([program.x_bounds, program.y_bounds])
     )
-    first, second = np.split(2.0**row_bits, [len(first_sides)])
-    x, y = np.split(2.0**column_bits, [len(program.c)])
-    cost = 2.0**cost_bits
+    return rescaled(program, 2.0**row_bits, 2.0**column_bits, 2.0**cost_bits)
 
-    factors = np.ones(len(magnitudes))
+
+def rescaled(program: TwoStageProgram, rows: Floats, columns: Floats, cost: float) -> tuple[TwoStageProgram, Scales]:
+    """With its rows, its columns and its objective multiplied by these."""
+    (first, second), (x, y) = np.split(rows, [program.a.shape[0]]), np.split(columns, [len(program.c)])
+    factors = np.ones(len(program.scenario_units))
     h, q, t, w = (program.random[name] for name in "hqtw")
     factors[h.coordinates] = second[h.rows]
     factors[q.coordinates] = cost * y[q.rows]
@@ -118,8 +120,8 @@ def _without_big_m(matrix: sparse.coo_array, sides: Floats, is_integer: Bools) -
     return ordinary, sides / 2 ** np.where(is_big_side, side_excess, 0)
 
 
-def _choose_bits(
-    matrix: sparse.coo_array, costs: Floats, sides: Floats, bounds: Floats
+def choose_bits(
+    matrix: sparse.coo_array, costs: Floats, sides: Floats, bounds: Floats, is_chain: bool = False
 ) -> tuple[Floats, Floats, float]:
     """Exponents of two for the rows, the columns and the objective. Rows and columns are the nodes of a graph."""
     height, width = matrix.shape
@@ -131,9 +133,10 @@ def _choose_bits(
     in_matrix, known = np.arange(len(bits)) < matrix.nnz, ~np.isnan(bits)
     weights = np.where(in_matrix, 1.0, _MARGIN_WEIGHT)
     # A matrix whose entries can all be of one size, as a network's can, is made so. HiGHS is up to five times quicker.
+    # Along a chain of stages, though, that would compound each one's factor.
     own = known & in_matrix
     level = np.round(_fit_levels(tails[own], heads[own], bits[own], weights[own], side_node + 1))
-    if np.abs(bits + level[tails] - level[heads])[own].max(initial=0) > _ORDINARY_MISFIT:
+    if is_chain or np.abs(bits + level[tails] - level[heads])[own].max(initial=0) > _ORDINARY_MISFIT:
         level = _fit_levels(tails[known], heads[known], bits[known], weights[known], side_node + 1)
 
     # A block of rows and columns can still shift as a whole, which sets the size of its variables.

@@ -1,0 +1,1 @@
+"""Linear programs with many stages, whose candidates are policies."""

@@ -1,0 +1,1 @@
+"""Linear programs with many stages, by stochastic dual dynamic programming."""
