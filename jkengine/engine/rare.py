@@ -4,6 +4,7 @@ No sample can know of an event that is too rare to be drawn. But where the user 
 probabilities, we can look at them one by one.
 """
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -167,10 +168,11 @@ def unseen_in_gap(model: Model, candidate: DecisionVector, rare: RareOutcomes, s
     values = functools.partial(model.values, candidate)
 
     def regrets(samples: ScenarioBatch) -> Floats:
-        try:
-            return _solved(model, samples, candidate, settings)
-        except JKError:  # Perfect foresight may gain without limit. Then only the candidate's costs can tell.
-            return np.abs(_means(values, samples) - np.median(values(rare.ordinary)))
+        # Perfect foresight may gain without limit, or need a policy for each outcome. Then the costs must tell.
+        if model.decides_once:
+            with contextlib.suppress(JKError):
+                return _solved(model, samples, candidate, settings)
+        return np.abs(_means(values, samples) - np.median(values(rare.ordinary)))
 
     question = (model.decisions.key(candidate), settings.dtype, rare.key)
     return _LAST_GAP.get(model, question, lambda: rare.worst(regrets, values))
@@ -184,10 +186,10 @@ def unseen_in_optimal_value(
 
     def changes(samples: ScenarioBatch) -> Floats:
         unprepared = np.abs(_means(values, samples) - value)
-        try:
-            return np.maximum(unprepared, np.abs(_solved(model, samples, None, settings) - value))
-        except JKError:
-            return unprepared
+        if model.decides_once:
+            with contextlib.suppress(JKError):
+                return np.maximum(unprepared, np.abs(_solved(model, samples, None, settings) - value))
+        return unprepared
 
     return rare.worst(changes, values) if model.is_expectation else Unseen()
 

@@ -152,7 +152,8 @@ class TwoStageProgram:
 def merged(scenarios: Floats) -> tuple[Floats, Ints]:
     """The distinct scenarios, and which of them each given one is."""
     _, firsts, index = np.unique(scenarios[:, :1], return_index=True, return_inverse=True)
-    if len(firsts) == len(scenarios):  # As for any continuous law. Comparing whole rows takes far longer.
+    # As for any continuous law. Comparing whole rows takes far longer.
+    if len(firsts) == len(scenarios) or scenarios.shape[1] == 1:
         return scenarios[firsts], index.ravel()
     distinct, index = np.unique(scenarios, axis=0, return_inverse=True)
     return distinct, index.ravel()
