@@ -37,7 +37,11 @@ def assert_mean(values, expected, reference_error=0.0):
     """Within four standard errors, of the values and of the reference together."""
     values = np.asarray(values, float)
     error = np.hypot(values.std(axis=0, ddof=1) / np.sqrt(len(values)), reference_error)
-    assert np.all(np.abs(values.mean(axis=0) - expected) <= 4 * error + 1e-12), (values.mean(axis=0), expected, error)
+    assert np.all(np.abs(values.mean(axis=0) - expected) <= 4 * error + 1e-12 * (1 + np.abs(expected))), (
+        values.mean(axis=0),
+        expected,
+        error,
+    )
 
 
 def assert_share(hits, expected, reference_runs=np.inf):

@@ -60,7 +60,9 @@ def uncompiled(monkeypatch):
     def switch():
         solves, solve = [], extensive.solve_extensive
         monkeypatch.setattr(decomposition.Decomposition, "_is_quicker_uncompiled", lambda *_, **__: True)
-        monkeypatch.setattr(extensive, "solve_extensive", lambda *given: solves.append(1) or solve(*given))
+        monkeypatch.setattr(
+            extensive, "solve_extensive", lambda *given, **named: solves.append(1) or solve(*given, **named)
+        )
         return solves
 
     return switch

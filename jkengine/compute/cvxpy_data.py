@@ -26,12 +26,13 @@ class ConicData(NamedTuple):
     """By the id of a variable, whose entries run column by column."""
     owners: list[int]
     """The id of each row's constraint."""
+    has_integers: bool
 
 
 def plain_data(problem: cp.Problem, may_be_quadratic: bool) -> dict[str, Any]:
-    return dict(
-        problem.get_problem_data(cp.CLARABEL, canon_backend="COO", solver_opts={"use_quad_obj": may_be_quadratic})[0]
-    )
+    """It raises DPPError where CVXPY would otherwise put the parameters' values in their place."""
+    options = {"use_quad_obj": may_be_quadratic}
+    return dict(problem.get_problem_data(cp.CLARABEL, enforce_dpp=True, canon_backend="COO", solver_opts=options)[0])
 
 
 def conic_data(problem: cp.Problem, parameters: Sequence[Any], may_be_quadratic: bool) -> ConicData:
@@ -58,4 +59,4 @@ def conic_data(problem: cp.Problem, parameters: Sequence[Any], may_be_quadratic:
 
     owners = [constraint.id for constraint in program.constraints for _ in range(constraint.size)]
     parts = triples(program.A, height), triples(program.q, 1), triples(program.P, width)
-    return ConicData(*parts, width, data["dims"], program.var_id_to_col, owners)
+    return ConicData(*parts, width, data["dims"], program.var_id_to_col, owners, program.is_mixed_integer())

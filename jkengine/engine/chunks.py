@@ -50,10 +50,18 @@ class Run:
         if samples.stream is None and not model.solver.takes_samples:
             raise InputError(f"A {model.kind} has no decision vector or scenario table. Use jk.optimal_value.")
         design, count = Design(samples.n, partition.blocks, samples.sampler), samples.count
-        law = model.scenarios.law
+        law, is_drawn = model.scenarios.law, samples.stream is not None
         samples = samples.drawn_on_host(law, design) if law.is_on_host else samples
         self.job = job = Job(
-            design, partition, samples.stream, candidate, settings.backend, settings.dtype, law.is_weighted, count
+            design,
+            partition,
+            samples.stream,
+            candidate,
+            settings.backend,
+            settings.dtype,
+            law.is_weighted,
+            count,
+            is_drawn,
         )
         self.model, self._items, self._settings, self._count = model, samples.items, settings, count
         item_bytes = 16 if job.stream is not None else design.n * law.bytes_each // (1 if law.is_on_host else 4)

@@ -78,6 +78,8 @@ class Job:
     """Whether a scenario's last coordinate is its weight. The mean is then of weight times objective."""
     count: int = 1
     """Of items. It may choose between ways that give the same answers."""
+    is_drawn: bool = True
+    """False if the scenarios came from the user, and not from the model's law."""
 
     def rows_and_weights(self, samples: Floats) -> tuple[Floats, Floats]:
         return (samples[..., :-1], samples[..., -1]) if self.is_weighted else (samples, np.ones(samples.shape[:2]))

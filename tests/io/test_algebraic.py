@@ -299,3 +299,46 @@ def test_such_problems_work_on_workers(model_file):
         for problem, x in [*problems, (random_pyomo(0)[0], [1, 1, 1])]:
             there, here = (jk.replicate(problem, x, n=16, m=4, scheduler=one).levels for one in (client, None))
             np.testing.assert_allclose(there, here, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "term", [cp.quad_form, lambda e, p: e.T @ p @ e, lambda e, p: cp.matrix_frac(e, np.linalg.inv(p))]
+)
+def test_a_random_vector_in_a_quadratic_form(term):
+    matrix, rows = np.array([[2, 0.5], [0.5, 1]]), np.array([[1.0, 1], [3, 2], [2, 6]])
+    x, a = cp.Variable(2), cp.Parameter(2)
+    model = cp.Problem(cp.Minimize(term(x - a, matrix)))
+    best = jk.solve(jk.from_cvxpy(model, first_stage=[x], random=[a], scenarios=jk.Empirical(rows)))
+    assert [best.value, *best.x] == pytest.approx([np.trace(matrix @ np.cov(rows.T, bias=True)), 2, 3], rel=1e-6)
+
+
+def test_terms_that_would_be_misread_are_refused():
+    x, demand = cp.Variable(), cp.Parameter()
+    for extra, limits, word in (
+        (0, [cp.FiniteSet(x, [0, 25])], "FiniteSet"),
+        (cp.transforms.indicator([x >= 0]), [], "indicator"),
+    ):
+        with pytest.raises(jk.InputError, match=word):
+            model = cp.Problem(cp.Minimize(x + 3 * cp.pos(demand - x) + extra), limits)
+            jk.from_cvxpy(model, first_stage=[x], random=[demand], scenarios=jk.Normal(30, 4))
+
+
+def test_labels_that_name_no_parameter_are_warned_of():
+    x, demand, price = cp.Variable(), cp.Parameter(name="demand"), cp.Parameter(name="price", nonneg=True)
+    model, rows = cp.Problem(cp.Minimize(x + price * cp.pos(demand - x))), pd.DataFrame({"p": [2.0, 3], "d": [9.0, 7]})
+    with pytest.warns(jk.JKWarning, match="p as demand, d as price"):
+        jk.from_cvxpy(model, first_stage=[x], random=[demand, price], scenarios=jk.Empirical(rows))
+
+
+def test_a_pyomo_state_may_be_fixed_and_in_no_row():
+    first, later = pyo.ConcreteModel(), pyo.ConcreteModel()
+    first.order, first.idle = pyo.Var(), pyo.Var(bounds=(0, 1))
+    first.order.fix(7)
+    first.gain = pyo.Objective(expr=-first.idle, sense=pyo.maximize)
+    later.stock, later.demand = pyo.Param(mutable=True, initialize=0), pyo.Param(mutable=True, initialize=0)
+    later.short = pyo.Var(within=pyo.NonNegativeReals)
+    later.met = pyo.Constraint(expr=later.short >= later.demand - later.stock)
+    later.gain = pyo.Objective(expr=-later.short, sense=pyo.maximize)
+    demands = jk.Discrete([5, 11], [0.5, 0.5])
+    second = jk.Stage.from_model(later, previous=[(later.stock, first.order)], random=[later.demand], scenarios=demands)
+    assert jk.exact(jk.MultistageLP([jk.Stage.from_model(first), second])).value == pytest.approx(-2)

@@ -62,12 +62,12 @@ def test_public_instances_have_their_optima(name, value):
 @pytest.mark.parametrize(
     ("name", "message"),
     [
-        ("lands3-badprob", "sum to 0.99"),
-        ("app0110", "3 stages"),
+        ("lands3-badprob", r"line \d+: .*sum to 0.99"),
+        ("app0110", "more than two stages takes no integers"),
     ],
 )
 def test_public_instances_are_refused_by_name(name, message):
-    with pytest.raises(jk.InputError, match=f"line \\d+: .*{message}"):
+    with pytest.raises(jk.InputError, match=message):
         jk.read_smps(outside_data(f"smps/{name}"))
 
 

@@ -3,10 +3,12 @@
 import itertools
 import json
 import pickle
+import warnings
 from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from scipy import optimize, stats
@@ -290,11 +292,14 @@ def test_every_procedure_takes_policies_rules_and_first_stages():
     assert "trained policy" in started.notes[0] and not ruled.notes and "this policy" in str(ruled)
     assert np.isfinite(jk.gap(problem, just_in_time, m=4, estimator="adaptive").replications.levels).all()
     compared = jk.compare(problem, {"trained": best, "rule": just_in_time, "first": first}, n=512)
-    assert compared.contenders == ("trained",) and compared.table["gap"]["rule"] == pytest.approx(ruled.gap, rel=0.1)
+    assert compared.contenders == ("trained",)
+    error = np.hypot(ruled.stderr, (compared.table["upper"] - compared.table["gap"])["rule"] / 2)
+    assert compared.table["gap"]["rule"] == pytest.approx(ruled.gap, abs=4 * error)
     assert jk.optimal_value(problem, m=8).lower < jk.evaluate(problem, best).upper
-    verdict = jk.certify(problem, just_in_time, tolerance="1%")
+    verdict = jk.certify(problem, just_in_time, tolerance=ruled.gap / 2)
     assert (
-        verdict.verdict == "outside" and jk.certify(problem, verdict.better_policy, tolerance="1%").verdict == "within"
+        verdict.verdict == "outside"
+        and jk.certify(problem, verdict.better_policy, tolerance=ruled.gap / 2).verdict == "within"
     )
 
 
@@ -364,3 +369,60 @@ def test_the_bound_on_a_poor_rule_covers_its_gap_by_dynamic_programming():
     levels = jk.gap(case.problem, case.rule, n=16, m=1500).replications.levels[:, 2].reshape(300, 5)
     uppers = levels.mean(axis=1) + stats.t.ppf(0.95, 4) * stats.sem(levels, axis=1)
     assert_covers(uppers >= case.value(None) - case.optimum())
+
+
+def _newsvendor_stages(scenarios, costs=(4,)):
+    later = jk.Stage(costs, [np.ones(len(costs))], [0], T=[[1]], scenarios=scenarios, random=[("h", 0)])
+    return jk.MultistageLP([jk.Stage([1], [[1]], [0]), later])
+
+
+@pytest.mark.may_warn("listed outcome")
+def test_a_lattice_of_the_whole_law_takes_no_cuts_from_a_sample():
+    demands = np.random.default_rng(3).lognormal(3, 1.0, 365).round(2)
+    problem = _newsvendor_stages(jk.Discrete(demands, np.full(365, 1 / 365)))
+    costs = [x + 4 * np.maximum(demands - x, 0).mean() for x in (30, *demands)]
+    assert jk.optimal_value(problem, n=400, m=3).lower <= min(costs) + 1e-9
+    assert jk.gap(problem, [30], n=400, m=3).estimate == pytest.approx(costs[0] - min(costs), rel=0.02)
+
+
+@pytest.mark.slow
+def test_regret_in_a_tail_is_covered():
+    """The rule is optimal but for a cap, which binds in 0.35% of outcomes."""
+    problem, gap = (
+        _newsvendor_stages(jk.Normal(50, 100), (2, 1000)),
+        9980 * (stats.norm.pdf(2.7) - 2.7 * stats.norm.sf(2.7)),
+    )
+    best = stats.norm(50, 10).median()
+
+    def rule(t, previous, outcome):
+        need = max(outcome[0] - best, 0) if t else 0
+        return [min(need, 27), max(need - 27, 0)] if t else [best]
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jk.JKWarning)
+        assert_covers([jk.gap(problem, rule, seed=seed).upper >= gap for seed in range(300)])
+
+
+@pytest.mark.may_warn("listed outcome")
+def test_training_finds_the_state_behind_a_rare_outcome():
+    crash = jk.Discrete([0, -100], [0.999, 0.001])
+    net = jk.Stage([0], [[1]], [0], T=[[-1]], senses="=", bounds=(None, None), scenarios=crash, random=[("h", 0)])
+    short = jk.Stage([10_000], [[1]], [0], T=[[1]], scenarios=stats.uniform(-10, 5), random=[("h", 0)])
+    best = jk.solve(jk.MultistageLP([jk.Stage([1], [[1]], [0]), net, short]))
+    assert (best.value, best.x[0]) == pytest.approx((94.75, 94.5), abs=0.1)
+
+
+def test_a_policy_takes_another_problems_outcomes_by_name():
+    def problem(columns):
+        prices = jk.Discrete(pd.DataFrame({"a": [1.0, 2], "b": [5.0, 6]})[columns], [0.5, 0.5])
+        later = jk.Stage([0, 0], [[1, 1]], [1], scenarios=prices, random={"a": ("c", 0), "b": ("c", 1)})
+        return jk.MultistageLP([jk.Stage([1], [[1]], [0]), later])
+
+    assert jk.exact_gap(problem(["b", "a"]), jk.solve(problem(["a", "b"]))) == pytest.approx(0, abs=1e-9)
+
+
+def test_a_decision_keeps_its_names_when_it_is_adjusted():
+    problem = jk.examples.financial_plan()
+    decision, name = jk.solve(problem).policy(0).round(), problem.names[1]
+    decision[name] += 1
+    assert decision[name] == decision[1] == 15

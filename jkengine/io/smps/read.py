@@ -78,8 +78,10 @@ def read_smps(
     try:
         if count == 2:
             problem = TwoStageLP(**arguments, **({} if relax else _integers(core, stages)), method=method, risk=risk)
-        elif risk is not None or method != "auto" or (core.integers and not relax):
-            raise InputError("more than two stages take no risk, no method and no integers. Relax any integers.")
+        elif risk is not None or method != "auto":
+            raise InputError("a program with more than two stages takes no risk and no method.")
+        elif core.integers and not relax:
+            raise InputError("a program with more than two stages takes no integers. Pass relax=True (--relax).")
         else:
             problem = with_many_stages(arguments, core, stages, stoch, read_notes)
     except InputError as error:

@@ -53,9 +53,12 @@ def _limits(model: cp.Problem) -> list[tuple[str, Any]]:
 
 
 def _unreadable(name: str, part: Any) -> InputError:
+    if not part.parameters():
+        return InputError(f"{name} holds a term that jkengine cannot read. Write it with plain arithmetic.")
     return InputError(
-        f"{name} depends on {', '.join(one.name() for one in part.parameters())} in a way that jkengine cannot read, "
-        "as an exponent or the matrix of quad_form does. For a random covariance F'F, write sum_squares(F @ x)."
+        f"{name} depends on {', '.join(one.name() for one in part.parameters())} in a way that jkengine cannot read. "
+        "A random parameter may be a factor or a term, but not a setting of an atom, such as an exponent or the matrix "
+        "of quad_form. For a random covariance F'F, write sum_squares(F @ x)."
     )
 
 
@@ -168,22 +171,36 @@ def read(
     fresh = features(np.empty((1, 0)) if law is None else law.pilot(Design(reading.CHECKED_SCENARIOS)))
     known, parameters = extension.known(fresh), [*extension.random, *(one for one, _ in extension.lifted)]
     reader.check_copies(dict(known), len(fresh))
-    for parameter in parameters:
-        parameter.value = known[id(parameter)][..., 0]
     problem = cp.Problem(reader.copies[0], [*reader.copies[1:], *reader.rewriter.definitions])
-    data = conic_data(problem, parameters, may_be_quadratic)
+
+    def in_scenario(index: int) -> cp.Problem:
+        for parameter in parameters:
+            parameter.value = known[id(parameter)][..., index]
+        return problem
+
+    try:
+        data = conic_data(in_scenario(0), parameters, may_be_quadratic)
+    except cp.error.DPPError:
+        raise _unreadable("The model", model) from None
+    if data.has_integers:
+        raise InputError(
+            "The model has a term that CVXPY writes with integers of its own, such as FiniteSet. Write it with "
+            "boolean variables."
+        )
 
     def columns_of(leaf: Any) -> Ints:
         start = data.first_columns[reader.twins[id(leaf)].id]
         return np.asarray(start + np.arange(leaf.size).reshape(leaf.shape, order="F").ravel())
 
     names, is_integer = np.full(data.width, "", object), np.zeros(data.width, bool)
-    for leaf in (*model.variables(), *reader.states):
+    own = [np.empty(0, np.int64)]
+    for leaf in (*sorted(model.variables(), key=lambda one: one.id), *reader.states):  # As they were declared.
         if reader.twins[id(leaf)].id in data.first_columns and not reader.twins[id(leaf)].attributes["symmetric"]:
+            own.append(columns_of(leaf))
             names[columns_of(leaf)] = _entry_names(reader.twins[id(leaf)])
             is_integer[columns_of(leaf)] = (_whole_numbers(leaf, "integer") + _whole_numbers(leaf, "boolean")).ravel()
     shared = np.concatenate([np.empty(0, np.int64), *map(columns_of, (*reader.first, *reader.states))])
-    order = np.r_[shared, np.setdiff1d(np.arange(data.width), shared)]
+    order = np.array(list(dict.fromkeys(np.r_[shared, np.concatenate(own), : data.width].tolist())))
     places = np.append(np.argsort(order), CONSTANT)
     linear = Entries(*data.constraints).joined(Entries(data.objective[0] + OBJECTIVE, *data.objective[1:]))
     # An infinite limit is none.
@@ -197,7 +214,7 @@ def read(
         _cones(data.dims),
         np.arange(data.width) < len(shared),
     )
-    _check_form(form, plain_data(problem, may_be_quadratic), fresh[:1], order)
+    _check_form(form, plain_data(in_scenario(-1), may_be_quadratic), fresh[-1:], order)
     owners = {copy.id: name for (name, _), copy in zip(reader.limits, reader.copies[1:], strict=True)}
     row_names = tuple(owners.get(owner, "") for owner in data.owners)
     sense = "min" if isinstance(model.objective, cp.Minimize) else "max"

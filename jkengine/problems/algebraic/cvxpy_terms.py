@@ -16,7 +16,7 @@ from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from scipy import sparse
 
-from jkengine._errors import NoValue
+from jkengine._errors import InputError, NoValue
 from jkengine._types import Floats
 from jkengine.problems.algebraic.reading import without_value
 
@@ -92,6 +92,8 @@ class Rewriter:
         return cp.Constant(leaf.value) if isinstance(leaf, cp.Parameter) else leaf
 
     def _node(self, part: Any, arguments: Sequence[Any]) -> Any:
+        if isinstance(part, cp.transforms.indicator):
+            raise InputError("The model holds an indicator. Put its constraints among the problem's.")
         if not isinstance(part, cp.Expression):
             return part.copy(list(arguments))
         is_random, is_variable = (
@@ -109,6 +111,8 @@ class Rewriter:
         if is_quotient:
             factors = [arguments[0], self._lift(1 / arguments[1])]
             return self._node(cp.multiply(*factors), factors)
+        if isinstance(part, cp.QuadForm) and is_random[0] and is_variable[0]:
+            arguments = [self._name(arguments[0]), *arguments[1:]]
         if is_product:
             arguments = [self._name(one) if varies else one for one, varies in zip(arguments, is_variable, strict=True)]
         return part.copy(list(arguments))

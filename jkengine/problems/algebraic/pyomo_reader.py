@@ -72,6 +72,9 @@ class _Reader:
         for parameter, variable in previous:
             self._add_states(_in_copy(twin, "previous", parameter, pyo.Param)[0], variable)
         self.shared = len(self.variables)
+        if not self.decisions:  # The next stage may need a variable that is in no row of this one.
+            for variable in twin.component_data_objects(pyo.Var, active=True):
+                self.column(variable)
         self.linear: dict[tuple[int, int], Linear] = {}
         self.quadratic: dict[tuple[int, int], Linear] = {}
         self.rows: list[tuple[str, int, Any]] = []

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jkengine import _labels
-from jkengine._errors import InputError, NoValue
+from jkengine._errors import InputError, NoValue, warn
 from jkengine._types import Bools, Floats, Ints, ScenarioRows, Sense
 from jkengine.problems.roles.names import listed
 from jkengine.sampling.laws import Joined, Law
@@ -88,6 +88,11 @@ def features_of(parameters: Sequence[Parameter], law: Law | None, extend: Callab
             if (sources[places] >= 0).any():
                 raise InputError(f"The distribution names {names[places[sources[places].argmax()]]} twice.")
             sources[places] = start + np.arange(len(labels))
+        elif isinstance(labels[0], str) and not names[start].startswith("param"):  # CVXPY's word for the unnamed.
+            own = names[start : start + len(labels)]
+            if len({name.partition("[")[0] for name in own}) > 1:
+                pairs = listed([f"{label} as {name}" for label, name in zip(labels, own, strict=True)])
+                warn([f"The distribution's labels name no parameter, so they are taken in order: {pairs}."])
     sources[sources < 0] = np.setdiff1d(np.arange(len(names)), sources)
     return Features(tuple(names), sources, extend)
 

@@ -96,7 +96,7 @@ class Chain:
         given, links, names, bounds = [], [], tuple[str, ...](), np.empty((2, 0))
         for t, stage in enumerate(stages):
             if stage.sense not in (None, sense):
-                raise InputError(f"The model of stage {t} has the sense {stage.sense!r}. Pass that as sense.")
+                raise InputError(f"The model of stage {t} has the sense {stage.sense!r}, and the program {sense!r}.")
             program, places = _linked(stage, _places_before(t, stage, names), bounds, sense)
             given.append(program)
             links.append(places)

@@ -32,12 +32,21 @@ class Named(np.ndarray):
         named.names = names
         return named
 
+    def __array_finalize__(self, source: Any) -> None:
+        self.names = source.names if isinstance(source, Named) and source.shape == self.shape else ()
+
+    def _places(self, key: Any) -> Any:
+        if not isinstance(key, str):
+            return key
+        if not (whole := [j for j, name in enumerate(self.names) if name == key or name.startswith(key + "[")]):
+            raise _labels.unknown("The rule", key, self.names)
+        return whole[0] if key in self.names else whole
+
     def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, str):
-            if not (whole := [j for j, name in enumerate(self.names) if name == key or name.startswith(key + "[")]):
-                raise _labels.unknown("The rule", key, self.names)
-            key = whole[0] if key in self.names else whole
-        return np.asarray(self)[key]
+        return np.asarray(self)[self._places(key)]
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        np.asarray(self)[self._places(key)] = value
 
     def __repr__(self) -> str:
         return repr(np.asarray(self))
@@ -64,6 +73,12 @@ def by_function(function: Callable[..., Any], chain: Chain, t: int, previous: Fl
 
     found = one_at_a_time(function, call_named, "the rule", decisions)
     return np.array([given_numbers(what, {} if one is None else one, own) for one in found]).reshape(len(found), -1)
+
+
+def by_other_course(course: "Course", chain: Chain, t: int, previous: Floats, outcomes: Floats) -> Floats:
+    """One of another problem, whose outcomes may come in another order."""
+    order = _labels.permutation(chain.outcome_names(t), course.chain.outcome_names(t))
+    return course.decide(t, previous, outcomes[:, order or slice(None)])
 
 
 def only_at_first(x: Floats, chain: Chain, t: int, previous: Floats, outcomes: Floats) -> Floats:

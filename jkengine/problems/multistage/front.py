@@ -34,8 +34,8 @@ class MultistageLP(ProblemFront):
         Two or more. One object may stand for many.
     discount : float
         The costs of stage t count with this factor to the power t.
-    sense : {'min', 'max'}
-        Which way is better.
+    sense : {'min', 'max'}, optional
+        Which way is better. By default that of the stages' models, or else 'min'.
     **others
         Integers, risks, cycles and Markov states are refused by name.
 
@@ -57,13 +57,16 @@ class MultistageLP(ProblemFront):
     notes: tuple[str, ...] = ()
     """What a reader inferred."""
 
-    def __init__(self, stages: Sequence[Stage], *, discount: float = 1.0, sense: Sense = "min", **others: Any) -> None:
+    def __init__(
+        self, stages: Sequence[Stage], *, discount: float = 1.0, sense: Sense | None = None, **others: Any
+    ) -> None:
         refuse_others("MultistageLP", others)
         if not isinstance(stages, list | tuple) or len(stages) < 2 or not all(isinstance(one, Stage) for one in stages):
             raise InputError(f"stages must be a list of two or more jk.Stage, with no cycle, not {stages!r:.80}.")
         if all(inner_of(stage).law is None for stage in stages):
             raise InputError("No stage is random. Give a later one its scenarios.")
         discount = _checks.number("discount", discount, above=0)
+        sense = sense or next((inner_of(stage).sense for stage in stages if inner_of(stage).sense), None) or "min"
         chain = Chain.of([inner_of(stage) for stage in stages], discount, _checks.sense(sense))
         self._trainer = trainer = Trainer(chain)
         self.stages, self.discount, self.scenarios = tuple(stages), discount, Distribution(chain.law)

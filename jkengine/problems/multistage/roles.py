@@ -11,7 +11,7 @@ from scipy import sparse
 from jkengine._errors import InputError
 from jkengine._front import inner_of
 from jkengine._types import DecisionVector, Floats, Ints, ReplicationIds, ScenarioBatch, ScenarioRows
-from jkengine.problems.multistage.course import Course, by_function, given_numbers, only_at_first
+from jkengine.problems.multistage.course import Course, by_function, by_other_course, given_numbers, only_at_first
 from jkengine.problems.multistage.policy import Policy
 from jkengine.problems.multistage.trainer import Solvers, Trainer
 from jkengine.problems.roles.decisions import Decisions
@@ -56,7 +56,9 @@ class Policies(Decisions):
             course = inner_of(decision)
             if [*course.chain.names, course.chain.dims] != [*chain.names, chain.dims]:
                 raise InputError(f"{name} is a policy for other stages, variables or outcomes than this problem has.")
-            course = course if course.chain is chain else Course(trainer, course.decide)
+            course = (
+                course if course.chain is chain else Course(trainer, functools.partial(by_other_course, course, chain))
+            )
         elif callable(decision):
             course = Course(trainer, functools.partial(by_function, decision, chain))
         else:
@@ -127,7 +129,8 @@ class LatticeSolver(Solver):
         trainer, n, subsamples = self._trainer, job.design.n, len(job.partition.subsamples)
         is_one = job.count == 1 and job.candidate is None
         # Where every lattice is the true law, one training serves them all.
-        common = trainer.usual()[0] if job.stream is not None and trainer.is_listed(n) and not is_one else None
+        is_true = job.is_drawn and trainer.is_listed(min(n, trainer.usual_n))
+        common = trainer.usual()[0] if is_true and not is_one else None
 
         def run(items: ReplicationIds | ScenarioBatch) -> Solves:
             samples = model.scenarios.of_items(job, items)
@@ -150,7 +153,7 @@ class LatticeSolver(Solver):
     ) -> tuple[Course, float, float, float, bool]:
         """The lattice's policy, its lower bound, and the statistic with its certificate and whether it converged."""
         trainer, chain, limits = self._trainer, self._trainer.chain, self._trainer.limits
-        outcomes = trainer.outcomes(sample, 0) if job.stream is None else trainer.drawn_outcomes(sample)
+        outcomes = trainer.drawn_outcomes(sample) if job.is_drawn else trainer.outcomes(sample, 0)
         lattice = trainer.lattice(outcomes, sample, None if common is None else common.cuts)
         iterations = limits.iterations if is_one else 0 if common else max(limits.iterations // _LATTICE_SHARE, 1)
         if job.candidate is None:
@@ -162,7 +165,7 @@ class LatticeSolver(Solver):
             statistic = chain.sign * (lower + np.nan_to_num(unconverged, posinf=0))
         else:
             excess, unconverged = judge(
-                lattice, functools.partial(_walk, course_of(job.candidate), outcomes), iterations
+                lattice, functools.partial(_walk, course_of(job.candidate), outcomes), iterations, len(sample)
             )
             lower, statistic, converged = lattice.lower_bound(), excess - unconverged, True
         course = Course(trainer, trained=common or trainer.kept(lattice))
@@ -195,7 +198,7 @@ class AllPaths:
         trainer, chain = self._trainer, self._trainer.chain
         lower, excess, converged = train_exactly(lattice := trainer.lattice(self._outcomes(), np.empty(0)))
         x, value = _holding(Course(trainer, trained=trainer.kept(lattice))), chain.sign * chain.cost * (lower + excess)
-        return Optimum(x, value, f"all {self._nodes[-1]:,.0f} paths", chain.cost * excess, converged)
+        return Optimum(x, float(value), f"all {self._nodes[-1]:,.0f} paths", float(chain.cost * excess), converged)
 
     def optimum(self) -> Optimum:
         return self._optimum
@@ -209,7 +212,7 @@ class AllPaths:
             total += chain.discount**t * float(chances @ costs)
             if course.rule is None:  # Paths merge sooner if only the state is kept.
                 before = before * np.isin(np.arange(before.shape[1]), chain.links[t])
-        return chain.sign * chain.cost * total
+        return float(chain.sign * chain.cost * total)
 
 
 def identity(trainer: Trainer) -> list[IdentityItem]:

@@ -102,11 +102,17 @@ class Lattice:
     def backward(self, visited: list[Floats], first: int = 0) -> None:
         """Cut each stage's future at the states that it left."""
         for t, states in list(enumerate(visited, first))[::-1][: len(visited) - (first == 0)]:
-            states = distinct(states)[0]
-            for part in np.array_split(
-                states, min(len(states), 1 + len(states) * len(self.outcomes[t].rows) // _PAIRS)
-            ):
+            for part in self._in_parts(t, distinct(states)[0]):
                 self._cut(t, part)
+
+    def _in_parts(self, t: int, states: Floats) -> list[Floats]:
+        return np.array_split(states, min(len(states), 1 + len(states) * len(self.outcomes[t].rows) // _PAIRS))
+
+    def explore(self) -> None:
+        """Cuts at the extreme states of paths that take every outcome, since a rare one may lead far from the rest."""
+        sizes = [len(one.rows) for one in self.outcomes]
+        paths = self.forward([self._rng.permutation(max(sizes)) % size for size in sizes], is_final=False)
+        self.backward([one[np.r_[0, one.argmin(axis=0), one.argmax(axis=0)]] for one in paths.states])
 
     def _cut(self, t: int, states: Floats) -> None:
         solved, chances = self._for_all(t, states), self.outcomes[t].weights
@@ -144,11 +150,13 @@ class Lattice:
         total = -self.lower_bound()
         for t in range(len(paths.states)):
             states, index = distinct(paths.states[t])
-            solved = self._for_all(t, states)
-            if solved.conflicts:
-                return t, solved.conflicts[0]
-            values = solved.values.reshape(len(states), -1)
-            luck = values[index, picks[t]] - (values @ self.outcomes[t].weights)[index]
+            luck, start = np.empty(len(index)), 0
+            for part in self._in_parts(t, states):
+                if (solved := self._for_all(t, part)).conflicts:
+                    return t, solved.conflicts[0]
+                values, own = solved.values.reshape(len(part), -1), (start <= index) & (index < start + len(part))
+                luck[own] = (values - (values @ self.outcomes[t].weights)[:, None])[index[own] - start, picks[t][own]]
+                start += len(part)
             total += self.weights[t] * float((paths.costs[t] - luck).mean())
         return max(total, 0.0)
 

@@ -43,6 +43,16 @@ def _measured(lattice: Lattice, count: int) -> tuple[float, Paths]:
     return excess if isinstance(excess, float) else np.inf, paths
 
 
+def _is_explored(lattice: Lattice, tolerance: float, turns: int) -> bool:
+    """Whether rare outcomes, which the measured paths may lack, have stopped raising the lower bound."""
+    for _ in range(turns):
+        before = lattice.lower_bound()
+        lattice.explore()
+        if lattice.lower_bound() - before <= tolerance:
+            return True
+    return False
+
+
 def train(lattice: Lattice, limits: Limits) -> Trained:
     """It is measured on fresh paths whenever its iterations have doubled. Ctrl-C may end it early."""
     with progress_bar(is_progress_wanted(), "Training", limits.iterations) as advance:
@@ -51,6 +61,8 @@ def train(lattice: Lattice, limits: Limits) -> Trained:
                 _iterate(lattice, min(max(2 * lattice.iterations, _FIRST_PATHS), limits.iterations), advance)
                 excess, paths = _measured(lattice, _MEASURING)
                 is_close = excess <= limits.gap * lattice.size(paths)
+                if limits.iterations:
+                    is_close &= _is_explored(lattice, limits.gap * lattice.size(paths), _FIRST_PATHS if is_close else 1)
                 if is_close:  # A few paths may miss the states that the cuts do not know.
                     excess, paths = _measured(lattice, 8 * _MEASURING)
                     is_close = excess <= limits.gap * lattice.size(paths)
@@ -66,7 +78,9 @@ def train(lattice: Lattice, limits: Limits) -> Trained:
     return Trained(lattice.lower_bound(), excess, False)
 
 
-def judge(lattice: Lattice, walk: Callable[[list[Ints]], Paths], iterations: int) -> tuple[float, float]:
+def judge(
+    lattice: Lattice, walk: Callable[[list[Ints]], Paths], iterations: int, least_paths: int
+) -> tuple[float, float]:
     """A candidate's excess over the lower bound, and the part of it that more iterations might remove.
 
     Most cuts are made at the candidate's own states, where its regrets are valued. Those are known beforehand, so each
@@ -82,6 +96,7 @@ def judge(lattice: Lattice, walk: Callable[[list[Ints]], Paths], iterations: int
     while lattice.iterations < iterations:
         stop = min(max(4 * lattice.iterations, 2 * _FIRST_PATHS), iterations)
         _iterate(lattice, lattice.iterations + min((stop - lattice.iterations) // 2, _OWN_PATHS))
+        lattice.explore()
         lattice.backward(walk(lattice.picks(stop - lattice.iterations)).states)
         lattice.iterations = stop
         unconverged, paths = _measured(lattice, _FIRST_PATHS)
@@ -90,7 +105,8 @@ def judge(lattice: Lattice, walk: Callable[[list[Ints]], Paths], iterations: int
             break
     else:
         unconverged = _measured(lattice, _FIRST_PATHS)[0]
-    excess = of_candidate(_MEASURING + lattice.iterations // 16)  # On paths that no choice above has seen.
+    # On paths that no choice above has seen. They are as many as the sample's, so they meet its rare outcomes.
+    excess = of_candidate(max(_MEASURING + lattice.iterations // 16, least_paths))
     return excess, min(unconverged, excess)
 
 
