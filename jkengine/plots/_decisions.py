@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from jkengine._docstrings import with_shared_arguments
 from jkengine._results import wording_of
-from jkengine.plots._style import COLOURS, axes, require_result, short
+from jkengine.plots._style import COLOURS, axes, require_result, short, with_fonts
 from jkengine.procedures.choosing.result import Comparison
 from jkengine.procedures.information_result import Information
 
@@ -45,7 +45,7 @@ def comparison(result: Comparison, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="behind the best of them" + unit, ylim=(len(table) - 0.5, -0.5), xlim=(0, None))
     ax.set_title("Exact" if result.exact else f"Estimates, and {100 * result.confidence:g}% bounds", fontsize="medium")
     ax.legend(frameon=False, fontsize="small", loc="upper right")
-    return ax
+    return with_fonts(ax)
 
 
 @with_shared_arguments

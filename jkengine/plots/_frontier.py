@@ -5,7 +5,7 @@ from matplotlib.ticker import PercentFormatter
 
 from jkengine._docstrings import with_shared_arguments
 from jkengine._results import wording_of
-from jkengine.plots._style import COLOURS, axes, literal, require_result, short
+from jkengine.plots._style import COLOURS, axes, literal, require_result, short, with_fonts
 from jkengine.procedures.fitting.frontier import Frontier
 
 _MOST_NAMED = 25
@@ -67,4 +67,4 @@ def frontier(result: Frontier, *, ax: Axes | None = None) -> Axes:
         ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.set(xlabel=literal(wording_of(result).objective), ylabel="mean return" + wording_of(result).span)
     ax.legend(frameon=False, fontsize="small", ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.14))
-    return ax
+    return with_fonts(ax)

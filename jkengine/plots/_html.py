@@ -3,13 +3,14 @@
 import base64
 import html
 import io
-import warnings
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from matplotlib.figure import Figure
 
 from jkengine._results import printable
+from jkengine.plots._style import with_fonts
 
 _STYLE = """body{font:16px/1.5 system-ui,sans-serif;margin:2rem auto;padding:0 1rem;color:#222;overflow-wrap:break-word}
 h1{font-size:1.5rem}h2{font-size:1.15rem;margin-top:2rem}.answer{font-size:1.25rem;border-left:4px solid #0072B2;
@@ -19,6 +20,7 @@ td:first-child,th:first-child,.words td{text-align:left}.words td,th{white-space
 img{max-width:100%}
 .wide{overflow-x:auto}.panels{display:grid;grid-template-columns:repeat(auto-fill,minmax(min(26rem,100%),1fr));gap:1rem;
 align-items:start}pre{white-space:pre-wrap}.warning{background:#fff3e0;padding:.5rem}"""
+_PHONE_INCHES, _PHONE_LETTERS = 4.0, 36
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
@@ -40,13 +42,28 @@ def bullets(lines: Iterable[str]) -> str:
     return "<ul>" + "".join(element("li", line) for line in lines) + "</ul>"
 
 
+def _as_address(figure: Any, dots_an_inch: int) -> str:
+    figure.savefig(picture := io.BytesIO(), format="png", dpi=dots_an_inch)
+    return f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
+
+
 def image(figure: Any, description: str) -> str:
-    picture = io.BytesIO()
-    with warnings.catch_warnings():  # A name in a script that the font lacks is still right in the page's tables.
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(picture, format="png", dpi=130)
+    """A phone gets it drawn again, narrower and with its legend below, so that its text keeps its size."""
+    ax, (width, height) = with_fonts(figure.axes[0]), figure.get_size_inches()
+    wide = _as_address(figure, 130)
+    figure.suptitle(textwrap.fill(ax.get_title(), _PHONE_LETTERS), fontsize="medium")
+    ax.set_title("")
+    ax.tick_params("x", labelsize="small")
+    ax.set_xlabel(textwrap.fill(ax.get_xlabel(), _PHONE_LETTERS))
+    if (key := ax.get_legend()) is not None:
+        labels = [one.get_text() for one in key.get_texts()]
+        figure.legend(key.legend_handles, labels, loc="outside lower left", frameon=False, fontsize="small")
+        key.remove()
+        height += 0.2 * len(labels)
+    figure.set_size_inches(min(width, _PHONE_INCHES), height)
     return (
-        f'<img alt="{text(description)}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
+        f'<picture><source media="(max-width:32rem)" srcset="{_as_address(with_fonts(figure), 170)}">'
+        f'<img alt="{text(description)}" src="{wide}"></picture>'
     )
 
 
