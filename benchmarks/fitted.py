@@ -1,4 +1,4 @@
-"""The coverage of fit and frontier, for docs/fixed-data.md. Usage: python -m benchmarks.fitted RUNS SEED [WORD...]
+"""The coverage of fit and frontier, for docs/evidence.md. Usage: python -m benchmarks.fitted RUNS SEED [WORD...]
 
 A word keeps the cells whose rows hold it, and ``frontier`` runs that procedure's cells.
 """
@@ -11,74 +11,74 @@ from functools import partial
 import numpy as np
 
 import jkengine as jk
-from tests.markets import AIMS, Case, Market, measured, newsvendors, objective, regression
+from tests.markets import (
+    AIMS,
+    Case,
+    Market,
+    best_names,
+    hierarchical,
+    measured,
+    newsvendors,
+    objective,
+    regression,
+    shrunk,
+)
 
 RESAMPLES = 100
 LEADS = np.arange(0.5, 6.1, 0.5)
+INDUSTRIES = Market(12, 240, "GARCH", "industries'", cap=0.3)
 PORTFOLIOS = [
     # The method was developed on cells like these.
-    ("variance", Market(150, 120, floor=-0.05)),
-    ("variance", Market(125, 120, floor=-1)),
-    ("shortfall", Market(50, 120, floor=-1)),
+    ("CVaR", INDUSTRIES),
+    ("variance", Market(50, 40, floor=-0.15)),
+    ("shortfall", Market(25, 60, floor=-1)),
     ("log utility", Market(50, 120, means="lead")),
-    ("log utility", Market(12, 240, means="lead")),
     ("log utility", Market(2, 240, means="lead")),
     ("log utility", Market(12, 240, "AR(1)", "lead")),
-    ("mean–variance", Market(30, 120)),
     ("mean–variance", Market(12, 240, means="equal")),
     ("variance", Market(12, 240)),
     ("variance", Market(12, 240, "t(3)")),
     ("variance", Market(12, 120, "GARCH")),
-    ("variance", Market(5, 240, "GARCH")),
-    ("variance", Market(12, 1000, "GARCH")),
     ("variance", Market(12, 240, "AR(1)")),
     ("variance", Market(10, 120, "own GARCH")),
-    ("variance", Market(12, 120, "real")),
-    ("CVaR", Market(10, 500, "t(4)")),
-    ("CVaR", Market(50, 120, floor=-0.2)),
-    ("CVaR", Market(5, 240, "GARCH")),
-    ("utility", Market(12, 120, "real")),
-    ("CRRA 20", Market(12, 120, "real")),
-    ("utility", Market(300, 240, means="equal")),
-    ("utility", Market(100, 500, means="lead")),
-    ("utility", Market(12, 2000, "real")),
-    ("utility", Market(12, 60, "real")),
-    ("utility", Market(20, 240, "GARCH", floor=-0.1)),
-    ("utility", Market(5, 100, "AR(1)")),
-    ("mean–variance", Market(3, 2000, "t(4)", "lead")),
-    ("mean–variance", Market(60, 100, "GARCH", floor=-0.3)),
-    ("variance", Market(300, 100)),
-    ("variance", Market(2, 60)),
     ("variance", Market(3, 500, "own GARCH")),
-    ("variance", Market(25, 240, "own GARCH", floor=-0.2)),
-    ("variance", Market(40, 500, "t(4)", floor=-0.5)),
-    ("deviation", Market(12, 240, "real", floor=-0.5)),
-    ("CVaR", Market(2, 2000, means="equal")),
+    ("CVaR", Market(10, 500, "t(4)")),
     ("CVaR", Market(12, 240, "real")),
     ("CVaR", Market(20, 100, "AR(1)")),
-    ("CVaR", Market(100, 60, "t(4)")),
-    ("shortfall", Market(12, 500, "real")),
-    ("shortfall", Market(30, 240, "t(4)", "equal", -0.2)),
+    ("utility", Market(12, 120, "real")),
+    ("CRRA 20", Market(12, 120, "real")),
+    ("utility", Market(20, 240, "GARCH", floor=-0.1)),
+    ("utility", Market(5, 100, "AR(1)")),
     ("shortfall", Market(5, 1000, "GARCH")),
 ]
 UNSEEN = [
-    ("mean–variance", Market(25, 160, means="lead")),
-    ("utility", Market(8, 360, "AR(1)", "lead")),
-    ("utility", Market(6, 180, "real", floor=-0.3)),
-    ("variance", Market(2, 360, "own GARCH")),
-    ("deviation", Market(4, 150, "own GARCH")),
-    ("variance", Market(90, 110, floor=-0.5)),
-    ("CVaR", Market(4, 300, "t(4)", "lead")),
-    ("shortfall", Market(8, 100, "AR(1)", "equal")),
+    ("mean–variance", Market(18, 200, "GARCH", "lead")),
+    ("mean–variance", Market(7, 300, "AR(1)", floor=-0.2)),
+    ("mean–variance", Market(6, 400, "own GARCH")),
+    ("utility", Market(80, 150, means="equal")),
+    ("utility", Market(9, 600, "real", cap=0.4)),
+    ("deviation", Market(30, 360, "GARCH", cap=0.1)),
+    ("deviation", Market(6, 200, "own GARCH", floor=-0.3)),
+    ("variance", Market(8, 180, "real")),
+    ("variance", Market(15, 700, "t(5)", floor=-0.2)),
+    ("CVaR", Market(3, 1200, "GARCH")),
+    ("CVaR", Market(25, 300, "AR(1)", cap=0.2)),
+    ("shortfall", Market(14, 160, "GARCH", "equal")),
+]
+METHODS = [
+    (shrunk, "variance", Market(40, 60)),
+    (shrunk, "variance", Market(12, 240, "real")),
+    (best_names, "CVaR", Market(12, 240, "real")),
+    (best_names, "utility", Market(30, 120)),
+    (hierarchical, "deviation", Market(10, 240, "GARCH")),
+    (hierarchical, "CVaR", Market(8, 240, "AR(1)")),
 ]
 FRONTIERS = [
-    ("variance", Market(2, 10_000)),
     ("deviation", Market(12, 240)),
     ("variance", Market(5, 240, "GARCH")),
     ("CVaR", Market(8, 240, "AR(1)")),
     ("CVaR", Market(12, 240, "real")),
     ("deviation", Market(44, 40, floor=-0.5)),
-    ("deviation", Market(130, 120, floor=-0.5)),
 ]
 
 
@@ -95,18 +95,20 @@ def least_favourable(aim: str, market: Market) -> Case:
 
 
 def described(aim: str, market: Market) -> str:
-    details = [market.law, *[f"{market.means} means".replace("lead means", "one mean leads")] * (market.law != "real")]
-    details += [f"floor {market.floor}"] * bool(market.floor)
-    return f"{aim} | {market.assets} | {market.rows} | {', '.join(details)}"
+    means = {"lead": "one mean leads", "equal": "equal means", "industries'": "the industries' moments"}
+    details = [market.law, means.get(market.means), market.floor and f"floor {market.floor}"]
+    details.append(market.cap < 1 and f"cap {market.cap}")
+    return f"{aim} | {market.assets} | {market.rows} | {', '.join(filter(None, details))}"
 
 
-def cells() -> Iterator[tuple[str, Callable[[], Case]]]:
+def cells() -> Iterator[tuple[str, Callable[[], Case], Callable | None]]:
     for cell in PORTFOLIOS + UNSEEN:
-        yield described(*cell) + " †" * (cell in UNSEEN), partial(least_favourable, *cell)
-    yield "regression | 66 | 60 | normal", partial(regression, 66, 60)
-    yield "regression | 90 | 100 | normal", partial(regression, 90, 100)
-    yield "regression | 140 | 150 | normal †", partial(regression, 140, 150)
-    yield "two-stage program | 3 | 120 | lognormal", partial(newsvendors, 3, 120)
+        yield described(*cell) + (" †" if cell in UNSEEN else ""), partial(least_favourable, *cell), None
+    yield "regression | 66 | 60 | normal", partial(regression, 66, 60), None
+    yield "regression | 90 | 100 | normal", partial(regression, 90, 100), None
+    yield "two-stage program | 3 | 120 | lognormal", partial(newsvendors, 3, 120), None
+    for method, aim, market in METHODS:
+        yield described(f"{aim}, by `{method.__name__}`", market) + " †", partial(market.case, aim), method
 
 
 def frontier(aim: str, market: Market, runs: int, seed: int) -> list[float]:
@@ -129,10 +131,10 @@ def frontier(aim: str, market: Market, runs: int, seed: int) -> list[float]:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jk.JKWarning)
     runs, seed, words = int(sys.argv[1]), int(sys.argv[2]), sys.argv[3:]
-    for name, make in cells():
+    for name, make, method in cells():
         if not words or any(word in name for word in words):
-            print(f"| {name} |", " | ".join(f"{share:.3f}" for share in measured(make(), runs, seed, RESAMPLES)), "|")
-            sys.stdout.flush()
-    for cell in FRONTIERS * (not words or "frontier" in words):
-        print(f"| {described(*cell)} |", " | ".join(f"{share:.3f}" for share in frontier(*cell, runs, seed)), "|")
-        sys.stdout.flush()
+            shares = [f"{share:.2f}" for share in measured(make(), runs, seed, RESAMPLES, method)]
+            print(f"| {name} |", " | ".join(shares), "|", flush=True)
+    for cell in FRONTIERS if not words or "frontier" in words else []:
+        shares = [f"{share:.2f}" for share in frontier(*cell, runs, seed)]
+        print(f"| {described(*cell)} |", " | ".join(shares), "|", flush=True)

@@ -74,6 +74,23 @@ def wording_of(result: Any) -> Wording:
     return result._wording  # noqa: SLF001
 
 
+class Labelled:
+    """For a result with a decision ``x``, or a batch of them, and its ``names``."""
+
+    x: Any
+    names: tuple[str, ...]
+    _is_batch: ClassVar[bool] = False
+
+    @property
+    def weights(self) -> Any:
+        """``x`` as a pandas Series by name; for a batch, as a DataFrame."""
+        import pandas as pd
+
+        if self._is_batch:
+            return pd.DataFrame(self.x, columns=list(self.names), copy=True)
+        return pd.Series(np.ravel(self.x), list(self.names), copy=True)
+
+
 class Result:
     """A base for frozen dataclasses declared with ``repr=False``."""
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _MOST_DIGITS, _PERCENT_DIGITS, _DIGITS = 7, 4, 3
-_VARIABLE_DIGITS, _SMALL_WEIGHT, _MOST_VARIABLES = 5, 0.001, 8
+_VARIABLE_DIGITS, _SMALL_WEIGHT, MOST_VARIABLES = 5, 0.001, 8
 _TWO_DIGITS_BELOW = 3
 """An error whose first digit is below this keeps a second one."""
 _DAYS_APART = {"day": (0.9, 3.5), "week": (6, 8), "month": (27, 32), "quarter": (88, 94), "year": (360, 370)}
@@ -175,6 +175,6 @@ class Wording(NamedTuple):
         """Its largest nonzero entries, in the problem's order."""
         names, x = list(named), np.array(list(named.values()))
         held = np.flatnonzero(x)  # Variables may be in any units, so none is negligible beside another.
-        largest = np.sort(held[np.argsort(-np.abs(x[held]), kind="stable")[:_MOST_VARIABLES]])
+        largest = np.sort(held[np.argsort(-np.abs(x[held]), kind="stable")[:MOST_VARIABLES]])
         text = ", ".join(f"{names[j]} {self.variable(x[j])}" for j in largest) or "all zero"
-        return f"{text} and {len(held) - _MOST_VARIABLES} more" if len(held) > _MOST_VARIABLES else text
+        return f"{text} and {len(held) - MOST_VARIABLES} more" if len(held) > MOST_VARIABLES else text

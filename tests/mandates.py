@@ -18,6 +18,11 @@ RISKS = {
 }
 AIMS = [*RISKS, "log", "crra", "exponential"]
 LIMITS = ["cap", "short", "groups", "matrix", "equality", "costs", "turnover", "leverage", "min_return", "penalty"]
+TOLERANCES = {
+    "CLARABEL": {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10},
+    "HIGHS": {"mip_rel_gap": 1e-8, "mip_abs_gap": 1e-8, "mip_feasibility_tolerance": 1e-9},
+    "SCIP": {},
+}
 QUIRKS = ["", "twins", "cash", "ties", "few"]
 
 
@@ -86,19 +91,26 @@ def limits(rng, returns, chosen):
     return options, rows
 
 
-def cvxpy_optimum(returns, options, rows):
-    """The optimal value and weights, from the textbook forms."""
+def cvxpy_optimum(returns, options, rows, solver="CLARABEL"):
+    """The optimal value and weights, from the textbook forms. Limits on assets need an integer solver."""
     n, d = returns.shape
     x, size = cp.Variable(d), returns.std()
     trades = cp.abs(x - options.get("previous", 0))
-    gains = returns @ x - (np.broadcast_to(options["costs"], d) @ trades if "costs" in options else 0)
-    constraints = [cp.sum(x) == 1, x >= options["bounds"][0], x <= options["bounds"][1]]
+    (low, high), active = options["bounds"], x - options.get("benchmark", 0)
+    gains = returns @ active - (np.broadcast_to(options["costs"], d) @ trades if "costs" in options else 0)
+    constraints = [cp.sum(x) == options.get("budget", 1), x >= low, x <= high]
+    if {"max_assets", "min_position"} & set(options):
+        long, least = cp.Variable(d, boolean=True), options.get("min_position", 0)
+        short = cp.Variable(d, boolean=True) if low < 0 and least else np.zeros(d) if least else long
+        held = long + short if least else long
+        constraints += [x <= high * long - least * short, x >= least * long + low * short, held <= 1]
+        constraints += [cp.sum(held) <= options.get("max_assets", d)]
     for row, lower, upper in rows:
         constraints += [row @ x >= lower] * bool(np.isfinite(lower)) + [row @ x <= upper] * bool(np.isfinite(upper))
     constraints += [cp.sum(trades) <= options["turnover"]] if "turnover" in options else []
     constraints += [cp.norm1(x) <= options["leverage"]] if "leverage" in options else []
     constraints += [cp.sum(gains) / n / size >= options["min_return"] / size] if "min_return" in options else []
-    centred = (returns - returns.mean(axis=0)) @ x
+    centred = (returns - returns.mean(axis=0)) @ active
 
     def risk_of(risk):
         match risk:
@@ -111,6 +123,8 @@ def cvxpy_optimum(returns, options, rows):
                 return cp.sum_squares(centred / size) * size**2 / n
             case jk.StandardDeviation():
                 return cp.norm2(centred) / np.sqrt(n)
+            case jk.Shortfall(power=1):
+                return cp.sum(cp.pos(risk.target - gains)) / n
             case jk.Shortfall():
                 return cp.sum(cp.pos((risk.target - gains) / size) ** risk.power) * size**risk.power / n
             case jk.Entropic():
@@ -127,7 +141,7 @@ def cvxpy_optimum(returns, options, rows):
     problem = cp.Problem(cp.Minimize(objective / size), constraints)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        problem.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+        problem.solve(solver, **TOLERANCES[solver])
     return -problem.value * size, x.value, problem.status == "optimal"
 
 

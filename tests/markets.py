@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, signal, stats
+from scipy.cluster import hierarchy
 
 import jkengine as jk
 from tests.helpers import outside_data
@@ -89,16 +90,19 @@ class Case(NamedTuple):
 
 
 class Market(NamedTuple):
-    """``means`` is 'equal', 'spread', or by how many standard errors one asset's mean leads."""
+    """``means`` is 'equal', 'spread', "industries'", or by how many standard errors one asset's mean leads."""
 
     assets: int
     rows: int
     law: str = "normal"
     means: object = "spread"
     floor: float = 0.0
+    cap: float = 1.0
 
     def moments(self):
         rng, count = np.random.default_rng(self.assets), self.assets
+        if self.means == "industries'":
+            return self.table().mean(axis=0), np.linalg.cholesky(np.cov(self.table().T))
         is_lead = not isinstance(self.means, str)
         betas, own = np.full((2, count), [[0.03], [0.04]]) * (1 if is_lead else rng.uniform(0.6, 1.4, (2, count)))
         mean = 0.008 + 0.004 * rng.standard_normal(count) * (self.means == "spread")
@@ -114,11 +118,10 @@ class Market(NamedTuple):
         if self.law == "real":
             return self.table()[rng.integers(len(self.table()), size=self.rows)]
         mean, factor = self.moments()
-        drawn = shocks(rng, self.law, self.rows, self.assets + 1)
-        return mean + drawn[:, :1] * factor[:, 0] + drawn[:, 1:] * np.diag(factor, 1)
+        return mean + shocks(rng, self.law, self.rows, factor.shape[1]) @ factor.T
 
     def portfolio(self, law, **aim):
-        return jk.Portfolio(law, bounds=(self.floor, 1), **aim)
+        return jk.Portfolio(law, bounds=(self.floor, self.cap), **aim)
 
     def returns(self, x):
         """The true net returns of x, as ``objective`` takes them."""
@@ -145,6 +148,34 @@ class Market(NamedTuple):
             best = max(-search.fun, *(value(self.efficient(aversion)) for aversion in (0.5, 2.5, 1e7)))
         equal = np.full(self.assets, 1 / self.assets)
         return Case(lambda rng: self.portfolio(jk.Empirical(1 + self.sample(rng)), **AIMS[aim]), value, best, equal)
+
+
+def shrunk(table):
+    """The least variance for covariances that are shrunk halfway to their diagonal, without its short positions."""
+    cov = np.cov(table.to_numpy().T)
+    weights = np.linalg.solve(cov + np.diag(np.diag(cov)), np.ones(len(cov))).clip(min=0)
+    return weights / weights.sum()
+
+
+def best_names(table):
+    """Equal weights on the three assets with the best mean over deviation."""
+    rows = table.to_numpy()
+    return np.isin(np.arange(rows.shape[1]), np.argsort(rows.mean(axis=0) / rows.std(axis=0))[-3:]) / 3
+
+
+def hierarchical(table):
+    """López de Prado's (2016) hierarchical risk parity."""
+    cov, weights = np.cov(table.to_numpy().T), np.ones(table.shape[1])
+    deviations = np.sqrt(np.diag(cov))
+    distances = np.sqrt(np.clip(1 - cov / np.outer(deviations, deviations), 0, None))[np.triu_indices(len(cov), 1)]
+    groups = [hierarchy.leaves_list(hierarchy.linkage(distances))]
+    while groups:
+        halves = np.array_split(groups.pop(), 2)
+        risks = [(w := deviations[one] ** -2) @ cov[np.ix_(one, one)] @ w / w.sum() ** 2 for one in halves]
+        for half, other in zip(halves, risks[::-1], strict=True):
+            weights[half] *= other / sum(risks)
+        groups += [half for half in halves if len(half) > 1]
+    return weights
 
 
 def _errors(x, rows):
@@ -194,21 +225,31 @@ class Measured(NamedTuple):
     width: float
     value_covers: float
     lead_covers: float
+    lead_shown: float
+    """Among the runs in which the lead is true."""
     false_lead: float
     warns: float
 
 
-def measured(case, runs, seed, resamples):
+def measured(case, runs, seed, resamples, method=None):
     found, theirs = [], case.value(case.rival)
     for run in range(runs):
         problem = case.draw(np.random.default_rng([seed, run]))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", jk.JKWarning)
-            result = jk.fit(problem, rival=case.rival, resamples=resamples, seed=run)
+            result = jk.fit(problem, method=method, rival=case.rival, resamples=resamples, seed=run)
         sign, value = 1 if problem.sense == "max" else -1, case.value(result.x)
         lead, (low, high) = sign * (value - theirs), result.advantage_interval
         inside = result.interval[0] <= value <= result.interval[1], low <= lead <= high
-        found.append((sign * (case.best - value), result.upper, *inside, low > 0 >= lead, bool(result.warnings)))
-    gaps, uppers, *others = np.array(found).T
+        found.append((sign * (case.best - value), result.upper, *inside, low > 0, lead > 0, bool(result.warnings)))
+    gaps, uppers, value_covers, lead_covers, shown, leads, warns = np.array(found).T
     width = uppers.mean() / max(np.quantile(gaps, 0.95), 1e-300)
-    return Measured((uppers >= gaps - 1e-12).mean(), width, *np.mean(others, axis=1))
+    return Measured(
+        (uppers >= gaps - 1e-12).mean(),
+        width,
+        value_covers.mean(),
+        lead_covers.mean(),
+        shown @ leads / max(leads.sum(), 1),
+        (shown > leads).mean(),
+        warns.mean(),
+    )

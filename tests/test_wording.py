@@ -70,10 +70,9 @@ def test_data_in_percent_is_refused():
         jk.compare(least_cvar(), {"equal": "equal", "gold": {"Gold": 1}}, data=100 * TABLE + 0.5)
 
 
-def test_fit_says_in_what_it_leads_and_when_it_widens_and_its_page_repeats_nothing(tmp_path):
+def test_fit_says_in_what_it_leads_and_its_page_repeats_nothing(tmp_path):
     result = jk.fit(least_cvar(), resamples=50)
-    assert "It beats equal weights in 95% CVaR." in str(result) and "block=1" in str(result)
-    assert "block=1" not in str(jk.fit(least_cvar(), resamples=50, block=1))
+    assert "It beats equal weights in 95% CVaR." in str(result)
     page = jk.plots.page(result, tmp_path / "fit.html").read_text()
     assert page.count("SmallCaps") == 1 and f"{result.x[4]:.1%}" in page
 
@@ -97,3 +96,11 @@ def test_frontier_writes_its_points_and_the_example_is_labelled(tmp_path, capsys
     points = pd.read_csv(tmp_path / "points.csv")
     np.testing.assert_allclose(points[list(TABLE)] @ TABLE.mean(), points["promised_return"])
     assert len(points) == 3 and "made up" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("error")
+def test_names_in_any_script_are_drawn_without_warnings(tmp_path):
+    result = jk.compare(least_cvar(), {"均等": "equal", "🙂\U00013000": {"Gold": 1}})
+    jk.plots.comparison(result).figure.savefig(tmp_path / "plot.png")
+    page = jk.plots.page(result, tmp_path / "page.html").read_text(encoding="utf-8")
+    assert "均等" in page and page.count("data:image/png") == 2  # One of them is for a phone.

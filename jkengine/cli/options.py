@@ -76,6 +76,13 @@ SOURCE_FLAGS = {
     "turnover": _optional(float, _MANDATE, "A cap on all buying plus all selling."),
     "leverage": _optional(float, _MANDATE, "A cap on the sum of the absolute weights."),
     "min_return": _optional(float, _MANDATE, "The least mean net return, after costs."),
+    "max_assets": _optional(int, _MANDATE, "The most assets that may be held."),
+    "min_position": _optional(float, _MANDATE, "The least absolute weight of an asset that is held."),
+    "max_nodes": _optional(int, _MANDATE, "The most solves in one search for the assets to hold."),
+    "benchmark": _optional(
+        str, _MANDATE, "Its weights, or its returns. Risks are then of the active return.", metavar="FILE|COLUMN|equal"
+    ),
+    "budget": _optional(float, _MANDATE, "The sum of the weights: 0 for a market-neutral book. Default: 1."),
     "kind": _optional(
         str, _TABLE, "returns, percent, gross, prices, log, cumulative or cumulative-percent. Default: inferred."
     ),

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from jkengine.problems.model import ProblemFront
 
 
-_FILE_OPTIONS = ("groups", "previous")
+_FILE_OPTIONS = ("groups", "previous", "benchmark")
 
 
 class Loaded(NamedTuple):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jkengine._errors import InputError
-from jkengine._results import DETAIL, Result, Rows, show
+from jkengine._results import DETAIL, Labelled, Result, Rows, show
 from jkengine._types import Bools, Floats, ScenarioBatch
 from jkengine.engine.assurance import assurance, count_unbounded, unconverged_doubt
 from jkengine.engine.chunks import Run
@@ -17,10 +17,10 @@ from jkengine.solvers.batch import Solves
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Solutions(Result):
+class Solutions(Result, Labelled):
     """One solution for each member of a batch, along the first axis."""
 
-    _title = "Solutions"
+    _title, _is_batch = "Solutions", True
 
     x: Floats
     value: Floats
@@ -32,6 +32,7 @@ class Solutions(Result):
     _inner: int = field(default=0, metadata=DETAIL)
     """How many are unbounded."""
     notes: tuple[str, ...] = ()
+    names: tuple[str, ...] = ()
 
     def _rows(self) -> Rows:
         return [

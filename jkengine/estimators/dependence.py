@@ -1,4 +1,4 @@
-"""Whether a series depends on its own past, and how long a resampled block must then be."""
+"""Whether a series depends on its own past, and how long a resampled block must then be, and what spells do."""
 
 import math
 from typing import NamedTuple
@@ -11,11 +11,11 @@ from jkengine._types import Floats
 _SUSPECT, _PLAIN = 0.03, 0.001
 """The chances that independent rows look so, over all the series together."""
 _NOTABLE_INFLATION = 1.3
-_LEAST_ROWS, _ROUNDING = 16, 1e-12
+LEAST_ROWS, ROUNDING = 16, 1e-12
 _SPELL = 1.5
 """The length of a spell, in roots of the rows."""
-VALUES_THAT_SHOW_MEMORY, _LEAST_SEEN = 1_500, 1 / 3
-"""Fewer values show only a share of their calm and wild spells."""
+_VOLATILITY_ERROR = 2.2
+"""The relative error of a volatility, times the root of the rows, under GARCH(1, 1) with coefficients 0.1 and 0.85."""
 
 
 def _autocovariances(centred: Floats, lags: int) -> Floats:
@@ -65,7 +65,7 @@ class Dependence(NamedTuple):
         n, block, inflation = series.shape[1], 1, 1.0
         varying = [one / np.abs(one).max() for one in series - series.mean(axis=1, keepdims=True) if np.ptp(one)]
         windows = (2, 2 * math.ceil(n ** (1 / 3)))
-        for one in varying if n >= _LEAST_ROWS else []:
+        for one in varying if n >= LEAST_ROWS else []:
             for window in windows:
                 statistic, factor = _evidence(one, window)
                 chance = special.ndtr(-statistic) * len(varying)
@@ -77,7 +77,7 @@ class Dependence(NamedTuple):
 def _standardised(columns: Floats) -> Floats:
     centred = columns - columns.mean(axis=0)
     deviations = np.sqrt((centred**2).mean(axis=0))
-    varies = deviations > _ROUNDING * np.abs(columns).max(axis=0)
+    varies = deviations > ROUNDING * np.abs(columns).max(axis=0)
     return np.asarray(centred[:, varies] / deviations[varies])
 
 
@@ -92,16 +92,12 @@ def most_persistent(table: Floats) -> Floats:
 def _without_common(columns: Floats) -> Floats:
     """What is left of each column beside their mean, with that mean as the first."""
     common = columns.mean(axis=1, keepdims=True)
-    return np.hstack([common, columns - common * (common.T @ columns) / max(float((common**2).sum()), _ROUNDING)])
-
-
-def _spell(rows: int) -> int:
-    return min(round(_SPELL * rows**0.5), rows // 4)
+    return np.hstack([common, columns - common * (common.T @ columns) / max(float((common**2).sum()), ROUNDING)])
 
 
 def _variance_ratio(columns: Floats) -> float:
     """The variance of standardised columns' sums over a spell, as a multiple of that of independent rows."""
-    rows, window = len(columns), _spell(len(columns))
+    rows, window = len(columns), min(round(_SPELL * len(columns) ** 0.5), len(columns) // 4)
     sums = np.cumsum(columns, axis=0)
     spells = sums[window:] - sums[:-window]
     return float((spells**2).mean()) / (window * (1 - window / rows)) if columns.size else 1.0
@@ -113,41 +109,44 @@ def _innovations(table: Floats) -> Floats:
     return columns[1:] - (columns[1:] * columns[:-1]).mean(axis=0) * columns[:-1]
 
 
-class Drift(NamedTuple):
-    """Slow swings of the columns' means. One that is too faint to show in each column can show in all together."""
+def pooled_kurtosis(table: Floats) -> float:
+    columns = _standardised(table)
+    return float((columns**4).mean()) if columns.size else 0.0
 
-    block: int = 1
-    factor: float = 1.0
-    """On the variance of a mean, as far as it shows within a spell."""
+
+class Spells(NamedTuple):
+    """Calm and wild spells, as the factors by which they raise the variance of a mean absolute deviation.
+
+    One column shows too little of them, so all are pooled.
+    """
+
+    rows: int
+    common: float = 1.0
+    own: float = 1.0
+    """Of the columns beside one another."""
 
     @classmethod
-    def of(cls, table: Floats) -> "Drift":
-        if (columns := _innovations(table)).shape[1] < 2:
-            return cls()
-        columns = _standardised(_without_common(columns))
-        (rows, count), factor = columns.shape, _variance_ratio(columns)
-        overlap = float(((columns.T @ columns / rows) ** 2).sum()) - count**2 / rows
-        # Correlated columns count as fewer, and overlapping sums as half as many again as disjoint ones.
-        degrees = 1.5 * count**2 / max(overlap, count) * (rows / _spell(rows) - 1)
-        return cls(_spell(rows), factor) if special.chdtrc(degrees, degrees * factor) < _SUSPECT / 3 else cls()
+    def of(cls, table: Floats) -> "Spells":
+        if not (columns := _innovations(table)).size:
+            return cls(len(table))
+        sizes = [np.abs(_standardised(one)) for one in (columns, _without_common(columns))]
+        own = max(_variance_ratio(_standardised(one - one.mean(axis=1, keepdims=True))) for one in sizes)
+        common = _variance_ratio(_standardised(sizes[columns.shape[1] > 1].mean(axis=1, keepdims=True)))
+        return cls(len(table), max(common, 1.0), max(own, 1.0))
 
+    @staticmethod
+    def exposure(table: Floats, weights: Floats, slopes: Floats) -> Floats:
+        """How a portfolio's mean term grows with the log volatility of the columns' mean, and of what each adds to it.
 
-def volatility_memory(table: Floats) -> float:
-    """By what factor calm and wild spells raise the sampling variance of the columns' variances, beside one another.
+        ``slopes`` are those of each row's term in the portfolio's return.
+        """
+        centred = table - table.mean(axis=0)
+        parts = slopes @ _without_common(centred) / len(table)
+        return np.append(slopes @ centred @ weights / len(table) - parts[1:] @ weights, parts[1:] * weights)
 
-    One column shows too little of that, so all are pooled. A spell that they share moves no decision, and is left out.
-    """
-    if (columns := _innovations(table)).shape[1] < 2:
-        return 1.0
-    seen = max(_spell_factor(columns), _spell_factor(_without_common(columns)), 1.0)
-    return 1 + (seen - 1) / float(np.clip(table.size / VALUES_THAT_SHOW_MEMORY, _LEAST_SEEN, 1))
-
-
-def size_memory(terms: Floats) -> float:
-    """The same for one series of squares or the like. Their roots show spells better than they do themselves."""
-    return max(_variance_ratio(_standardised(np.sqrt(np.abs(terms - np.median(terms)))[:, None])), 1.0)
-
-
-def _spell_factor(columns: Floats) -> float:
-    sizes = np.abs(_standardised(columns))
-    return _variance_ratio(_standardised(sizes - sizes.mean(axis=1, keepdims=True))) if sizes.shape[1] > 1 else 1.0
+    def margin(self, exposure: Floats, level: float, side: int) -> float:
+        """How far the true volatilities may move that mean to one side. They can rise by more than they can fall."""
+        seen = np.sqrt(1 - 1 / np.array([self.common, self.own]))
+        common, own = special.ndtri(level) * _VOLATILITY_ERROR * seen / math.sqrt(self.rows)
+        total = float(exposure.sum())
+        return math.hypot(total * math.expm1(math.copysign(common, side * total)), own * np.linalg.norm(exposure))

@@ -1,5 +1,6 @@
 """A problem and a candidate from the words of a command line or of a sweep's spec."""
 
+import contextlib
 import inspect
 import io
 import os
@@ -17,7 +18,18 @@ from jkengine.problems.multistage.front import load_policy
 
 READING = ("kind", "missing", "columns", "sheet", "table", "decimal", "day_first", "accept_suspect", "encoding")
 FOR_DECISIONS = ("holdings_column", "encoding")
-_PASSED_ON = ("model", "horizon", "costs", "turnover", "leverage", "min_return")
+_PASSED_ON = (
+    "model",
+    "horizon",
+    "costs",
+    "turnover",
+    "leverage",
+    "min_return",
+    "max_assets",
+    "min_position",
+    "max_nodes",
+    "budget",
+)
 PORTFOLIO = (
     *_PASSED_ON,
     "utility",
@@ -29,6 +41,7 @@ PORTFOLIO = (
     "constraints",
     "groups",
     "previous",
+    "benchmark",
     "holdings_column",
 )
 _LIMITS = ("integer_gap", "solve_seconds", "training_gap", "max_iterations")
@@ -141,7 +154,28 @@ def _portfolio(path: str | Path | None, options: dict[str, Any], folder: Path) -
     if isinstance(previous := settings.get("previous"), str | Path) and str(previous).strip().lower() != "equal":
         settings["previous"], more_notes = _decision(previous, assets, True, folder, options, keeps_cash=True)
         notes += more_notes
+    if "benchmark" in options:
+        settings["benchmark"], more_notes = _benchmark(options["benchmark"], assets, folder, options)
+        notes += more_notes
     return Portfolio.from_returns(table, **settings), notes
+
+
+def _benchmark(given: Any, assets: list[str], folder: Path, options: dict[str, Any]) -> tuple[object, list[str]]:
+    """A file with a row for each date holds returns or prices, and any other holds weights."""
+    from jkengine.io.tables.returns import read_returns
+
+    if not (isinstance(given, str | Path) and os.path.exists(path := folder / Path(given).expanduser())):
+        return given, []
+    with contextlib.suppress(InputError):
+        table = read_returns(path, encoding=options.get("encoding"))
+        if hasattr(table.index, "freqstr") and table.shape[1] == 1:
+            return table.iloc[:, 0], [f"benchmark: {note}" for note in table.attrs["notes"]]
+    try:
+        return _decision(path, assets, True, folder, options)
+    except InputError as error:
+        raise InputError(
+            f"The benchmark is neither one column of dated returns or prices, nor weights. {error}"
+        ) from None
 
 
 def _likely_slips(settings: dict[str, Any]) -> list[str]:

@@ -106,7 +106,9 @@ def _of_verdict(result: Verdict) -> _Answer:
 
 def _of_fit(result: Fitted) -> _Answer:
     words = wording_of(result)
-    moving = result.stability[result.stability["held"] + result.stability["x"].abs() > 0]
+    table = result.stability.assign(rival=0.0 if result.rival_x is None else np.ravel(result.rival_x))
+    moving = table[table["held"] + table["x"].abs() + table["rival"].abs() > 0]
+    rival = [] if result.rival is None else [result.rival]
     bars = moving.loc[moving["x"].abs().add(moving["stderr"]).nlargest(_MOST_BARS).index]
     ax, places = axes(_html.new_axes(1.3 + 0.25 * len(bars))), np.arange(len(bars))
     ax.barh(places, bars["x"], color=COLOURS[0], alpha=0.6, label="fitted")
@@ -129,15 +131,33 @@ def _of_fit(result: Fitted) -> _Answer:
             one["name"],
             *(words.variable(one[column], one["stderr"]) for column in ("x", "low", "high")),
             f"{one['held']:.0%}",
+            *(words.variable(one["rival"]) for _ in rival),
         ]
         for _, one in moving.iterrows()
     )
-    decision = _html.table(["", "fitted", "from", "to", "held in"], lines)
+    decision = _html.table(["", "fitted", "from", "to", "held in", *rival], lines)
     meaning = (
         f"“From” and “to” span {100 * result.confidence:g}% of the fits on resampled rows. “Held in” is the share of "
         "those in which it is not zero."
     )
-    return _Answer("How good is the fitted decision?", ax, decision + _html.element("small", meaning), [_GAP_MEANING])
+    parts = [decision, _html.element("small", meaning)]
+    if result.limits:
+        parts += [_html.element("h2", "Limits"), _html.bullets(result.limits)]
+    if result.yearly is not None and result.dates is not None:
+        years = result.yearly.rename({"all": "a year, on average"}).iloc[::-1]
+        headings = [
+            "",
+            "return",
+            "volatility",
+            *(f"{name}: {kind}" for name in rival for kind in ("return", "volatility")),
+        ]
+        cells = ([year, *("" if math.isnan(one) else f"{one:.1%}" for one in row)] for year, row in years.iterrows())
+        caution = (
+            f"The rows run from {result.dates[0]} to {result.dates[1]}. The portfolio was fitted on them, so they "
+            "flatter it. Its weights are restored every period, at no cost. The first and last years may be partial."
+        )
+        parts += [_html.element("h2", "By the year"), _html.element("p", caution), _html.table(headings, cells)]
+    return _Answer("How good is the fitted decision?", ax, "".join(parts), [_GAP_MEANING])
 
 
 def _of_frontier(result: Frontier) -> _Answer:

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from jkengine import _checks
 from jkengine._errors import InputError, warn
@@ -41,6 +42,8 @@ class Model:
     input_doubts: tuple[str, ...] = ()
     """Where the user's arguments or files may have been meant in another way."""
     own_wording: Wording | None = None
+    dates: Any = None
+    """Of the rows of the table of returns that it was last given."""
     decides_once: bool = True
     """False with many stages. A candidate's value is still a mean over rows, but a sample's problem is not."""
 
@@ -125,11 +128,14 @@ class Model:
         solver.starts_from_pilot = False
         return replace(self, solver=solver)
 
-    def dated_by(self, table: object) -> "Model":
+    def dated_by(self, table: Any) -> "Model":
         """The same problem, whose results name the period of this table's dates, if it has any."""
-        if self.own_wording is None or (period := period_name(table)) is None:
+        if self.own_wording is None or table is None:
             return self
-        return replace(self, own_wording=self.own_wording._replace(period=period))
+        if (period := period_name(table)) is None:
+            return replace(self, dates=None)
+        dates = table.index.to_timestamp() if hasattr(table.index, "to_timestamp") else table.index
+        return replace(self, own_wording=self.own_wording._replace(period=period), dates=dates)
 
     def with_means_of(self, rows: ScenarioRows) -> "Model":
         """If a constraint rests on the means of a table, the same problem on these rows, with their means."""

@@ -32,13 +32,13 @@ class Blocks(NamedTuple):
         return f"the rows are one stationary series in time order, whose memory is shorter than {self.length} rows"
 
     @classmethod
-    def of(cls, block: int | str, series: Floats, least: int = 1, stretch: int = 1) -> "Blocks":
+    def of(cls, block: int | str, series: Floats, stretch: int = 1) -> "Blocks":
         """``series`` has a row for each quantity whose mean matters, with a value for each row of the data.
 
-        An automatic length is at least ``least``, and a length above 1 is multiplied by ``stretch``.
+        An automatic length above 1 is multiplied by ``stretch``.
         """
         rows, found = series.shape[1], Dependence.of(series)
-        length = max(found.block, least) if is_automatic(block, rows) else int(block)
+        length = found.block if is_automatic(block, rows) else int(block)
         doubts = []
         if block == 1 and found.is_plain:
             doubts.append(

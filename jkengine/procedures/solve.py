@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from jkengine._docstrings import with_shared_arguments
 from jkengine._errors import warn
 from jkengine._progress import PARTIAL_ANSWER, wanting_partial_answer, wanting_progress
-from jkengine._results import DETAIL, Result, Rows
+from jkengine._results import DETAIL, Labelled, Result, Rows
 from jkengine._types import Floats
 from jkengine._wording import Wording
 from jkengine.engine.assurance import guarantee_of, unconverged_doubt
@@ -28,7 +28,7 @@ _NOTABLE = 0.01
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Solution(Result):
+class Solution(Result, Labelled):
     """A decision and its value."""
 
     _title = "Solution"
@@ -128,7 +128,13 @@ def solve_batch(
         result = solve_one_by_one(model, batch, settings)
     else:
         result = solve_whole(model, Samples.given(batch), settings)
-    return replace(result, x=model.decisions.visible(result.x), notes=tuple(notes), warnings=warn(result.warnings))
+    return replace(
+        result,
+        x=model.decisions.visible(result.x),
+        names=model.decisions.names,
+        notes=tuple(notes),
+        warnings=warn(result.warnings),
+    )
 
 
 @with_shared_arguments

@@ -76,6 +76,11 @@ class Measure(NamedTuple):
         return _NAMES[self.kind].format(f"{100 * self.parameter:g}%")
 
     @property
+    def least(self) -> float:
+        """That it can be."""
+        return 0.0 if (self.traits.is_centred or self.traits.has_target) and not self.mean_weight else -np.inf
+
+    @property
     def auxiliary_count(self) -> int:
         return self.traits.auxiliaries
 

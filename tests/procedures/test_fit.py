@@ -84,7 +84,8 @@ def test_fit_takes_constraints_costs_and_labels_in_any_order():
     assert result.x == pytest.approx(jk.exact(problem).x, abs=1e-7)
     assert shuffled.upper == pytest.approx(result.upper) and result.stability["high"][3] <= 0.1 + 1e-9
     assert result.upper_bp == pytest.approx(1e4 * result.upper) and json.dumps(result.to_dict())
-    assert result.advantage == pytest.approx(jk.exact_gap(problem, held) - (result.in_sample_value - result.value))
+    promised = jk.exact_gap(problem, held)  # The rows flatter the rival's CVaR a little too.
+    assert promised - (result.in_sample_value - result.value) < result.advantage < promised
 
 
 @pytest.mark.may_warn("mean returns", "rows are few")
@@ -223,3 +224,11 @@ def test_the_bound_in_basis_points_is_not_capped_by_the_rows_own_means():
 def test_a_decision_has_no_lead_over_itself():
     problem = jk.Portfolio.from_returns(returns(120), utility=jk.CRRA(5), previous="equal", costs=0.05)
     assert jk.fit(problem, resamples=20).advantage_interval == (0, 0)
+
+
+def test_each_point_of_a_coarse_frontier_is_best_at_its_aversion():
+    table, limits = returns(200), {"bounds": (-1, 1)}
+    result = jk.frontier(jk.Portfolio.from_returns(table, risk=jk.Variance(), **limits), points=3, resamples=20)
+    risk = jk.MeanRisk(jk.Variance(), result.table["aversion"][1])
+    best = jk.exact(jk.Portfolio.from_returns(table, risk=risk, **limits))
+    assert best.x == pytest.approx(result.weights.iloc[1], abs=0.02) and (result.table["risk_low"] >= 0).all()

@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
-from scipy import signal, stats
+from scipy import stats
 
 import jkengine as jk
 from jkengine._front import inner_of
 from jkengine.engine.settings import Settings
-from jkengine.estimators.dependence import Drift
+from jkengine.estimators.dependence import Spells
 from jkengine.procedures.fitting.refits import Refits
-from tests.markets import Market, measured, objective, regression, shocks
+from tests.markets import Market, best_names, hierarchical, measured, objective, regression, shocks, shrunk
 
 LEAST = 0.95 - 3 * (0.95 * 0.05 / 300) ** 0.5
 
@@ -101,7 +101,7 @@ def test_an_efficient_candidate_between_two_points_is_not_rejected():
 
 @pytest.mark.parametrize(
     ("aim", "market", "words"),
-    [("variance", Market(3, 2000, "t(3)"), "heavy tail"), ("CRRA 20", Market(3, 120), "one crash can decide")],
+    [("variance", Market(3, 2000, "t(3)"), "heavy tail"), ("CRRA 20", Market(3, 120), "too few for their tail")],
 )
 def test_tails_that_the_rows_may_lack_are_warned_of(aim, market, words):
     with pytest.warns(jk.JKWarning, match=words):
@@ -132,34 +132,32 @@ def test_each_fold_meets_a_least_return_on_its_own_means():
     )
 
 
-def test_a_far_target_allows_for_a_shortfall_that_the_rows_lack():
-    market, risk = Market(5, 100), jk.Shortfall(-0.08, 2)
-    with pytest.warns(jk.JKWarning) as caught:
-        result = jk.fit(market.portfolio(jk.Empirical(1 + market.sample(np.random.default_rng(0))), risk=risk))
-    assert any("falls short of its target in fewer than 5 rows" in str(one.message) for one in caught)
-    truth = (np.minimum(market.returns(result.x)[0] + 0.08, 0) ** 2).mean()
-    assert result.interval[0] <= -truth <= result.interval[1] and result.upper > truth
-
-
 @pytest.mark.may_warn("fitted almost perfectly")
-def test_a_frontier_allows_for_it_too():
-    market = Market(3, 120)
-    problem = market.portfolio(jk.Empirical(1 + market.sample(np.random.default_rng(0))), risk=jk.Shortfall(-0.2, 1))
-    with pytest.warns(jk.JKWarning, match="falls short of its target in fewer"):
-        result = jk.frontier(problem, points=2, resamples=20)
-    truth = np.maximum(-0.2 - market.returns(result.weights.iloc[-1].to_numpy())[0], 0).mean()
-    assert result.table["promised_risk"].iloc[-1] < truth < result.table["risk_high"].iloc[-1]
+def test_a_far_target_leaves_no_confidence():
+    market = Market(5, 100)
+    problem = market.portfolio(jk.Empirical(1 + market.sample(np.random.default_rng(0))), risk=jk.Shortfall(-0.08, 2))
+    with pytest.warns(jk.JKWarning, match="too few for their tail|Every resample"):
+        assert "Roughly" in str(jk.fit(problem, resamples=20))
+    with pytest.warns(jk.JKWarning, match="too few for their tail"):
+        jk.frontier(problem, points=2, resamples=20)
 
 
-def test_a_drift_that_no_column_shows_is_found_in_all_together():
+def test_spells_are_told_apart_by_whether_assets_share_them():
     rng = np.random.default_rng(0)
+    calm, shared, own = (Spells.of(shocks(rng, law, 4000, 10)) for law in ("normal", "GARCH", "own GARCH"))
+    assert max(calm.common, calm.own, shared.own) < 1.5 < 2.5 < min(shared.common, own.own)
 
-    def factor(share):
-        slow = signal.lfilter([(1 - 0.98**2) ** 0.5], [1, -0.98], rng.standard_normal((800, 10)), axis=0)[300:]
-        return Drift.of(share**0.5 * slow + rng.standard_normal((500, 10)) + rng.standard_normal((500, 1))).factor
 
-    assert np.mean([factor(0.05) > 1 for _ in range(100)]) >= 0.9
-    assert np.mean([factor(0) > 1 for _ in range(300)]) <= 0.01 + 3 * (0.01 / 300) ** 0.5
+def test_the_exposure_of_a_variance_to_all_volatilities_is_twice_itself():
+    rows, x = Market(4, 300).sample(np.random.default_rng(0)), np.array([0.5, 0.4, 0.3, -0.2])
+    assert Spells.exposure(rows, x, 2 * (rows - rows.mean(axis=0)) @ x).sum() == pytest.approx(2 * (rows @ x).var())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "aim"), [(shrunk, "variance"), (best_names, "CVaR"), (hierarchical, "deviation")])
+def test_a_method_is_covered(method, aim):
+    found = measured(Market(8, 240).case(aim), 300, seed=7, resamples=20, method=method)
+    assert min(found.covers, found.value_covers) >= LEAST and found.width < 4
 
 
 @pytest.mark.may_warn("fitted almost perfectly")

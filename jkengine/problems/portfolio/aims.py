@@ -19,7 +19,7 @@ from jkengine.problems.roles.valuation import BasisPoints
 from jkengine.sampling import host
 from jkengine.sampling.laws import IdentityItem, Law, Support
 from jkengine.solvers.batch import Units
-from jkengine.solvers.domains.simplex import SimplexRegion
+from jkengine.solvers.domains.region import Region
 from jkengine.solvers.portfolio.loss import Curve, Loss
 from jkengine.solvers.risk_measure import Measure
 
@@ -32,6 +32,8 @@ class Aim:
     loss: Loss
     units: Units
     doubts: tuple[str, ...] = ()
+    is_active = False
+    """Whether its scenarios are returns less a benchmark's."""
 
     def values(self, x: DecisionVector, rows: ScenarioRows) -> ScenarioValues:
         with np.errstate(all="ignore"):
@@ -97,11 +99,19 @@ class RiskAim(Aim, TravelsLight):
     left_behind = ("reference",)
 
     def __init__(
-        self, risk: Risk, law: Law, region: SimplexRegion, penalty: float, target: Floats | None, mandate: Mandate
+        self,
+        risk: Risk,
+        law: Law,
+        region: Region,
+        penalty: float,
+        target: Floats | None,
+        mandate: Mandate,
+        is_active: bool = False,
     ) -> None:
         self._law, self._region, measure = law, region, measure_of(risk)
         typical_return(law)  # It refuses net returns.
-        _require_finite(risk, measure, law, region)
+        self.is_active = is_active
+        _require_finite(risk, measure, law, is_active or bool(region.lower.min() < 0))
         curve = Curve.of(-measure.parameter, exponential=True) if measure.traits.is_exponential else Curve()
         towards = np.zeros(law.dim) if target is None or not penalty else np.array(target)
         self.loss, self.units = Loss(measure, curve, 1.0, penalty, towards, *_paid(mandate)), Units(0.0, -1.0)
@@ -134,12 +144,12 @@ class RiskAim(Aim, TravelsLight):
         return [*self._law.identity(), "risk", *loss.measure, loss.penalty, loss.target, region.lower, region.upper]
 
 
-def _require_finite(risk: Risk, measure: Measure, law: Law, region: SimplexRegion) -> None:
+def _require_finite(risk: Risk, measure: Measure, law: Law, is_short: bool) -> None:
     """Without short sales a loss is at most everything, so only the upper tail of returns can do harm."""
     counts_gains = measure.mean_weight or measure.traits.is_centred
-    infinite = law.tails == "logstudent" and (counts_gains or region.short)
+    infinite = law.tails == "logstudent" and (counts_gains or is_short)
     if measure.traits.is_exponential:
-        infinite = infinite or law.tails == "student" or (law.tails != "light" and region.short)
+        infinite = infinite or law.tails == "student" or (law.tails != "light" and is_short)
     if infinite:
         raise InputError(
             f"{risk!r} is infinite under the heavy tails of these returns. Use the empirical or the normal model, or "

@@ -8,13 +8,13 @@ import numpy as np
 from jkengine import _checks, _labels
 from jkengine._errors import InputError
 from jkengine._front import inner_of
-from jkengine._types import Bounds, ScenarioBatch, ScenarioRows
+from jkengine._types import Bounds, Floats, ScenarioBatch, ScenarioRows
 from jkengine.problems.portfolio import return_models
 from jkengine.problems.roles.names import check_names
 from jkengine.problems.roles.scenarios import Scenarios
 from jkengine.sampling.distributions import AnyDistribution, DistributionLike, as_distribution, in_order_of
 from jkengine.sampling.laws import Law
-from jkengine.solvers.domains.fronts import Simplex
+from jkengine.solvers.domains.fronts import Box, Domain, Simplex, checked_bounds
 
 _FEW_BELOW_ZERO = 0.02
 """Gross returns are seldom negative, and those in percent often are."""
@@ -30,11 +30,13 @@ class Assets(NamedTuple):
     is_named: bool
     gross_returns: AnyDistribution
     """In the order of the names."""
-    domain: Simplex
+    domain: Domain
     doubts: list[str]
 
     @classmethod
-    def of(cls, gross_returns: DistributionLike, names: Iterable[Hashable] | None, bounds: Bounds) -> "Assets":
+    def of(
+        cls, gross_returns: DistributionLike, names: Iterable[Hashable] | None, bounds: Bounds, budget: float = 1.0
+    ) -> "Assets":
         """Bounds may be given by name. An asset that they leave out has the bounds 0 and 1."""
         gross_returns = as_distribution("gross_returns", gross_returns)
         law = inner_of(gross_returns)
@@ -43,8 +45,22 @@ class Assets(NamedTuple):
         pair, doubts = _checks.lower_and_upper("bounds", bounds)
         sides = [_labels.named_labels(side) or [] for side in pair]
         by_name = labels is not None or bool(set(checked) & {*sides[0], *sides[1]})
-        domain = Simplex(law.dim, *_labels.aligned_bounds("bounds", pair, checked if by_name else None, (0.0, 1.0)))
+        lower, upper = _labels.aligned_bounds("bounds", pair, checked if by_name else None, (0.0, 1.0))
+        domain = (
+            Simplex(law.dim, lower, upper) if budget == 1 else _book(*checked_bounds(law.dim, lower, upper)[:2], budget)
+        )
         return cls(checked, labels is not None, in_order_of(checked, gross_returns), domain, doubts)
+
+
+def _book(lower: Floats, upper: Floats, budget: float) -> Box:
+    """Weights that sum to something other than 1. That sum is one of the mandate's limits."""
+    if not (np.isfinite([lower, upper]).all() and lower.sum() < budget < upper.sum()):
+        raise InputError(
+            f"budget={budget:g} needs finite bounds that leave a choice of weights with that sum, such as (-1, 1). "
+            f"The lower bounds sum to {lower.sum():g}, and the upper bounds to {upper.sum():g}."
+        )
+    inner_of(box := Box(lower, upper)).has_weights = True
+    return box
 
 
 def typical_return(law: Law) -> float:
@@ -103,6 +119,9 @@ class Returns(Scenarios):
         if not self._are_net("scenarios", rows[:: 1 + len(rows) // _ROWS_LOOKED_AT]):
             return batch, []
         return 1 + return_models.net_returns(rows)[0].reshape(batch.shape), ["Took scenarios as net returns."]
+
+    def as_given(self, data: Any) -> Floats:
+        return super().as_given(data) - 1
 
     def _are_net(self, name: str, rows: ScenarioRows) -> bool:
         """Or else gross. Returns in percent are refused."""

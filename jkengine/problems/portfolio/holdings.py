@@ -20,7 +20,7 @@ _MOST_SHOWN = 12
 
 def segments_of(mandate: Mandate, region: Region) -> Segments:
     """Cut each weight's range where its trade or its size has a kink."""
-    limits = [Limit("the budget", 1.0, 1.0, 1.0), *mandate.limits]
+    limits = mandate.with_budget
     trades = mandate.trades.costs.any() or any(np.any(limit.by_trade) for limit in limits)
     kinks = [mandate.trades.previous] if trades else []
     if any(limit.by_size for limit in limits):
@@ -53,6 +53,7 @@ def segments_of(mandate: Mandate, region: Region) -> Segments:
         row_lower=([limit.lower for limit in limits] - at_anchor) / units,
         row_upper=([limit.upper for limit in limits] - at_anchor) / units,
         bounds=np.array([region.lower, region.upper]),
+        positions=mandate.positions,
     )
 
 
@@ -65,12 +66,17 @@ class Holdings(Decisions):
         self, names: tuple[str, ...], region: Region, mandate: Mandate, auxiliaries: Callable[[Floats], Floats]
     ) -> None:
         super().__init__(names, region)
-        self.held = mandate.held
+        self.held, self.budget = mandate.held, mandate.budget
         self._mandate, self._auxiliaries, self.polytope = mandate, auxiliaries, segments_of(mandate, region)
         equal = np.full(region.dim, 1 / region.dim)
         safe = self.polytope.nearest(equal)
         if safe is None:
             raise Infeasible(self._conflict(equal))
+        if mandate.positions and not self.polytope.allows_positions():
+            raise Infeasible(
+                f"The constraints are infeasible: the bounds and the other limits cannot be met with "
+                f"{' and '.join(mandate.position_labels)}."
+            )
         self.safe = safe
         """The feasible segments nearest to equal weights, which sell short no more than they must."""
 
@@ -84,7 +90,7 @@ class Holdings(Decisions):
         lower, upper = self.region.lower, self.region.upper
         within = "within their bounds" if np.ptp(lower) or np.ptp(upper) else f"between {lower[0]:g} and {upper[0]:g}"
         claim = "this cannot hold" if len(labels) == 1 else "these cannot hold together"
-        setting = f"With weights that sum to 1 and lie {within}"
+        setting = f"With weights that sum to {self._mandate.budget:g} and lie {within}"
         best = "".join(self._best_return(row) for row in kept[1:] if self._mandate.limits[row - 1].is_estimated)
         return f"The constraints are infeasible. {setting}, {claim}: {'; '.join(labels)}.{best}"
 
@@ -110,7 +116,8 @@ class Holdings(Decisions):
     def feasible(self, name: str, x: Floats) -> tuple[Floats, list[str]]:
         rounding = typed_rounding(x)
         x, notes = super().feasible(name, x)
-        for limit in self._mandate.limits:
+        x = self._with_positions(name, x, rounding)
+        for limit in self._mandate.with_budget:
             if (room := float(self._room(x, limit))) < -FEASIBLE * limit.unit:
                 # Rescaling to the budget may have moved each weight by as much again.
                 if -room > 2 * rounding * limit.reach(len(x)).sum():
@@ -125,6 +132,21 @@ class Holdings(Decisions):
             x = self.polytope.weights(inside)
         return x, notes
 
+    def _with_positions(self, name: str, x: Floats, rounding: float) -> Floats:
+        """Without the specks that an interior-point solver leaves in the place of zeros."""
+        if (positions := self._mandate.positions) is None:
+            return x
+        x = np.where(np.abs(x) > FEASIBLE, x, 0.0)
+        if (held := np.count_nonzero(x)) > positions.most_assets:
+            raise Infeasible(
+                f"{name} is infeasible: it holds {held} assets, and max_assets is {positions.most_assets}."
+            )
+        for j in np.flatnonzero((x != 0) & (np.abs(x) < positions.least_size - FEASIBLE - 2 * rounding)):
+            raise Infeasible(
+                f"{name} is infeasible: {self.names[j]} is {x[j]:g}, and min_position is {positions.least_size:g}."
+            )
+        return x
+
     def completed(self, x: Floats) -> DecisionVector:
         return np.concatenate([x, self._auxiliaries(x)])
 
@@ -132,10 +154,21 @@ class Holdings(Decisions):
         """Limits, and then bounds. That a weight is zero is not worth a word."""
         x, region = self.visible(solutions), self.region
         found = [one.label for one in self._mandate.limits if (self._room(x, one) <= _BINDS * one.unit).mean() >= 0.5]
+        if positions := self._mandate.positions:
+            is_full = np.count_nonzero(x, axis=-1) == positions.most_assets
+            is_least = ((x != 0) & (np.abs(x) <= positions.least_size + _BINDS)).any(axis=-1)
+            shares = {"max_assets": is_full.mean(), "min_position": is_least.mean()}
+            found += [label for label in self._mandate.position_labels if shares[label.split()[0]] >= 0.5]
         for sign, bounds in (("<=", region.upper), (">=", region.lower)):
             is_at = ((np.abs(x - bounds) <= _BINDS).mean(axis=0) >= 0.5) & (bounds != 0) & (bounds != 1)
             found += [f"{self.names[j]} {sign} {bounds[j]:g}" for j in np.flatnonzero(is_at)]
         return tuple(dict.fromkeys(found))
+
+    def limits(self) -> list[str]:
+        mandate, costs = self._mandate, self._mandate.trades.costs
+        labels = [one.label for one in mandate.with_budget[mandate.budget == 1 :]] + mandate.position_labels
+        paid = [f"costs of up to {costs.max():.2%} of each trade"] if costs.any() else []
+        return [*super().limits(), *dict.fromkeys(labels), *paid]
 
     def estimated(self, solutions: Floats) -> list[str]:
         return [one.label for one in self._mandate.limits if one.is_estimated and one.label in self.binding(solutions)]

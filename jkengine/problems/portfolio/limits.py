@@ -11,9 +11,10 @@ from jkengine._errors import Infeasible, InputError
 from jkengine._types import Decision, Floats
 from jkengine.problems.portfolio.constraint_text import ConstraintParser
 from jkengine.problems.portfolio.groups import Groups, meanings_of
-from jkengine.problems.portfolio.trades import ALL_INVESTED, Trades
-from jkengine.problems.roles.decisions import Decisions
+from jkengine.problems.portfolio.trades import Trades
+from jkengine.problems.roles.decisions import ALL_INVESTED, Decisions
 from jkengine.sampling.laws import Law
+from jkengine.solvers.portfolio.constrained.segments import Positions
 
 
 class Limit(NamedTuple):
@@ -48,23 +49,41 @@ class Mandate(NamedTuple):
     limits: tuple[Limit, ...]
     trades: Trades
     doubts: tuple[str, ...] = ()
+    positions: Positions | None = None
+    budget: float = 1.0
 
     @property
     def is_empty(self) -> bool:
-        return not (self.limits or self.trades.costs.any() or self.trades.cost_of_sales)
+        return (
+            not (self.limits or self.trades.costs.any() or self.trades.cost_of_sales or self.positions)
+            and self.budget == 1
+        )
 
     @property
     def held(self) -> Floats | None:
         """The previous weights, unless some of the wealth is elsewhere."""
         previous = self.trades.previous
-        return previous if abs(previous.sum() - 1) < ALL_INVESTED else None
+        return previous if previous.any() and abs(previous.sum() - self.budget) < ALL_INVESTED else None
+
+    @property
+    def with_budget(self) -> tuple[Limit, ...]:
+        return Limit(f"budget = {self.budget:g}", self.budget, self.budget, 1.0), *self.limits
+
+    @property
+    def position_labels(self) -> list[str]:
+        if self.positions is None:
+            return []
+        most, least, _ = self.positions
+        labels = [f"max_assets = {most}"] if most < len(self.trades.previous) else []
+        return [*labels, f"min_position = {least:g}"] if least else labels
 
     @classmethod
     def of(
         cls, decisions: Decisions, law: Law, *, groups: Groups | None, constraints: object, previous: Decision,
         costs: Decision, turnover: float | None, leverage: float | None, min_return: float | None,
+        positions: Positions | None, budget: float,
     ) -> "Mandate":  # fmt: skip
-        names, trades = decisions.names, Trades.of(decisions, previous, costs)
+        names, trades = decisions.names, Trades.of(decisions, previous, costs, budget)
         if previous is None and (trades.costs.any() or turnover is not None):
             name = "costs" if trades.costs.any() else "turnover"
             raise InputError(f"{name} needs previous, the weights that are held now. From cash, those are all zero.")
@@ -74,14 +93,15 @@ class Mandate(NamedTuple):
         if groups is not None and constraints in (None, [], ()):
             doubts.append("groups has no effect, because no constraint is given.")
         if turnover is not None:
-            limits.append(_turnover_limit(_checks.number("turnover", turnover, least=0), trades))
+            limits.append(_turnover_limit(_checks.number("turnover", turnover, least=0), trades, budget))
         if leverage is not None:
             most = _checks.number("leverage", leverage)
-            if most < 1:
+            if most < budget:
                 raise InputError(
-                    f"leverage is the sum of the absolute weights, so it is at least 1, not {most:g}. 130/30 is 1.6."
+                    f"leverage is the sum of the absolute weights, so it is at least {budget:g}, not {most:g}. "
+                    "130/30 is 1.6."
                 )
-            if decisions.region is not None and decisions.region.lower.min() >= 0 and most > 1:
+            if decisions.region is not None and decisions.region.lower.min() >= 0 and most > budget:
                 doubts.append("leverage has no effect without short sales. Allow them with a negative lower bound.")
             limits.append(Limit(f"leverage <= {most:g}", -math.inf, most, by_size=1.0))
         if min_return is not None:
@@ -91,15 +111,25 @@ class Mandate(NamedTuple):
                     "min_return means nothing under Student's t log returns: their mean return is infinite."
                 )
             limits.append(least_return_limit(least, law, trades))
-        return cls(tuple(limits), trades, (*trades.doubts, *doubts, *parser.doubts))
+        return cls(tuple(limits), trades, (*trades.doubts, *doubts, *parser.doubts), positions, budget)
 
 
-def _turnover_limit(most: float, trades: Trades) -> Limit:
-    if most < (least := trades.sold + abs(1 - trades.previous.sum())) - ALL_INVESTED:
+def positions_of(assets: int, max_assets: int | None, min_position: float | None, max_nodes: int) -> Positions | None:
+    most = assets if max_assets is None else min(_checks.integer("max_assets", max_assets, 1), assets)
+    least = 0.0 if min_position is None else _checks.number("min_position", min_position, least=0)
+    if least > 1:
+        raise InputError(
+            f"min_position is a share of the wealth, not {least:g}. For {least:g}%, write {least / 100:g}."
+        )
+    return Positions(most, least, _checks.integer("max_nodes", max_nodes, 1)) if most < assets or least else None
+
+
+def _turnover_limit(most: float, trades: Trades, budget: float) -> Limit:
+    if most < (least := trades.sold + abs(budget - trades.previous.sum())) - ALL_INVESTED:
         raise Infeasible(
             f"The constraints are infeasible: turnover <= {most:g} cannot hold. Only {trades.previous.sum():.4g} of "
-            f"previous is in this portfolio's assets, and getting that to 1 takes a turnover of {least:.4g}. Raise "
-            "turnover, or add what is held to the assets: cash is a column of constant returns."
+            f"previous is in this portfolio's assets, and getting that to {budget:g} takes a turnover of {least:.4g}. "
+            "Raise turnover, or add what is held to the assets: cash is a column of constant returns."
         )
     return Limit(f"turnover <= {most:g}", -math.inf, most - trades.sold, by_trade=1.0)
 

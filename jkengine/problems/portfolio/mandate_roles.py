@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jkengine._errors import InputError
 from jkengine._memo import TravelsLight
 from jkengine._types import DecisionVector, Floats, ScenarioRows
 from jkengine.problems.model import Model
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from jkengine.solvers.smooth.form import Form
 
 _DEFAULT_NUMBERS, _ASSETS_THAT_DOUBLE_THE_WORK = 200_000, 50
+_SEARCHED_N = 1_000
 _PILOT_NUMBERS, _PILOT_SIZES = 2**20, (64, 8192)
 
 
@@ -41,8 +43,12 @@ class _Solver(Solver, TravelsLight):
         self._aim, self._holdings, self._law = aim, holdings, law
         work = max(law.dim, law.transform.width) * (1 + law.dim / _ASSETS_THAT_DOUBLE_THE_WORK)
         self.default_n = affordable_n(_DEFAULT_NUMBERS, work, 1_000, 20_000)
+        self.branches = holdings.polytope.positions is not None
+        self.default_n = _SEARCHED_N if self.branches else self.default_n
 
     def promise(self) -> Promise:
+        if self.branches:
+            return Promise("certified by branch and bound", "Raise max_nodes.", doubts=self._aim.doubts)
         advice = "Try the other backend, or drop constraints that nearly repeat one another."
         return Promise("certified by duality", advice, doubts=self._aim.doubts)
 
@@ -50,15 +56,16 @@ class _Solver(Solver, TravelsLight):
     def _on_host(self) -> HostSolver:
         """Every sample's solution is near a pilot's, which is therefore the start."""
         solver = HostSolver(self._holdings.polytope, self._aim.loss, self._holdings.safe)
+        if self.branches:  # The first node's start hardly matters.
+            return solver
         size = self._law.pilot_size(_PILOT_NUMBERS, *_PILOT_SIZES)
         solver.solve_weighted(self._law.pilot(Design(size)), np.full(size, 1 / size))
         return solver
 
     def kernel(self, job: Job, model: Posed) -> Kernel:
         aim, holdings, transform = self._aim, self._holdings, model.scenarios.law.transform
-        on_jax = runs_on_jax(job, max(self._law.dim, transform.width))
-        if not on_jax:
-            job.require(model.kind, "numba")
+        if self.branches or not runs_on_jax(job, max(self._law.dim, transform.width)):
+            job.require(model.kind + (" with max_assets or min_position" if self.branches else ""), "numba")
             host = self._on_host if self.starts_from_pilot else HostSolver(holdings.polytope, aim.loss, holdings.safe)
             return host.kernel(job, transform, aim.units)
         from jkengine.solvers.portfolio.constrained.device_kernel import device_kernel
@@ -72,6 +79,8 @@ class _Solver(Solver, TravelsLight):
         from jkengine.solvers.portfolio.constrained.form import mandate_form
 
         aim, holdings, law = self._aim, self._holdings, self._law
+        if self.branches or aim.is_active:
+            raise InputError("functional takes no portfolio with max_assets, min_position or a benchmark.")
         reference = law.reference() if aim.loss.measure.auxiliary_count else None
         spread = usual_spread(law, aim.loss.wealth)
         return mandate_form(holdings.polytope, aim.loss, holdings.safe, aim.units, spread, reference, dtype)
@@ -106,6 +115,7 @@ def _identity(aim: Aim, mandate: Mandate, holdings: Holdings) -> list[IdentityIt
         polytope.rows,
         polytope.row_lower,
         polytope.row_upper,
+        *(mandate.positions or ())[:2],
     ]
     return [*aim.identity(), *([] if mandate.is_empty else terms)]  # type: ignore[list-item]
 

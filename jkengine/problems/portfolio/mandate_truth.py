@@ -21,7 +21,7 @@ from jkengine.sampling.quadrature import Rules, rules_for
 from jkengine.solvers.portfolio.constrained.host_kernel import HostSolver
 from jkengine.solvers.portfolio.constrained.scale import LEAST_SPREAD, accepted, gradient_scale
 from jkengine.solvers.portfolio.loss import Curve
-from jkengine.solvers.risk_measure import DEVIATION, VARIANCE, Measure
+from jkengine.solvers.risk_measure import DEVIATION, UTILITY, VARIANCE, Measure
 
 _HALVINGS, _MOST_ROUNDS = 50, 30
 _LOG_TRADE_OFFS = (-20.0, 22.0)
@@ -95,7 +95,11 @@ def _minimum(holdings: Holdings, normal: NormalLoss) -> Solved:
         x = _search_frontier(normal, functools.partial(on_frontier, VARIANCE), by_mean, spread)
         mean, deviation = normal.moments(x)
         value, by_mean, by_deviation = normal.tangent(mean, deviation)
-        bound = value - by_mean * mean - by_deviation * deviation + on_frontier(DEVIATION, by_mean, by_deviation)[1]
+        # A frontier of few assets has dents. A utility is convex in the variance too, and that tangent clears them.
+        power = 2 if polytope.positions and measure.kind == UTILITY and deviation else 1
+        slope = by_deviation / (power * deviation ** (power - 1))
+        least = on_frontier(VARIANCE if power == 2 else DEVIATION, by_mean, slope)[1]
+        bound = value - by_mean * mean - slope * deviation**power + least
     certificate, scale = abs(normal.value(x) - bound), gradient_scale(measure, loss.penalty, spread)
     # The proof may pass through a deviation, and then has its digits.
     return x, certificate, certificate <= 10 * accepted(measure, loss.curve.exponent, scale, normal.value(x))

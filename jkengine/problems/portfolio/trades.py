@@ -9,10 +9,9 @@ import numpy as np
 from jkengine import _checks, _labels
 from jkengine._errors import InputError
 from jkengine._types import Floats
-from jkengine.problems.roles.decisions import Decisions
+from jkengine.problems.roles.decisions import ALL_INVESTED, Decisions
 from jkengine.problems.roles.names import among, by_name, listed
 
-ALL_INVESTED = 1e-3
 _LARGEST_COST, _LARGEST_SHARE = 0.5, 1.5
 
 
@@ -26,7 +25,7 @@ class Trades(NamedTuple):
     doubts: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, decisions: Decisions, previous: Any, costs: Any) -> "Trades":
+    def of(cls, decisions: Decisions, previous: Any, costs: Any, budget: float) -> "Trades":
         rates, other_rates, doubts = _cost_rates(decisions, costs)
         if previous is None:
             return cls(np.zeros(len(rates)), rates)
@@ -37,7 +36,7 @@ class Trades(NamedTuple):
                 f"previous must be shares of the wealth, but it sums to {total:g}. Divide it by its total."
             )
         outside = {name: abs(share) for name, share in others.items() if share and not _labels.is_cash(name)}
-        cash = 1 - held.sum() - math.fsum(others[name] for name in outside)
+        cash = budget - held.sum() - math.fsum(others[name] for name in outside)
         if abs(cash) >= ALL_INVESTED and held.any():
             trade = "Spending it counts as buying" if cash > 0 else "Paying that back counts as selling"
             notes.append(f"previous has {100 * cash:.3g}% in cash. {trade}, in the turnover and the costs.")

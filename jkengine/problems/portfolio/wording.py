@@ -8,7 +8,7 @@ import numpy as np
 from jkengine._wording import Wording, percent
 from jkengine.problems.portfolio.expected_utility import ExpectedUtility
 from jkengine.problems.utilities import Expansion
-from jkengine.solvers.risk_measure import Measure
+from jkengine.solvers.risk_measure import DEVIATION, VARIANCE, Measure
 
 
 def _sure_return(expansion: Expansion, wealth: float, horizon: int, utility: float) -> float:
@@ -31,15 +31,23 @@ def utility_wording(objective: ExpectedUtility) -> Wording:
     return Wording("certainty-equivalent return", is_return=True, has_weights=True, sure_return=sure, explanation=text)
 
 
-def risk_wording(measure: Measure, has_penalty: bool, horizon: int) -> Wording:
+def risk_name(measure: Measure, is_active: bool) -> str:
+    tracking = {DEVIATION: "tracking error", VARIANCE: "squared tracking error"}
+    return tracking.get(measure.kind, f"active {measure.name}") if is_active else measure.name
+
+
+def risk_wording(measure: Measure, has_penalty: bool, horizon: int, is_active: bool) -> Wording:
+    risk = risk_name(measure, is_active)
     if measure.mean_weight:
-        less = f" less {measure.aversion:g} × {measure.name}" if measure.aversion else ""
-        name, sign = f"mean return{less}", 1.0
+        less = f" less {measure.aversion:g} × {risk}" if measure.aversion else ""
+        name, sign = f"mean {'active ' if is_active else ''}return{less}", 1.0
     else:
-        name, sign = measure.name, -1.0
+        name, sign = risk, -1.0
     if has_penalty:
         name += " with the penalty"
     text = f"The objective is the {'least' if sign < 0 else 'greatest'} {name}."
     if measure.tail_share < 1:
         text += f" The {measure.name} is the mean loss in the worst {percent(measure.tail_share)} of outcomes."
+    if is_active:
+        text += " All returns are active ones: the portfolio's less the benchmark's."
     return Wording(name, sign, not measure.is_square, has_weights=True, horizon=horizon, explanation=text)

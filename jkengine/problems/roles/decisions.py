@@ -11,6 +11,8 @@ from jkengine._types import DecisionVector, Floats
 from jkengine.problems.roles.names import ONE_VARIABLE, by_name
 from jkengine.solvers.domains.region import Region
 
+ALL_INVESTED = 1e-3
+
 
 class Decisions:
     """Vectors with these names, within ``region`` if there is one.
@@ -20,6 +22,7 @@ class Decisions:
 
     held: Floats | None = None
     """The decision that is in place now, if the problem knows one."""
+    budget = 1.0
 
     def __init__(self, names: Iterable[str], region: Region | None = None, aliases: Iterable[str] = ()) -> None:
         self.names, self.region = tuple(names), region
@@ -108,6 +111,20 @@ class Decisions:
     def binding(self, solutions: Floats) -> tuple[str, ...]:
         """The named constraints that hold with equality in at least half of these solutions, one a row."""
         return ()
+
+    def is_invested(self, x: Floats) -> bool:
+        """Whether these weights have about the sum that they should."""
+        return bool(abs(x.sum() - self.budget) <= ALL_INVESTED)
+
+    def limits(self) -> list[str]:
+        """What a portfolio must obey, in words."""
+        if self.region is None or not self.has_weights:
+            return []
+        pairs = list(zip(self.region.lower.tolist(), self.region.upper.tolist(), strict=True))
+        usual = max(pairs, key=pairs.count)
+        own = {name: pair for name, pair in zip(self.names, pairs, strict=True) if pair != usual}
+        ranges = own | {"every other weight" if own else "every weight": usual}
+        return [f"{name} from {100 * low:.4g}% to {100 * high:.4g}%" for name, (low, high) in ranges.items()]
 
     def estimated(self, solutions: Floats) -> list[str]:
         """Those binding constraints whose numbers come from the distribution."""

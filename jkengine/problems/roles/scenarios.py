@@ -68,6 +68,10 @@ class Scenarios:
             )
         return self.law.table, []
 
+    def as_given(self, data: Any) -> Floats:
+        """Those rows as the user's own code expects them."""
+        return self.admit_rows(data)[0]
+
     def admit_batch(self, given: Any) -> tuple[ScenarioBatch, list[str]]:
         """A user's samples, with notes."""
         return self.admit("scenarios", given, 3), []

@@ -8,8 +8,7 @@ from jkengine.problems.model import Model
 from jkengine.procedures.fitting.held_out import HeldOut
 from jkengine.solvers.risk_measure import Measure
 
-_KURTOSIS_FOR_SQUARES, _KURTOSIS = 8, 60
-_KURTOSIS_OF_AN_ASSET = 30
+_KURTOSIS_FOR_SQUARES, _KURTOSIS = 8, 30
 AS_BEFORE = ", and the future is like them, with no crash or slow drift that they do not show"
 
 
@@ -41,7 +40,7 @@ def tail_doubts(model: Model, x: DecisionVector, rows: ScenarioRows, terms: Floa
     if model.scenarios.are_returns and not doubts:  # The fit favours assets whose tails have not shown yet.
         squares = (rows - rows.mean(axis=0)) ** 2
         kurtoses = (squares**2).mean(axis=0) / np.maximum(squares.mean(axis=0) ** 2, np.finfo(float).tiny)
-        if kurtoses.max() > _KURTOSIS_OF_AN_ASSET:
+        if kurtoses.max() > _KURTOSIS:
             doubts.append(
                 f"The returns of {model.decisions.names[kurtoses.argmax()]} have a heavy tail: their kurtosis is "
                 f"{kurtoses.max():.0f}, where normal ones have 3. Other assets may have tails that the rows lack, so "

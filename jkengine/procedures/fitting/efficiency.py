@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jkengine._types import Floats
+from jkengine.estimators.dependence import ROUNDING
 from jkengine.estimators.shape import student
 from jkengine.procedures.fitting.delivery import Delivery
 from jkengine.procedures.fitting.held_out import FOLDS, HeldOut, batch_stderr
 
-_AVERSIONS, _ROUNDING = 129, 1e-7
+_AVERSIONS = 129
 
 
 class Point(NamedTuple):
@@ -42,7 +43,7 @@ def is_always_beaten(points: Sequence[Point], terms: Floats, optimism: Floats, c
         best = int((promised @ prices).argmin())
         near = points[max(best - 1, 0) : best + 2]
         luck = np.quantile(np.max([(point.optimism - optimism) @ prices for point in near], axis=0), confidence)
-        if not (own - promised[best]) @ prices > max(luck, _ROUNDING * np.abs(terms).mean(axis=-1) @ prices):
+        if not (own - promised[best]) @ prices > max(luck, math.sqrt(ROUNDING) * np.abs(terms).mean(axis=-1) @ prices):
             return False
         if points[best].held.is_perfect:  # Resamples then show too little luck.
             leads = prices @ (terms - points[best].held.held)

@@ -13,9 +13,6 @@ from jkengine.engine.solutions import Solutions, solve_whole
 from jkengine.estimators.shape import student
 from jkengine.problems.model import Model
 
-_SLACKS = (0, 0.25, 0.5, 1, 2, 4)
-"""In standard errors: how far a fold's least return is lowered, in turn, if its own means cannot reach it."""
-
 
 def rests_on(model: Model, rows: ScenarioRows) -> bool:
     table = model.scenarios.law.table
@@ -28,11 +25,13 @@ def _solved(model: Model, rows: ScenarioRows, slack: float, settings: Settings) 
 
 
 def solve_on_own_means(model: Model, rows: ScenarioRows, settings: Settings) -> Solutions:
-    stderr = float(rows.std(axis=0).max()) / math.sqrt(len(rows))
-    for slack in _SLACKS:
+    """Its least return is lowered, by doubling steps, until those means can reach it."""
+    slack, widest = 0.0, float(np.ptp(rows))
+    while slack < widest:
         with contextlib.suppress(Infeasible):
-            return _solved(model, rows, slack * stderr, settings)
-    return _solved(model, rows, float(np.ptp(rows)), settings)
+            return _solved(model, rows, slack, settings)
+        slack = 2 * slack or float(rows.std(axis=0).max()) / len(rows) or widest
+    return _solved(model, rows, widest, settings)
 
 
 def allowance(model: Model, own: Solutions, rows: ScenarioRows, confidence: float, settings: Settings) -> float:

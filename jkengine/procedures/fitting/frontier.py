@@ -18,10 +18,11 @@ from jkengine.compute.cluster import cluster_for
 from jkengine.engine.assurance import weakest
 from jkengine.engine.settings import Settings
 from jkengine.engine.solutions import Solutions
+from jkengine.estimators.dependence import ROUNDING
 from jkengine.problems.model import Model, ProblemFront, model_of
 from jkengine.problems.risks import best_terms
 from jkengine.problems.roles.tradeoff import Tradeoff
-from jkengine.procedures.fitting.crash import Crash
+from jkengine.procedures.few_rows import TOO_FEW, has_far_target
 from jkengine.procedures.fitting.delivery import Delivery
 from jkengine.procedures.fitting.doubts import AS_BEFORE, kurtosis_doubts, perfect_fit_doubts
 from jkengine.procedures.fitting.efficiency import Point, is_always_beaten
@@ -33,9 +34,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _ROWS_SHOWN = 5
-_NO_RANGE = 1e-9
-"""Mean returns that differ by less are one."""
-_WHOLE_BUDGET, _FLAT = 1e-3, 1e-4
+_FLAT = 1e-4
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -153,14 +152,16 @@ class _Study:
         """Portfolios with evenly spaced returns, and the frontier's slope at each."""
         ends = np.array([self.best(math.inf), self.best(0.0)])
         lowest, highest = -self.terms_of(ends)[:, 0].mean(axis=-1)
-        if highest - lowest < _NO_RANGE:
+        if highest - lowest < len(self.refits.rows) * ROUNDING:
             return np.tile(ends[0], (points, 1)), np.full(points, math.inf)
         targets = np.linspace(lowest, highest, points)
         weights = np.array([ends[0], *(self.best(math.inf, target) for target in targets[1:-1]), ends[1]])
-        risks = self.terms_of(weights)[:, 1].mean(axis=-1)
+        step, inner = (highest - lowest) * math.sqrt(_FLAT) / points, weights[1:-1]
+        beyond = np.reshape([self.best(math.inf, target + step) for target in targets[1:-1]], inner.shape)
+        risks, rises = self.terms_of(ends)[:, 1].mean(axis=-1), (self.terms_of(beyond) - self.terms_of(inner))[:, 1]
         # Where the rows allow a higher return at no risk, the slope stays finite, so that refits seek that return too.
         with np.errstate(divide="ignore"):
-            slopes = (targets[2:] - targets[:-2]) / np.maximum(risks[2:] - risks[:-2], _FLAT * np.ptp(risks) / points)
+            slopes = 1 / np.maximum(rises.mean(axis=-1) / step, _FLAT * np.ptp(risks) / (highest - lowest))
         return weights, np.array([math.inf, *slopes, 0.0])
 
     def moves(self, weights: Floats, refits: Refits) -> _Moves:
@@ -184,8 +185,10 @@ class _Study:
         weights = self._weights(model, folds.solve(model, self.refits.settings))
         pairs = zip(weights, folds.members, strict=True)
         held = self.terms(folds.joined([-self.tradeoff.returns(one, folds.rows[members]) for one, members in pairs]))
-        rounding = _NO_RANGE ** (1 + self.tradeoff.measure.is_square)
-        return HeldOut.of(terms, held, rounding, lambda: folds.overshoots(x, weights, resampled))
+        rounding = (len(self.refits.rows) * ROUNDING) ** (1 + self.tradeoff.measure.is_square)
+        return HeldOut.of(
+            terms, held, rounding, lambda: folds.overshoots(x, weights, resampled), folds.scarcity(self.confidence)
+        )
 
     def point(self, x: Floats, aversion: float) -> Point:
         model, terms = self.tradeoff.on_rows(self.refits.rows, aversion), self.terms_of(x)
@@ -193,15 +196,17 @@ class _Study:
         moves, noise, optimism = self._refitted(model, terms, self.refits)
         optimism *= whole_optimism(optimism @ prices, self._refitted(model, terms, self.refits.smaller())[2] @ prices)
         held, promised = self._held_out(model, x, terms, moves.weights), terms.mean(axis=-1)
-        loss, risk = (Delivery(promised[j], optimism[j], noise[:, j], held.part(j), self.confidence) for j in (0, 1))
-        loss = loss._replace(spell_factor=self.refits.drift_factor)
-        crash = Crash.below_target(self.tradeoff.measure, terms[0])
-        self.doubts.extend(crash.doubts)
-        risk = risk._replace(spell_factor=self.refits.spell_factor, crashes=[crash.effect])
+        measure, step = self.tradeoff.measure, math.sqrt(ROUNDING)
+        best = measure.best_auxiliaries(terms[0], np.full(terms.shape[1], 1 / terms.shape[1]), np)
+        slopes = (measure.terms(terms[0] - step, best, np) - measure.terms(terms[0], best, np)) / step
+        exposures = np.zeros(1), self.refits.spells.exposure(self.refits.rows, x, slopes)
+        loss, risk = (Delivery(promised[j], optimism[j], noise[:, j], held.part(j), exposures[j]) for j in (0, 1))
+        if has_far_target(measure, terms[0]):
+            self.doubts.append(TOO_FEW)
         return Point(loss, risk, moves.optimism, held)
 
     def row(self, point: Point, aversion: float) -> dict[str, float]:
-        losses, risks = point.loss.interval(self.refits), point.risk.interval(self.refits)
+        losses, risks = (one.interval(self.refits, self.confidence) for one in (point.loss, point.risk))
         return {
             "promised_return": -point.loss.in_sample,
             "promised_risk": point.risk.in_sample,
@@ -209,7 +214,7 @@ class _Study:
             "delivered_risk": point.risk.estimate,
             "return_low": -losses[1],
             "return_high": -losses[0],
-            "risk_low": risks[0],
+            "risk_low": max(risks[0], self.tradeoff.measure.least),
             "risk_high": risks[1],
             "aversion": aversion,
             "held_out_return": -point.held.held[0].mean(),
@@ -226,7 +231,7 @@ def _own_portfolio(model: Model, candidate: Decision) -> tuple[Floats | None, li
         x, notes = decisions.admit("candidate", candidate)
     except Infeasible as error:
         x, notes = decisions.read("candidate", candidate)
-        if abs(x.sum() - 1) > _WHOLE_BUDGET:
+        if not decisions.is_invested(x):
             raise
         return x, [*notes, f"The candidate may lie beyond the frontier. The {error}"]
     return decisions.visible(x), notes
@@ -341,7 +346,7 @@ def frontier(
         seed=seed,
         assumptions=blocks.assumption + AS_BEFORE,
         guarantee=weakest(middle, study.guarantees),
-        notes=(*notes, *own_notes, *tradeoff.notes, *blocks.notes, *found[0].risk.notes(refits)),
+        notes=(*notes, *own_notes, *tradeoff.notes, *blocks.notes),
         warnings=warn([*model.input_doubts, *doubts, *study.doubts, *blocks.doubts, *refits.doubts]),
         _wording=Wording(tradeoff.measure.name, is_return=True, has_weights=True, period=model.wording.period),
     )

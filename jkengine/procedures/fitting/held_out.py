@@ -17,6 +17,7 @@ from jkengine._types import DecisionVector, Floats, Ints, ScenarioRows
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
 from jkengine.engine.solutions import Solutions, solve_whole
+from jkengine.estimators.dependence import ROUNDING
 from jkengine.estimators.shape import Shape
 from jkengine.problems.model import Model
 from jkengine.procedures.fitting.estimated_limits import rests_on, solve_on_own_means
@@ -24,7 +25,6 @@ from jkengine.procedures.fitting.estimated_limits import rests_on, solve_on_own_
 FOLDS, _FOLDS_IN_SPARE_ROWS = 10, 4
 _LEFT_OF_SPREAD = 0.2
 """The rows are fitted almost perfectly if the terms vary by less than this share of what they do when held out."""
-PLAIN_ERRORS, _STILL = 2, 1e-6
 
 
 @dataclass(frozen=True)
@@ -52,16 +52,18 @@ class Folds:
         """The rows that each fold values."""
         return np.split(self.order, np.arange(self._length, len(self.rows), self._length))
 
-    def _training(self, fold: int) -> ScenarioRows:
+    def training(self, fold: int) -> Ints:
         start = min(fold * self._length, len(self.rows) - self._length)
-        return self.rows[np.sort(np.delete(self.order, slice(start, start + self._length)))]
+        return np.sort(np.delete(self.order, slice(start, start + self._length)))
 
     def solve(self, model: Model, settings: Settings) -> Solutions:
         def samples(start: int, stop: int) -> Floats:
-            return np.array([self._training(fold) for fold in range(start, stop)])
+            return self.rows[[self.training(fold) for fold in range(start, stop)]]
 
         if rests_on(model, self.rows):  # Each fold has its own constraint, so they are no batch.
-            each = [solve_on_own_means(model, self._training(fold), settings) for fold in range(len(self.members))]
+            each = [
+                solve_on_own_means(model, self.rows[self.training(fold)], settings) for fold in range(len(self.members))
+            ]
             worst = max(each, key=lambda one: len(one.warnings))
             return replace(worst, x=np.vstack([one.x for one in each]))
         size = len(self.rows) - self._length
@@ -73,7 +75,7 @@ class Folds:
         With about as many variables as rows, the last few rows can throw a solution out to where no fold's went.
         """
         centre, units = np.median(resampled, axis=0), resampled.std(axis=0)
-        units = np.where(units > _STILL * np.abs(centre), units, math.inf)
+        units = np.where(units > math.sqrt(ROUNDING) * np.abs(centre), units, math.inf)
         own, *others = (float((((point - centre) / units) ** 2).sum()) for point in (x, *by_fold))
         ratios = [max(own / other, 1.0) if other else 1.0 for other in others]
         return self.joined([np.full(len(rows), ratio) for rows, ratio in zip(self.members, ratios, strict=True)])
@@ -124,9 +126,13 @@ class HeldOut(NamedTuple):
     is_perfect: bool = False
     growth: float = 1.0
     """How much more the solution of all the rows may overrate itself than those of the folds did."""
+    scarcity: float = 1.0
+    """The factor by which the held-out losses of a perfect fit may be too low."""
 
     @classmethod
-    def of(cls, own: Floats, held: Floats, rounding: float, overshoots: Callable[[], Floats]) -> "HeldOut":
+    def of(
+        cls, own: Floats, held: Floats, rounding: float, overshoots: Callable[[], Floats], scarcity: float
+    ) -> "HeldOut":
         """Of several kinds of term, the last tells whether the fit is perfect."""
         inside, outside = np.atleast_2d(own)[-1], np.atleast_2d(held)[-1]
         optimism = float((outside - inside).mean())
@@ -135,24 +141,28 @@ class HeldOut(NamedTuple):
         spreads = [np.abs(one - one.mean()).mean() for one in (inside, outside)]
         if spreads[0] >= _LEFT_OF_SPREAD * spreads[1] and optimism <= outside.std():
             return cls(own, held)
-        return cls(own, held, True, max(float((outside - inside) @ overshoots()) / len(inside) / optimism, 1.0))
+        return cls(
+            own, held, True, max(float((outside - inside) @ overshoots()) / len(inside) / optimism, 1.0), scarcity
+        )
 
     def part(self, index: int) -> "HeldOut":
         return self._replace(own=self.own[index], held=self.held[index])
 
-    def less(self, terms: Floats) -> "HeldOut":
-        return self._replace(own=self.own - terms, held=self.held - terms)
+    def less(self, other: "HeldOut") -> "HeldOut":
+        return self._replace(
+            own=self.own - other.own, held=self.held - other.held, is_perfect=self.is_perfect or other.is_perfect
+        )
 
     @property
     def is_finite(self) -> bool:
         return bool(np.isfinite(self.held).all())
 
     def checked(self, optimism: float) -> float:
-        """The resamples' estimate of the optimism, unless the held-out rows plainly show more."""
+        """The resamples' estimate of the optimism, unless the held-out rows show more by two standard errors."""
         if not self.is_finite:
             return optimism
         rises = self.held - self.own
-        is_refuted = optimism < rises.mean() - PLAIN_ERRORS * rises.std() / math.sqrt(len(rises))
+        is_refuted = optimism < rises.mean() - 2 * rises.std() / math.sqrt(len(rises))
         return max(self.growth * float(rises.mean()), optimism) if is_refuted or self.is_perfect else optimism
 
     def bound(self, is_dependent: bool, confidence: float) -> float:
@@ -165,4 +175,4 @@ class HeldOut(NamedTuple):
             stderr = max(stderr, batch_stderr(rises, FOLDS))
         shape = Shape.of(rises)
         quantile = shape.multiple(confidence, min(FOLDS - 1, shape.degrees))
-        return self.growth * (float(rises.mean()) + quantile * stderr)
+        return self.growth * self.scarcity * (float(rises.mean()) + quantile * stderr)

@@ -13,7 +13,7 @@ from jkengine.engine.resampling import Resampler
 from jkengine.engine.samples import Samples
 from jkengine.engine.settings import Settings
 from jkengine.engine.solutions import Solutions, solve_whole
-from jkengine.estimators.dependence import Drift, most_persistent, volatility_memory
+from jkengine.estimators.dependence import LEAST_ROWS, Spells, most_persistent, pooled_kurtosis
 from jkengine.problems.model import Model
 from jkengine.procedures.blocks import RIVALS, Blocks, columns_of, is_automatic, series_of_model
 from jkengine.procedures.fitting.held_out import Folds
@@ -21,10 +21,11 @@ from jkengine.sampling.stream import Purpose
 
 SHRINK = 4
 """Resamples of this share of the rows show how errors change with the size."""
-_LEAST_ROWS, _ENOUGH_ROWS, _LEAST_RESAMPLES = 16, 100, 20
-_OTHER_NUMBERS = 8
+GAP_ORDERS = (0.5, 1.0)
+"""A gap falls as a power of the rows: the first among ties, and the second at a smooth optimum."""
+_ENOUGH_ROWS = 100
 _TRIALS, _SAME = 12, 1e-3
-_PICKS_AT_ONCE, _PICKS_KEPT = 2**15, 2**22
+VALUES_AT_ONCE = 2**17
 
 
 @dataclass(frozen=True)
@@ -38,15 +39,13 @@ class Refits:
     settings: Settings
     may_depend: bool = True
     """False if the user said that the rows are independent."""
-    drift_factor: float = 1.0
-    """What drifting means do to the error of a decision that rests on means. Blocks miss their slowest swings."""
 
     @classmethod
     def of(cls, rows: ScenarioRows, resamples: int, seed: int, settings: Settings, variables: int = 0) -> "Refits":
         """Each resample keeps a solution, or several, of so many ``variables`` in all."""
-        resampler = Resampler.of(seed, Purpose.FIT, len(rows), _LEAST_ROWS)
-        count = _checks.integer("resamples", resamples, _LEAST_RESAMPLES, _limits.MAX_M)
-        settings.require_room_for_result("resamples", count, _OTHER_NUMBERS + variables)
+        resampler = Resampler.of(seed, Purpose.FIT, len(rows), LEAST_ROWS)
+        count = _checks.integer("resamples", resamples, _limits.LEAST_RESAMPLES, _limits.MAX_M)
+        settings.require_room_for_result("resamples", count, 2 * variables)
         return cls(rows, resampler, count, len(rows), settings)
 
     def in_blocks(self, block: int | str, model: Model, own: Solutions, *others: Floats) -> tuple["Refits", Blocks]:
@@ -55,20 +54,22 @@ class Refits:
         rivals = replace(self, count=RIVALS).solve(model).x
         series = series_of_model(model, self.rows, own.x[0, ...], map(np.asarray, rivals))
         # After a bad spell no solution holds an asset, so its memory shows in its own column alone.
-        columns = columns_of(self.rows)
-        drift = Drift() if block == 1 else Drift.of(columns)
-        blocks = Blocks.of(block, np.vstack([series, *others, most_persistent(columns)]), drift.block)
+        blocks = Blocks.of(block, np.vstack([series, *others, most_persistent(columns_of(self.rows))]))
         resampler = self.resampler.in_blocks(blocks.length)
-        return replace(self, resampler=resampler, may_depend=block != 1, drift_factor=drift.factor), blocks
+        return replace(self, resampler=resampler, may_depend=block != 1), blocks
 
     @property
     def is_dependent(self) -> bool:
         return self.resampler.block > 1
 
     @functools.cached_property
-    def spell_factor(self) -> float:
-        """What calm and wild spells do to the error of a decision that rests on variances. Blocks miss most of it."""
-        return volatility_memory(columns_of(self.rows)) if self.may_depend else 1.0
+    def spells(self) -> Spells:
+        """They last longer than any block."""
+        return Spells.of(columns_of(self.rows)) if self.may_depend else Spells(len(self.rows))
+
+    @functools.cached_property
+    def kurtosis(self) -> float:
+        return pooled_kurtosis(columns_of(self.rows))
 
     def folds(self, variables: int) -> Folds:
         """Runs of consecutive rows, unless the rows are known to be independent. Those may have been sorted."""
@@ -95,7 +96,7 @@ class Refits:
         return solve_whole(model, samples, self.settings)
 
     def _picks(self, start: int, stop: int) -> Ints:
-        if self.count * len(self.rows) > _PICKS_KEPT:
+        if self.count * len(self.rows) > VALUES_AT_ONCE:
             return self.resampler.with_replacement(start, stop)[:, : self.size]
         return self._all_picks[start:stop]
 
@@ -105,7 +106,7 @@ class Refits:
 
     def picks(self) -> Iterator[tuple[slice, Ints]]:
         """The rows of each resample, some resamples at a time."""
-        step = max(1, _PICKS_AT_ONCE // len(self.rows))
+        step = max(1, VALUES_AT_ONCE // len(self.rows))
         for start in range(0, self.count, step):
             yield slice(start, start + step), self._picks(start, min(start + step, self.count))
 
@@ -128,4 +129,4 @@ def whole_optimism(resampled: float, smaller: float) -> float:
     if not (resampled > 0 and 0 < smaller < math.inf):
         return 1.0
     order = 1 + math.log(smaller / resampled / SHRINK) / math.log((1 + SHRINK) / 2)
-    return float(2 ** (1 - np.clip(order, 0.5, 1)))
+    return float(2 ** (1 - np.clip(order, *GAP_ORDERS)))

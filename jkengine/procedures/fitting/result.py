@@ -1,16 +1,16 @@
 """What ``fit`` gives."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
-from jkengine._results import Rows
-from jkengine._types import Floats
+from jkengine._results import DETAIL, Labelled, Rows
+from jkengine._types import Floats, ScenarioRows
+from jkengine._wording import MOST_VARIABLES
 from jkengine.procedures.gap_result import GapResult
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_SHOWN = 12
 FITTED_RIVAL = (
     "The rival is about optimal on these rows. If it was fitted on them, or on most of them, they flatter it, and the "
     "lead is too low. Compare the two on later rows."
@@ -18,13 +18,15 @@ FITTED_RIVAL = (
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fitted(GapResult):
+class Fitted(GapResult, Labelled):
     """The decision that some rows give, and how good it is under the distribution behind them."""
 
     _title = "Fitted decision"
 
     x: Floats
     names: tuple[str, ...]
+    method: str | None
+    """The name of the user's own, if that gave the decision."""
     in_sample_value: float
     """What the rows promise."""
     value: float
@@ -42,9 +44,17 @@ class Fitted(GapResult):
     """About how many more would halve the gap; None if there is none to halve."""
     rival: str | None
     """What the decision is compared with."""
+    rival_x: Floats | None
     advantage: float | None
     advantage_interval: tuple[float, float] | None
     """By how much it will beat the rival. Positive is better, whatever the sense."""
+    limits: tuple[str, ...]
+    """That a portfolio obeys, in words."""
+    dates: tuple[str, str] | None
+    """Of the first and the last row."""
+    yearly: "pd.DataFrame | None" = field(metadata=DETAIL)
+    """On dated returns, in sample: the ``return`` and the annualised ``volatility`` in each calendar year, and in
+    the mean year, labelled "all". The rival has ``rival_return`` and ``rival_volatility``."""
     certificate: float
     converged: bool
     confidence: float
@@ -68,9 +78,11 @@ class Fitted(GapResult):
 
     def _answer(self) -> str:
         words, subject = self._wording, "portfolio" if self._wording.has_weights else "decision"
+        subject = f"fitted {subject}" if self.method is None else f"{subject} from {self.method}"
         expected, promised = (words.value(value, self._error) for value in (self.value, self.in_sample_value))
+        what = f"the {words.objective} of the {subject}" if self.method else f"the {subject}'s {words.objective}"
         sentences = [
-            f"If the future is like these {self.rows:,} rows, expect the fitted {subject}'s {words.objective} to be "
+            f"If the future is like these {self.rows:,} rows, expect {what} to be "
             f"about {expected}{words.span} out of sample; in sample it is {promised}.",
             self._at_most(self.upper, self.confidence, "it"),
         ]
@@ -111,7 +123,7 @@ class Fitted(GapResult):
         table = self.stability
         shown = table[(table["high"] > table["low"]) | (table["x"] != 0)]
         for _, one in (
-            shown.loc[(shown["x"].abs() + shown["stderr"]).nlargest(_MOST_SHOWN).index].sort_index().iterrows()
+            shown.loc[(shown["x"].abs() + shown["stderr"]).nlargest(MOST_VARIABLES).index].sort_index().iterrows()
         ):
             x, low, high = (words.variable(one[column], one["stderr"]) for column in ("x", "low", "high"))
             held = f", and held in {one['held']:.0%}" if words.has_weights or one["held"] < 1 else ""
@@ -122,6 +134,21 @@ class Fitted(GapResult):
             ("solves", self.guarantee),
             ("assumes", self.assumptions),
         ]
+
+
+def by_year(gross: ScenarioRows, dates: Any, x: Floats, rival: Floats | None) -> "pd.DataFrame | None":
+    import pandas as pd
+
+    if dates is None:
+        return None
+    rows_a_year = (len(dates) - 1) * pd.Timedelta(days=365.25) / (dates.max() - dates.min())
+    columns: dict[str, Any] = {}
+    for prefix, weights in {"": x, **({} if rival is None else {"rival_": rival})}.items():
+        years = (returns := pd.Series((gross - 1) @ weights)).groupby(dates.year.astype(str))
+        growth, spread = years.agg(lambda one: (1 + one).prod()), years.std()
+        growth["all"], spread["all"] = max(growth.prod(), 0) ** (rows_a_year / len(dates)), returns.std()
+        columns |= {prefix + "return": growth - 1, prefix + "volatility": spread * rows_a_year**0.5}
+    return pd.DataFrame(columns)
 
 
 def describe_sample(rows: int, block: int, resamples: int, seed: int) -> str:

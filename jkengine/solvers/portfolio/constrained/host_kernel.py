@@ -7,9 +7,10 @@ from jkengine.compute.addresses import Record
 from jkengine.sampling import fused, host, transforms
 from jkengine.sampling.transforms import Transform
 from jkengine.solvers.batch import HostKernel, Job, Partition, Schedule, Solves, Units
+from jkengine.solvers.portfolio.constrained.branching import new_tree
 from jkengine.solvers.portfolio.constrained.program import SegmentProgram
 from jkengine.solvers.portfolio.constrained.replication import Batch, chunk_solver
-from jkengine.solvers.portfolio.constrained.segments import Segments
+from jkengine.solvers.portfolio.constrained.segments import DUST, Segments
 from jkengine.solvers.portfolio.constrained.workspace import Sizes
 from jkengine.solvers.portfolio.loss import Loss
 
@@ -19,7 +20,8 @@ _MOST_SHARED_BLOCKS = 25
 _NUMBERS_A_CALL = 500_000
 _ROWS_WORTH_COUNTING = 4
 """A table is solved by counts of its rows while it has at most this many for each scenario."""
-_DUST, _EPS = 1e-10, 2.0**-52
+_EPS = 2.0**-52
+_USUAL_NODES = 200
 _NO_PICKS, _EQUAL_CHANCES = np.empty((0, 0), np.int64), np.empty(0)
 _MAGNITUDE_IN_SCALES = 100
 """A gross return rounds at 1e-16, however small the net one, and a tail's weights multiply that."""
@@ -53,7 +55,9 @@ class HostSolver:
     def _solve(self, batch: Batch, items: int, schedule: Schedule, workspace: Record) -> Solves:
         program, out = self._program, Solves.blank(items, len(schedule.parents), len(self._program.feature))
         most_steps = STEPS_A_VARIABLE * (len(program.feature) + len(program.rows))
-        chunk_solver(self._loss.measure)(out, batch, schedule, program, self._loss, self._starts, most_steps, workspace)
+        tree = self._polytope.positions and new_tree(self._polytope, workspace.fields.state)
+        solve = chunk_solver(self._loss.measure, tree is not None)
+        solve(out, batch, schedule, program, self._loss, self._starts, most_steps, workspace, tree)
         return out
 
     def solve_weighted(self, rows: ScenarioRows, chances: Floats) -> Solves:
@@ -69,11 +73,9 @@ class HostSolver:
         polytope = self._polytope
         z = variables[:, : len(polytope.asset)]
         x = polytope.weights(
-            np.where(
-                z - polytope.lower < _DUST, polytope.lower, np.where(polytope.upper - z < _DUST, polytope.upper, z)
-            )
+            np.where(z - polytope.lower < DUST, polytope.lower, np.where(polytope.upper - z < DUST, polytope.upper, z))
         )
-        return np.where(np.abs(x) < 1e-15, 0.0, x)
+        return np.where(np.abs(x) <= (DUST if polytope.positions else 1e-15), 0.0, x)
 
     def kernel(self, job: Job, transform: Transform, units: Units) -> HostKernel:
         n, assets, schedule = job.design.n, len(self._polytope.anchor), job.partition.schedule(job.design.n)
@@ -122,6 +124,7 @@ class HostSolver:
         bytes_each = 8 * (2 * numbers + n * (3 * transform.width + 8) + 4 * len(schedule.parents))
         fixed_bytes = sizes.bytes + 8 * (source.scratch_size if source else 0)
         chunk = max(1, int(_NUMBERS_A_CALL / (n + held * assets) * 3 / max(job.partition.passes, 3)))
+        chunk = max(1, chunk // _USUAL_NODES) if self._polytope.positions else chunk
         return HostKernel(run, "numba", fixed_bytes, bytes_each, chunk, threads=True)
 
     def _finish(self, solves: Solves, gross: Floats, picks: Ints, job: Job) -> Solves:

@@ -59,7 +59,7 @@ class SegmentProgram(NamedTuple):
             rows=np.ascontiguousarray(np.pad(polytope.rows, ((0, 0), (0, len(extra))))),
             row_lower=np.array(polytope.row_lower),
             row_upper=np.array(polytope.row_upper),
-            exposure=float(1 + 2 * short),
+            exposure=float(polytope.row_upper[0] + polytope.anchor.sum() + 2 * short),
             most_shift=float(polytope.anchor_cost / loss.wealth + np.abs(shift) @ widths),
             steepest_shift=float(np.abs(shift).max()),
         )

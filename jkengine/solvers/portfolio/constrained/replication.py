@@ -11,6 +11,7 @@ from jkengine.compute.pointers import add_multiple, copy, fill
 from jkengine.compute.simd import LANES, advance, pointer
 from jkengine.solvers.batch import Schedule, Solves
 from jkengine.solvers.portfolio.constrained import objectives
+from jkengine.solvers.portfolio.constrained.branching import Solve, as_it_is, searching
 from jkengine.solvers.portfolio.constrained.objectives import Terms
 from jkengine.solvers.portfolio.constrained.program import SegmentProgram
 from jkengine.solvers.portfolio.constrained.sample import Sample, StridedReturns, gather, largest_loss, second_moments
@@ -98,18 +99,20 @@ def _spread_and_threshold(variables: Variables, sample: Sample, program: Segment
     return spread
 
 
-def chunk_solver(measure: Measure) -> Callable[..., None]:
+def chunk_solver(measure: Measure, branches: bool = False) -> Callable[..., None]:
     """A kernel holds one shape of objective, so that a job compiles no other."""
     by_moments = {VARIANCE: objectives.solve_variance, DEVIATION: objectives.solve_deviation}
     by_scenarios = objectives.solve_hinge if measure.hinge_slope > 0 else objectives.solve_smooth
-    return _kernel(by_moments.get(measure.kind, by_scenarios), measure.kind in by_moments)
+    return _kernel(by_moments.get(measure.kind, by_scenarios), measure.kind in by_moments, branches)
 
 
 @functools.cache
-def _kernel(solve: Callable[..., tuple[float, float]], is_moments: bool) -> Callable[..., None]:
+def _kernel(convex: Solve, is_moments: bool, branches: bool) -> Callable[..., None]:
+    solve = (searching if branches else as_it_is)(convex, is_moments)
+
     def solve_chunk(
         out: Solves, batch: Batch, schedule: Schedule, program: SegmentProgram, loss: Loss, starts: Floats,
-        most_steps: int, workspace: Pointer,
+        most_steps: int, workspace: Pointer, tree: Pointer | None,
     ) -> None:  # fmt: skip
         """``starts`` holds the first start and one that is safe from ruin. ``out.x`` gets the variables."""
         work, measure, count, features = workspace[0], loss.measure, len(program.feature), len(program.anchor)
@@ -146,10 +149,10 @@ def _kernel(solve: Callable[..., tuple[float, float]], is_moments: bool) -> Call
                     most_steps,
                 )  # fmt: skip
                 state, safe = State(variables, sample, quadratic, kinks, scratch), advance(pointer(starts), count)
-                value, certificate = solve(state, work.basis, terms, z, moments if is_moments else safe)
+                value, certificate = solve(state, work.basis, terms, z, moments if is_moments else safe, tree)
                 out.converged[item, index] = certificate <= _accepted(measure, loss.curve.exponent, scale, value)
                 out.statistic[item, index], out.certificate[item, index] = value + program.constant, certificate
                 out.magnitude[item] = scale
             copy(advance(pointer(out.x), item * count), work.solutions, count)
 
-    return entry(solve_chunk, variant=solve.__name__)
+    return entry(solve_chunk, variant=f"{solve.__name__}_{convex.__name__}")

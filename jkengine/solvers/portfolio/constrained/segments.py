@@ -6,10 +6,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jkengine._types import Floats, Ints
+from jkengine._types import Bools, Floats, Ints
 from jkengine.solvers import highs
 
 _NO_ROOM = 1e-10
+DUST = 1e-10
+"""Moving the kinks apart leaves weights about this far from where they belong."""
+
+
+class Positions(NamedTuple):
+    """Limits on which assets are held. They make the feasible set a union of polytopes."""
+
+    most_assets: int
+    least_size: float
+    most_nodes: int
+    """Of one search."""
 
 
 class Segments(NamedTuple):
@@ -33,6 +44,7 @@ class Segments(NamedTuple):
     row_upper: Floats
     bounds: Floats
     """Shape (2, assets): the least and the greatest weights."""
+    positions: Positions | None = None
 
     def weights(self, z: Floats) -> Floats:
         """Along the last axis."""
@@ -69,6 +81,23 @@ class Segments(NamedTuple):
         found = _solve(-gains, self.rows, np.array([self.lower, self.upper]), sides)
         return None if found is None else found[0]
 
+    def allows_positions(self) -> bool:
+        """An integer program, with a flag for each asset's long position and one for its short position."""
+        assert self.positions is not None
+        (most, size, _), (lower, upper), ones = self.positions, self.bounds, np.ones(len(self.anchor))
+        sums, eye = np.equal.outer(np.arange(len(ones)), self.asset), np.diag(ones)
+        blocks = [
+            (np.pad(self.rows, ((0, 0), (0, 2 * len(ones)))), self.row_lower, self.row_upper),
+            (np.hstack([sums, -size * eye, -np.diag(lower)]), -self.anchor, math.inf * ones),
+            (np.hstack([sums, -np.diag(upper), size * eye]), -math.inf * ones, -self.anchor),
+            (np.hstack([0 * sums, eye, eye]), 0 * ones, ones),
+            (np.hstack([0 * self.lower, ones, ones])[None], np.zeros(1), np.array([most])),
+        ]
+        matrix, *sides = map(np.concatenate, zip(*blocks, strict=True))
+        bounds = np.hstack([[self.lower, self.upper], np.tile([0 * ones, ones], 2)])
+        is_flag = np.arange(bounds.shape[1]) >= len(self.asset)
+        return _solve(0 * bounds[0], matrix, bounds, np.array(sides), is_flag) is not None
+
     def interior(self) -> tuple["Segments", Floats] | None:
         """The same set with its hidden equalities made plain, and the point with most room from its other sides.
 
@@ -102,9 +131,20 @@ class Segments(NamedTuple):
 
 
 @highs.in_own_thread
-def _solve(costs: Floats, matrix: Floats, bounds: Floats, sides: Floats) -> tuple[Floats, Floats] | None:
+def _solve(
+    costs: Floats, matrix: Floats, bounds: Floats, sides: Floats, is_integer: Bools | None = None
+) -> tuple[Floats, Floats] | None:
     """The solution and the rows' multipliers."""
-    program = highs.load(costs, matrix, bounds, sides, primal_feasibility_tolerance=1e-10, presolve="off")
+    program = highs.load(
+        costs,
+        matrix,
+        bounds,
+        sides,
+        is_integer,
+        primal_feasibility_tolerance=1e-10,
+        mip_feasibility_tolerance=1e-10,
+        presolve="off",
+    )
     if highs.solve(program) != highs.OPTIMAL:
         return None
     return np.array(program.getSolution().col_value), np.array(program.getSolution().row_dual)
