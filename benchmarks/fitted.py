@@ -70,6 +70,8 @@ METHODS = [
     (shrunk, "variance", Market(12, 240, "real")),
     (best_names, "CVaR", Market(12, 240, "real")),
     (best_names, "utility", Market(30, 120)),
+    (best_names, "mean–variance", Market(60, 120, means="equal")),
+    (hierarchical, "variance", Market(2, 240)),
     (hierarchical, "deviation", Market(10, 240, "GARCH")),
     (hierarchical, "CVaR", Market(8, 240, "AR(1)")),
 ]

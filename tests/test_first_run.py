@@ -116,7 +116,11 @@ def test_compile_builds_every_kernel(tmp_path):
         assert {
             f"{path.stem}.{name}" for name in re.findall(r"^@entry\ndef (\w+)", path.read_text("utf-8"), re.M)
         } <= built
-    shapes = {f"replication.solve_chunk_solve_{shape}" for shape in ("hinge", "variance", "deviation", "smooth")}
+    shapes = {
+        f"replication.solve_chunk_{way}_solve_{shape}"
+        for way in ("convex", "search")
+        for shape in ("hinge", "variance", "deviation", "smooth")
+    }
     assert shapes | {"dual_simplex._solve"} <= built
 
 

@@ -17,7 +17,8 @@ def _run_small_jobs() -> None:
     for n in (16, 1024):
         jk.evaluate(etf14, jk.solve(etf14, n=n), n=16)
     for risk in (jk.CVaR(), jk.Variance(), jk.StandardDeviation(), jk.Shortfall()):
-        jk.solve(jk.Portfolio(etf14.scenarios, risk=risk), n=16)
+        for max_assets in (None, 3):
+            jk.solve(jk.Portfolio(etf14.scenarios, risk=risk, max_assets=max_assets), n=16)
     random_costs = jk.TwoStageLP([1], [3], [[1]], [[1]], [1], jk.Normal(3, 0.1), [("q", 0)])
     jk.evaluate(random_costs, jk.solve(random_costs, n=16), n=16)
     jk.solve(jk.examples.financial_plan())

@@ -92,6 +92,8 @@ def solve(
         engine |= {"max_scenarios": max_scenarios, "confidence": confidence, **({} if n is None else {"n": n})}
         found = jk.solve_sequential(problem, tolerance=tolerance, sampler=sampler, progress=True, **engine)
         names, extra = tuple(found.candidate), {}
+    if out is not None and out.is_file() and tolerance is None and PARTIAL_ANSWER.is_set():
+        out = out.with_stem(out.stem + "-interrupted")  # What is there may have been trained to the end.
     with written_first((out, functools.partial(_file_of, names, found.x, getattr(found, "policy", None)))):
         print_result(found, as_json, **extra)
     if tolerance is None and PARTIAL_ANSWER.is_set():

@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -35,8 +34,12 @@ class Loaded(NamedTuple):
         self, decisions: Iterable[str | None], *others: Destination, plot: Path | None = None, html: Path | None = None
     ) -> None:
         """``decisions`` are the command's other inputs, which may be files."""
-        texts = (re.sub(r"(?<=\.py):\w+$", "", text) for text in decisions if text)
-        files = (Path("/dev/stdin" if text == "-" else text).expanduser() for text in texts)
+        from jkengine.io.model_file import ModelFile
+
+        files: list[Path] = []
+        for text in filter(None, decisions):
+            rule = ModelFile.of(text, Path())
+            files += rule.files if rule else [Path("/dev/stdin" if text == "-" else text).expanduser()]
         destinations = (*others, Destination("--plot", plot, PICTURE), Destination("--html", html, PAGE))
         require_harmless([*self.files, *files], *destinations)
 

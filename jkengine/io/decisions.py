@@ -16,7 +16,7 @@ import numpy as np
 from jkengine import _labels
 from jkengine._errors import InputError
 from jkengine._types import Floats
-from jkengine.io.holdings_table import Entries, HoldingsTable, as_weights, numbers_of
+from jkengine.io.holdings_table import Column, Entries, HoldingsTable, as_weights, numbers_of
 from jkengine.io.tables.formats import from_text, grid_of
 from jkengine.io.tables.grid import Grid
 from jkengine.io.tables.layout import is_summary
@@ -75,7 +75,7 @@ def read_decision(
     names: Sequence[str],
     weights: bool,
     keeps_cash: bool = False,
-    column: str | None = None,
+    column: Column = None,
     encoding: str | None = None,
 ) -> tuple[Pairs | list[Any], list[str]]:
     """A decision from JSON, a table or numbers typed in place of a path, with notes on what was inferred.
@@ -142,7 +142,7 @@ def _from_syntax(node: Any) -> Any:
 
 
 class _Reader:
-    def __init__(self, names: Sequence[str], weights: bool, label: str, keeps_cash: bool, column: str | None) -> None:
+    def __init__(self, names: Sequence[str], weights: bool, label: str, keeps_cash: bool, column: Column) -> None:
         self._keeps_cash, self._column = keeps_cash, column
         self._known, self._weights, self._label = set(map(_labels.folded, names)), weights, label
         self._by_loose_name: dict[str, list[str]] = {}

@@ -36,6 +36,8 @@ _CURRENCY_COLUMN = re.compile(r"(?:\w+ )?(?:currency|ccy|währung|devise)(?: cod
 _CODE, _IN_A_CELL = re.compile(r"[A-Za-z]{3}"), re.compile(CURRENCY)
 _IN_A_HEADER = re.compile(rf"(?<!\w){CURRENCY}(?!\w)", re.IGNORECASE)
 _NAME_ONE = "Name the one to use with --holdings-column."
+Column = str | re.Pattern[str] | None
+"""A header that the user named, or one that is preferred if it is there."""
 
 
 class Entries(NamedTuple):
@@ -145,7 +147,7 @@ class HoldingsTable:
         cells = ([row[j] for row in rows] for j in columns)
         return np.asarray(np.prod([numbers_of(one, self._label, self._delimiter, is_money) for one in cells], axis=0))
 
-    def _choose_columns(self, named: str | None) -> tuple[list[int], bool]:
+    def _choose_columns(self, named: Column) -> tuple[list[int], bool]:
         """The column of values, or the two whose product they are, and whether they are money."""
         holdings = [row for row in self._rows if self._is_name(row[self._key])] or self._rows
         self._numeric = [
@@ -153,7 +155,9 @@ class HoldingsTable:
         ]
         if len(self._numeric) == 2 and self._numeric[0] == 0 and self._header[0] in ("", "#", "no", "index"):
             self._numeric = self._numeric[1:]  # A row counter.
-        if named is not None and len(self._numeric) > 1:
+        if isinstance(named, re.Pattern) and len(chosen := self._columns(named)) == 1:
+            return chosen, False
+        if isinstance(named, str) and len(self._numeric) > 1:
             if len(chosen := [j for j in self._numeric if self._header[j] == name_key(named)]) != 1:
                 raise InputError(
                     f"{self._label} has no single column {named!r}. Its numbers are under {self._listed()}."
@@ -202,7 +206,7 @@ class HoldingsTable:
         name = self._name_of(row)
         return self._is_name(name) or (all(is_number(row[j]) for j in columns) and not is_summary(name))
 
-    def entries(self, keeps_cash: bool, named: str | None) -> Entries:
+    def entries(self, keeps_cash: bool, named: Column) -> Entries:
         """A candidate is fully invested, so its cash is left out. What is held now ``keeps_cash``."""
         columns, is_money = self._choose_columns(named)
         if not (rows := [row for row in self._rows if self._is_entry(row, columns)]):

@@ -1,5 +1,6 @@
 """A problem from the user's own Python file, as in ``model.py:problem``. Only a path that the user gave comes here."""
 
+import collections
 import contextlib
 import functools
 import inspect
@@ -18,9 +19,22 @@ from jkengine.problems.model import ProblemFront, model_of
 _SOURCE = re.compile(r"(.+\.py)(?::(\w*)(:.*)?)?", re.IGNORECASE)
 
 
+_RUNNING: list[Path] = []
+_OPENED: dict[Path, set[Path]] = collections.defaultdict(set)
+
+
+def _note_opening(event: str, arguments: tuple[Any, ...]) -> None:
+    if event == "open" and _RUNNING and isinstance(arguments[0], str | Path) and "r" in (arguments[1] or ""):
+        _OPENED[_RUNNING[-1]].add(Path(arguments[0]).absolute())
+
+
 @contextlib.contextmanager
 def _running(path: Path) -> Iterator[None]:
-    """What it prints must not mix with a command's JSON."""
+    """What it prints must not mix with a command's JSON, and no output may replace a file that it reads."""
+    if not _OPENED:
+        sys.addaudithook(_note_opening)
+    _OPENED[path].add(path)
+    _RUNNING.append(path)
     try:
         with contextlib.redirect_stdout(sys.stderr):
             yield
@@ -28,6 +42,8 @@ def _running(path: Path) -> Iterator[None]:
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
         place = f", line {lines[-1]}" if lines else ""
         raise InputError(f"{path.name}{place}: {type(error).__name__}: {error}") from error
+    finally:
+        _RUNNING.pop()
 
 
 @functools.lru_cache(maxsize=1)
@@ -62,6 +78,12 @@ class ModelFile(NamedTuple):
             hint = _checks.nearest(self.name, found) or " It must be defined outside `if __name__ == '__main__'`."
             raise InputError(f"{self.path.name} defines no {self.name!r}.{hint}")
         return found[self.name]
+
+    @property
+    def files(self) -> list[Path]:
+        """Itself, and those that it has read."""
+        _definitions(self.path, self.path.read_bytes())
+        return sorted(_OPENED[self.path])
 
     @property
     def option_names(self) -> tuple[str, ...]:

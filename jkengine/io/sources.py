@@ -1,9 +1,10 @@
 """A problem and a candidate from the words of a command line or of a sweep's spec."""
 
-import contextlib
+import functools
 import inspect
 import io
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,8 @@ from jkengine.problems.model import ProblemFront, model_of
 from jkengine.problems.multistage.front import load_policy
 
 READING = ("kind", "missing", "columns", "sheet", "table", "decimal", "day_first", "accept_suspect", "encoding")
+_FOR_ALL_TABLES = ("missing", "decimal", "day_first", "accept_suspect", "encoding")
+_BENCHMARK_COLUMN = re.compile(r".*\b(?:benchmark|index|bm)\b.*")
 FOR_DECISIONS = ("holdings_column", "encoding")
 _PASSED_ON = (
     "model",
@@ -70,7 +73,7 @@ def files_of(source: str) -> list[Path]:
     if is_example(source):
         return []
     if own := ModelFile.of(source, Path()):
-        return [own.path]
+        return own.files
     if not (files := _smps_files(source, Path())):
         return [Path("/dev/stdin" if source == "-" else source).expanduser()]
     if is_scenario_folder(files[0]):
@@ -166,15 +169,23 @@ def _benchmark(given: Any, assets: list[str], folder: Path, options: dict[str, A
 
     if not (isinstance(given, str | Path) and os.path.exists(path := folder / Path(given).expanduser())):
         return given, []
-    with contextlib.suppress(InputError):
-        table = read_returns(path, encoding=options.get("encoding"))
-        if hasattr(table.index, "freqstr") and table.shape[1] == 1:
-            return table.iloc[:, 0], [f"benchmark: {note}" for note in table.attrs["notes"]]
     try:
-        return _decision(path, assets, True, folder, options)
+        read = functools.partial(
+            read_returns, path, **{name: options[name] for name in _FOR_ALL_TABLES if name in options}
+        )
+        table = read(kind=options["kind"]) if options.get("kind", "prices") != "prices" else read()
+        if hasattr(table.index, "freqstr") and table.shape[1] == 1:
+            remarks = [*table.attrs["notes"], *(f"warning: {text}" for text in table.attrs["warnings"])]
+            return table.iloc[:, 0], [f"{remark} (benchmark)" for remark in remarks]
+        as_returns = "It must have dates and one other column."
+    except InputError as error:
+        as_returns = str(error)
+    try:
+        return _decision(path, assets, True, folder, {**options, "holdings_column": _BENCHMARK_COLUMN})
     except InputError as error:
         raise InputError(
-            f"The benchmark is neither one column of dated returns or prices, nor weights. {error}"
+            f"The benchmark cannot be read, and --columns does not apply to it. As returns or prices: "
+            f"{as_returns} As weights: {error}"
         ) from None
 
 

@@ -81,9 +81,14 @@ class Model:
         return self.truth is not None and self.truth.is_cheap
 
     def cheap_optimum(self) -> Optimum | None:
-        """None where it is dear, or where quadrature fails, as for normal returns that can ruin a portfolio."""
+        """None where it is dear, or where quadrature fails, as for normal returns that can ruin a portfolio.
+
+        A table that is no larger than a few samples is solved whole, which costs less than choosing a sampler.
+        """
+        law, samples = self.scenarios.law, 1 if self.solver.branches else 2 * _DEFAULT_SAMPLES
+        is_small = self.truth is not None and law.is_listed and law.support_size <= samples * self.solver.default_n
         try:
-            return self.require_truth().optimum() if self.has_cheap_truth else None
+            return self.require_truth().optimum() if self.has_cheap_truth or is_small else None
         except InputError:
             if self.scenarios.law.support_size < math.inf:
                 raise

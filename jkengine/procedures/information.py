@@ -100,9 +100,7 @@ class _Work:
     def with_foresight(self, rows: ScenarioRows) -> tuple[Floats, Floats]:
         """Each scenario's own least loss, and its certificate."""
         if "evpi" not in self.reasons:
-            distinct, places = rows, np.arange(len(rows))
-            if self.model.scenarios.law.support_size < math.inf:
-                distinct, places = np.unique(rows, axis=0, return_inverse=True)
+            distinct, places = np.unique(rows, axis=0, return_inverse=True)
             told = len(self.doubts)
             try:
                 _, losses, certificates = self.solved(distinct[:, None])

@@ -192,4 +192,4 @@ def solve(
     if n is None:  # Whoever gives n asks for that sample's solution, with all that it lacks.
         hidden = Subject(model, sampling, size, best.x, checks_tail=False).hidden_in_gap(settings)
         doubts += hidden.doubts(_NOTABLE * abs(best.value))
-    return solution_of(model, best, batch.guarantee, doubts)
+    return replace(solution_of(model, best, batch.guarantee, doubts), _wording=model.wording._replace(basis=""))

@@ -74,7 +74,8 @@ def as_distribution(name: str, value: DistributionLike) -> AnyDistribution:
         if (law := scipy_law(name, value)) is None:
             raise InputError(
                 f"{name} must be a distribution such as jk.Normal(mean, cov), jk.Empirical(rows), jk.Simulator(sample, "
-                f"dim) or scipy.stats.gamma(2), not {type(value).__name__}."
+                f"dim) or scipy.stats.gamma(2), not {type(value).__name__}. "
+                "Join several with jk.Independent(first, second)."
             )
         value = Distribution(law)
     if inner_of(value).transform.width > _limits.MAX_UNIFORMS:

@@ -28,6 +28,7 @@ _NONE = np.empty(0)
 
 IdentityItem = str | float | Floats
 """Sweeps store a summary of these, so a change to what an ``identity`` lists needs a new format version."""
+_WIDE_PILOT = (2**20, 64, 8192)
 
 
 class Support(NamedTuple):
@@ -105,6 +106,10 @@ class Law:
         u = uniforms(Stream.of(0, Purpose.PILOT), replication_ids(0), self.transform.width, n, 0, np)
         with np.errstate(over="ignore"):
             return np.asarray(self.transform(u, host.plain_xp, np.float64))[0].T
+
+    def wide_pilot(self) -> ScenarioRows:
+        """Large enough to show most changes to a function of the scenarios."""
+        return self.pilot(Design(self.pilot_size(*_WIDE_PILOT)))
 
     def pilot_size(self, numbers: int, least: int, most: int, of_uniforms: bool = False) -> int:
         """As many scenarios as hold, or are made from, about this many numbers."""

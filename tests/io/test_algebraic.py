@@ -342,3 +342,37 @@ def test_a_pyomo_state_may_be_fixed_and_in_no_row():
     demands = jk.Discrete([5, 11], [0.5, 0.5])
     second = jk.Stage.from_model(later, previous=[(later.stock, first.order)], random=[later.demand], scenarios=demands)
     assert jk.exact(jk.MultistageLP([jk.Stage.from_model(first), second])).value == pytest.approx(-2)
+
+
+NEWSVENDOR = """
+import cvxpy as cp, pandas as pd, jkengine as jk
+x, demand = cp.Variable(name="x", nonneg=True), cp.Parameter()
+model = cp.Problem(cp.Maximize(5 * cp.minimum(x, cp.minimum(demand, {cap})) - x))
+problem = jk.from_cvxpy(model, first_stage=[x], random=[demand], scenarios={law})
+"""
+
+
+def test_no_output_replaces_a_file_that_the_model_reads(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (data := tmp_path / "demand.csv").write_text(text := "d\n90\n110\n")
+    (tmp_path / "m.py").write_text(NEWSVENDOR.format(cap=130, law="jk.Empirical(pd.read_csv('demand.csv'))"))
+    assert "would replace" in str(CliRunner().invoke(app, ["solve", "m.py:problem", "--out", "demand.csv"]).exception)
+    assert data.read_text() == text
+
+
+def test_a_sweep_notices_an_edit_that_only_the_tail_meets(tmp_path):
+    spec = {"source": f"{tmp_path / 'm.py'}:problem", "grid": {"n": [8], "m": [2]}, "repetitions": 1}
+    (tmp_path / "m.py").write_text(NEWSVENDOR.format(cap=150, law="jk.Normal(100, 400)"))
+    jk.sweep(spec, out=tmp_path / "out")
+    (tmp_path / "m.py").write_text(NEWSVENDOR.format(cap=200, law="jk.Normal(100, 400)"))
+    with pytest.raises(jk.InputError, match="problem"):
+        jk.sweep(spec, out=tmp_path / "out")
+
+
+def test_a_table_of_a_few_samples_is_solved_whole():
+    rows, w, row = np.random.default_rng(0).standard_normal((1000, 100)), cp.Variable(100), cp.Parameter(100)
+    model = cp.Problem(cp.Minimize(cp.square(row @ w - 1) + cp.sum_squares(w)))
+    lasso = jk.from_cvxpy(model, first_stage=[w], random=[row], scenarios=jk.Empirical(rows))
+    assert jk.solve(lasso).method == "all 1,000 scenarios" and "hindsight" not in str(
+        jk.solve(lasso, n=20, sampler="iid")
+    )

@@ -58,6 +58,18 @@ def test_a_series_is_matched_by_date_wherever_rows_come_in():
     assert jk.solve_batch(problem, [ASSETS[100:]]).x[0] == pytest.approx(late, abs=1e-6)
 
 
+def test_other_rows_need_their_dates_or_their_own_column():
+    early, late = (part.reset_index(drop=True) for part in (TABLE[:120], TABLE[120:]))
+    problem = jk.Portfolio.from_returns(early, benchmark="Stocks", **TRACKING)
+    expected = jk.exact(jk.Portfolio.from_returns(late, benchmark="Stocks", **TRACKING)).value
+    assert jk.solve_batch(problem, [late]).value[0] == pytest.approx(expected)
+    assert jk.fit(problem, 1 + late, resamples=20).in_sample_value == pytest.approx(expected)
+    with pytest.raises(jk.InputError, match="both need dates"):
+        jk.fit(problem, late.drop(columns="Stocks"))
+    with pytest.raises(jk.InputError, match="1 dates between the table's rows"):
+        jk.Portfolio.from_returns(ASSETS.drop(ASSETS.index[9]), benchmark=INDEX, **TRACKING)
+
+
 @pytest.mark.parametrize("model", ["empirical", "normal", "lognormal"])
 def test_draws_and_truth_are_active_under_every_model(model):
     weights = {"Stocks": 0.6, "Bonds": 0.4}
@@ -89,7 +101,7 @@ def test_the_flags(tmp_path):
     TABLE.to_csv(tmp_path / "all.csv")
     ASSETS.to_csv(tmp_path / "assets.csv")
     INDEX.to_csv(tmp_path / "index.csv")
-    (tmp_path / "weights.csv").write_text("asset,weight\nStocks,1\n")
+    (tmp_path / "weights.csv").write_text("asset,weight,index weight\nStocks,0,1\nGold,1,0\n")
     expected = jk.exact(jk.Portfolio.from_returns(ASSETS, benchmark=INDEX, risk=jk.CVaR(), max_assets=2)).value
     for table, *flags in (
         ("assets.csv", "--benchmark", tmp_path / "index.csv"),

@@ -1,11 +1,13 @@
 """max_assets and min_position, against enumeration and HiGHS."""
 
 import itertools
+from concurrent.futures import wait
 
 import numpy as np
 import pytest
 
 import jkengine as jk
+from jkengine.compute.threads import worker_threads
 from tests.mandates import cvxpy_optimum, market, random_case
 
 pytestmark = pytest.mark.may_warn("no effect")
@@ -106,3 +108,14 @@ def test_a_utility_under_normal_returns_finds_the_best_pair():
 def test_refusals(call, message):
     with pytest.raises(jk.InputError, match=message):
         call(lambda **limits: jk.Portfolio.from_returns(TABLE, risk=jk.CVaR(), **limits))
+
+
+def test_a_long_search_is_announced_and_ends_when_it_is_abandoned():
+    problem = jk.Portfolio.from_returns(
+        market(np.random.default_rng(0), 120, 40), risk=jk.CVaR(0.9), benchmark="equal", max_assets=12, max_nodes=10**9
+    )
+    with pytest.raises(jk.JKWarning, match="assets to hold is long"):
+        jk.gap(problem, np.eye(40)[0], sampler="iid")
+    with pytest.raises(ZeroDivisionError), worker_threads(1) as pool:  # It would otherwise run for days.
+        search = pool.submit(jk.exact, problem)
+        1 / len(wait([search], 0.3).done)

@@ -26,7 +26,8 @@ def test_the_solver_as_a_method_gives_the_plain_result():
     plain = jk.fit(PROBLEM, resamples=40)
     own = jk.fit(PROBLEM, method=lambda table: jk.exact(jk.Portfolio.from_returns(table, **OPTIONS)), resamples=40)
     assert own.x == pytest.approx(plain.x, abs=1e-9) and own.more_rows is None and own.method == "the method"
-    assert (own.upper, own.held_out_value) == pytest.approx((plain.upper, plain.held_out_value), rel=1e-6)
+    assert (own.value, own.held_out_value) == pytest.approx((plain.value, plain.held_out_value), rel=1e-4)
+    assert plain.upper <= own.upper < 2 * plain.upper
 
 
 def test_a_method_is_cross_validated_as_by_hand():
@@ -49,14 +50,14 @@ def test_a_method_sees_the_assets_own_returns_beside_a_benchmark():
     seen = []
     problem = jk.Portfolio.from_returns(TABLE, benchmark="Stocks", risk=jk.StandardDeviation())
     jk.fit(problem, method=lambda table: seen.append(table) or "equal", resamples=20)
-    assert seen[0].to_numpy() == pytest.approx(TABLE.drop(columns="Stocks").to_numpy()) and len(seen) == 31
+    assert seen[0].to_numpy() == pytest.approx(TABLE.drop(columns="Stocks").to_numpy()) and len(seen) == 41
 
 
 @pytest.mark.parametrize(
     ("method", "message"),
     [
         (lambda table: 1 / 0 if table.duplicated().any() else "equal", "On resample 1 of 20.*ZeroDivisionError"),
-        (lambda table: {"Gold": 1} if len(table) < 240 else "equal", "without fold 1 of 10.*Gold is 1, above"),
+        (lambda table: {"Gold": 1} if 200 < len(table) < 240 else "equal", "without fold 1 of 10.*Gold is 1, above"),
         (lambda table: np.full(6, np.nan), "On all the rows"),
         ([0.5, 0.5], "method must be a function"),
         (InverseVariance, "method must be a function"),
@@ -78,6 +79,24 @@ def test_the_page_shows_dates_limits_the_rival_and_years(tmp_path):
     for words in ("2001-01-01 to 2020-12-01", "Gold &lt;= 5%", "max_assets = 4", "from 0% to 50%", "the rival: return"):
         assert words in page
     assert jk.fit(problem, TABLE.to_numpy()[:200], resamples=20).yearly is None
+
+
+def test_years_are_the_portfolios_own_and_skip_holes():
+    table = pd.concat([TABLE[:60], TABLE[150:]])
+    result = jk.fit(jk.Portfolio.from_returns(table, benchmark="Stocks", risk=jk.StandardDeviation()), resamples=20)
+    returns = table[list(result.names)] @ result.weights
+    assert result.yearly["return"]["2002"] == pytest.approx((1 + returns["2002"]).prod() - 1)
+    assert result.yearly["volatility"]["all"] == pytest.approx(returns.std() * 12**0.5, rel=1e-2)
+
+
+def test_weights_that_were_fitted_beforehand_are_warned_of():
+    best = jk.exact(PROBLEM).x
+    with pytest.warns(jk.JKWarning, match="Do all the fitting inside"):
+        assert jk.fit(PROBLEM, method=lambda table: best, resamples=40).upper > jk.fit(PROBLEM, resamples=40).upper / 3
+
+
+def test_a_rival_may_break_the_limits():
+    assert "Gold is 1, above its upper bound" in jk.fit(PROBLEM, rival={"Gold": 1}, resamples=20).notes[1]
 
 
 def test_the_manuals_walk_forward_recipe():

@@ -160,6 +160,15 @@ def test_a_method_is_covered(method, aim):
     assert min(found.covers, found.value_covers) >= LEAST and found.width < 4
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "market"), [(lambda table: [0.6, 0.4], Market(2, 240)), (best_names, Market(50, 120, means="equal"))]
+)
+def test_a_method_near_the_optimum_or_among_ties_is_covered(method, market):
+    found = measured(market.case("mean–variance"), 300, seed=7, resamples=40, method=method)
+    assert found.covers >= LEAST and found.false_lead <= 0.05
+
+
 @pytest.mark.may_warn("fitted almost perfectly")
 def test_folds_keep_more_rows_than_variables():
     """Ten folds would leave exactly 90 rows, on which least squares is thousands of times worse."""

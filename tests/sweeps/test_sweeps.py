@@ -238,7 +238,7 @@ def test_an_existing_cluster_is_joined_and_left_open():
         assert client.status == "running"
 
 
-@pytest.mark.parametrize("name", ["etf14", "pgp2", "apl1p-a423f07"])
+@pytest.mark.parametrize("name", ["etf14", "pgp2", "apl1p-a423f07", "mandate-4308067"])
 def test_a_stored_folder_of_format_1_opens_and_extends(tmp_path, name):
     stored = jk.load_sweep(STORED / name)
     assert not stored.warnings and stored.cells["repetitions"].tolist() == [3]

@@ -110,7 +110,7 @@ def bench(
             for row in session.rows(list(alike), seconds, seed):
                 report["unfinished" if "unfinished" in row else "results"].append(row)
                 report["auto"][first_choice:] = judge_auto(report["results"][first:])
-                if out is not None:
+                if out is not None and (report["results"] or not out.exists()):
                     write_whole(out, json_text(report).encode() + b"\n")
                 print(_line(row), file=screen, flush=True)
     if as_json:
@@ -118,7 +118,7 @@ def bench(
     elif report["auto"]:
         print()
         print_table(report["auto"])
-    if out is not None:
+    if out is not None and report["results"]:
         tell([f"wrote {out}"])
     if wrong := sum(not _agrees(row) for row in report["results"]):
         tell([f"{wrong} results differ from the CPU's or the baseline's by too much. Please report it."], "warning: ")

@@ -126,7 +126,7 @@ class _Program(Valuation):
         return np.append(x[: self.size], self.measure.best_auxiliaries(self.losses(x, rows), chances, np))
 
     def identity(self) -> list[IdentityItem]:
-        form, features = self.reading.form, self.reading.features(self.law.pilot(_PILOT)[:4])
+        form, features = self.reading.form, self.reading.features(self.law.wide_pilot()).mean(axis=0, keepdims=True)
         numbers = [part for one in (form.linear, form.quadratic) for part in (*one[:2], one.values(features))]
         return [
             *self.law.identity(),

@@ -105,7 +105,7 @@ class Policy(Front[Course]):
         Parameters
         ----------
         path : path
-            By custom it ends in .npz.
+            It must end in .npz.
 
         Returns
         -------
@@ -115,7 +115,9 @@ class Policy(Front[Course]):
         --------
         >>> jk.solve(jk.examples.financial_plan()).policy.save("plan.npz")
         """
-        write_whole(Path(path).expanduser(), content_of(self))
+        if (target := Path(path).expanduser()).suffix.lower() != ".npz":
+            raise InputError(f"A policy is a NumPy archive, so its name must end in .npz, not {target.name}.")
+        write_whole(target, content_of(self))
 
     def __repr__(self) -> str:
         return f"Policy({len(self._inner.chain)} stages)"

@@ -218,8 +218,8 @@ class AllPaths:
 def identity(trainer: Trainer) -> list[IdentityItem]:
     chain = trainer.chain
     items: list[Any] = [*chain.law.identity(), chain.discount, *trainer.limits]
-    for t, (one, outcomes) in enumerate(zip(chain.given, chain.by_stage(chain.law.pilot(_FEW_PATHS)), strict=True)):
-        numbers = chain.scaled(t, outcomes) * chain.stages[t].program.scenario_units
+    for t, (one, outcomes) in enumerate(zip(chain.given, chain.by_stage(chain.law.wide_pilot()), strict=True)):
+        numbers = chain.scaled(t, outcomes).mean(axis=0) * chain.stages[t].program.scenario_units
         items += [one.offset, one.q, one.h, one.slack_bounds, one.y_bounds, chain.links[t], numbers]
         items += [*sparse.find(one.t), *sparse.find(one.w)]
         items += [part for entries in one.random.values() for part in vars(entries).values()]

@@ -18,7 +18,7 @@ from jkengine.solvers.domains.fronts import Box, Domain, Simplex, checked_bounds
 
 _FEW_BELOW_ZERO = 0.02
 """Gross returns are seldom negative, and those in percent often are."""
-_LEAST_GROSS = 0.5
+LEAST_GROSS = 0.5
 """Typical returns below this are net ones: nothing that is held loses half its value every period."""
 
 _SPREAD_PILOT, _LEAST_SPREAD = 256, 1e-6
@@ -66,7 +66,7 @@ def _book(lower: Floats, upper: Floats, budget: float) -> Box:
 def typical_return(law: Law) -> float:
     """The median asset's typical gross return; an error if these look like net returns."""
     centre = law.centre()
-    if not np.median(centre) > _LEAST_GROSS or centre.min() < 0.1:
+    if not np.median(centre) > LEAST_GROSS or centre.min() < 0.1:
         raise InputError(
             f"gross_returns has typical values as low as {centre.min():.3g}, which look like net returns. "
             "A gain of 5% is 1.05 here: add 1, or use Portfolio.from_returns."
@@ -125,7 +125,7 @@ class Returns(Scenarios):
 
     def _are_net(self, name: str, rows: ScenarioRows) -> bool:
         """Or else gross. Returns in percent are refused."""
-        if np.median(rows) < _LEAST_GROSS:
+        if np.median(rows) < LEAST_GROSS:
             return True
         losses = (rows < 0).mean()
         if losses > _FEW_BELOW_ZERO and losses > 3 * (self.law.light_pilot(_SPREAD_PILOT) < 0).mean():

@@ -9,12 +9,12 @@ from jkengine._errors import InputError
 from jkengine._front import inner_of
 from jkengine._types import Array, Floats, Namespace, ScenarioBatch, ScenarioRows
 from jkengine.problems.portfolio import return_models
-from jkengine.problems.portfolio.assets import Returns
+from jkengine.problems.portfolio.assets import LEAST_GROSS, Returns
 from jkengine.problems.roles.decisions import Decisions
 from jkengine.sampling.laws import IdentityItem, Law, Support
 from jkengine.sampling.transforms import Lookup
 
-_MOST_DATES_A_ROW = 1.5
+_AS_COLUMN = "Or make it a column of the table, and give its name."
 
 
 def _active(gross: Floats, weights: Floats) -> Floats:
@@ -67,6 +67,8 @@ class Benchmark(NamedTuple):
     weights: Floats | None = None
     series: Any = None
     """Of net returns by date, if it has no weights."""
+    column: Any = None
+    """Its name in the table, if it was one of the columns."""
 
     @classmethod
     def of_weights(cls, given: Any, decisions: Decisions, law: Law) -> "Benchmark":
@@ -78,15 +80,28 @@ class Benchmark(NamedTuple):
         return cls(ActiveLaw(law, weights / weights.sum()), weights / weights.sum())
 
     @classmethod
-    def of_series(cls, series: Any, table: Any, net: Floats, model: str, horizon: int) -> "Benchmark":
+    def of_series(cls, series: Any, table: Any, net: Floats, model: str, horizon: int, is_column: bool) -> "Benchmark":
         """``net`` was read from the table."""
         if model not in ("empirical", "normal") or horizon != 1:
             raise InputError("A benchmark that is a series needs the empirical or the normal model, and horizon=1.")
-        return cls(inner_of(return_models.fit(net - _matched(series, table)[:, None], model, 1)), series=series)
+        is_in_order = not hasattr(series, "reindex") or series.index.equals(getattr(table, "index", None))
+        active = net - _one_each(series if is_in_order else _by_date(series, table), len(net))[:, None]
+        return cls(
+            inner_of(return_models.fit(active, model, 1)), series=series, column=series.name if is_column else None
+        )
+
+    def assets_of(self, data: Any) -> Any:
+        has_column = self.column is not None and self.column in getattr(data, "columns", ())
+        return data.drop(columns=self.column) if has_column else data
 
     def against(self, gross: Floats, data: Any) -> Floats:
         """``gross`` was read from ``data``."""
-        return gross - _matched(self.series, data)[:, None] if self.weights is None else _active(gross, self.weights)
+        if self.weights is not None:
+            return _active(gross, self.weights)
+        if self.assets_of(data) is data:
+            return gross - _one_each(_by_date(self.series, data), len(gross))[:, None]
+        is_gross = np.median(data[self.column]) > LEAST_GROSS
+        return gross - _one_each(data[self.column] - is_gross, len(gross))[:, None]
 
 
 def _is_dated(given: Any) -> bool:
@@ -105,22 +120,26 @@ def series_in(table: Any, given: Any) -> tuple[Any, Any]:
     return table, given if _is_dated(given) or is_long else None
 
 
-def _matched(series: Any, table: Any) -> Floats:
-    """Its return in each row of the table."""
-    if hasattr(series, "reindex") and not series.index.equals(getattr(table, "index", None)):
-        if not (_is_dated(series) and _is_dated(table) and series.index.is_unique):
-            raise InputError("To match the benchmark's returns to the rows, both need dates, and each only once.")
-        if len(missing := table.index.difference(series.index)):
-            raise InputError(f"benchmark has no return for {len(missing):,} of the dates. The first is {missing[0]}.")
-        if (dates := len(series.sort_index()[table.index.min() : table.index.max()])) > _MOST_DATES_A_ROW * len(table):
-            raise InputError(
-                f"benchmark has {dates:,} returns in the time of the table's {len(table):,}. Compound it to the "
-                "table's periods."
-            )
-        series = series.reindex(table.index)
+def _by_date(series: Any, table: Any) -> Any:
+    if not (_is_dated(series) and _is_dated(table) and series.index.is_unique):
+        raise InputError(f"To match the benchmark's returns to the rows, both need dates, each only once. {_AS_COLUMN}")
+    if len(missing := table.index.difference(series.index)):
+        raise InputError(
+            f"benchmark has no return for {len(missing):,} of the dates. The first is {str(missing[0])[:10]}. If "
+            "the two only name their months by different days, give them the same dates, as to_period('M') does."
+        )
+    if len(extra := series.sort_index()[table.index.min() : table.index.max()].index.difference(table.index)):
+        raise InputError(
+            f"benchmark has returns for {len(extra):,} dates between the table's rows. The first is "
+            f"{str(extra[0])[:10]}. Compound it where a row spans such dates, and drop them otherwise. {_AS_COLUMN}"
+        )
+    return series.reindex(table.index)
+
+
+def _one_each(series: Any, rows: int) -> Floats:
     values = _checks.finite_array("benchmark", series, 1, 2)
-    if values.size != len(table):
-        raise InputError(f"benchmark must have one return for each of the {len(table):,} rows, not {values.size:,}.")
+    if values.size != rows:
+        raise InputError(f"benchmark must have one return for each of the {rows:,} rows, not {values.size:,}.")
     try:
         return return_models.net_returns(values.reshape(-1, 1))[0][:, 0]
     except InputError as error:
@@ -137,12 +156,12 @@ class ActiveReturns(Returns):
     def admit_rows(self, data: Any) -> tuple[ScenarioRows, list[str]]:
         if data is None:
             return super().admit_rows(None)
-        rows, notes = self._own.admit_rows(data)
+        rows, notes = self._own.admit_rows(self._benchmark.assets_of(data))
         return self._benchmark.against(rows, data), notes
 
     def admit_batch(self, given: Any) -> tuple[ScenarioBatch, list[str]]:
-        batch, notes = self._own.admit_batch(given)
+        batch, notes = self._own.admit_batch(list(map(self._benchmark.assets_of, given)))
         return np.array([self._benchmark.against(*pair) for pair in zip(batch, given, strict=True)]), notes
 
     def as_given(self, data: Any) -> Floats:
-        return np.asarray(self._own.as_given(data))
+        return np.asarray(self._own.as_given(self._benchmark.assets_of(data)))

@@ -250,7 +250,9 @@ class Portfolio(ProblemFront):
         returns = return_models.fit(rows, model, horizon)
         inner_of(returns).basis = inner_of(returns).basis or f"under a {model} model of the table's {len(rows):,} rows"
         if series is not None:
-            options["benchmark"] = Benchmark.of_series(series, table, rows, model, horizon)
+            options["benchmark"] = Benchmark.of_series(
+                series, table, rows, model, horizon, isinstance(options["benchmark"], str)
+            )
             options["benchmark"].law.basis = inner_of(returns).basis
         problem = cls(returns, **{**options, "names": names})
         replace_inner(problem, inner_of(problem).dated_by(table))

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from jkengine.solvers.smooth.form import Form
 
 _DEFAULT_NUMBERS, _ASSETS_THAT_DOUBLE_THE_WORK = 200_000, 50
-_SEARCHED_N = 1_000
+_SEARCHED_N, _QUICK_NODES, _MANY_SEARCHES = 1_000, 3_000, 20
 _PILOT_NUMBERS, _PILOT_SIZES = 2**20, (64, 8192)
 
 
@@ -48,7 +48,9 @@ class _Solver(Solver, TravelsLight):
 
     def promise(self) -> Promise:
         if self.branches:
-            return Promise("certified by branch and bound", "Raise max_nodes.", doubts=self._aim.doubts)
+            return Promise(
+                "certified by branch and bound", "Raise max_nodes, or tighten the bounds.", doubts=self._aim.doubts
+            )
         advice = "Try the other backend, or drop constraints that nearly repeat one another."
         return Promise("certified by duality", advice, doubts=self._aim.doubts)
 
@@ -61,6 +63,22 @@ class _Solver(Solver, TravelsLight):
         size = self._law.pilot_size(_PILOT_NUMBERS, *_PILOT_SIZES)
         solver.solve_weighted(self._law.pilot(Design(size)), np.full(size, 1 / size))
         return solver
+
+    @functools.cached_property
+    def _is_quick(self) -> bool:
+        polytope, rows = self._holdings.polytope, self._law.pilot(Design(_SEARCHED_N // 4))
+        if polytope.positions is None or polytope.positions.most_nodes <= _QUICK_NODES:
+            return True
+        polytope = polytope._replace(positions=polytope.positions._replace(most_nodes=_QUICK_NODES))
+        solver = HostSolver(polytope, self._aim.loss, self._holdings.safe)
+        return bool(solver.solve_weighted(rows, np.full(len(rows), 1 / len(rows))).converged.all())
+
+    def long_run(self, n: int, count: int) -> list[str]:
+        text = (
+            f"The search for the assets to hold is long here, and it runs for each of {count:,} samples. That may take "
+            f"many minutes. With max_nodes={_QUICK_NODES} it is quick, and the bounds are wider."
+        )
+        return [text] if self.branches and count >= _MANY_SEARCHES and not self._is_quick else []
 
     def kernel(self, job: Job, model: Posed) -> Kernel:
         aim, holdings, transform = self._aim, self._holdings, model.scenarios.law.transform
@@ -115,7 +133,7 @@ def _identity(aim: Aim, mandate: Mandate, holdings: Holdings) -> list[IdentityIt
         polytope.rows,
         polytope.row_lower,
         polytope.row_upper,
-        *(mandate.positions or ())[:2],
+        *(mandate.positions or ()),
     ]
     return [*aim.identity(), *([] if mandate.is_empty else terms)]  # type: ignore[list-item]
 

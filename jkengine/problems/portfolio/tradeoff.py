@@ -29,7 +29,9 @@ class MeanAgainstRisk:
         self.risk_name = risk_name(self.measure, is_active)
         self.notes: tuple[str, ...] = ()
         if risk is None:
-            self.notes += ("No risk was given, so this is the frontier of the standard deviation.",)
+            self.notes += (f"No risk was given, so this is the frontier of the {self.risk_name}.",)
+        if is_active:
+            self.notes += ("Every return is an active one: the portfolio's less the benchmark's.",)
         if penalty:
             self.notes += ("The frontier leaves out the penalty.",)
         if len(known) < len(mandate.limits):

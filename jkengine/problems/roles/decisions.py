@@ -41,6 +41,16 @@ class Decisions:
         x, more_notes = self.feasible(name, x)
         return self.completed(x), notes + more_notes
 
+    def admit_as_held(self, name: str, decision: object) -> tuple[DecisionVector, list[str]]:
+        """A portfolio to compare with may break the limits, as what is held now often does."""
+        try:
+            return self.admit(name, decision)
+        except Infeasible as error:
+            x, notes = self.read(name, decision)
+            if not (self.has_weights and self.is_invested(x)):
+                raise
+            return self.completed(x), [*notes, f"The {name} may lie beyond the frontier. The {error}"]
+
     def read(self, name: str, decision: Any) -> tuple[Floats, list[str]]:
         """From 'equal', a vector, a mapping, a pandas object or a solution."""
         if not self.names:
@@ -72,7 +82,7 @@ class Decisions:
             )
         if not self.has_weights:
             raise InputError("'equal' is a candidate for weights that sum to 1, which this problem does not have.")
-        return np.full(len(self.names), 1 / len(self.names))
+        return np.full(len(self.names), (self.budget or 1) / len(self.names))
 
     def feasible(self, name: str, x: Floats) -> tuple[Floats, list[str]]:
         """``x`` with its rounding removed, and notes on that; an error if it is infeasible."""

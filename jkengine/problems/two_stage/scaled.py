@@ -145,7 +145,7 @@ class ScaledProgram(TravelsLight):
         bounds = [given.row_bounds, given.x_bounds, given.slack_bounds, given.y_bounds]
         items = [*self.law.identity(), given.offset, given.c, given.q, given.h, *bounds, *matrices, *places]
         if given.with_entries is not None:
-            items += [self.size, given.with_entries(self.law.pilot(_FOR_SIZES)[:4])]
+            items += [self.size, given.with_entries(self.law.wide_pilot()).mean(axis=0)]
         if given.has_integers:
             items += ["integer", given.x_steps, given.y_steps, repr(tuple(self.limits))]
         return items if self.measure is None else [*items, "risk", *self.measure]

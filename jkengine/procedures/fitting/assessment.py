@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jkengine._errors import Infeasible, NoValue, Unbounded
+from jkengine._errors import Infeasible, JKError, NoValue, Unbounded
 from jkengine._types import DecisionVector, Floats
 from jkengine.engine.solutions import Solutions
 from jkengine.estimators.dependence import ROUNDING
@@ -112,14 +112,18 @@ class Assessment(NamedTuple):
         more_rows = _more_rows(float(errors.regret.mean()), smaller_regret, len(refits.rows)) if has_gap else None
         return cls(errors, delivery, held.checked(excess) if held else excess, by_folds, more_rows, solves)
 
+    def flatters(self, other: Delivery) -> bool:
+        """Even the true optimum lags by half an excess on the rows, so a decision with half that lag has seen them."""
+        return other.in_sample - self.delivery.in_sample < self.excess / 4
+
 
 def _on_smaller(fitter: Optimiser | Method, refits: Refits) -> tuple[float, float]:
-    """The mean regret and excess; NaN where so few rows give no solution. A user's method is spared them."""
+    """The mean regret and excess; NaN where so few rows give no solution."""
     try:
-        errors = Errors.of(fitter, refits.smaller()) if isinstance(fitter, Optimiser) else None
-    except (NoValue, Infeasible, Unbounded):
-        errors = None
-    return (math.nan, math.nan) if errors is None else (float(errors.regret.mean()), float(errors.excess.mean()))
+        errors = Errors.of(fitter, refits.smaller())
+    except (NoValue, Infeasible, Unbounded) if isinstance(fitter, Optimiser) else JKError:  # noqa: B030
+        return math.nan, math.nan
+    return float(errors.regret.mean()), float(errors.excess.mean())
 
 
 def _more_rows(regret: float, smaller_regret: float, rows: int) -> int:

@@ -25,6 +25,11 @@ from jkengine.procedures.fitting.result import FITTED_RIVAL, Fitted, by_year
 from jkengine.procedures.gap_result import gap_fields
 from jkengine.solvers.batch import where_proven
 
+_FITTED_METHOD = (
+    "The method gives one decision whatever its rows, and that is about optimal on these rows. If it was fitted on "
+    "them beforehand, the results flatter it. Do all the fitting inside the method."
+)
+
 
 def _stability(model: Model, x: DecisionVector, resampled: Floats, confidence: float) -> Any:
     import pandas as pd
@@ -38,9 +43,13 @@ def _stability(model: Model, x: DecisionVector, resampled: Floats, confidence: f
 
 
 def _gap(model: Model, best: Assessment, own: Assessment, refits: Refits, confidence: float) -> tuple[float, float]:
-    """The estimate and the bound. A method lags behind the best on the rows, and has its own luck on top of that."""
+    """The estimate and the bound.
+
+    A method lags behind the rows' optimum, has its own luck against that, and the true optimum may be better still.
+    """
     lag = max(own.delivery.in_sample - best.delivery.in_sample, 0) + float(where_proven(best.solves[0].certificate)[0])
-    luck = float(np.quantile(own.errors.excess + best.errors.noise - own.errors.noise, confidence, method="higher"))
+    beyond = 0.0 if own is best else best.errors.noise - own.errors.noise + best.errors.gap
+    luck = float(np.quantile(own.errors.excess + beyond, confidence, method="higher"))
     measure = model.require_valuation("fit").measure
     # Spells of single assets mislead a variance, and outlast the blocks. Other objectives hardly feel them.
     spells = refits.spells.own if measure is not None and measure.traits.is_centred and not measure.mean_weight else 1
@@ -66,6 +75,8 @@ def _doubts(model: Model, best: Assessment, own: Assessment, rows: ScenarioRows)
             "Every resample gives the same decision, so the bound on its gap is 0. That does not allow for losses "
             "rarer than any in your rows."
         )
+    if own is not best and not np.ptp(own.errors.solved.x[:, : len(model.decisions.names)], axis=0).any():
+        doubts += [_FITTED_METHOD] if best.flatters(own.delivery) else []
     doubts += [
         f"The constraint {label} is met exactly at the rows' mean returns, which are estimates. Out of sample, "
         "the decision may break it."
@@ -154,7 +165,7 @@ def fit(
     elif rival is None:
         label, other = model.decisions.plain_rival()
     else:
-        label, (other, rival_notes) = "the rival", model.decisions.admit("rival", rival)
+        label, (other, rival_notes) = "the rival", model.decisions.admit_as_held("rival", rival)
         notes += rival_notes
     with cluster_for(workers, scheduler) as cluster:
         settings = Settings.of(backend, dtype, max_memory, progress, cluster=cluster)
@@ -171,7 +182,7 @@ def fit(
         )
     advantage, ends = None, None
     visible, theirs = model.decisions.visible(x), None if other is None else model.decisions.visible(other)
-    if theirs is not None and np.allclose(theirs, visible, rtol=math.sqrt(ROUNDING), atol=ROUNDING):
+    if theirs is not None and np.allclose(theirs, visible, atol=math.sqrt(ROUNDING) * np.abs(visible).max()):
         advantage, ends = 0.0, (0.0, 0.0)
     elif other is not None:
         rivals = (
@@ -182,13 +193,12 @@ def fit(
         lag = delivery.less(rivals)
         low, high = lag.interval(refits, confidence)
         advantage, ends = -lag.estimate, (-high, -low)
-        # Even the true optimum lies about half an excess behind on the rows, so a rival at half of that saw them.
         may_be_fitted = (
             rival is not None
             and not rivals_way
             and not (model.decisions.has_weights and np.ptp(model.decisions.visible(other)) == 0)
         )
-        if may_be_fitted and rivals.in_sample - best.delivery.in_sample < best.excess / 4:
+        if may_be_fitted and best.flatters(rivals):
             doubts.append(FITTED_RIVAL)
     is_rough = lacks_tail(model, rows, [x])
     measure = model.require_valuation("fit").measure
@@ -212,7 +222,7 @@ def fit(
         advantage_interval=ends,
         limits=tuple(model.decisions.limits()),
         dates=None if model.dates is None else (str(model.dates.min())[:10], str(model.dates.max())[:10]),
-        yearly=by_year(rows, model.dates, visible, theirs),
+        yearly=by_year(model.scenarios.as_given(data), model.dates, visible, theirs),
         certificate=float(optimiser.own.certificate[0]),
         converged=bool(optimiser.own.converged[0]),
         confidence=confidence,

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from jkengine import _checks, _limits
 from jkengine._docstrings import with_shared_arguments
-from jkengine._errors import Infeasible, InputError, warn
+from jkengine._errors import InputError, warn
 from jkengine._progress import progress_bar
 from jkengine._results import DETAIL, Result, Rows
 from jkengine._types import Decision, Floats
@@ -222,21 +222,6 @@ class _Study:
         }
 
 
-def _own_portfolio(model: Model, candidate: Decision) -> tuple[Floats | None, list[str]]:
-    """It may break the constraints, as what is held now often does."""
-    decisions = model.decisions
-    if candidate is None:
-        return decisions.held, []
-    try:
-        x, notes = decisions.admit("candidate", candidate)
-    except Infeasible as error:
-        x, notes = decisions.read("candidate", candidate)
-        if not decisions.is_invested(x):
-            raise
-        return x, [*notes, f"The candidate may lie beyond the frontier. The {error}"]
-    return decisions.visible(x), notes
-
-
 @with_shared_arguments
 def frontier(
     problem: ProblemFront,
@@ -302,7 +287,10 @@ def frontier(
         raise InputError(f"frontier needs a jk.Portfolio, not a {model.kind}.")
     points, names = _checks.integer("points", points, 2, _limits.MAX_POINTS), list(model.decisions.names)
     rows, notes = model.scenarios.admit_rows(data)
-    own, own_notes = _own_portfolio(model, candidate)
+    own, own_notes = (
+        (model.decisions.held, []) if candidate is None else model.decisions.admit_as_held("candidate", candidate)
+    )
+    own = None if own is None else model.decisions.visible(own)
     with cluster_for(workers, scheduler) as cluster:
         refits = Refits.of(
             rows,
@@ -348,5 +336,5 @@ def frontier(
         guarantee=weakest(middle, study.guarantees),
         notes=(*notes, *own_notes, *tradeoff.notes, *blocks.notes),
         warnings=warn([*model.input_doubts, *doubts, *study.doubts, *blocks.doubts, *refits.doubts]),
-        _wording=Wording(tradeoff.measure.name, is_return=True, has_weights=True, period=model.wording.period),
+        _wording=Wording(tradeoff.risk_name, is_return=True, has_weights=True, period=model.wording.period),
     )

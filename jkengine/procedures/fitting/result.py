@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from jkengine._results import DETAIL, Labelled, Rows
 from jkengine._types import Floats, ScenarioRows
 from jkengine._wording import MOST_VARIABLES
@@ -136,15 +138,16 @@ class Fitted(GapResult, Labelled):
         ]
 
 
-def by_year(gross: ScenarioRows, dates: Any, x: Floats, rival: Floats | None) -> "pd.DataFrame | None":
+def by_year(net: ScenarioRows, dates: Any, x: Floats, rival: Floats | None) -> "pd.DataFrame | None":
     import pandas as pd
 
     if dates is None:
         return None
-    rows_a_year = (len(dates) - 1) * pd.Timedelta(days=365.25) / (dates.max() - dates.min())
+    steps = np.diff(np.sort(dates.values)) / np.timedelta64(1, "D")
+    rows_a_year = 365.25 / steps[steps <= max(2 * np.median(steps), 7)].mean()  # Longer steps are holes.
     columns: dict[str, Any] = {}
     for prefix, weights in {"": x, **({} if rival is None else {"rival_": rival})}.items():
-        years = (returns := pd.Series((gross - 1) @ weights)).groupby(dates.year.astype(str))
+        years = (returns := pd.Series(net @ weights)).groupby(dates.year.astype(str))
         growth, spread = years.agg(lambda one: (1 + one).prod()), years.std()
         growth["all"], spread["all"] = max(growth.prod(), 0) ** (rows_a_year / len(dates)), returns.std()
         columns |= {prefix + "return": growth - 1, prefix + "volatility": spread * rows_a_year**0.5}

@@ -33,7 +33,8 @@ Solve = Callable[..., tuple[float, float]]
 class Tree(NamedTuple):
     most_assets: int
     least_position: float
-    most_nodes: int
+    most_nodes: Pointer
+    """One number, which another thread sets to 0 to end the search."""
     least_weights: Pointer
     most_weights: Pointer
     segments: int
@@ -61,9 +62,10 @@ def new_tree(polytope: Segments, state: State) -> Record:
         quadratic=state.quadratic._replace(is_curved=False),
         kinks=state.kinks._replace(cap=0.0),
     )
-    height = 2 * assets + 3
+    (most, least, nodes), height = polytope.positions, 2 * assets + 3
     tree = Tree(
-        *polytope.positions, least_weights=np.array(polytope.bounds[0]), most_weights=np.array(polytope.bounds[1]),
+        most, least, np.array([nodes]),
+        least_weights=np.array(polytope.bounds[0]), most_weights=np.array(polytope.bounds[1]),
         segments=len(polytope.asset), offset=np.array(polytope.offset), root_lower=np.array(polytope.lower),
         root_upper=np.array(polytope.upper), lower=np.zeros(size), upper=np.zeros(size), pushing=pushing,
         best=np.zeros(size), choices=np.zeros((height, assets), np.int64), points=np.zeros((height, size)),
@@ -180,7 +182,7 @@ def searching(solve: Solve, is_moments: bool) -> Solve:
         while top:
             top -= 1
             choices, value, floor = advance(tree.choices, top * assets), tree.values[top], tree.floors[top]
-            if floor >= best - _NEGLIGIBLE * terms.scale or (nodes >= tree.most_nodes and best < math.inf):
+            if floor >= best - _NEGLIGIBLE * terms.scale or (nodes >= tree.most_nodes[0] and best < math.inf):
                 bound = min(bound, floor)
                 continue
             copy(z, advance(tree.points, top * size), size)

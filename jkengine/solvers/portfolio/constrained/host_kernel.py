@@ -1,9 +1,12 @@
 """The CPU kernel of a constrained portfolio: draw a chunk, solve it in Numba, and set the candidate against it."""
 
+import functools
+
 import numpy as np
 
 from jkengine._types import Floats, Ints, ReplicationIds, ScenarioBatch, ScenarioRows
 from jkengine.compute.addresses import Record
+from jkengine.compute.threads import is_worker_thread, stoppable, worker_threads
 from jkengine.sampling import fused, host, transforms
 from jkengine.sampling.transforms import Transform
 from jkengine.solvers.batch import HostKernel, Job, Partition, Schedule, Solves, Units
@@ -56,8 +59,15 @@ class HostSolver:
         program, out = self._program, Solves.blank(items, len(schedule.parents), len(self._program.feature))
         most_steps = STEPS_A_VARIABLE * (len(program.feature) + len(program.rows))
         tree = self._polytope.positions and new_tree(self._polytope, workspace.fields.state)
-        solve = chunk_solver(self._loss.measure, tree is not None)
-        solve(out, batch, schedule, program, self._loss, self._starts, most_steps, workspace, tree)
+        arguments = out, batch, schedule, program, self._loss, self._starts, most_steps, workspace, tree
+        run = functools.partial(chunk_solver(self._loss.measure, tree is not None), *arguments)
+        if tree is None:
+            run()
+        elif is_worker_thread():
+            stoppable(run, lambda: tree.fields.most_nodes.fill(0))
+        else:  # A search may take minutes, and only a thread that waits can hear Ctrl-C.
+            with worker_threads(1) as pool:
+                pool.submit(stoppable, run, lambda: tree.fields.most_nodes.fill(0)).result()
         return out
 
     def solve_weighted(self, rows: ScenarioRows, chances: Floats) -> Solves:
