@@ -110,7 +110,7 @@ def cells() -> Iterator[tuple[str, Callable[[], Case], Callable | None]]:
     yield "regression | 90 | 100 | normal", partial(regression, 90, 100), None
     yield "two-stage program | 3 | 120 | lognormal", partial(newsvendors, 3, 120), None
     for method, aim, market in METHODS:
-        yield described(f"{aim}, by `{method.__name__}`", market) + " †", partial(market.case, aim), method
+        yield described(f"{aim}, by `{method.__name__}`", market), partial(market.case, aim), method
 
 
 def frontier(aim: str, market: Market, runs: int, seed: int) -> list[float]:

@@ -43,7 +43,7 @@ def line_problem(sense="min", domain=LINE[1], **changes):
 @pytest.mark.slow
 @pytest.mark.parametrize("delta", [4 / 3, 2, 5])
 def test_the_generic_solver_matches_the_closed_form_in_one_compilation(delta):
-    jk.replicate(line_problem(), [0.1], n=80, m=2)
+    jk.replicate(line_problem(), [0.1], n=80, m=40)  # A briefer job has a program of its own.
     compiled = devices.compiled_solver.builds
     generic = jk.replicate(line_problem(delta=delta), [0.1], n=80, m=300)
     closed = jk.replicate(jk.examples.power_penalty(delta), [0.1], n=80, m=300)

@@ -5,7 +5,10 @@ from importlib.util import find_spec
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import BaseEstimator
+from sklearn.feature_selection import VarianceThreshold
 from sklearn.model_selection import TimeSeriesSplit
+from sklearn.pipeline import make_pipeline
 
 import jkengine as jk
 from tests.helpers import ROOT
@@ -44,6 +47,17 @@ def test_an_estimator_may_be_the_rival_and_is_left_unfitted():
     assert ahead.advantage == pytest.approx(-behind.advantage, rel=0.2) and not hasattr(estimator, "weights_")
     assert ahead.rival == "InverseVariance" and behind.weights.idxmax() == TABLE.var().idxmin()
     assert ahead.rival_x == pytest.approx(behind.x)
+
+
+def test_a_pipeline_holds_nothing_of_the_assets_that_it_drops():
+    class Equal(BaseEstimator):
+        def fit(self, table, y=None):
+            self.weights_ = np.full(table.shape[1], 1 / table.shape[1])
+
+    least = 0.03**2
+    found = jk.fit(PROBLEM, method=make_pipeline(VarianceThreshold(least), Equal()), resamples=20)
+    is_kept = TABLE.var(ddof=0) > least
+    assert not is_kept.all() and list(found.weights) == pytest.approx(list(is_kept / is_kept.sum()))
 
 
 def test_a_method_sees_the_assets_own_returns_beside_a_benchmark():

@@ -156,7 +156,7 @@ def test_the_bootstrap_of_a_problem_solves_the_same_resamples(etf14):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["bagging", "bootstrap", "batches"])
 def test_bounds_from_data_cover_the_gap_behind_it(method):
-    options = {"method": method, "m": None if method == "batches" else 300}
+    options = {"method": method, "resamples": None if method == "batches" else 300}
     results = [
         jk.gap_from_data(QUADRATIC, [0.2], QUADRATIC.scenarios.sample(96, seed=seed), **options) for seed in range(300)
     ]

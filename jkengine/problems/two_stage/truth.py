@@ -62,7 +62,8 @@ class EnumeratedTruth:
         if method == "extensive":  # Valued scenario by scenario, because the whole's tolerance blurs the unlikely ones.
             blurred, value = value, self.value(x)
             certificate = abs(value - (blurred - lp.sign * certificate))
-        return Optimum(x, value, f"all {len(rows):,} scenarios", certificate, bool(solves.converged[0, 0]))
+        source = f"all {len(rows):,} scenarios" if len(rows) > 1 else "one linear program"
+        return Optimum(x, value, source, certificate, bool(solves.converged[0, 0]))
 
     def _watched(self, method: str, rows: Floats, chances: Floats) -> Solves:
         """The bar counts the digits in which the two bounds agree."""
