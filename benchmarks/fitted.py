@@ -81,6 +81,7 @@ FRONTIERS = [
     ("CVaR", Market(8, 240, "AR(1)")),
     ("CVaR", Market(12, 240, "real")),
     ("deviation", Market(44, 40, floor=-0.5)),
+    ("variance", Market(35, 90, means="equal", floor=-0.4)),
 ]
 
 

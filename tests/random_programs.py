@@ -160,6 +160,7 @@ def outcome(seed):
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", jk.JKWarning)
+            warnings.filterwarnings("ignore", ".*is ambiguous with two variables")  # It names the intended reading.
             problem, scenarios, candidate, money = dressed(p, rng)
             best, gap = jk.exact(problem), jk.exact_gap(problem, candidate)
             sampled = jk.solve_batch(problem, scenarios[None])

@@ -9,6 +9,7 @@ from jkengine._front import inner_of
 from jkengine.engine.settings import Settings
 from jkengine.estimators.dependence import Spells
 from jkengine.procedures.fitting.refits import Refits
+from tests.helpers import assert_covers
 from tests.markets import Market, best_names, hierarchical, measured, objective, regression, shocks, shrunk
 
 LEAST = 0.95 - 3 * (0.95 * 0.05 / 300) ** 0.5
@@ -183,3 +184,16 @@ def test_a_heavy_tail_is_found_under_importance_sampling_too():
     with pytest.warns(jk.JKWarning) as caught:
         jk.solve_sequential(problem, tolerance=5.0, sampler="iid+importance", max_scenarios=20_000)
     assert any("variance is infinite" in str(one.message) for one in caught)
+
+
+@pytest.mark.slow
+@pytest.mark.may_warn("fitted almost perfectly", "rows are few")
+def test_a_frontier_of_noise_reaches_down_to_the_common_mean():
+    """Every portfolio has the same true mean, so all that a point promises beyond it is luck."""
+    market, hits = Market(30, 60, means="equal", floor=-0.5), []
+    for run in range(300):
+        rows = jk.Empirical(1 + market.sample(np.random.default_rng([7, run])))
+        result = jk.frontier(market.portfolio(rows, risk=jk.StandardDeviation()), points=3, resamples=20, block=1)
+        mean = market.returns(result.weights.to_numpy()[1])[0].mean()
+        hits.append(result.table["return_low"][1] <= mean)
+    assert_covers(hits, 0.975)

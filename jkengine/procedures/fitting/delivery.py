@@ -60,7 +60,10 @@ class Delivery(NamedTuple):
             by_tail = Shape(count / thinning, shape.skewness).multiple(level, side=side) * math.sqrt(thinning) * plain
             is_long = side * shape.skewness > 0 and not shape.is_near_normal
             margins.append(max(by_resamples, by_batches, by_rows, by_tail if is_long else 0.0))
-        low, high = min(centres) - margins[0], self.in_sample + max(self.optimism, 0) + margins[1]
-        if held.is_perfect or self.estimate != self.in_sample + self.optimism:
-            high = max(high, float(terms.mean()) + margins[1])
-        return low - (held.growth - 1) * plain, self.in_sample + held.growth * held.scarcity * (high - self.in_sample)
+        most = max(self.optimism, float(terms.mean()) - self.in_sample, 0)
+        is_checked = held.is_perfect or most > margins[1] or self.estimate != self.in_sample + self.optimism
+        # Where the decision is mostly noise, each row both shapes it and judges it, which can double the variance.
+        margin = math.hypot(margins[1], np.clip(most - margins[1], 0, margins[1]))
+        rise = (most if is_checked else max(self.optimism, 0)) + margin
+        low = min(centres) - margins[0] - (held.growth - 1) * plain
+        return low, self.in_sample + held.growth * held.scarcity * rise
