@@ -20,6 +20,8 @@ PROBLEM = jk.Portfolio.from_returns(TABLE, **OPTIONS)
 
 
 class InverseVariance:
+    steps = 100  # As an iterative method might have. That makes it no pipeline.
+
     def fit(self, table):
         weights = (1 / table.var()).iloc[::-1] ** 0.25
         self.weights_ = weights / weights.sum()

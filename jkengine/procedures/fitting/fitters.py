@@ -65,7 +65,7 @@ class Method:
         if not hasattr(self._given, "fit"):
             return self._given(table)
         (estimator := copy.deepcopy(self._given)).fit(table)
-        if hasattr(estimator, "steps"):  # A pipeline's early steps may drop assets.
+        if hasattr(estimator, "named_steps"):  # A pipeline's early steps may drop assets.
             return dict(zip(estimator[:-1].get_feature_names_out(labels), estimator[-1].weights_, strict=True))
         return estimator.weights_
 
